@@ -1,0 +1,160 @@
+//! Reads a function's name, doc comment, parameters and result from its tokens.
+
+use crate::tokens::{Misuse, code, display, is_punct, is_word, string_value};
+use proc_macro::{Delimiter, Ident, Span, TokenStream, TokenTree};
+
+pub struct Function {
+    pub name: Ident,
+    pub doc: String,
+    pub asynchronous: Option<Span>,
+    pub parameters: Vec<Parameter>,
+    pub returns: String,
+}
+
+pub struct Parameter {
+    pub name: Ident,
+    pub ty: TokenStream,
+}
+
+impl Function {
+    pub fn parse(attribute: &str, item: TokenStream) -> Result<Self, Misuse> {
+        let tokens: Vec<TokenTree> = item.into_iter().collect();
+        let not_a_function = || {
+            let message = format!("`#[{attribute}]` goes on a function: write `fn name() {{ }}`");
+            Misuse::new(Span::call_site(), message)
+        };
+        let keyword = tokens.iter().position(|token| is_word(token, "fn"));
+        let (head, tail) = tokens.split_at(keyword.ok_or_else(not_a_function)?);
+        let [_, TokenTree::Ident(name), list, rest @ .., _body] = tail else {
+            return Err(not_a_function());
+        };
+        let TokenTree::Group(list) = list else {
+            let message = "a caller cannot choose generic parameters: write concrete types, \
+                           or `serde_json::Value` for any JSON";
+            return Err(Misuse::new(list.span(), message));
+        };
+        let qualifier = |word| head.iter().find(|token| is_word(token, word));
+        if let Some(token) = qualifier("unsafe") {
+            let message = "callers cannot uphold `unsafe fn`: write `fn` with an `unsafe` block";
+            return Err(Misuse::new(token.span(), message));
+        }
+        let result = rest.iter().skip(2).take_while(|t| !is_word(t, "where"));
+        let returns = display(result.cloned().collect());
+        Ok(Self {
+            name: name.clone(),
+            doc: doc_comment(head),
+            asynchronous: qualifier("async").map(TokenTree::span),
+            parameters: split_at_commas(list.stream())
+                .iter()
+                .map(|tokens| Parameter::parse(tokens))
+                .collect::<Result<_, _>>()?,
+            returns: if rest.is_empty() { "()".into() } else { returns },
+        })
+    }
+
+    pub fn plain_name(&self) -> String {
+        without_raw_prefix(&self.name)
+    }
+}
+
+impl Parameter {
+    fn parse(mut tokens: &[TokenTree]) -> Result<Self, Misuse> {
+        let span = tokens[0].span();
+        while let [hash, TokenTree::Group(_), rest @ ..] = tokens
+            && is_punct(hash, '#')
+        {
+            tokens = rest;
+        }
+        let colon = tokens.iter().position(|token| is_punct(token, ':'));
+        let (pattern, ty) = tokens.split_at(colon.unwrap_or(tokens.len()));
+        if pattern.iter().any(|token| is_word(token, "self")) {
+            let message = "a method has no `self` to be called on: write a free function";
+            return Err(Misuse::new(span, message));
+        }
+        if let Some(token) = ty.iter().find(|t| is_word(t, "impl") || is_word(t, "mut")) {
+            let message = "arguments are decoded from JSON: write a concrete type, such as \
+                           `String` or `&str`";
+            return Err(Misuse::new(token.span(), message));
+        }
+        let mut words = pattern.iter().filter(|token| !is_word(token, "mut"));
+        match (words.next(), words.next()) {
+            (Some(TokenTree::Ident(name)), None) if name.to_string() != "_" => {
+                Ok(Self { name: name.clone(), ty: ty.iter().skip(1).cloned().collect() })
+            }
+            _ => {
+                let message = "callers pass arguments by name: write `name: Type`, not a pattern";
+                Err(Misuse::new(span, message))
+            }
+        }
+    }
+
+    pub fn plain_name(&self) -> String {
+        without_raw_prefix(&self.name)
+    }
+
+    /// The owned type to decode into `variable`, and the expression that passes it on. JSON
+    /// strings with escapes cannot be borrowed, so a reference is decoded as what it points to.
+    pub fn decoded_as(&self, variable: &str) -> (TokenStream, TokenStream) {
+        if display(self.ty.clone()) == "Option<&str>" {
+            let passed = format!("{variable}.as_deref()");
+            return (code("Option<String>"), code(&passed));
+        }
+        let tokens: Vec<TokenTree> = self.ty.clone().into_iter().collect();
+        let target = match &tokens[..] {
+            [and, tick, _, rest @ ..] if is_punct(and, '&') && is_punct(tick, '\'') => rest,
+            [and, rest @ ..] if is_punct(and, '&') => rest,
+            _ => return (self.ty.clone(), code(variable)),
+        };
+        let is_unsized = match target.last() {
+            Some(TokenTree::Group(group)) => group.delimiter() == Delimiter::Bracket,
+            Some(last) => is_word(last, "str") || is_word(last, "Path"),
+            None => false,
+        };
+        let (before, after) = match is_unsized {
+            true => ("<", "as ::std::borrow::ToOwned>::Owned"),
+            false => ("", ""),
+        };
+        let mut owned = code(before);
+        owned.extend(target.iter().cloned());
+        owned.extend(code(after));
+        (owned, code(&format!("&{variable}")))
+    }
+}
+
+fn without_raw_prefix(name: &Ident) -> String {
+    name.to_string().trim_start_matches("r#").to_owned()
+}
+
+fn doc_comment(head: &[TokenTree]) -> String {
+    let line = |token: &TokenTree| {
+        let TokenTree::Group(attribute) = token else {
+            return None;
+        };
+        match &attribute.stream().into_iter().collect::<Vec<_>>()[..] {
+            [doc, _, text] if is_word(doc, "doc") => string_value(text),
+            _ => None,
+        }
+    };
+    let lines: Vec<String> = head.iter().filter_map(line).collect();
+    let lines = lines.iter().map(|l| l.strip_prefix(' ').unwrap_or(l));
+    lines.collect::<Vec<_>>().join("\n").trim().to_owned()
+}
+
+/// Splits a parameter list. Angle brackets are not token groups, so their depth is counted here.
+fn split_at_commas(list: TokenStream) -> Vec<Vec<TokenTree>> {
+    let mut parts = Vec::new();
+    let mut part: Vec<TokenTree> = Vec::new();
+    let mut depth = 0_i32;
+    for token in list {
+        let is_arrow = part.last().is_some_and(|last| is_punct(last, '-'));
+        depth += i32::from(is_punct(&token, '<')) - i32::from(is_punct(&token, '>') && !is_arrow);
+        if depth == 0 && is_punct(&token, ',') {
+            parts.push(std::mem::take(&mut part));
+        } else {
+            part.push(token);
+        }
+    }
+    parts.push(part);
+    parts.retain(|part| !part.is_empty());
+    parts
+}

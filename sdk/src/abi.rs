@@ -1,0 +1,193 @@
+//! The C ABI between a host and a plugin, defined once for both sides.
+//!
+//! Only borrowed bytes cross it: neither side frees the other's memory, and nothing unwinds
+//! through it. Within one [`VERSION`] the layouts never change. New abilities are new [`Op`] and
+//! [`Status`] numbers and new JSON fields, which an older side answers with [`Status::UNKNOWN`]
+//! or ignores.
+
+use std::ffi::{c_int, c_uint, c_void};
+use std::marker::PhantomData;
+
+/// The version of everything in this module.
+pub const VERSION: u32 = 1;
+
+/// The name of the exported [`Plugin`].
+pub const ENTRY: &str = "replug_plugin";
+
+/// The functions that a plugin is linked with `--wrap` for, so that they reach [`Hooks`].
+pub const WRAPPED: [&str; 6] = [
+    "__cxa_thread_atexit_impl",
+    "pthread_create",
+    "pthread_getspecific",
+    "pthread_key_create",
+    "pthread_key_delete",
+    "pthread_setspecific",
+];
+
+/// What a plugin exports.
+#[repr(C)]
+pub struct Plugin {
+    /// The only field that a host may read before it knows the version.
+    pub version: u32,
+    /// Called once, first. The host outlives the mapping. Returns [`UNWINDS`] and [`HOOKED`].
+    pub attach: unsafe extern "C" fn(&'static Host) -> u32,
+    /// Serves one request. Any thread may call it, concurrently.
+    pub invoke: extern "C" fn(&Request<'_>, &mut Reply<'_>) -> Status,
+}
+
+/// A panic in this plugin can be caught.
+pub const UNWINDS: u32 = 1;
+/// Every use of [`WRAPPED`] in this plugin reaches the hooks, so its host can unload it.
+pub const HOOKED: u32 = 2;
+
+/// What a host offers a plugin.
+#[repr(C)]
+pub struct Host {
+    /// The first argument of every function here.
+    pub data: *const c_void,
+    /// Serves one request. Any thread may call it, concurrently.
+    pub invoke: unsafe extern "C" fn(*const c_void, &Request<'_>, &mut Reply<'_>) -> Status,
+    /// Absent where the host never unloads the plugin.
+    pub hooks: Option<&'static Hooks>,
+    /// The most verbose level worth sending: 0 for none, then 1 (error) to 5 (trace).
+    pub log_level: u32,
+}
+
+/// A destructor of thread-local data.
+pub type Destructor = unsafe extern "C" fn(*mut c_void);
+/// The body of a thread.
+pub type ThreadMain = unsafe extern "C" fn(*mut c_void) -> *mut c_void;
+
+/// The host's stand-ins for the C library functions that leave pointers into a plugin behind.
+/// Each takes [`Host::data`], then the arguments of the function that it replaces.
+#[repr(C)]
+pub struct Hooks {
+    /// `__cxa_thread_atexit_impl`, without the library's handle.
+    pub at_thread_exit: unsafe extern "C" fn(*const c_void, Destructor, *mut c_void) -> c_int,
+    /// `pthread_create`.
+    pub spawn: unsafe extern "C" fn(
+        *const c_void,
+        *mut c_void,
+        *const c_void,
+        ThreadMain,
+        *mut c_void,
+    ) -> c_int,
+    /// `pthread_key_create`.
+    pub key_create: unsafe extern "C" fn(*const c_void, *mut c_uint, Option<Destructor>) -> c_int,
+    /// `pthread_key_delete`.
+    pub key_delete: unsafe extern "C" fn(*const c_void, c_uint) -> c_int,
+    /// `pthread_getspecific`.
+    pub key_get: unsafe extern "C" fn(*const c_void, c_uint) -> *mut c_void,
+    /// `pthread_setspecific`.
+    pub key_set: unsafe extern "C" fn(*const c_void, c_uint, *const c_void) -> c_int,
+}
+
+/// One request, in either direction.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    /// What is asked.
+    pub op: Op,
+    /// The host's note on the call in progress. A plugin hands it back in its own requests.
+    pub context: u64,
+    /// What the request is about, as its [`Op`] says.
+    pub name: Bytes<'a>,
+    /// JSON, unless its [`Op`] says otherwise.
+    pub payload: Bytes<'a>,
+}
+
+impl<'a> Request<'a> {
+    /// A request outside any call.
+    #[inline]
+    pub fn new(op: Op, name: &'a str, payload: &'a [u8]) -> Self {
+        Self { op, context: 0, name: name.as_bytes().into(), payload: payload.into() }
+    }
+}
+
+/// The kind of a request.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Op(pub u32);
+
+impl Op {
+    /// To a plugin: list what it offers.
+    pub const DESCRIBE: Self = Self(1);
+    /// To a plugin: run `#[init]`.
+    pub const INIT: Self = Self(2);
+    /// To a plugin: run `#[shutdown]`.
+    pub const SHUTDOWN: Self = Self(3);
+    /// To a plugin: run the command `name`.
+    pub const CALL: Self = Self(4);
+    /// To a host: log the plain text `payload` at the level `name`.
+    pub const LOG: Self = Self(64);
+}
+
+/// How a request ended. With [`Status::OK`] the reply is JSON, otherwise a message.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status(pub u32);
+
+impl Status {
+    /// It succeeded.
+    pub const OK: Self = Self(0);
+    /// The payload does not fit.
+    pub const BAD_ARGUMENTS: Self = Self(1);
+    /// No such operation or name.
+    pub const UNKNOWN: Self = Self(2);
+    /// It returned an error.
+    pub const ERROR: Self = Self(3);
+    /// It panicked.
+    pub const PANIC: Self = Self(4);
+}
+
+/// A borrowed slice with a C layout.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Bytes<'a> {
+    start: *const u8,
+    length: usize,
+    borrow: PhantomData<&'a [u8]>,
+}
+
+impl<'a> From<&'a [u8]> for Bytes<'a> {
+    #[inline]
+    fn from(slice: &'a [u8]) -> Self {
+        Self { start: slice.as_ptr(), length: slice.len(), borrow: PhantomData }
+    }
+}
+
+impl<'a> Bytes<'a> {
+    /// The slice.
+    #[inline]
+    pub fn get(self) -> &'a [u8] {
+        // SAFETY: the fields are private and only ever taken from a slice that lives for 'a.
+        unsafe { std::slice::from_raw_parts(self.start, self.length) }
+    }
+}
+
+/// Where an answer goes: the asking side copies it into memory of its own.
+#[repr(C)]
+pub struct Reply<'a> {
+    sink: *mut c_void,
+    append: unsafe extern "C" fn(*mut c_void, Bytes<'_>),
+    borrow: PhantomData<&'a mut Vec<u8>>,
+}
+
+impl<'a> Reply<'a> {
+    /// A reply that is appended to `buffer`.
+    #[inline]
+    pub fn into(buffer: &'a mut Vec<u8>) -> Self {
+        unsafe extern "C" fn append(sink: *mut c_void, bytes: Bytes<'_>) {
+            // SAFETY: `sink` is the vector that this side lent exclusively to the `Reply`.
+            unsafe { &mut *sink.cast::<Vec<u8>>() }.extend_from_slice(bytes.get());
+        }
+        Self { sink: std::ptr::from_mut(buffer).cast(), append, borrow: PhantomData }
+    }
+
+    /// Adds `bytes` to the answer.
+    #[inline]
+    pub fn write(&mut self, bytes: &[u8]) {
+        // SAFETY: `append` and `sink` were paired by `Reply::into`, and the borrow is still live.
+        unsafe { (self.append)(self.sink, bytes.into()) }
+    }
+}

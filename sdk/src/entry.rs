@@ -1,0 +1,82 @@
+//! The plugin's side of the ABI: the exported table, and what each request does.
+
+use crate::abi::{self, Op, Reply, Request, Status};
+use crate::arguments::Arguments;
+use crate::item::{Function, Kind, functions};
+use crate::outcome::Failure;
+use crate::{link, logger, panics, reclaim};
+use serde_json::{Value, json};
+
+#[unsafe(export_name = "replug_plugin")]
+static PLUGIN: abi::Plugin = abi::Plugin { version: abi::VERSION, attach, invoke };
+
+extern "C" fn attach(host: &'static abi::Host) -> u32 {
+    link::attach(host);
+    logger::install(host.log_level);
+    panics::install();
+    let flag = |holds, flag| if holds { flag } else { 0 };
+    flag(cfg!(panic = "unwind"), abi::UNWINDS) | flag(reclaim::is_complete(), abi::HOOKED)
+}
+
+pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) -> Status {
+    let mut output = Vec::with_capacity(128);
+    let served = link::within(request.context, || panics::contain(|| serve(request, &mut output)));
+    match served.map_err(Failure::into_parts) {
+        Ok(()) => {
+            reply.write(&output);
+            Status::OK
+        }
+        Err((status, message)) => {
+            reply.write(message.as_bytes());
+            status
+        }
+    }
+}
+
+fn serve(request: &Request<'_>, output: &mut Vec<u8>) -> Result<(), Failure> {
+    let (name, payload) = (request.name.get(), request.payload.get());
+    match request.op {
+        Op::CALL => {
+            let command = functions(Kind::Command).find(|f| f.name.as_bytes() == name);
+            let command =
+                command.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such command"))?;
+            run(command, payload, output)
+        }
+        Op::DESCRIBE => describe().map(|json| *output = json.to_string().into_bytes()),
+        Op::INIT => functions(Kind::Init).try_for_each(|hook| run(hook, b"", output)),
+        Op::SHUTDOWN => functions(Kind::Shutdown).try_for_each(|hook| run(hook, b"", output)),
+        _ => Err(Failure::new(Status::UNKNOWN, "no such operation")),
+    }
+}
+
+fn run(function: &'static Function, json: &[u8], output: &mut Vec<u8>) -> Result<(), Failure> {
+    (function.run)(&mut Arguments::new(function, json), output)
+}
+
+fn describe() -> Result<Value, Failure> {
+    let invalid = |message: String| Err(Failure::new(Status::ERROR, message));
+    for (kind, attribute) in [(Kind::Init, "init"), (Kind::Shutdown, "shutdown")] {
+        if functions(kind).count() > 1 {
+            return invalid(format!(
+                "more than one function has #[{attribute}]: keep one, and call the others from it"
+            ));
+        }
+    }
+    let mut commands: Vec<_> = functions(Kind::Command).collect();
+    commands.sort_by_key(|command| command.name);
+    if let Some(pair) = commands.windows(2).find(|pair| pair[0].name == pair[1].name) {
+        let name = pair[0].name;
+        return invalid(format!("two commands are named `{name}`: rename one"));
+    }
+    let commands = commands.iter().map(|command| {
+        let parameters = command.parameters.iter();
+        let arguments = parameters.map(|p| json!({ "name": p.name, "type": p.ty }));
+        json!({
+            "name": command.name,
+            "doc": command.doc,
+            "arguments": Value::from_iter(arguments),
+            "returns": command.returns,
+        })
+    });
+    Ok(json!({ "commands": Value::from_iter(commands) }))
+}

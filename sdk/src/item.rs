@@ -1,0 +1,119 @@
+//! The table of a plugin's annotated items. The linker gathers it from every module into one
+//! section, so nothing has to be listed by hand and nothing runs at load time.
+
+use crate::arguments::Arguments;
+use crate::outcome::Failure;
+
+/// One annotated item.
+pub enum Item {
+    /// Keeps the section in existence for a plugin with no items.
+    Nothing,
+    /// A function that the host may ask for.
+    Function(&'static Function),
+}
+
+/// An annotated function and the code that calls it.
+pub struct Function {
+    /// Which attribute it has.
+    pub kind: Kind,
+    /// What the host asks for it by.
+    pub name: &'static str,
+    /// Its doc comment.
+    pub doc: &'static str,
+    /// Its parameters.
+    pub parameters: &'static [Parameter],
+    /// Its result type, as written.
+    pub returns: &'static str,
+    /// Decodes the arguments, calls it and encodes the result.
+    pub run: fn(&mut Arguments<'_>, &mut Vec<u8>) -> Result<(), Failure>,
+}
+
+/// The attribute on a function.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// `#[command]`
+    Command,
+    /// `#[init]`
+    Init,
+    /// `#[shutdown]`
+    Shutdown,
+}
+
+/// A function's parameter.
+pub struct Parameter {
+    /// Its name.
+    pub name: &'static str,
+    /// Its type, as written.
+    pub ty: &'static str,
+}
+
+/// Adds an [`Item`] to the table.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __item {
+    ($item:expr) => {
+        #[used]
+        #[unsafe(link_section = "replug_items")]
+        static __ITEM: $crate::__private::Item = $item;
+    };
+}
+
+/// Adds a [`Function`] to the table.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __register {
+    (
+        $kind:ident $name:literal $function:ident $doc:literal $returns:literal
+        $(($index:literal $variable:ident $label:literal $shown:literal [$owned:ty] [$passed:expr]))*
+    ) => {
+        const _: () = {
+            fn __run(
+                arguments: &mut $crate::__private::Arguments<'_>,
+                output: &mut ::std::vec::Vec<u8>,
+            ) -> ::core::result::Result<(), $crate::__private::Failure> {
+                #[allow(unused_imports)]
+                use $crate::__private::{IsResult as _, IsValue as _};
+                $(let mut $variable: ::core::option::Option<$owned> = ::core::option::Option::None;)*
+                while let ::core::option::Option::Some(_index) = arguments.next_index()? {
+                    $(if _index == $index {
+                        arguments.decode(&mut $variable)?;
+                    })*
+                }
+                $(let $variable = arguments.or_absent($index, $variable)?;)*
+                let returned = $function($($passed),*);
+                (&returned).replug_encoder().encode(returned, output)
+            }
+            $crate::__item!($crate::__private::Item::Function(&$crate::__private::Function {
+                kind: $crate::__private::Kind::$kind,
+                name: $name,
+                doc: $doc,
+                parameters: &[$($crate::__private::Parameter { name: $label, ty: $shown }),*],
+                returns: $returns,
+                run: __run,
+            }));
+        };
+    };
+}
+
+crate::__item!(Item::Nothing);
+
+fn all() -> &'static [Item] {
+    unsafe extern "Rust" {
+        #[link_name = "__start_replug_items"]
+        static START: [Item; 0];
+        #[link_name = "__stop_replug_items"]
+        static STOP: [Item; 0];
+    }
+    let (start, stop) = (&raw const START, &raw const STOP);
+    let length = (stop.addr() - start.addr()) / size_of::<Item>();
+    // SAFETY: the linker puts these two symbols around the section, which holds nothing but the
+    // immutable `Item`s of `__item!`, back to back.
+    unsafe { std::slice::from_raw_parts(std::hint::black_box(start).cast(), length) }
+}
+
+pub(crate) fn functions(kind: Kind) -> impl Iterator<Item = &'static Function> {
+    all().iter().filter_map(move |item| match item {
+        Item::Function(function) if function.kind == kind => Some(*function),
+        _ => None,
+    })
+}

@@ -1,0 +1,117 @@
+//! Write plugins for replug. This is a whole plugin:
+//!
+//! ```
+//! use replug_sdk::prelude::*;
+//!
+//! /// Adds two numbers.
+//! #[command]
+//! fn add(x: i64, y: i64) -> i64 {
+//!     x + y
+//! }
+//! # assert_eq!(add(1, 2), 3);
+//! ```
+//!
+//! The attributes leave a function as it is, so unit tests call it directly. Messages written
+//! with the `log` crate reach the daemon's log, tagged with the plugin's name and generation.
+
+#[doc(hidden)]
+pub mod abi;
+mod arguments;
+mod entry;
+mod item;
+mod link;
+mod logger;
+mod outcome;
+mod panics;
+mod reclaim;
+
+/// Makes a function callable from outside the plugin.
+///
+/// Arguments and the result are any serde types; `&str` and `&[T]` work too. Callers pass an
+/// object by name or an array by position, and may leave out an `Option`. An `Err` or a panic
+/// fails that call alone. Calls run concurrently.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// /// Parses a number, in base 10 unless told otherwise.
+/// #[command]
+/// fn parse(text: &str, base: Option<u32>) -> Result<i64> {
+///     Ok(i64::from_str_radix(text, base.unwrap_or(10))?)
+/// }
+/// # assert_eq!(parse("ff", Some(16)).unwrap(), 255);
+/// ```
+pub use replug_sdk_macros::command;
+
+/// Runs a function before the plugin's first call.
+///
+/// An error, a panic or a timeout rejects this version, and the previous one goes on serving.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[init]
+/// fn start() -> Result<()> {
+///     std::env::var("DATABASE_URL").map_err(|_| "set DATABASE_URL")?;
+///     Ok(())
+/// }
+/// ```
+pub use replug_sdk_macros::init;
+
+/// Runs a function once, after this version's last call and before it is unloaded.
+///
+/// Stop the plugin's threads here. During a reload it runs after the next version's `#[init]`.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[shutdown]
+/// fn stop() {
+///     log::info!("goodbye");
+/// }
+/// ```
+pub use replug_sdk_macros::shutdown;
+
+/// Any error. `?` converts other errors to it, and `.into()` converts a message.
+///
+/// ```
+/// let error: replug_sdk::Error = "the basket is empty".into();
+/// assert_eq!(error.to_string(), "the basket is empty");
+/// ```
+pub type Error = Box<dyn std::error::Error + Send + Sync>;
+
+/// A result whose error is [`Error`] unless another is named.
+///
+/// ```
+/// fn port(text: &str) -> replug_sdk::Result<u16> {
+///     Ok(text.parse()?)
+/// }
+/// assert!(port("http").is_err());
+/// ```
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// All that a typical plugin needs.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[command]
+/// fn wrap(value: Value) -> Value {
+///     json!({ "wrapped": value })
+/// }
+/// ```
+pub mod prelude {
+    pub use crate::{Result, command, init, shutdown};
+    #[doc(no_inline)]
+    pub use serde::{Deserialize, Serialize};
+    #[doc(no_inline)]
+    pub use serde_json::{Value, json};
+}
+
+/// What the attributes expand to. Not for plugin authors.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::arguments::Arguments;
+    pub use crate::item::{Function, Item, Kind, Parameter};
+    pub use crate::outcome::{Failure, IsResult, IsValue};
+}

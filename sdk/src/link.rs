@@ -1,0 +1,49 @@
+//! The plugin's connection to its host.
+
+use crate::abi::{Host, Op, Reply, Request, Status};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicPtr, Ordering};
+
+static HOST: AtomicPtr<Host> = AtomicPtr::new(std::ptr::null_mut());
+
+thread_local! {
+    /// The context of the request that this thread is serving.
+    static CONTEXT: Cell<Option<u64>> = const { Cell::new(None) };
+}
+
+pub(crate) fn attach(host: &'static Host) {
+    HOST.store(std::ptr::from_ref(host).cast_mut(), Ordering::Release);
+}
+
+/// The host, unless this code runs in a unit test.
+pub(crate) fn host() -> Option<&'static Host> {
+    // SAFETY: the pointer is null or came from a `&'static Host`, and is never written through.
+    unsafe { HOST.load(Ordering::Acquire).as_ref() }
+}
+
+/// Runs `serve`, which must not unwind, as part of the request with this context.
+pub(crate) fn within<T>(context: u64, serve: impl FnOnce() -> T) -> T {
+    CONTEXT.with(|current| {
+        let outer = current.replace(Some(context));
+        let result = serve();
+        current.set(outer);
+        result
+    })
+}
+
+pub(crate) fn is_serving() -> bool {
+    CONTEXT.get().is_some()
+}
+
+/// Asks the host.
+pub(crate) fn ask(op: Op, name: &str, payload: &[u8]) -> crate::Result<Vec<u8>> {
+    let host = host().ok_or("there is no host: this code is not running as a replug plugin")?;
+    let request =
+        Request { context: CONTEXT.get().unwrap_or(0), ..Request::new(op, name, payload) };
+    let mut answer = Vec::new();
+    // SAFETY: `invoke` is called with the `data` that the host paired it with.
+    match unsafe { (host.invoke)(host.data, &request, &mut Reply::into(&mut answer)) } {
+        Status::OK => Ok(answer),
+        _ => Err(String::from_utf8_lossy(&answer).into()),
+    }
+}
