@@ -1,0 +1,172 @@
+//! Reads a directory as a tree, and remembers what it touched, so that a change can be noticed.
+
+use crate::File;
+use crate::gather::{Node, Tree};
+use rustix::fs::OFlags;
+use rustix::io::Errno;
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, Metadata};
+use std::io::{self, Read};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Component, Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+/// The coarsest clock of a common file system. A write this soon after another can keep its stamp.
+const CLOCK_TICK: Duration = Duration::from_secs(2);
+
+/// Links may multiply folders without bound, even with no loop and no file in them.
+const MOST_FOLDERS: usize = 20_000;
+
+pub(super) struct Disk<'a> {
+    root: &'a Path,
+    listed: usize,
+    pub trail: Trail,
+}
+
+/// What a reading depended on.
+#[derive(Default)]
+pub(super) struct Trail {
+    stamps: BTreeMap<PathBuf, Option<Stamp>>,
+    /// Something changed so recently that its stamp proves nothing.
+    pub is_recent: bool,
+    pub interests: BTreeSet<Interest>,
+}
+
+/// A reason to look again. Paths are free of links, as file events give them.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) enum Interest {
+    /// An event on this entry.
+    Entry(PathBuf),
+    /// An event on anything in this folder.
+    Folder(PathBuf),
+}
+
+/// Says that a file may have changed. Whether it did is decided by content alone.
+#[derive(PartialEq, Eq)]
+struct Stamp {
+    identity: (u64, u64),
+    content: Option<(u64, [i64; 4])>,
+}
+
+impl Stamp {
+    fn of(metadata: &Metadata, with_content: bool) -> Self {
+        let m = metadata;
+        let times = [m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec()];
+        Self { identity: (m.dev(), m.ino()), content: with_content.then_some((m.len(), times)) }
+    }
+}
+
+impl Trail {
+    pub fn is_stale(&self) -> bool {
+        self.stamps.iter().any(|(path, then)| {
+            let with_content = then.as_ref().is_some_and(|stamp| stamp.content.is_some());
+            fs::metadata(path).ok().map(|now| Stamp::of(&now, with_content)) != *then
+        })
+    }
+}
+
+impl<'a> Disk<'a> {
+    pub fn new(root: &'a Path) -> Self {
+        let trail = Trail::default();
+        Self { root, listed: 0, trail }
+    }
+
+    /// The first stamp of a path stands, as it was taken before the path was read. A folder's
+    /// content counts only once it is listed, so that its neighbours' saves do not disturb it.
+    fn stamp(&mut self, path: &Path, listing: bool) -> io::Result<Metadata> {
+        let metadata = fs::metadata(path);
+        let stamp = metadata.as_ref().ok().map(|found| {
+            let with_content = listing || !found.is_dir();
+            let changed = SystemTime::UNIX_EPOCH + Duration::from_secs(found.ctime().max(0) as u64);
+            let is_old = changed.elapsed().is_ok_and(|age| age > CLOCK_TICK * 2);
+            self.trail.is_recent |= with_content && !is_old;
+            Stamp::of(found, with_content)
+        });
+        match self.trail.stamps.get_mut(path) {
+            Some(Some(first)) if first.content.is_none() && listing => {
+                first.content = stamp.and_then(|stamp| stamp.content);
+            }
+            Some(_) => {}
+            None => drop(self.trail.stamps.insert(path.to_owned(), stamp)),
+        }
+        metadata
+    }
+
+    /// Resolves `path` as the kernel would, noting each link on the way and the last entry reached.
+    fn trace(&mut self, path: &Path) -> PathBuf {
+        let mut resolved = PathBuf::new();
+        let mut rest = path.to_owned();
+        let mut links = 0;
+        loop {
+            let mut parts = rest.components();
+            let Some(part) = parts.next() else { break };
+            let mut after = parts.as_path().to_owned();
+            match part {
+                Component::ParentDir => drop(resolved.pop()),
+                Component::CurDir => {}
+                part => resolved.push(part),
+            }
+            match fs::read_link(&resolved) {
+                Ok(target) if links < 40 => {
+                    links += 1;
+                    self.trail.interests.insert(Interest::Entry(resolved.clone()));
+                    resolved.pop();
+                    after = target.join(after);
+                }
+                Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
+                _ => break,
+            }
+            rest = after;
+        }
+        self.trail.interests.insert(Interest::Entry(resolved.clone()));
+        resolved
+    }
+}
+
+impl Tree for Disk<'_> {
+    fn probe(&mut self, path: &str) -> io::Result<Node> {
+        let path = self.root.join(path);
+        self.trace(&path);
+        let metadata = match self.stamp(&path, false) {
+            Ok(metadata) => metadata,
+            Err(error) => {
+                return match Errno::from_io_error(&error) {
+                    Some(Errno::NOENT | Errno::NOTDIR) => Ok(Node::Missing),
+                    Some(Errno::LOOP) => Ok(Node::Odd("a link loop")),
+                    _ => Err(error),
+                };
+            }
+        };
+        Ok(match metadata.file_type() {
+            kind if kind.is_file() => Node::File { size: metadata.len() },
+            kind if kind.is_dir() => {
+                Node::Folder { identity: Some((metadata.dev(), metadata.ino())) }
+            }
+            kind if kind.is_fifo() => Node::Odd("a FIFO"),
+            kind if kind.is_socket() => Node::Odd("a socket"),
+            _ => Node::Odd("a device"),
+        })
+    }
+
+    fn list(&mut self, path: &str) -> io::Result<Vec<String>> {
+        self.listed += 1;
+        if self.listed > MOST_FOLDERS {
+            return Err(io::Error::other(format!("a plugin may have {MOST_FOLDERS} folders")));
+        }
+        let path = self.root.join(path);
+        let resolved = self.trace(&path);
+        self.stamp(&path, true)?;
+        self.trail.interests.insert(Interest::Folder(resolved));
+        let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
+        fs::read_dir(path)?.map(|entry| entry.map(name)).collect()
+    }
+
+    fn read(&mut self, path: &str, most: u64) -> io::Result<File> {
+        // The file may have become a FIFO since it was probed; opening that must not hang.
+        let mut options = fs::File::options();
+        options.read(true).custom_flags(OFlags::NONBLOCK.bits() as i32);
+        let mut bytes = Vec::new();
+        options.open(self.root.join(path))?.take(most).read_to_end(&mut bytes)?;
+        Ok(File::new(bytes))
+    }
+}

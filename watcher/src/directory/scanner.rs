@@ -1,0 +1,313 @@
+//! Decides when to look at which entry of a directory, and reports what it finds.
+
+use super::Directory;
+use super::disk::{Disk, Trail};
+use super::watches::Watches;
+use crate::gather::{self, Gathered, Tree};
+use crate::{Feed, Listing, paths};
+use notify::event::{CreateKind, EventKind, ModifyKind};
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::sync::mpsc::{Receiver, Sender};
+use std::time::{Duration, Instant};
+
+/// After a file is closed or renamed: enough for the rest of the same save to arrive.
+const SETTLE: Duration = Duration::from_millis(2);
+/// After a write to a file that is still open.
+const WRITING: Duration = Duration::from_millis(250);
+/// The longest that a stream of events may put off a look.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// How long a file must stay gone to count as deleted, rather than moved aside by an editor.
+const GRACE: Duration = Duration::from_millis(500);
+/// The same after the directory itself was away, as it may be filled file by file.
+const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
+/// How often stamps are compared when polling, and otherwise in case an event was lost.
+const POLL: Duration = Duration::from_millis(200);
+const SAFETY_POLL: Duration = Duration::from_secs(5);
+
+pub(super) enum Message {
+    Event(notify::Result<notify::Event>),
+    Stop,
+}
+
+/// Something to look at: the lists of entries, or one entry by its path.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Target {
+    Lists,
+    Entry(String),
+}
+
+#[derive(Default)]
+struct Entry {
+    reported: Gathered,
+    trail: Trail,
+    /// When files were first seen to be missing from what is reported.
+    shrunk: Option<Instant>,
+}
+
+pub(super) struct Scanner {
+    directory: Directory,
+    feed: Feed,
+    /// Absent when polling.
+    watches: Option<Watches<Target>>,
+    lists: Trail,
+    entries: BTreeMap<String, Entry>,
+    /// For each target that needs a look: when it first did, and when to take it.
+    due: BTreeMap<Target, (Instant, Instant)>,
+    next_poll: Instant,
+    /// Whether the last report was a listing.
+    is_reported: bool,
+    removals_wait_until: Instant,
+}
+
+impl Scanner {
+    pub fn new(directory: Directory, feed: Feed, sender: Sender<Message>) -> Self {
+        let handler = move |event| drop(sender.send(Message::Event(event)));
+        let watches = (!directory.poll).then(|| Watches::new(handler));
+        let warn = |reason| tracing::warn!("polling {}: {reason}", directory.root.display());
+        let now = Instant::now();
+        Self {
+            watches: watches.and_then(|watches| watches.map_err(warn).ok()),
+            directory,
+            feed,
+            lists: Trail::default(),
+            entries: BTreeMap::new(),
+            due: BTreeMap::from([(Target::Lists, (now, now))]),
+            next_poll: now + POLL,
+            is_reported: false,
+            removals_wait_until: now,
+        }
+    }
+
+    pub fn run(mut self, messages: &Receiver<Message>) {
+        loop {
+            let looks = self.due.values().map(|(_, at)| *at);
+            let wake = looks.fold(self.next_poll, Instant::min);
+            let first = messages.recv_timeout(wake.saturating_duration_since(Instant::now()));
+            for message in first.into_iter().chain(messages.try_iter().take(10_000)) {
+                match message {
+                    Message::Stop => return,
+                    Message::Event(event) => self.notice(event),
+                }
+            }
+            if self.next_poll <= Instant::now() {
+                self.poll();
+            }
+            self.look();
+        }
+    }
+
+    fn notice(&mut self, event: notify::Result<notify::Event>) {
+        let Some(watches) = &mut self.watches else {
+            return;
+        };
+        let event = match event {
+            Ok(event) if !event.need_rescan() => event,
+            lost => {
+                let overflow =
+                    "its queue overflowed: raise the sysctl fs.inotify.max_queued_events";
+                let cause = lost.err().map_or(overflow.into(), |error| error.to_string());
+                watches.forget(Path::new("/"));
+                tracing::warn!("rescanning {}: inotify lost events ({cause})", self.shown());
+                return self.schedule_all();
+            }
+        };
+        let is_gone =
+            matches!(event.kind, EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(_)));
+        let mut targets = Vec::new();
+        let mut lost_a_folder = false;
+        for path in &event.paths {
+            lost_a_folder |= is_gone && watches.forget(path);
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            targets.extend(watches.owners(path, !gather::is_ignored(&name)));
+        }
+        let delay = match event.kind {
+            EventKind::Modify(ModifyKind::Data(_)) => WRITING,
+            EventKind::Create(CreateKind::File) if !event.paths.iter().any(|p| p.is_symlink()) => {
+                WRITING
+            }
+            _ => SETTLE,
+        };
+        if lost_a_folder {
+            self.schedule_all();
+        }
+        for target in targets {
+            self.schedule(target, delay);
+        }
+    }
+
+    fn poll(&mut self) {
+        let started = Instant::now();
+        let entries = self.entries.iter();
+        let entries = entries.map(|(path, entry)| (Target::Entry(path.clone()), &entry.trail));
+        let trails = entries.chain([(Target::Lists, &self.lists)]);
+        let doubtful = trails.filter(|(target, trail)| {
+            !self.due.contains_key(target) && (trail.is_recent || trail.is_stale())
+        });
+        for target in Vec::from_iter(doubtful.map(|(target, _)| target)) {
+            self.schedule(target, SETTLE);
+        }
+        // A large tree is checked less often, to keep the check a small share of the time.
+        self.next_poll = Instant::now()
+            + match self.watches {
+                Some(_) if self.is_reported => SAFETY_POLL.max(started.elapsed() * 2000),
+                _ => POLL.max(started.elapsed() * 10),
+            };
+    }
+
+    fn schedule(&mut self, target: Target, delay: Duration) {
+        let now = Instant::now();
+        let (since, at) = self.due.entry(target).or_insert((now, now));
+        *at = (now + delay).min(*since + PATIENCE);
+    }
+
+    fn schedule_all(&mut self) {
+        let entries = Vec::from_iter(self.entries.keys().cloned().map(Target::Entry));
+        for target in entries.into_iter().chain([Target::Lists]) {
+            if !self.due.contains_key(&target) {
+                self.schedule(target, SETTLE);
+            }
+        }
+    }
+
+    /// Takes every look that is due, and reports if anything differs.
+    fn look(&mut self) {
+        let now = Instant::now();
+        let due = self.due.extract_if(.., |_, (_, at)| *at <= now);
+        let mut targets: Vec<Target> = due.map(|(target, _)| target).collect();
+        if targets.is_empty() {
+            return;
+        }
+        if !self.is_reported || targets[0] == Target::Lists || !self.directory.root.is_dir() {
+            match self.list() {
+                Ok(new) => targets.extend(new),
+                Err(error) => return self.report_outage(&error),
+            }
+        }
+        if !self.is_reported {
+            targets = self.entries.keys().cloned().map(Target::Entry).collect();
+        }
+        let mut changed = !self.is_reported;
+        for target in targets {
+            if let Target::Entry(path) = target {
+                changed |= self.read(path);
+            }
+        }
+        if changed {
+            let mut listing = Listing::default();
+            self.entries.values().for_each(|entry| listing.extend(&entry.reported));
+            self.feed.listing(listing);
+            self.is_reported = true;
+        }
+    }
+
+    /// Lists the folders that hold plugins, and returns the entries that are new.
+    fn list(&mut self) -> io::Result<Vec<Target>> {
+        let root = self.directory.root.clone();
+        let mut disk = Disk::new(&root);
+        let mut found = Vec::new();
+        let listed = self.feed.folders().iter().try_for_each(|folder| {
+            let names = match disk.list(folder) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound && root.is_dir() => {
+                    Vec::new()
+                }
+                names => names?,
+            };
+            let names = names.iter().filter(|name| gather::may_be_plugin(name));
+            found.extend(names.map(|name| paths::join(folder, name)));
+            io::Result::Ok(())
+        });
+        let old = std::mem::take(&mut self.lists);
+        self.follow(Target::Lists, &old, &disk.trail);
+        self.lists = disk.trail;
+        listed?;
+        found.retain(|path| !self.entries.contains_key(path));
+        self.entries.extend(found.iter().map(|path| (path.clone(), Entry::default())));
+        Ok(found.into_iter().map(Target::Entry).collect())
+    }
+
+    /// Reads one entry. True if what is to be reported has changed.
+    fn read(&mut self, path: String) -> bool {
+        let Some(mut entry) = self.entries.remove(&path) else {
+            return false;
+        };
+        let target = Target::Entry(path.clone());
+        let Directory { root, origin, .. } = self.directory.clone();
+        let mut disk = Disk::new(&root);
+        let gathered = gather::gather(&mut disk, &path, &origin, self.feed.limits());
+        self.follow(target.clone(), &entry.trail, &disk.trail);
+        entry.trail = disk.trail;
+
+        let now = Instant::now();
+        entry.shrunk = has_shrunk(&entry.reported, &gathered).then(|| entry.shrunk.unwrap_or(now));
+        let held_until = entry.shrunk.map(|since| (since + GRACE).max(self.removals_wait_until));
+        let mut changed = false;
+        if let Some(until) = held_until.filter(|until| *until > now) {
+            self.due.insert(target, (until, until));
+        } else if self.is_reported && entry.trail.is_stale() {
+            // It changed while it was read, so this may be a mixture of two versions.
+            self.schedule(target, SETTLE);
+        } else {
+            changed = !is_same(&entry.reported, &gathered);
+            (entry.reported, entry.shrunk) = (gathered, None);
+            if entry.reported.plugin.is_none() && !exists(&root.join(&path)) {
+                self.follow(target, &entry.trail, &Trail::default());
+                return changed;
+            }
+        }
+        self.entries.insert(path, entry);
+        changed
+    }
+
+    fn follow(&mut self, target: Target, old: &Trail, new: &Trail) {
+        let Some(watches) = &mut self.watches else {
+            return;
+        };
+        match watches.update(&target, &old.interests, &new.interests) {
+            Ok(true) => self.schedule(target, SETTLE),
+            Ok(false) => {}
+            Err(reason) => {
+                tracing::warn!("polling {}: {reason}", self.shown());
+                self.watches = None;
+                self.next_poll = Instant::now() + POLL;
+            }
+        }
+    }
+
+    fn report_outage(&mut self, error: &io::Error) {
+        let now = Instant::now();
+        self.feed.unavailable(format!("cannot read the directory: {error}"));
+        self.is_reported = false;
+        self.removals_wait_until = now + GRACE_AFTER_OUTAGE;
+        self.due.clear();
+        self.schedule(Target::Lists, POLL);
+    }
+
+    fn shown(&self) -> std::path::Display<'_> {
+        self.directory.root.display()
+    }
+}
+
+fn exists(path: &Path) -> bool {
+    path.symlink_metadata().is_ok()
+}
+
+/// Whether anything that was reported is missing now.
+fn has_shrunk(before: &Gathered, after: &Gathered) -> bool {
+    match (&before.plugin, &after.plugin) {
+        (Some((_, Ok(old))), Some((_, Ok(new)))) => {
+            old.files().any(|(path, _)| new.file(path).is_none())
+        }
+        (Some(_), None) | (Some((_, Ok(_))), Some((_, Err(_)))) => true,
+        _ => false,
+    }
+}
+
+fn is_same(before: &Gathered, after: &Gathered) -> bool {
+    let essence = |gathered: &Gathered| {
+        let (_, found) = gathered.plugin.as_ref()?;
+        Some(found.as_ref().map(|snapshot| snapshot.revision()).map_err(String::clone))
+    };
+    before.notes == after.notes && essence(before) == essence(after)
+}

@@ -1,0 +1,79 @@
+//! Paths within a snapshot: text with `/` between parts, relative to the source's top.
+//!
+//! A path dependency outside the source gives leading `..` parts or an absolute path. Nothing else
+//! is ever odd about one, and no such path is written anywhere without being mapped first.
+
+/// How far above its source a path may reach.
+const MOST_PARENTS: usize = 32;
+
+/// `path` as seen from `folder`, with `.` and inner `..` removed as cargo removes them.
+pub fn join(folder: &str, path: &str) -> String {
+    let folder = if path.starts_with('/') { "" } else { folder };
+    let absolute = path.starts_with('/') || folder.starts_with('/');
+    let mut parts = Vec::new();
+    for part in folder.split('/').chain(path.split('/')) {
+        match part {
+            "" | "." => {}
+            ".." if absolute || parts.last().is_some_and(|last| *last != "..") => {
+                parts.pop();
+            }
+            part => parts.push(part),
+        }
+    }
+    [if absolute { "/" } else { "" }, &parts.join("/")].concat()
+}
+
+/// The folder that holds the file at `path`.
+pub fn folder_of(path: &str) -> &str {
+    path.rsplit_once('/').map_or("", |(folder, _)| folder)
+}
+
+/// The last part of `path`.
+pub fn file_name(path: &str) -> &str {
+    path.rsplit_once('/').map_or(path, |(_, name)| name)
+}
+
+/// How many leading `..` parts `path` has.
+pub fn parents(path: &str) -> usize {
+    path.split('/').take_while(|part| *part == "..").count()
+}
+
+/// Whether `path` may name a file in a snapshot. Control characters and `\` are out because they
+/// would make a digest listing ambiguous.
+pub fn is_valid(path: &str) -> bool {
+    !matches!(file_name(path), "" | "..")
+        && !path.contains(|c: char| c.is_control() || c == '\\')
+        && parents(path) <= MOST_PARENTS
+        && join("", path) == path
+}
+
+/// Whether `path` is valid and stays below the top.
+pub fn is_inside(path: &str) -> bool {
+    is_valid(path) && parents(path) == 0 && !path.starts_with('/')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn joining_normalises() {
+        for (folder, path, joined) in [
+            ("a", "../_b/./c/", "_b/c"),
+            ("a", "../../../x", "../../x"),
+            ("a", "/x/../../y", "/y"),
+            ("/x", "../y", "/y"),
+            ("a", "..", ""),
+        ] {
+            assert_eq!(join(folder, path), joined);
+        }
+    }
+
+    #[test]
+    fn odd_paths_are_not_inside() {
+        assert!(is_inside("a/b c.rs"));
+        for path in ["", "..", "../a", "a/../b", "a//b", "/a", "a/", "./a", "a\nb"] {
+            assert!(!is_inside(path), "{path:?}");
+        }
+    }
+}

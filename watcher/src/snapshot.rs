@@ -1,0 +1,150 @@
+//! One version of one plugin's source: all its files, in memory, named by their content.
+
+use crate::{Digest, paths};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// Every file that a plugin is built from, as it was at one moment. Cheap to clone.
+#[derive(Clone)]
+pub struct Snapshot {
+    kind: Kind,
+    entry: Arc<str>,
+    files: Arc<BTreeMap<String, File>>,
+    digest: Digest,
+    origin: Arc<str>,
+}
+
+/// The form of a plugin's source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Kind {
+    /// One Rust file, perhaps with frontmatter.
+    File,
+    /// A folder with a `Cargo.toml`.
+    Crate,
+}
+
+/// The content of a file.
+#[derive(Clone)]
+pub struct File {
+    bytes: Arc<[u8]>,
+    digest: Digest,
+}
+
+impl File {
+    pub(crate) fn new(bytes: impl Into<Arc<[u8]>>) -> Self {
+        let bytes = bytes.into();
+        let digest = Digest::of(&bytes);
+        Self { bytes, digest }
+    }
+
+    /// Its bytes, exactly as stored.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Their SHA-256.
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+}
+
+impl Snapshot {
+    pub(crate) fn new(
+        kind: Kind,
+        entry: &str,
+        files: BTreeMap<String, File>,
+    ) -> Result<Self, String> {
+        if let Some(path) = files.keys().find(|path| !paths::is_valid(path)) {
+            return Err(format!("{path:?} cannot be the path of a plugin's file"));
+        }
+        let main = main_file(kind, entry);
+        let whole = paths::is_inside(entry) && !entry.contains('/');
+        let Some(lone) = files.get(&main).filter(|_| whole) else {
+            return Err(format!("{main:?} is not among the plugin's files"));
+        };
+        let digest = match files.len() {
+            1 if kind != Kind::Crate => lone.digest,
+            _ => Digest::of(listing(&files)),
+        };
+        Ok(Self { kind, entry: entry.into(), files: Arc::new(files), digest, origin: "".into() })
+    }
+
+    /// The SHA-256 of a lone file, or else of the `sha256sum` listing of all files.
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    /// Its form.
+    pub fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// The file or folder that is the plugin, such as `add.rs` or `greeter`.
+    pub fn entry(&self) -> &str {
+        &self.entry
+    }
+
+    /// All files, sorted by their path from the folder that holds the entry.
+    pub fn files(&self) -> impl ExactSizeIterator<Item = (&str, &File)> {
+        self.files.iter().map(|(path, file)| (path.as_str(), file))
+    }
+
+    /// One file by its path.
+    pub fn file(&self, path: &str) -> Option<&File> {
+        self.files.get(path)
+    }
+
+    /// What to put before a path to tell a person where the file is, such as `plugins/`.
+    pub fn origin(&self) -> &str {
+        &self.origin
+    }
+
+    #[doc(hidden)]
+    pub fn with_origin(mut self, origin: &str) -> Self {
+        self.origin = origin.into();
+        self
+    }
+
+    /// The file that describes the plugin: its `Cargo.toml`, or the entry itself.
+    #[doc(hidden)]
+    pub fn main_file(&self) -> (String, &File) {
+        let path = main_file(self.kind, &self.entry);
+        let file = &self.files[&path];
+        (path, file)
+    }
+
+    /// Tells this version from every other that could build differently.
+    #[doc(hidden)]
+    pub fn revision(&self) -> Digest {
+        Digest::of(format!("{} {}", self.digest, self.entry))
+    }
+
+    /// The entry without its extension: the plugin's name, unless a manifest gives another.
+    #[doc(hidden)]
+    pub fn stem(&self) -> &str {
+        match self.kind {
+            Kind::Crate => &self.entry,
+            _ => crate::gather::stem(&self.entry),
+        }
+    }
+}
+
+impl std::fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}{}@{:?}", self.origin, self.entry, self.digest)
+    }
+}
+
+fn main_file(kind: Kind, entry: &str) -> String {
+    match kind {
+        Kind::Crate => format!("{entry}/Cargo.toml"),
+        _ => entry.to_owned(),
+    }
+}
+
+fn listing(files: &BTreeMap<String, File>) -> String {
+    let line = |(path, file): (&String, &File)| format!("{}  {path}\n", file.digest);
+    files.iter().map(line).collect()
+}

@@ -1,0 +1,143 @@
+//! The small shape that every source has, and what it reports.
+
+use crate::Snapshot;
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::sync::Arc;
+
+/// A place where plugin sources live.
+pub trait Source: Send + Sync + 'static {
+    /// Names the source in messages and in the data directory, so keep it stable across restarts.
+    fn id(&self) -> String;
+
+    /// Reports to `feed` soon, and again whenever something may have changed. The future runs on
+    /// a tokio runtime and is dropped to stop it. This may be called again afterwards.
+    fn watch(&self, feed: Feed) -> Watching;
+}
+
+/// A source at work.
+pub type Watching = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+/// Where a [`Source`] reports.
+#[derive(Clone)]
+pub struct Feed {
+    limits: SourceLimits,
+    folders: Vec<String>,
+    receiver: Arc<dyn Fn(Report) + Send + Sync>,
+}
+
+impl Feed {
+    /// `folders` are the places to find plugins in, relative to the source; `""` is its top.
+    #[doc(hidden)]
+    pub fn new(
+        limits: SourceLimits,
+        folders: Vec<String>,
+        receiver: impl Fn(Report) + Send + Sync + 'static,
+    ) -> Self {
+        let receiver = Arc::new(receiver);
+        Self { limits, folders, receiver }
+    }
+
+    /// Reports every file that exists now, laid out as in a plugin directory: `add.rs`,
+    /// `greeter/Cargo.toml`. Plugins that are left out are removed; unchanged ones are untouched.
+    pub fn files<P: Into<String>, B: Into<Vec<u8>>>(
+        &self,
+        files: impl IntoIterator<Item = (P, B)>,
+    ) {
+        let files = files.into_iter();
+        let files = files.map(|(path, bytes)| (path.into(), crate::File::new(bytes.into())));
+        self.listing(crate::memory::list(files.collect(), self, ""));
+    }
+
+    /// Reports that the source cannot be read. Its plugins go on serving.
+    pub fn unavailable(&self, reason: impl Into<String>) {
+        (self.receiver)(Report::Unavailable(reason.into()));
+    }
+
+    pub(crate) fn listing(&self, listing: Listing) {
+        (self.receiver)(Report::Listing(listing));
+    }
+
+    pub(crate) fn limits(&self) -> SourceLimits {
+        self.limits
+    }
+
+    pub(crate) fn folders(&self) -> &[String] {
+        &self.folders
+    }
+}
+
+/// What a source says.
+#[derive(Clone, Debug)]
+pub enum Report {
+    /// This is all that exists.
+    Listing(Listing),
+    /// It cannot tell what exists, for this reason.
+    Unavailable(String),
+}
+
+/// A plugin's source, or why it cannot be had.
+pub type Found = Result<Snapshot, String>;
+
+/// All that a source holds.
+#[derive(Clone, Debug, Default)]
+pub struct Listing {
+    /// Plugins by their place: the name, after the folder for one that is not at the top.
+    pub plugins: BTreeMap<Arc<str>, Found>,
+    /// Odd things that were passed over.
+    pub notes: Vec<String>,
+}
+
+impl Listing {
+    pub(crate) fn extend(&mut self, gathered: &crate::gather::Gathered) {
+        self.notes.extend_from_slice(&gathered.notes);
+        if let Some((place, found)) = gathered.plugin.clone() {
+            self.add(place, found);
+        }
+    }
+
+    /// Adds a plugin, unless another entry already has its place.
+    pub(crate) fn add(&mut self, place: Arc<str>, found: Found) {
+        let taken = self.plugins.contains_key(&place);
+        match found {
+            Ok(snapshot) if taken => self.notes.push(format!(
+                "{}{} is ignored, because another entry beside it is named {place:?}: remove one",
+                snapshot.origin(),
+                snapshot.entry(),
+            )),
+            _ if taken => {}
+            found => drop(self.plugins.insert(place, found)),
+        }
+    }
+}
+
+/// How large one plugin's source may be, with its path dependencies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SourceLimits {
+    /// In bytes.
+    pub size: u64,
+    /// In files.
+    pub files: usize,
+}
+
+impl Default for SourceLimits {
+    fn default() -> Self {
+        Self { size: 16 << 20, files: 5000 }
+    }
+}
+
+impl SourceLimits {
+    pub(crate) fn check(self, files: usize, size: u64) -> Result<(), String> {
+        let (limit, unit, name) = if size > self.size {
+            (self.size, "bytes", "max-source-size")
+        } else if files > self.files {
+            (self.files as u64, "files", "max-source-files")
+        } else {
+            return Ok(());
+        };
+        Err(format!(
+            "the source has more than {limit} {unit}: move what the build does not need out of it, \
+             or raise {name}"
+        ))
+    }
+}
