@@ -1,0 +1,222 @@
+//! The steps of one build: copy, resolve, dependencies, the plugin itself, store.
+
+use crate::cargo::{Cargo, Compiled};
+use crate::layout::Layout;
+use crate::pool::Pool;
+use crate::workspace::Workspace;
+use crate::{Artifact, BuildError, Compiler, Progress, collect, files, sdk, write_atomically};
+use cargo_metadata::{DependencyKind, Metadata, PackageId};
+use replug_watcher::{Digest, Snapshot, package};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::Path;
+use std::time::Duration;
+use tokio::time::Instant;
+
+/// The workspace's record of the manifests that its dependencies were built for.
+const RESOLVED: &str = "resolved";
+
+pub(crate) async fn run(
+    compiler: &Compiler,
+    owner: &str,
+    snapshot: &Snapshot,
+    progress: Progress<'_>,
+) -> Result<Artifact, BuildError> {
+    let cache = &compiler.cache;
+    let (root, sdk) = (cache.workspace(owner), cache.sdk());
+    let layout = Layout::plan(snapshot, utf8(&root)?, utf8(&sdk)?)?;
+    let toolchain = compiler.toolchains.current().await?;
+    let workspace = Workspace::take(root.clone()).await?;
+    let mut build = Build {
+        compiler,
+        workspace: &workspace,
+        pool: Pool(cache.pool(toolchain.id)),
+        time_left: compiler.timeout,
+        cargo: Cargo { toolchain: &toolchain, root: workspace.root(), layout: &layout, progress },
+    };
+    let compiled = match build.compile().await {
+        Err(error) if error.suggests_damage() => {
+            tracing::warn!("the build cache looks damaged; building {owner} afresh");
+            build.start_afresh()?;
+            build.compile().await
+        }
+        compiled => compiled,
+    }?;
+    let mut artifact = Artifact::seal(fs::read(compiled.library)?, layout.metadata.clone());
+    artifact.warnings = compiled.warnings;
+    let key = crate::key(snapshot, toolchain.id);
+    cache.store(key, &mut artifact)?;
+    workspace.add_version(key, |old| {
+        let path = cache.artifact(old);
+        collect::evict_artifact(&path) || !path.exists()
+    })?;
+    Ok(artifact)
+}
+
+struct Build<'a> {
+    compiler: &'a Compiler,
+    workspace: &'a Workspace,
+    pool: Pool,
+    cargo: Cargo<'a>,
+    /// Only running counts, not waiting behind other plugins.
+    time_left: Duration,
+}
+
+impl Build<'_> {
+    async fn compile(&mut self) -> Result<Compiled, BuildError> {
+        let Cargo { layout, toolchain, .. } = self.cargo;
+        let resolution = format!("{} {}", layout.resolution, toolchain.id);
+        let is_resolved = self.workspace.recall(RESOLVED).is_some_and(|was| was == resolution);
+        if !is_resolved {
+            self.workspace.forget(RESOLVED)?;
+        }
+        self.workspace.write(layout)?;
+        let graph = match is_resolved {
+            true => None,
+            false => Some(self.prepare_dependencies().await?),
+        };
+        let plugin = self.cargo.compile_plugin();
+        let compiled = timed(self.compiler, &mut self.time_left, plugin).await;
+        if let Some(graph) = graph {
+            self.pool.publish(&self.workspace.output(), &graph.shared)?;
+            if compiled.is_ok() {
+                self.workspace.record(RESOLVED, &resolution)?;
+            }
+        }
+        compiled
+    }
+
+    async fn prepare_dependencies(&mut self) -> Result<Graph, BuildError> {
+        let sdk = self.compiler.cache.sdk();
+        let unpacking = files::lock(&sdk.with_extension("unpacking")).await?;
+        sdk::unpack(&sdk)?;
+        drop(unpacking);
+
+        // Starting from the versions that the first plugin got needs no network, and lets
+        // plugins share the SDK's compiled dependencies.
+        let (lock, common) = (self.workspace.root().join("Cargo.lock"), sdk.with_extension("lock"));
+        let given = self.cargo.layout.lock.map(<[u8]>::to_vec);
+        match given.or_else(|| fs::read(&lock).or_else(|_| fs::read(&common)).ok()) {
+            Some(start) if !start.is_empty() => write_atomically(&lock, &start, false)?,
+            _ => files::remove(&lock)?,
+        }
+        let metadata = timed(self.compiler, &mut self.time_left, self.cargo.resolve()).await?;
+        if self.cargo.layout.lock.is_none() && !common.exists() {
+            write_atomically(&common, &fs::read(&lock)?, false)?;
+        }
+
+        // The SDK goes first and alone, so that no plugin waits for another's other dependencies.
+        let graph = Graph::new(&metadata);
+        let (sdk, others) = graph.direct.iter().partition(|direct| direct.name == package::SDK);
+        for group in [sdk, others] {
+            self.build_missing(&graph, group).await?;
+        }
+        self.pool.seed(&self.workspace.output(), &graph.shared);
+        Ok(graph)
+    }
+
+    /// Compiles those of `group` that no plugin has compiled yet. None of the plugin's own code
+    /// runs here, so it cannot make others wait on the claims.
+    async fn build_missing(
+        &mut self,
+        graph: &Graph,
+        mut group: Vec<&Direct>,
+    ) -> Result<(), BuildError> {
+        group.retain(|direct| !self.pool.has(direct.closure));
+        let mut claims = Vec::new();
+        for name in BTreeSet::from_iter(group.iter().map(|direct| &direct.name)) {
+            (self.cargo.progress)(&format!("Waiting for {name}"));
+            claims.push(self.pool.claim(name).await?);
+        }
+        group.retain(|direct| !self.pool.has(direct.closure));
+        if group.is_empty() {
+            return Ok(());
+        }
+        let output = self.workspace.output();
+        self.pool.seed(&output, &graph.shared);
+        let ids = Vec::from_iter(group.iter().map(|direct| &direct.id));
+        let dependencies = self.cargo.compile_dependencies(&ids);
+        // The plugin's own build meets any error again, and reports it in full.
+        if timed(self.compiler, &mut self.time_left, dependencies).await.is_ok() {
+            self.pool.publish(&output, &graph.shared)?;
+            group.iter().try_for_each(|direct| self.pool.mark(direct.closure))?;
+        }
+        Ok(())
+    }
+
+    fn start_afresh(&self) -> Result<(), BuildError> {
+        collect::discard(&self.pool.0);
+        self.workspace.forget(RESOLVED)?;
+        Ok(self.workspace.forget("target")?)
+    }
+}
+
+/// Runs one cargo step in its turn, within what is left of the build's time.
+async fn timed<T>(
+    compiler: &Compiler,
+    left: &mut Duration,
+    step: impl Future<Output = Result<T, BuildError>>,
+) -> Result<T, BuildError> {
+    let _turn = compiler.turns.take().await;
+    let started = Instant::now();
+    let outcome = tokio::time::timeout(*left, step).await;
+    *left = left.saturating_sub(started.elapsed());
+    outcome.unwrap_or_else(|_| {
+        Err(BuildError::new(format!(
+            "the build took longer than {:?}: look for a build script that hangs, or raise \
+             build-timeout",
+            compiler.timeout
+        )))
+    })
+}
+
+/// What the pool needs to know of a plugin's dependencies.
+struct Graph {
+    /// The packages that are not the plugin's own code.
+    shared: BTreeSet<String>,
+    /// Those of them that its own code uses directly.
+    direct: Vec<Direct>,
+}
+
+struct Direct {
+    id: PackageId,
+    name: String,
+    /// Covers the versions and features of the package and of all that it needs.
+    closure: Digest,
+}
+
+impl Graph {
+    fn new(metadata: &Metadata) -> Self {
+        let is_own = |id: &PackageId| metadata.workspace_members.contains(id);
+        let nodes = metadata.resolve.iter().flat_map(|resolve| &resolve.nodes);
+        let nodes = BTreeMap::from_iter(nodes.map(|node| (&node.id, node)));
+        let closure = |start: &PackageId| {
+            let mut reached = BTreeMap::new();
+            let mut pending = vec![start];
+            while let Some(node) = pending.pop().and_then(|id| nodes.get(id)) {
+                if reached.insert(&node.id, &node.features).is_none() {
+                    pending.extend(&node.dependencies);
+                }
+            }
+            Digest::of(format!("{start} {reached:?}"))
+        };
+        let edges = nodes.values().filter(|node| is_own(&node.id)).flat_map(|node| &node.deps);
+        let edges = edges.filter(|edge| {
+            let mut kinds = edge.dep_kinds.iter();
+            !is_own(&edge.pkg) && kinds.any(|used| used.kind == DependencyKind::Normal)
+        });
+        let direct = BTreeSet::from_iter(edges.map(|edge| &edge.pkg)).into_iter().map(|id| {
+            Direct { id: id.clone(), name: metadata[id].name.to_string(), closure: closure(id) }
+        });
+        let names = |own: bool| {
+            let packages = metadata.packages.iter().filter(|package| is_own(&package.id) == own);
+            BTreeSet::from_iter(packages.map(|package| package.name.to_string()))
+        };
+        Self { shared: &names(false) - &names(true), direct: direct.collect() }
+    }
+}
+
+fn utf8(path: &Path) -> Result<&str, BuildError> {
+    let message = "cargo needs the cache directory's path to be UTF-8: choose another";
+    path.to_str().ok_or_else(|| BuildError::new(message))
+}

@@ -1,0 +1,65 @@
+//! Child processes that see no secrets and never outlive their parent.
+
+use rustix::process::{Pid, Signal, kill_process_group};
+use std::ffi::OsStr;
+use std::io;
+use std::process::Stdio;
+use tokio::process::{Child, Command};
+
+/// Variables that hold the daemon's secrets or speak for it to its service manager.
+const PRIVATE: [&str; 5] =
+    ["CONSUL_", "REPLUG_", "NOTIFY_SOCKET", "WATCHDOG_", "CREDENTIALS_DIRECTORY"];
+
+/// A command whose environment is this process's, without its secrets.
+pub fn command(program: impl AsRef<OsStr>) -> std::process::Command {
+    let mut command = std::process::Command::new(program);
+    for (name, _) in std::env::vars_os() {
+        let starts = |prefix: &&str| name.as_encoded_bytes().starts_with(prefix.as_bytes());
+        if PRIVATE.iter().any(starts) {
+            command.env_remove(name);
+        }
+    }
+    command
+}
+
+/// A process group that is killed when this is dropped, or when this process dies in any way.
+///
+/// Its leader waits on a pipe that only this process holds open, and kills the group when the
+/// pipe closes. `PR_SET_PDEATHSIG` would reach cargo, but not a build script that cargo started.
+pub(crate) struct Group {
+    id: Pid,
+    _leader: Child,
+}
+
+impl Group {
+    pub fn new() -> io::Result<Self> {
+        let leader = Command::new("/bin/sh")
+            .args(["-c", "read -r _; kill -9 0"])
+            .env_clear()
+            .process_group(0)
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()?;
+        let id = leader.id().and_then(|id| Pid::from_raw(id as i32));
+        let id = id.expect("a child that was not awaited has an id");
+        Ok(Self { id, _leader: leader })
+    }
+
+    /// Starts `command` in this group, with its output piped.
+    pub fn spawn(&self, command: std::process::Command) -> io::Result<Child> {
+        Command::from(command)
+            .process_group(self.id.as_raw_nonzero().get())
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        // The leader is not reaped before this, so the id cannot have been reused.
+        let _ = kill_process_group(self.id, Signal::KILL);
+    }
+}
