@@ -1,0 +1,133 @@
+//! Says what to watch and how to run it, and starts replug.
+
+use crate::board::Board;
+use crate::registry::Registry;
+use crate::store::Store;
+use crate::supervisor::{Jobs, Observer, Supervisor};
+use crate::{Directory, Isolation, Limits, Replug, Source, StartError};
+use replug_compiler::Compiler;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+/// Configures a [`Replug`].
+#[derive(Default)]
+#[must_use]
+pub struct Builder {
+    sources: Vec<Box<dyn Source>>,
+    /// The directories among the sources, with their ids.
+    directories: Vec<(PathBuf, String)>,
+    data_dir: Option<PathBuf>,
+    cache_dir: Option<PathBuf>,
+    isolation: Isolation,
+    limits: Limits,
+    pub(crate) observer: Option<Arc<dyn Observer>>,
+}
+
+impl Builder {
+    /// Watches a directory. Sources are a search path: the first that has a name wins.
+    pub fn watch(self, directory: impl AsRef<Path>) -> Self {
+        self.directory(directory.as_ref(), false)
+    }
+
+    pub(crate) fn directory(mut self, path: &Path, poll: bool) -> Self {
+        let directory = Directory::new(path).poll(poll);
+        self.directories.push((path.to_owned(), directory.id()));
+        self.source(directory)
+    }
+
+    /// Watches any other source.
+    pub fn source(mut self, source: impl Source) -> Self {
+        self.sources.push(Box::new(source));
+        self
+    }
+
+    /// Keeps each plugin's last good version here, so that it serves after a restart even if its
+    /// source is broken or away. The directory is locked. Without one, nothing is kept.
+    pub fn data_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.data_dir = Some(folder.into());
+        self
+    }
+
+    /// Builds here, rather than in `replug` under the user's XDG cache directory.
+    pub fn cache_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.cache_dir = Some(folder.into());
+        self
+    }
+
+    /// Chooses where plugins run. The default is in-process.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.isolation = isolation;
+        self
+    }
+
+    /// Replaces the default limits.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.limits = limits;
+        self
+    }
+
+    /// Starts watching, on threads of replug's own, and returns at once.
+    pub fn start(self) -> Result<Replug, StartError> {
+        let store = self.data_dir.as_deref().map_or(Ok(Store::default()), Store::open)?;
+        for (path, id) in &self.directories {
+            // A directory that has served before may be a mount that is late; any other is a typo.
+            if !path.is_dir() && !store.last_good().values().any(|old| *old.source == **id) {
+                let shown = path.display();
+                return Err(StartError(format!(
+                    "{shown} is not a directory: create it, or name another"
+                )));
+            }
+        }
+        let board = Arc::<Board>::default();
+        let jobs = Jobs {
+            compiler: compiler(self.cache_dir, &self.limits)?,
+            board: board.clone(),
+            observer: self.observer,
+            isolation: self.isolation,
+        };
+        let threadless = |error| StartError(format!("cannot start replug's threads: {error}"));
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(2)
+            // Each plugin's share of these is limited, so no plugin can use them all up.
+            .max_blocking_threads(
+                self.limits
+                    .max_running_calls
+                    .saturating_mul(self.limits.max_plugins)
+                    .clamp(512, 1 << 16),
+            )
+            .thread_stack_size(crate::runner::STACK)
+            .thread_name("replug")
+            .enable_all()
+            .build()
+            .map_err(threadless)?;
+        let registry = Arc::new(Registry::new(self.limits, runtime.handle().clone()));
+        let (inbox, messages) = tokio::sync::mpsc::unbounded_channel();
+        let supervisor =
+            Supervisor::new(self.sources, store, registry.clone(), jobs, inbox.clone());
+        Replug::run(runtime, supervisor.run(messages), registry, board, inbox).map_err(threadless)
+    }
+}
+
+pub(crate) fn compiler(
+    cache_dir: Option<PathBuf>,
+    limits: &Limits,
+) -> Result<Compiler, StartError> {
+    let cache_dir = cache_dir.map_or_else(|| xdg("XDG_CACHE_HOME", ".cache"), Ok)?;
+    let shown = cache_dir.display().to_string();
+    Compiler::open(replug_compiler::Options {
+        cache_dir,
+        cache_size: limits.max_cache_size,
+        timeout: limits.build_timeout,
+    })
+    .map_err(|error| {
+        StartError(format!("cannot use the cache directory {shown}: {error}; choose another"))
+    })
+}
+
+/// replug's folder in one of the user's XDG base directories.
+pub(crate) fn xdg(variable: &str, in_home: &str) -> Result<PathBuf, StartError> {
+    let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    let base = named.or_else(|| Some(std::env::home_dir()?.join(in_home)));
+    let homeless = || StartError(format!("there is no home directory: set HOME or {variable}"));
+    Ok(base.ok_or_else(homeless)?.join("replug"))
+}

@@ -1,0 +1,134 @@
+//! What can be known about a plugin: the same in the library, over HTTP and on the command line.
+
+use crate::{Diagnostic, Digest, Name};
+use serde::{Deserialize, Serialize};
+
+/// A plugin at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PluginInfo {
+    /// Its name.
+    pub name: Name,
+    /// How its newest source fares.
+    pub status: Status,
+    /// The digest of its newest source, if that can be read.
+    pub digest: Option<Digest>,
+    /// The digest of the version that answers calls.
+    pub serving: Option<Digest>,
+    /// Counts the versions that have served since the start, from 1.
+    pub generation: u64,
+    /// Why the newest source does not serve, with any diagnostics.
+    pub error: Option<String>,
+    /// The places in the newest source that `error` speaks of.
+    pub diagnostics: Vec<Diagnostic>,
+    /// The source that it comes from.
+    pub source: String,
+    /// When the serving version went live, in milliseconds since 1970.
+    pub loaded_at: Option<u64>,
+    /// How many milliseconds that took, from noticing its source.
+    pub reload_ms: Option<u64>,
+    /// The serving version's commands.
+    pub commands: Vec<Command>,
+    /// What the serving version declares about itself.
+    #[serde(flatten)]
+    pub metadata: Metadata,
+}
+
+/// How a plugin's newest source fares. An older version may be serving whatever this says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Status {
+    /// It is being compiled or started.
+    Building,
+    /// It is serving.
+    Ready,
+    /// It could not be read, compiled or started.
+    Failed,
+    /// It is not allowed to load.
+    Skipped,
+    /// It no longer exists. Only an event shows this.
+    Removed,
+}
+
+impl std::fmt::Display for Status {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// A function that a plugin offers.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Command {
+    /// Its name.
+    pub name: String,
+    /// Its doc comment.
+    pub doc: String,
+    /// Its parameters, in order.
+    pub arguments: Vec<Argument>,
+    /// Its result type, as written in Rust.
+    pub returns: String,
+}
+
+/// A command's parameter.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Argument {
+    /// Its name.
+    pub name: String,
+    /// Its type, as written in Rust.
+    #[serde(rename = "type")]
+    pub ty: String,
+}
+
+/// From a plugin's `[package]` and `[package.metadata.replug]`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Metadata {
+    /// Its version.
+    pub version: Option<String>,
+    /// What it does.
+    pub description: Option<String>,
+    /// Who wrote it.
+    pub authors: Vec<String>,
+    /// Its name for people.
+    pub title: Option<String>,
+    /// An emoji, or an image as a `data:` URL.
+    pub icon: Option<String>,
+    /// Labels to select it by.
+    pub tags: Vec<String>,
+}
+
+impl Metadata {
+    pub(crate) fn parse(declared: &serde_json::Value) -> Result<Self, String> {
+        serde_path_to_error::deserialize(declared)
+            .map_err(|error| format!("mend [package.metadata.replug]: {error}"))
+    }
+}
+
+impl PluginInfo {
+    pub(crate) fn new(name: Name) -> Self {
+        Self {
+            name,
+            status: Status::Building,
+            digest: None,
+            serving: None,
+            generation: 0,
+            error: None,
+            diagnostics: Vec::new(),
+            source: String::new(),
+            loaded_at: None,
+            reload_ms: None,
+            commands: Vec::new(),
+            metadata: Metadata::default(),
+        }
+    }
+}
+
+/// Milliseconds since 1970.
+pub(crate) fn now_ms() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+}

@@ -1,0 +1,124 @@
+//! The limits on sources, builds and calls, and the choice of isolation.
+
+use crate::runner::Bounds;
+use crate::{CallError, ErrorCode};
+use replug_watcher::SourceLimits;
+use std::time::Duration;
+
+/// Where a plugin's code runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// In the host: the fastest calls, and raw symbols. Panics are contained, crashes are not.
+    #[default]
+    InProcess,
+    /// In a worker process, which is replaced if it crashes or hangs.
+    /// The program must call [`crate::run_worker_if_asked`].
+    Process,
+}
+
+/// Every limit. Start from `Limits::default()` and change what you need.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Bytes in one plugin's source: 16 MiB.
+    pub max_source_size: u64,
+    /// Files in one plugin's source: 5,000.
+    pub max_source_files: usize,
+    /// Plugins: 1,000.
+    pub max_plugins: usize,
+    /// Bytes in a call's arguments, or in its result: 16 MiB.
+    pub max_payload_size: usize,
+    /// Nesting in a call's arguments: 128.
+    pub max_json_depth: usize,
+    /// A call: 30 seconds. A blocking in-process call runs on the caller's thread, and so has none.
+    pub call_timeout: Duration,
+    /// `#[init]` or `#[shutdown]`: 10 seconds.
+    pub hook_timeout: Duration,
+    /// A build: 15 minutes.
+    pub build_timeout: Duration,
+    /// Asynchronous and HTTP calls that run at once in one plugin: 64.
+    pub max_running_calls: usize,
+    /// Calls that wait for one plugin: 1,024.
+    pub max_waiting_calls: usize,
+    /// Retired versions of one in-process plugin that cannot be unloaded: 64.
+    pub max_lingering: usize,
+    /// Bytes in the cache directory: 10 GiB.
+    pub max_cache_size: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let source = SourceLimits::default();
+        Self {
+            max_source_size: source.size,
+            max_source_files: source.files,
+            max_plugins: 1000,
+            max_payload_size: 16 << 20,
+            max_json_depth: 128,
+            call_timeout: Duration::from_secs(30),
+            hook_timeout: Duration::from_secs(10),
+            build_timeout: Duration::from_secs(15 * 60),
+            max_running_calls: 64,
+            max_waiting_calls: 1024,
+            max_lingering: 64,
+            max_cache_size: 10 << 30,
+        }
+    }
+}
+
+impl Limits {
+    pub(crate) fn source(&self) -> SourceLimits {
+        SourceLimits { size: self.max_source_size, files: self.max_source_files }
+    }
+
+    pub(crate) fn call_bounds(&self) -> Bounds {
+        Bounds { time: self.call_timeout, size: self.max_payload_size }
+    }
+
+    /// What a plugin says of itself is not a caller's payload, and may be larger than one.
+    pub(crate) fn hook_bounds(&self) -> Bounds {
+        Bounds { time: self.hook_timeout, size: 1 << 30 }
+    }
+
+    /// Refuses JSON that is too large, or deep enough to overflow a decoder's stack.
+    #[inline]
+    pub(crate) fn check_payload(&self, json: &[u8]) -> Result<(), CallError> {
+        let most = self.max_json_depth;
+        if json.len() > self.max_payload_size {
+            Err(CallError::too_large("request", self.max_payload_size))
+        } else if json.len() > most && depth(json) > most {
+            let message =
+                format!("the JSON is over {most} deep: flatten it, or raise max-json-depth");
+            Err(CallError::new(ErrorCode::BadArguments, message))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn depth(json: &[u8]) -> usize {
+    let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
+    let mut bytes = json.iter();
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'"', _) => in_string = !in_string,
+            (b'\\', true) => drop(bytes.next()),
+            (b'[' | b'{', false) => {
+                depth += 1;
+                deepest = deepest.max(depth);
+            }
+            (b']' | b'}', false) => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    deepest
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn brackets_in_strings_add_no_depth() {
+        assert_eq!(super::depth(br#"[{"a\"[[":"\\"},[[1]],"[[[["]"#), 3);
+    }
+}

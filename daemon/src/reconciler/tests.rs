@@ -1,0 +1,207 @@
+//! Drives the reconciler through arbitrary interleavings, against a model of the world.
+
+use super::*;
+use proptest::prelude::*;
+use proptest::sample::Index;
+use proptest::test_runner::{Config, RngSeed};
+
+const NAMES: [&str; 3] = ["a", "b", "c"];
+
+/// Versions are numbers, and the number decides their fate.
+type Version = u8;
+
+fn compiles(version: Version) -> bool {
+    version % 4 != 1
+}
+
+fn is_good(version: Version) -> bool {
+    compiles(version) && version % 4 != 2
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Save(usize, Option<Want<Version>>),
+    Reload(usize),
+    /// Completes some job, perhaps a withdrawn one, perhaps with a passing failure.
+    Complete(Index, bool),
+    /// Completes everything, and checks the outcome.
+    Quiesce,
+}
+
+#[derive(Clone, Copy)]
+enum Job {
+    Build,
+    Start,
+    Rest,
+}
+
+struct World {
+    reconciler: Reconciler<Version>,
+    wants: BTreeMap<Name, Want<Version>>,
+    jobs: Vec<(Ticket, Job)>,
+    live: BTreeMap<Ticket, (Name, Version)>,
+    serving: BTreeMap<Name, Version>,
+    /// What a subscriber believes to be serving, from the events alone.
+    believed: BTreeSet<Name>,
+    /// Each plugin's newest committed ticket.
+    committed: BTreeMap<Name, Ticket>,
+    settled: usize,
+}
+
+impl World {
+    fn apply(&mut self, input: Input<Version>) {
+        let mut unannounced = None;
+        for effect in self.reconciler.step(input) {
+            match effect {
+                Effect::Build(ticket, name, version) => {
+                    self.live.insert(ticket, (name, version));
+                    self.jobs.push((ticket, Job::Build));
+                }
+                Effect::Start(ticket) => self.jobs.push((ticket, Job::Start)),
+                Effect::RetryAfter(ticket, _) => self.jobs.push((ticket, Job::Rest)),
+                Effect::Cancel(ticket) => assert!(self.live.remove(&ticket).is_some()),
+                Effect::Commit(ticket) => {
+                    let (name, version) = self.live.remove(&ticket).expect("it was withdrawn");
+                    assert!(is_good(version));
+                    assert!(self.committed.insert(name.clone(), ticket) < Some(ticket));
+                    self.serving.insert(name.clone(), version);
+                    assert_eq!(unannounced.replace(name), None);
+                }
+                Effect::Retire(name) => {
+                    assert!(!self.wants.contains_key(&name), "a wanted plugin was retired");
+                    assert!(self.serving.remove(&name).is_some());
+                    assert_eq!(unannounced.replace(name), None);
+                }
+                Effect::Announce(name, change) => {
+                    let is_well_formed = match change {
+                        Change::Add => self.believed.insert(name.clone()),
+                        Change::Update => self.believed.contains(&name),
+                        Change::Remove => self.believed.remove(&name),
+                        _ => continue,
+                    };
+                    assert!(is_well_formed, "{change:?} of {name}");
+                    assert_eq!(unannounced.take(), Some(name), "announced before it happened");
+                }
+                Effect::Settled => self.settled += 1,
+            }
+        }
+        assert_eq!(unannounced, None);
+        assert!(self.believed.iter().eq(self.serving.keys()));
+    }
+
+    fn complete(&mut self, index: usize, is_unlucky: bool) {
+        let (ticket, job) = self.jobs.remove(index);
+        let version = self.live.get(&ticket).map_or(0, |(_, version)| *version);
+        let outcome = |succeeds: bool| match succeeds && !is_unlucky {
+            true => Ok(()),
+            false => Err(Failure { is_passing: is_unlucky, ..Failure::default() }),
+        };
+        self.apply(match job {
+            Job::Build => Input::Built(ticket, outcome(compiles(version))),
+            Job::Start => Input::Started(ticket, outcome(is_good(version))),
+            Job::Rest => Input::RetryDue(ticket),
+        });
+    }
+
+    fn quiesce(&mut self) {
+        let before = self.serving.clone();
+        while !self.jobs.is_empty() {
+            self.complete(0, false);
+        }
+        assert!(self.live.is_empty(), "an attempt was left hanging");
+        assert_eq!(self.settled, 1);
+        assert!(self.serving.keys().all(|name| self.wants.contains_key(name)));
+        for (name, want) in &self.wants {
+            let standing = &self.reconciler.plugin(name).unwrap().standing;
+            match want {
+                Want::Version(version) if is_good(*version) => {
+                    assert_eq!(self.serving.get(name), Some(version));
+                    assert_eq!(*standing, Standing::Ready);
+                }
+                _ => {
+                    assert!(matches!(standing, Standing::Failed(_) | Standing::Skipped(_)));
+                    let kept = before.get(name).or(self.serving.get(name));
+                    assert_eq!(self.serving.get(name), kept, "the last good version must stay");
+                }
+            }
+        }
+    }
+}
+
+fn name(index: usize) -> Name {
+    NAMES[index].parse().unwrap()
+}
+
+fn check(last_good: Option<Version>, first: Want<Version>, steps: Vec<Step>) -> World {
+    let mut world = World {
+        reconciler: Reconciler::new(BTreeMap::from_iter(last_good.map(|old| (name(0), old)))),
+        wants: BTreeMap::from([(name(0), first)]),
+        jobs: Vec::new(),
+        live: BTreeMap::new(),
+        serving: BTreeMap::new(),
+        believed: BTreeSet::new(),
+        committed: BTreeMap::new(),
+        settled: 0,
+    };
+    world.apply(Input::Listed(world.wants.clone()));
+    for step in steps {
+        match step {
+            Step::Save(index, want) => {
+                world.wants.remove(&name(index));
+                world.wants.extend(want.map(|want| (name(index), want)));
+                world.apply(Input::Listed(world.wants.clone()));
+            }
+            Step::Reload(index) => world.apply(Input::Reload(name(index))),
+            Step::Complete(_, _) if world.jobs.is_empty() => {}
+            Step::Complete(which, is_unlucky) => {
+                world.complete(which.index(world.jobs.len()), is_unlucky);
+            }
+            Step::Quiesce => world.quiesce(),
+        }
+    }
+    world.quiesce();
+    world
+}
+
+fn want() -> impl Strategy<Value = Want<Version>> {
+    prop_oneof![
+        8 => (0..8_u8).prop_map(Want::Version),
+        1 => Just(Want::Broken("unreadable".into())),
+        1 => Just(Want::Refused("unsigned".into())),
+    ]
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let plugin = || 0..NAMES.len();
+    prop_oneof![
+        5 => (plugin(), prop::option::weighted(0.85, want())).prop_map(|(p, w)| Step::Save(p, w)),
+        1 => plugin().prop_map(Step::Reload),
+        9 => (any::<Index>(), prop::bool::weighted(0.15)).prop_map(|(i, u)| Step::Complete(i, u)),
+        1 => Just(Step::Quiesce),
+    ]
+}
+
+proptest! {
+    #![proptest_config(Config {
+        cases: 2000,
+        rng_seed: RngSeed::Fixed(7584),
+        failure_persistence: None,
+        ..Config::default()
+    })]
+
+    #[test]
+    fn any_history_converges_on_the_newest_good_source_with_well_formed_events(
+        last_good in prop::option::of(0..8_u8),
+        first in want(),
+        steps in prop::collection::vec(step(), 0..60),
+    ) {
+        check(last_good, first, steps);
+    }
+}
+
+#[test]
+fn a_restart_on_a_broken_source_restores_the_last_good_version() {
+    for broken in [Want::Version(1), Want::Version(2), Want::Broken("unreadable".into())] {
+        assert_eq!(check(Some(4), broken, Vec::new()).serving[&name(0)], 4);
+    }
+}

@@ -1,0 +1,171 @@
+//! One loaded version of a plugin, from its start to its shutdown.
+
+use super::Slot;
+use super::link::Link;
+use crate::board::Board;
+use crate::runner::{self, Bounds, Image, Instance, Launch};
+use crate::{CallError, Command, ErrorCode, Isolation, Metadata};
+use replug_compiler::Artifact;
+use replug_sdk::abi::{Op, Request, Status};
+use serde::Deserialize;
+use std::fs::File;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+/// Code that is ready to start.
+pub(crate) struct Program {
+    image: Image,
+    pub metadata: Metadata,
+    /// Keeps the artifact in the cache, for the next start of the daemon.
+    pin: Option<File>,
+}
+
+impl Program {
+    pub fn new(name: &str, artifact: &mut Artifact) -> Result<Self, String> {
+        let image = Image::new(name, artifact.bytes());
+        Ok(Self {
+            image: image.map_err(|error| format!("cannot copy the code into memory: {error}"))?,
+            metadata: Metadata::parse(artifact.metadata())?,
+            pin: artifact.take_pin(),
+        })
+    }
+}
+
+pub(crate) struct Generation {
+    pub instance: Box<dyn Instance>,
+    pub description: Description,
+    pub metadata: Metadata,
+    pub bounds: Bounds,
+    link: Arc<Link>,
+    _pin: Option<File>,
+}
+
+/// What the code says that it offers.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub(crate) struct Description {
+    pub commands: Vec<Command>,
+}
+
+impl Generation {
+    /// Loads a program and asks what it offers. It has not run `#[init]` yet.
+    pub async fn load(
+        slot: &Arc<Slot>,
+        board: &Arc<Board>,
+        program: Program,
+        isolation: Isolation,
+    ) -> Result<Arc<Self>, String> {
+        let Program { image, metadata, pin } = program;
+        let limits = slot.limits;
+        let link = Arc::new(Link {
+            slot: slot.clone(),
+            board: Arc::downgrade(board),
+            generation: AtomicU64::new(slot.generations.load(Ordering::Relaxed) + 1),
+        });
+        let launch = Launch { name: slot.name.clone(), image, host: link.clone(), limits };
+        let load = move || {
+            let instance = runner::for_isolation(isolation).load(launch)?;
+            let json = ask(&*instance, Op::DESCRIBE, b"", limits.hook_bounds());
+            let description = serde_json::from_slice(&json.map_err(|error| error.message)?);
+            let description =
+                description.map_err(|error| format!("cannot read what it offers: {error}"))?;
+            Ok(Arc::new(Self {
+                instance,
+                description,
+                metadata,
+                bounds: limits.call_bounds(),
+                link,
+                _pin: pin,
+            }))
+        };
+        match tokio::time::timeout(limits.hook_timeout, tokio::task::spawn_blocking(load)).await {
+            Ok(loaded) => loaded.map_err(|error| format!("loading failed: {error}"))?,
+            Err(_) => Err(overdue("loading", limits.hook_bounds())),
+        }
+    }
+
+    pub async fn init(self: &Arc<Self>) -> Result<(), String> {
+        self.hook("#[init]", Op::INIT, Vec::new()).await.map(drop)
+    }
+
+    pub async fn shut_down(self: Arc<Self>) {
+        if let Err(error) = self.hook("#[shutdown]", Op::SHUTDOWN, Vec::new()).await {
+            tracing::warn!("{}: {}", self.link.slot.name, crate::text::one_line(&error));
+        }
+    }
+
+    pub fn set_number(&self, number: u64) {
+        self.link.generation.store(number, Ordering::Relaxed);
+    }
+
+    /// Makes a request that is no call. In-process code that overruns is left to run.
+    async fn hook(
+        self: &Arc<Self>,
+        what: &str,
+        op: Op,
+        payload: Vec<u8>,
+    ) -> Result<Vec<u8>, String> {
+        let (this, bounds) = (self.clone(), self.link.slot.limits.hook_bounds());
+        let asked = tokio::task::spawn_blocking(move || ask(&*this.instance, op, &payload, bounds));
+        match tokio::time::timeout(bounds.time, asked).await {
+            Ok(Ok(Ok(answer))) => Ok(answer),
+            Ok(Ok(Err(error))) if error.code != ErrorCode::Timeout => {
+                Err(format!("{what} failed: {error}"))
+            }
+            Ok(Err(error)) => Err(format!("{what} failed: {error}")),
+            _ => Err(overdue(what, bounds)),
+        }
+    }
+
+    /// Serves a call on this thread.
+    #[inline]
+    pub fn call(&self, request: &Request<'_>, answer: &mut Vec<u8>) -> Result<(), CallError> {
+        match self.instance.request(request, self.bounds, answer)? {
+            _ if answer.len() > self.bounds.size => {
+                Err(CallError::too_large("result", self.bounds.size))
+            }
+            Status::OK => Ok(()),
+            Status::UNKNOWN => Err(self.unknown_command(request)),
+            status => Err(failure(status, answer)),
+        }
+    }
+
+    #[cold]
+    fn unknown_command(&self, request: &Request<'_>) -> CallError {
+        let (plugin, asked) = (&self.link.slot.name, String::from_utf8_lossy(request.name.get()));
+        let known = Vec::from_iter(self.description.commands.iter().map(|c| c.name.as_str()));
+        let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+        let message = format!("{plugin} has no command {asked:?}; it has: {known}");
+        CallError::new(ErrorCode::UnknownCommand, message)
+    }
+}
+
+fn ask(
+    instance: &dyn Instance,
+    op: Op,
+    payload: &[u8],
+    bounds: Bounds,
+) -> Result<Vec<u8>, CallError> {
+    let mut answer = Vec::new();
+    match instance.request(&Request::new(op, "", payload), bounds, &mut answer)? {
+        Status::OK => Ok(answer),
+        status => Err(failure(status, &answer)),
+    }
+}
+
+#[cold]
+fn failure(status: Status, message: &[u8]) -> CallError {
+    let code = match status {
+        Status::BAD_ARGUMENTS => ErrorCode::BadArguments,
+        Status::PANIC => ErrorCode::Panic,
+        _ => ErrorCode::PluginError,
+    };
+    CallError::new(code, String::from_utf8_lossy(message))
+}
+
+fn overdue(what: &str, bounds: Bounds) -> String {
+    format!(
+        "{what} took longer than {:?}: make it return sooner, or raise hook-timeout",
+        bounds.time
+    )
+}

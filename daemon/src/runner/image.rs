@@ -1,0 +1,41 @@
+//! A private, immutable copy of a plugin's code, so that what was checked is what is loaded.
+
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+/// A sealed file in memory. It has no path, so even SIGKILL leaves nothing of it behind.
+pub(crate) struct Image(OwnedFd);
+
+impl Image {
+    pub fn new(name: &str, bytes: &[u8]) -> io::Result<Self> {
+        let label = format!("replug-{name}");
+        let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
+        // Kernels before 6.3 do not know EXEC; later ones can be set to require it.
+        let created = memfd_create(&label, flags | MemfdFlags::EXEC);
+        let mut file = File::from(created.or_else(|_| memfd_create(&label, flags))?);
+        file.write_all(bytes)?;
+        let seals = SealFlags::WRITE | SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL;
+        fcntl_add_seals(&file, seals)?;
+        Ok(Self(file.into()))
+    }
+
+    /// Unique for as long as this image lives. `dlopen` of a path that is still loaded gives the
+    /// old code, so the image must outlive its mapping.
+    pub fn path(&self) -> String {
+        format!("/proc/self/fd/{}", self.0.as_raw_fd())
+    }
+}
+
+impl From<OwnedFd> for Image {
+    fn from(file: OwnedFd) -> Self {
+        Self(file)
+    }
+}
+
+impl AsFd for Image {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}

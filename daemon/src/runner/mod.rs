@@ -1,0 +1,75 @@
+//! The one interface to running plugin code, however it runs.
+
+mod frame;
+mod image;
+mod in_process;
+mod library;
+mod process;
+mod reclaim;
+mod wire;
+mod worker;
+mod worker_handle;
+
+pub(crate) use image::Image;
+pub(crate) use library::Library;
+pub use library::Symbol;
+pub(crate) use wire::STACK;
+pub use worker::run_worker_if_asked;
+
+use crate::{CallError, Isolation, Limits, Name};
+use replug_sdk::abi::{Request, Status};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A way to run plugins.
+pub(crate) trait Runner: Send + Sync {
+    /// Makes an instance that has run no `#[init]` yet. This may block.
+    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, String>;
+}
+
+/// One loaded version of one plugin. Dropping it unloads it.
+pub(crate) trait Instance: Send + Sync {
+    /// Serves a request on this thread, and appends the reply to `answer`. The status is the
+    /// plugin's own; an error means that it gave none.
+    fn request(
+        &self,
+        request: &Request<'_>,
+        bounds: Bounds,
+        answer: &mut Vec<u8>,
+    ) -> Result<Status, CallError>;
+
+    /// The code, if it is mapped into this process.
+    fn library(&self) -> Option<Arc<Library>> {
+        None
+    }
+}
+
+/// What running code may ask of the daemon, and what its runner reports.
+pub(crate) trait Host: Send + Sync {
+    fn serve(&self, request: &Request<'_>, answer: &mut Vec<u8>) -> Status;
+    /// A line that the plugin wrote to its stdout or stderr.
+    fn printed(&self, line: &str);
+    fn crashed(&self, reason: &str);
+}
+
+/// All that a runner needs to load one version.
+pub(crate) struct Launch {
+    pub name: Name,
+    pub image: Image,
+    pub host: Arc<dyn Host>,
+    pub limits: Limits,
+}
+
+/// The most that a request may take. A runner enforces these where it can stop the plugin.
+#[derive(Clone, Copy)]
+pub(crate) struct Bounds {
+    pub time: Duration,
+    pub size: usize,
+}
+
+pub(crate) fn for_isolation(isolation: Isolation) -> &'static dyn Runner {
+    match isolation {
+        Isolation::InProcess => &in_process::InProcess,
+        Isolation::Process => &process::Process,
+    }
+}

@@ -1,0 +1,82 @@
+//! The worker process: it loads one library and serves the daemon's requests until the daemon goes.
+
+use super::Image;
+use super::library::{self, Library};
+use super::wire::{self, Connections};
+use crate::Name;
+use replug_sdk::abi::{Request, Status};
+use rustix::net::RecvFlags;
+use rustix::process::{Signal, kill_current_process_group};
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
+
+/// The first argument of a worker. The plugin's name and the log level follow.
+pub(super) const ARGUMENT: &str = "--replug-worker";
+
+/// Whether starting this executable with [`ARGUMENT`] gives a worker.
+pub(super) static IS_AVAILABLE: AtomicBool = AtomicBool::new(false);
+
+/// Lets this program be its own plugin worker, which [`crate::Isolation::Process`] needs.
+///
+/// Call it first in `main`. In a worker it never returns; otherwise it returns at once.
+pub fn run_worker_if_asked() {
+    IS_AVAILABLE.store(true, Ordering::Relaxed);
+    let mut arguments = std::env::args_os().skip(1);
+    if arguments.next().is_none_or(|first| first != ARGUMENT) {
+        return;
+    }
+    let mut next = || arguments.next()?.into_string().ok();
+    let options = || {
+        Some(library::Options {
+            name: next()?.parse::<Name>().ok()?,
+            log_level: next()?.parse().ok()?,
+            reclaim: false,
+        })
+    };
+    let ended = { options }().map_or(Err(io::ErrorKind::InvalidInput.into()), run);
+    match ended {
+        // Whatever the plugin is doing, and whatever it started, ends with the daemon.
+        Err(error) if is_hang_up(&error) => drop(kill_current_process_group(Signal::KILL)),
+        Err(error) => eprintln!("the worker cannot run: {error}"),
+    }
+    std::process::exit(1);
+}
+
+fn is_hang_up(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset)
+}
+
+fn run(options: library::Options) -> io::Result<std::convert::Infallible> {
+    // The control socket arrives as stdin, where the plugin must not find it.
+    let control = io::stdin().as_fd().try_clone_to_owned()?;
+    rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
+    let daemon = Arc::new(Connections::new(control.into()));
+    let next = || wire::receive_file(daemon.control(), RecvFlags::empty());
+    let image = Image::from(next()?.ok_or(io::ErrorKind::InvalidInput)?);
+
+    let asked = daemon.clone();
+    let ask = move |request: &Request<'_>, answer: &mut Vec<u8>| {
+        asked.ask(request, None, answer).unwrap_or_else(|_| {
+            *answer = b"the daemon did not take the request: it is stopping or overloaded".into();
+            Status::ERROR
+        })
+    };
+    // A constructor may hang, so the library is loaded by the first request, not by this thread.
+    let load = move || Library::open(image, options, Box::new(ask));
+    let library = &*Box::leak(Box::new(LazyLock::new(load)));
+    loop {
+        let Some(connection) = next()? else { continue };
+        let answer = move |request: &Request<'_>, answer: &mut Vec<u8>| match &**library {
+            Ok(library) => library.invoke(request, answer),
+            Err(reason) => {
+                answer.extend(reason.bytes());
+                Status::ERROR
+            }
+        };
+        let thread = std::thread::Builder::new().name("plugin".into()).stack_size(wire::STACK);
+        // Without a thread the connection closes, which fails that one call.
+        let _ = thread.spawn(move || wire::serve(connection, usize::MAX, answer));
+    }
+}

@@ -1,0 +1,156 @@
+//! The daemon's end of one worker process.
+
+use super::wire::{self, Connections};
+use super::{Host, Launch, library, worker};
+use rustix::net::RecvFlags;
+use rustix::process::{Pid, Signal, kill_process_group};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::io::unix::AsyncFd;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader, Interest};
+use tokio::net::unix::pipe;
+use tokio::process::{Child, Command};
+use tokio::sync::{Semaphore, watch};
+
+/// Longer lines of a plugin's output are logged in pieces.
+const LONGEST_LINE: u64 = 8 << 10;
+/// The most threads that the daemon runs for one worker's own requests.
+const MOST_REQUESTS: usize = 2048;
+/// How long the last output of a dead worker is waited for.
+const LAST_WORDS: Duration = Duration::from_millis(100);
+
+/// A running worker. Dropping this kills it, with all that it started.
+pub(super) struct Worker {
+    pub connections: Connections,
+    /// How it ended, once it has.
+    pub end: watch::Receiver<Option<String>>,
+}
+
+impl Worker {
+    /// Must be called within the runtime.
+    pub fn spawn(launch: &Launch) -> io::Result<Self> {
+        let (control, theirs) = UnixStream::pair()?;
+        let (output, writer) = io::pipe()?;
+        // This path finds the running executable even after an upgrade has replaced its file.
+        let mut command = Command::from(replug_compiler::process::command("/proc/self/exe"));
+        command
+            .arg0("replug")
+            .args([worker::ARGUMENT, &launch.name, &library::log_level().to_string()])
+            .process_group(0)
+            .stdin(OwnedFd::from(theirs))
+            .stdout(writer.try_clone()?)
+            .stderr(writer);
+        wire::send_file(&control, launch.image.as_fd())?;
+        control.set_write_timeout(Some(launch.limits.hook_timeout))?;
+        let output = pipe::Receiver::from_owned_fd(output.into())?;
+        // SAFETY: the stream owns its descriptor, and nothing replaces or closes it while wrapped.
+        let incoming =
+            unsafe { AsyncFd::register_with_interest(control.try_clone()?, Interest::READABLE) }?;
+        let (ended, end) = watch::channel(None);
+        let attendant = Attendant {
+            child: command.spawn()?,
+            host: launch.host.clone(),
+            most: launch.limits.max_payload_size,
+        };
+        tokio::spawn(attendant.run(output, incoming, ended));
+        let connections = Connections::new(control);
+        Ok(Self { connections, end })
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        // The attendant sees the end of its copy of this socket.
+        let _ = self.connections.control().shutdown(std::net::Shutdown::Both);
+    }
+}
+
+/// Logs a worker's output, serves its requests, and buries it.
+struct Attendant {
+    child: Child,
+    host: Arc<dyn Host>,
+    most: usize,
+}
+
+impl Attendant {
+    async fn run(
+        mut self,
+        output: pipe::Receiver,
+        incoming: AsyncFd<UnixStream>,
+        ended: watch::Sender<Option<String>>,
+    ) {
+        let group = self.child.id().and_then(|id| Pid::from_raw(id as i32));
+        let kill = || group.map(|group| kill_process_group(group, Signal::KILL));
+        let last_words = tokio::spawn(relay(output, self.host.clone()));
+        let status = tokio::select! {
+            status = self.child.wait() => status,
+            () = accept(&incoming, &self.host, self.most) => {
+                kill();
+                self.child.wait().await
+            }
+        };
+        // A group's id is not reused while it has members, and without any this does nothing.
+        kill();
+        let said = tokio::time::timeout(LAST_WORDS, last_words).await;
+        let said = said.ok().and_then(Result::ok).flatten();
+        let how = status.map_or_else(|error| format!("was lost ({error})"), describe);
+        ended.send_replace(Some(match said {
+            Some(said) => format!("the worker {how}: {said}"),
+            None => format!("the worker {how}"),
+        }));
+    }
+}
+
+async fn accept(incoming: &AsyncFd<UnixStream>, host: &Arc<dyn Host>, most: usize) {
+    let threads = Arc::new(Semaphore::new(MOST_REQUESTS));
+    let receive = |control: &UnixStream| wire::receive_file(control, RecvFlags::DONTWAIT);
+    while let Ok(connection) = incoming.async_io(Interest::READABLE, receive).await {
+        if let (Some(connection), Ok(place)) = (connection, threads.clone().try_acquire_owned()) {
+            let host = host.clone();
+            let thread = std::thread::Builder::new().name("replug-host".into());
+            // Without a thread the connection closes, which fails that one request.
+            let _ = thread.stack_size(wire::STACK).spawn(move || {
+                wire::serve(connection, most, |request, answer| host.serve(request, answer));
+                drop(place);
+            });
+        }
+    }
+}
+
+/// Logs each line, and returns the last that tells of a fatal error.
+async fn relay(output: pipe::Receiver, host: Arc<dyn Host>) -> Option<String> {
+    const FATAL: [&str; 3] = ["fatal runtime error", "memory allocation of", "the worker cannot"];
+    let mut reader = BufReader::with_capacity(1024, output);
+    let (mut line, mut fatal) = (Vec::new(), None);
+    while let Ok(1..) = (&mut reader).take(LONGEST_LINE).read_until(b'\n', &mut line).await {
+        let text = String::from_utf8_lossy(line.trim_ascii_end());
+        if FATAL.iter().any(|start| text.starts_with(start)) {
+            fatal = Some(text.to_string());
+        }
+        if !text.is_empty() {
+            host.printed(&text);
+        }
+        line.clear();
+        // A plugin that prints without pause must not keep this thread from other work.
+        tokio::task::consume_budget().await;
+    }
+    fatal
+}
+
+pub(super) fn describe(status: ExitStatus) -> String {
+    let signal = match status.signal() {
+        None => return format!("exited with code {}", status.code().unwrap_or(-1)),
+        Some(libc::SIGSEGV) => "SIGSEGV".into(),
+        Some(libc::SIGABRT) => "SIGABRT".into(),
+        Some(libc::SIGBUS) => "SIGBUS".into(),
+        Some(libc::SIGILL) => "SIGILL".into(),
+        Some(libc::SIGKILL) => "SIGKILL".into(),
+        Some(other) => format!("signal {other}"),
+    };
+    format!("was killed by {signal}")
+}

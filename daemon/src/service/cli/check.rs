@@ -1,0 +1,140 @@
+//! `replug check`, and the building without a daemon that other commands share.
+
+use super::output;
+use crate::board::Board;
+use crate::reconciler::Failure;
+use crate::registry::{Generation, Program, Registry};
+use crate::service::logging::{self, Logging};
+use crate::service::options::LimitOptions;
+use crate::service::terminal::Terminal;
+use crate::supervisor::Observer;
+use crate::text::one_line;
+use crate::{Directory, Isolation, Limits, Name, Snapshot};
+use anyhow::{Context, Result, bail};
+use replug_compiler::{Artifact, Compiler};
+use replug_watcher::Found;
+use serde_json::json;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+#[derive(clap::Args)]
+pub struct Check {
+    /// A plugin's file or crate, or a directory of plugins
+    #[arg(value_name = "PATH", default_value = "plugins")]
+    paths: Vec<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    build: BuildOptions,
+}
+
+#[derive(clap::Args)]
+pub struct BuildOptions {
+    /// Holds builds; a daemon that shares it need not build again [default: ~/.cache/replug]
+    #[arg(long, env = "REPLUG_CACHE_DIR", value_name = "DIR")]
+    cache_dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub limits: LimitOptions,
+}
+
+impl Check {
+    pub async fn run(self) -> Result<()> {
+        let workshop = Workshop::new(&self.build)?;
+        let mut reports = Vec::new();
+        for path in &self.paths {
+            for (name, found) in read(path, &workshop.limits)? {
+                let checked = match &found {
+                    Ok(snapshot) => workshop.check(&name, snapshot).await.map(drop),
+                    Err(reason) => Err(workshop.refuse(reason.clone())),
+                };
+                if !self.json {
+                    output::line(format!(
+                        "{name}: {}",
+                        if checked.is_ok() { "ok" } else { "failed" }
+                    ))?;
+                }
+                let failure = checked.err();
+                reports.push(json!({
+                    "name": name,
+                    "ok": failure.is_none(),
+                    "digest": found.ok().map(|snapshot| snapshot.digest()),
+                    "error": failure.as_ref().map(|failure| &failure.message),
+                    "diagnostics": failure.as_ref().map_or(&[][..], |failure| &failure.diagnostics),
+                }));
+            }
+        }
+        if self.json {
+            output::json(&json!({ "plugins": reports }))?;
+        }
+        match reports.iter().filter(|report| report["ok"] == false).count() {
+            0 => Ok(()),
+            failed => bail!("{failed} of {} plugins failed", reports.len()),
+        }
+    }
+}
+
+/// The plugins at `path`. There is at least one.
+pub fn read(path: &Path, limits: &Limits) -> Result<Vec<(Name, Found)>> {
+    let shown = path.display();
+    let listing =
+        Directory::read(path, limits.source()).with_context(|| format!("cannot read {shown}"))?;
+    for note in &listing.notes {
+        eprintln!("warning: {}", one_line(note));
+    }
+    if listing.plugins.is_empty() {
+        bail!(
+            "there is no plugin at {shown}: name a NAME.rs, a crate, or a directory that holds some"
+        );
+    }
+    listing.plugins.into_iter().map(|(name, found)| Ok((name.parse()?, found))).collect()
+}
+
+/// Builds plugins as a daemon would, and shows progress and diagnostics on stderr.
+pub struct Workshop {
+    pub limits: Limits,
+    compiler: Compiler,
+    terminal: Terminal,
+    _logging: Logging,
+}
+
+impl Workshop {
+    pub fn new(options: &BuildOptions) -> Result<Self> {
+        let (limits, terminal) = (options.limits.resolve(), Terminal::new());
+        Ok(Self {
+            limits,
+            compiler: crate::builder::compiler(options.cache_dir.clone(), &limits)?,
+            _logging: logging::start(None, &terminal)?,
+            terminal,
+        })
+    }
+
+    /// Builds a plugin and loads it in a worker, without running its `#[init]`.
+    pub async fn check(&self, name: &Name, snapshot: &Snapshot) -> Result<Artifact, Failure> {
+        let progress = |doing: &str| self.terminal.progress(name, Some(doing));
+        let built = self.compiler.build(&owner(name, snapshot), snapshot, &progress).await;
+        self.terminal.progress(name, None);
+        let mut artifact = built.map_err(|error| {
+            self.terminal.print(&error.rendered);
+            Failure::from(error)
+        })?;
+        if !artifact.warnings.is_empty() {
+            self.terminal.print(&artifact.warnings);
+        }
+        let slot = Registry::new(self.limits, tokio::runtime::Handle::current()).list(name);
+        let program = Program::new(name, &mut artifact).map_err(|reason| self.refuse(reason))?;
+        let loaded =
+            Generation::load(&slot, &Arc::<Board>::default(), program, Isolation::Process).await;
+        loaded.map(|_| artifact).map_err(|reason| self.refuse(reason))
+    }
+
+    fn refuse(&self, reason: String) -> Failure {
+        self.terminal.print(&format!("error: {}", one_line(&reason)));
+        reason.into()
+    }
+}
+
+/// The same as that of a daemon that watches the plugin's folder, so that they share its workspace.
+fn owner(name: &Name, snapshot: &Snapshot) -> String {
+    crate::supervisor::owner(name, &crate::Source::id(&Directory::new(snapshot.origin())))
+}

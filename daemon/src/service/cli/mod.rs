@@ -1,0 +1,98 @@
+//! The command line. Results go to stdout, everything else to stderr.
+//! The exit code is 0 for success, 1 for failure and 2 for wrong usage.
+
+mod check;
+mod inspect;
+mod new;
+mod operate;
+mod output;
+
+use super::daemon;
+use super::options::RunOptions;
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+/// Compiles Rust plugins as they change, and reloads them without dropping a call.
+#[derive(Parser)]
+#[command(name = "replug", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch for plugins, and serve them
+    Run(Box<RunOptions>),
+    /// Write a new plugin to start from
+    New(new::New),
+    /// Compile plugins, without a daemon
+    Check(check::Check),
+    /// List a daemon's plugins
+    List(inspect::List),
+    /// Show one plugin and its commands
+    Show(inspect::Show),
+    /// Call a plugin's command
+    Call(operate::Call),
+    /// Follow a daemon's events
+    Events(inspect::Events),
+    /// Start a plugin's newest source again
+    Reload(operate::Reload),
+}
+
+impl Command {
+    async fn run(self) -> Result<()> {
+        match self {
+            Self::Run(options) => daemon::run(*options).await,
+            Self::New(new) => new.run(),
+            Self::Check(check) => check.run().await,
+            Self::List(list) => list.run().await,
+            Self::Show(show) => show.run().await,
+            Self::Call(call) => call.run().await,
+            Self::Events(events) => events.run().await,
+            Self::Reload(reload) => reload.run().await,
+        }
+    }
+}
+
+/// The whole of the `replug` program.
+pub fn main() -> ExitCode {
+    crate::run_worker_if_asked();
+    let command = Cli::parse().command;
+    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(command.run());
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has all that it wants, as with `replug events | head -1`.
+        Err(error)
+            if error
+                .downcast_ref::<output::Unwritten>()
+                .is_some_and(|e| e.0.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let _ = writeln!(
+                std::io::stderr(),
+                "error: {}",
+                crate::text::printable(&format!("{error:#}"))
+            );
+            ExitCode::FAILURE
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,46 @@
+//! Writes results to stdout.
+
+use crate::text::{one_line, printable};
+use anyhow::Result;
+use std::io::{self, Write};
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write the result: {0}")]
+pub struct Unwritten(pub io::Error);
+
+pub fn line(text: impl AsRef<str>) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{}", printable(text.as_ref())).map_err(Unwritten)?)
+}
+
+pub fn json(value: &impl serde::Serialize) -> Result<()> {
+    verbatim(&serde_json::to_string(value)?)
+}
+
+/// For JSON, which has its own way to write control characters.
+pub fn verbatim(text: &str) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{text}").map_err(Unwritten)?)
+}
+
+/// Rows in aligned columns.
+pub fn table(rows: &[Vec<String>]) -> Result<()> {
+    let width = |column: usize| {
+        let cells = rows.iter().filter_map(|row| row.get(column));
+        cells.map(|cell| one_line(cell).chars().count()).max().unwrap_or(0)
+    };
+    let widths = Vec::from_iter((0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width));
+    rows.iter().try_for_each(|row| {
+        let cells =
+            row.iter().zip(&widths).map(|(cell, width)| format!("{:width$}  ", one_line(cell)));
+        line(String::from_iter(cells).trim_end())
+    })
+}
+
+/// The gist of an error that may run to pages: its first line, and the place if one follows.
+pub fn gist(error: &str) -> String {
+    let mut lines = error.lines();
+    let first = lines.next().unwrap_or_default();
+    match lines.next().and_then(|line| line.trim().strip_prefix("--> ")) {
+        Some(place) => format!("{place}: {first}"),
+        None => first.to_owned(),
+    }
+}

@@ -1,0 +1,78 @@
+//! The routes under `/v1/plugins`.
+
+use super::error::{ApiError, Path, read_body};
+use super::{Api, Shared};
+use crate::board::SourceHealth;
+use crate::{Plugin, PluginInfo, registry};
+use axum::Json;
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::HeaderValue;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::Response;
+use serde::Serialize;
+use serde_json::{Value, json};
+use std::sync::Arc;
+
+#[derive(Serialize)]
+pub struct List {
+    plugins: Vec<Arc<PluginInfo>>,
+    sources: Vec<SourceHealth>,
+}
+
+pub(super) async fn list(State(api): Shared) -> Json<List> {
+    Json(List {
+        plugins: api.replug.plugins().into_iter().map(|plugin| plugin.info).collect(),
+        sources: api.replug.board.sources(),
+    })
+}
+
+pub(super) async fn show(
+    State(api): Shared,
+    Path(name): Path<String>,
+) -> Result<Json<Arc<PluginInfo>>, ApiError> {
+    Ok(Json(find(&api, &name)?.info))
+}
+
+pub(super) async fn source(
+    State(api): Shared,
+    Path(name): Path<String>,
+) -> Result<Json<Value>, ApiError> {
+    let plugin = find(&api, &name)?;
+    let source = plugin.source().ok_or_else(|| plugin.slot.unavailable())?;
+    let files = source.files().map(|(path, file)| {
+        let content = replug_watcher::text::decode(file.bytes()).ok();
+        json!({ "path": path, "size": file.bytes().len(), "sha256": file.digest(), "content": content })
+    });
+    Ok(Json(json!({ "name": name, "digest": source.digest(), "files": Value::from_iter(files) })))
+}
+
+pub(super) async fn log(
+    State(api): Shared,
+    Path(name): Path<String>,
+) -> Result<Json<Value>, ApiError> {
+    Ok(Json(json!({ "lines": find(&api, &name)?.slot.journal.lines() })))
+}
+
+pub(super) async fn reload(
+    State(api): Shared,
+    Path(name): Path<String>,
+) -> Result<Json<Arc<PluginInfo>>, ApiError> {
+    Ok(Json(api.replug.reload_async(&name).await?.info))
+}
+
+pub(super) async fn call(
+    State(api): Shared,
+    Path((name, command)): Path<(String, String)>,
+    body: Body,
+) -> Result<Response, ApiError> {
+    let arguments = read_body(body, api.replug.registry.limits.max_payload_size).await?;
+    let result = api.replug.registry.get(&name)?.call_async(&command, arguments).await?;
+    let mut response = Response::new(result.into());
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    Ok(response)
+}
+
+pub(super) fn find(api: &Api, name: &str) -> Result<Plugin, ApiError> {
+    Ok(api.replug.plugin(name).ok_or_else(|| registry::unknown(name))?)
+}

@@ -1,0 +1,97 @@
+//! The options of `replug run`.
+
+use super::address::Address;
+use super::units::{Count, Size, Time};
+use crate::{Isolation, Limits};
+use clap::{Args, ValueEnum};
+use std::path::PathBuf;
+
+#[derive(Args, Clone, Debug, Default, PartialEq)]
+pub struct RunOptions {
+    /// Directories to watch; the first that has a name wins [default: plugins]
+    #[arg(value_name = "DIR")]
+    pub dirs: Vec<PathBuf>,
+    /// Where to serve HTTP [default: 127.0.0.1:7584]
+    #[arg(long, env = "REPLUG_LISTEN", value_name = "ADDR")]
+    pub listen: Option<Address>,
+    /// Keeps the last good versions [default: under ~/.local/state/replug, one per set of sources]
+    #[arg(long, env = "REPLUG_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+    /// Holds builds; one user's daemons may share it [default: ~/.cache/replug]
+    #[arg(long, env = "REPLUG_CACHE_DIR", value_name = "DIR")]
+    pub cache_dir: Option<PathBuf>,
+    /// Where plugins run [default: process]
+    #[arg(long, env = "REPLUG_ISOLATION", ignore_case = true)]
+    pub isolation: Option<IsolationName>,
+    /// Poll the directories instead of waiting for file events
+    #[arg(long, env = "REPLUG_POLL", num_args = 0..=1, require_equals = true, default_missing_value = "true",
+          value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true, value_name = "BOOL")]
+    pub poll: Option<bool>,
+    /// What to log: error, warn, info, debug, or a tracing filter [default: info]
+    #[arg(long, env = "REPLUG_LOG", value_name = "FILTER")]
+    pub log: Option<String>,
+    #[command(flatten)]
+    pub limits: LimitOptions,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum IsolationName {
+    /// A worker process for each plugin; a crash costs only that worker
+    Process,
+    /// Inside the daemon; the fastest calls
+    InProcess,
+}
+
+impl From<IsolationName> for Isolation {
+    fn from(name: IsolationName) -> Self {
+        match name {
+            IsolationName::Process => Self::Process,
+            IsolationName::InProcess => Self::InProcess,
+        }
+    }
+}
+
+/// Declares each limit once: its flag, its variable, and its field in [`Limits`].
+macro_rules! limits {
+    ($(#[doc = $doc:literal] $name:ident: $ty:ident, $variable:literal;)*) => {
+        #[derive(Args, Clone, Debug, Default, PartialEq)]
+        #[command(next_help_heading = "Limits")]
+        pub struct LimitOptions {
+            $(#[doc = $doc] #[arg(long, env = $variable, value_name = stringify!($ty))] $name: Option<$ty>,)*
+        }
+
+        impl LimitOptions {
+            pub fn resolve(&self) -> Limits {
+                let defaults = Limits::default();
+                Limits { $($name: self.$name.map_or(defaults.$name, Into::into),)* }
+            }
+        }
+    };
+}
+
+limits! {
+    /// A call [default: 30s]
+    call_timeout: Time, "REPLUG_CALL_TIMEOUT";
+    /// #[init] or #[shutdown] [default: 10s]
+    hook_timeout: Time, "REPLUG_HOOK_TIMEOUT";
+    /// A build [default: 15m]
+    build_timeout: Time, "REPLUG_BUILD_TIMEOUT";
+    /// One plugin's source [default: 16MiB]
+    max_source_size: Size, "REPLUG_MAX_SOURCE_SIZE";
+    /// Files in one plugin's source [default: 5000]
+    max_source_files: Count, "REPLUG_MAX_SOURCE_FILES";
+    /// Plugins [default: 1000]
+    max_plugins: Count, "REPLUG_MAX_PLUGINS";
+    /// A request or a result [default: 16MiB]
+    max_payload_size: Size, "REPLUG_MAX_PAYLOAD_SIZE";
+    /// Nesting in a request [default: 128]
+    max_json_depth: Count, "REPLUG_MAX_JSON_DEPTH";
+    /// Calls that run at once in one plugin [default: 64]
+    max_running_calls: Count, "REPLUG_MAX_RUNNING_CALLS";
+    /// Calls that wait for one plugin [default: 1024]
+    max_waiting_calls: Count, "REPLUG_MAX_WAITING_CALLS";
+    /// Old versions of one in-process plugin that cannot be unloaded [default: 64]
+    max_lingering: Count, "REPLUG_MAX_LINGERING";
+    /// The cache directory [default: 10GiB]
+    max_cache_size: Size, "REPLUG_MAX_CACHE_SIZE";
+}

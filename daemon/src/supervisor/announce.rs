@@ -1,0 +1,97 @@
+//! Turns a change that the reconciler decided into an event and a line in the log.
+
+use super::Supervisor;
+use crate::reconciler::{Change, Standing};
+use crate::text::{one_line, printable};
+use crate::{Event, Name, Plugin, PluginInfo, Status};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+impl Supervisor {
+    pub(super) fn announce(&mut self, name: &Name, change: Change) {
+        let plugin = self.describe(name);
+        self.log(&plugin.info, change);
+        if plugin.info.status == Status::Removed {
+            self.registry.unlist(name);
+        }
+        self.jobs.board.announce(match change {
+            Change::Building => Event::Building(plugin.clone()),
+            Change::Add => Event::Add(plugin.clone()),
+            Change::Update => Event::Update(plugin.clone()),
+            Change::Remove => Event::Remove(plugin.clone()),
+            Change::Failed => Event::Failed(plugin.clone()),
+            Change::Skipped => Event::Skipped(plugin.clone()),
+            Change::Status => Event::Status(plugin.clone()),
+        });
+    }
+
+    fn describe(&self, name: &Name) -> Plugin {
+        let slot = self.registry.list(name);
+        let mut info = PluginInfo::new(name.clone());
+        info.generation = slot.generations.load(Ordering::Relaxed);
+        if let Some(offer) = self.offers.get(name) {
+            info.digest = offer.found.as_ref().ok().map(|snapshot| snapshot.digest());
+            info.source = offer.source.to_string();
+        }
+        (info.status, info.error) = match self.reconciler.plugin(name).map(|p| &p.standing) {
+            None => (Status::Removed, None),
+            Some(Standing::Building) => (Status::Building, None),
+            Some(Standing::Ready) => (Status::Ready, None),
+            Some(Standing::Skipped(reason)) => (Status::Skipped, Some(reason.clone())),
+            Some(Standing::Failed(failure)) => {
+                info.diagnostics = failure.diagnostics.clone();
+                (Status::Failed, Some(failure.message.clone()))
+            }
+        };
+        let serving = self.serving.get(name);
+        if let Some(serving) = serving {
+            info.serving = Some(serving.snapshot.digest());
+            info.loaded_at = Some(serving.loaded_at);
+            info.reload_ms = Some(serving.took.as_millis() as u64);
+            info.commands = serving.generation.description.commands.clone();
+            info.metadata = serving.generation.metadata.clone();
+        }
+        Plugin {
+            info: Arc::new(info),
+            source: serving.map(|serving| serving.snapshot.clone()),
+            slot,
+        }
+    }
+
+    fn log(&mut self, info: &PluginInfo, change: Change) {
+        let PluginInfo { name, generation, .. } = info;
+        let error = info.error.as_deref().unwrap_or_default();
+        let kept = match info.serving {
+            Some(_) => format!(" (generation {generation} still serves)"),
+            None => String::new(),
+        };
+        match change {
+            Change::Add | Change::Update => {
+                let verb = if change == Change::Add { "loaded" } else { "reloaded" };
+                let took = show(Duration::from_millis(info.reload_ms.unwrap_or(0)));
+                let digest = info.serving.map(|digest| digest.short()).unwrap_or_default();
+                tracing::info!("{name} {verb} in {took} (generation {generation}, {digest})");
+            }
+            Change::Remove => tracing::info!("{name} removed"),
+            Change::Failed => {
+                let observer = self.jobs.observer.as_ref().zip(self.coloured_error.take());
+                if observer.is_some_and(|(observer, text)| observer.diagnostics(name, &text)) {
+                    tracing::error!("{name} failed to build{kept}");
+                } else {
+                    let indented = printable(error).replace('\n', "\n    ");
+                    tracing::error!("{name} failed{kept}: {indented}");
+                }
+            }
+            Change::Skipped => tracing::warn!("{name} skipped{kept}: {}", one_line(error)),
+            Change::Building | Change::Status => tracing::debug!("{name} is {}", info.status),
+        }
+    }
+}
+
+fn show(time: Duration) -> String {
+    match time.as_millis() {
+        millis @ ..2000 => format!("{millis} ms"),
+        _ => format!("{:.1} s", time.as_secs_f32()),
+    }
+}

@@ -1,0 +1,74 @@
+//! The slow work behind a ticket: building a version, and starting it.
+
+use crate::board::Board;
+use crate::reconciler::Failure;
+use crate::registry::{Generation, Program, Slot};
+use crate::store::Sourced;
+use crate::{Isolation, Name};
+use replug_compiler::{BuildError, Compiler};
+use std::sync::Arc;
+
+/// Sees what only a terminal wants: cargo's progress and its coloured text.
+pub(crate) trait Observer: Send + Sync {
+    /// What a plugin's build is doing, or with `None`, that it has ended.
+    fn progress(&self, plugin: &Name, doing: Option<&str>);
+    /// Errors or warnings, in colour. True if it has shown them, so that the log need not.
+    fn diagnostics(&self, plugin: &Name, rendered: &str) -> bool;
+}
+
+pub(crate) struct Jobs {
+    pub compiler: Compiler,
+    pub board: Arc<Board>,
+    pub observer: Option<Arc<dyn Observer>>,
+    pub isolation: Isolation,
+}
+
+/// A build's failure, and its text in colour.
+pub(super) type Unbuilt = (Failure, Option<String>);
+
+impl Jobs {
+    pub(super) async fn build(&self, name: &Name, version: &Sourced) -> Result<Program, Unbuilt> {
+        /// Ends the progress display, also when the build is cancelled.
+        struct Shown<'a>(&'a dyn Observer, &'a Name);
+        impl Drop for Shown<'_> {
+            fn drop(&mut self) {
+                self.0.progress(self.1, None);
+            }
+        }
+        let shown = self.observer.as_deref().map(|observer| Shown(observer, name));
+        let progress =
+            |doing: &str| shown.iter().for_each(|shown| shown.0.progress(name, Some(doing)));
+        let owner = owner(name, &version.source);
+        let built = self.compiler.build(&owner, &version.snapshot, &progress).await;
+        let mut artifact = built.map_err(|error| (error.clone().into(), Some(error.rendered)))?;
+        if let Some(shown) = shown.filter(|_| !artifact.warnings.is_empty()) {
+            shown.0.diagnostics(name, &artifact.warnings);
+        }
+        Program::new(name, &mut artifact).map_err(|message| (message.into(), None))
+    }
+
+    pub(super) async fn start(
+        &self,
+        slot: &Arc<Slot>,
+        program: Program,
+    ) -> Result<Arc<Generation>, String> {
+        let generation = Generation::load(slot, &self.board, program, self.isolation).await?;
+        generation.init().await?;
+        Ok(generation)
+    }
+}
+
+/// What tells the compiler one plugin from another of the same name.
+pub(crate) fn owner(name: &Name, source: &str) -> String {
+    format!("{name} from {source}")
+}
+
+impl From<BuildError> for Failure {
+    fn from(error: BuildError) -> Self {
+        Self {
+            message: error.plain(),
+            diagnostics: error.diagnostics,
+            is_passing: error.is_passing,
+        }
+    }
+}

@@ -1,0 +1,290 @@
+//! The one loop that changes anything. It feeds the reconciler with reports and results, and
+//! carries out its effects; all slow work runs in tasks that report back here.
+
+mod announce;
+mod jobs;
+mod sources;
+mod wants;
+
+pub(crate) use jobs::{Jobs, Observer, owner};
+
+use crate::reconciler::{Effect, Input, Reconciler, Standing, Ticket};
+use crate::registry::{self, Generation, Program, Registry, Retired};
+use crate::store::Store;
+use crate::{CallError, Name, Plugin, Snapshot, Source};
+use replug_watcher::Report;
+use sources::{Offer, Sources};
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::{AbortHandle, JoinSet};
+use wants::Version;
+
+pub(crate) type Reloaded = oneshot::Sender<Result<Plugin, CallError>>;
+
+pub(crate) enum Message {
+    Report(usize, Report),
+    SourcesOverdue,
+    Built(Ticket, Result<Program, jobs::Unbuilt>),
+    Started(Ticket, Result<Arc<Generation>, String>),
+    RetryDue(Ticket),
+    Reload(String, Reloaded),
+    Stop,
+}
+
+pub(crate) struct Supervisor {
+    reconciler: Reconciler<Version>,
+    registry: Arc<Registry>,
+    jobs: Arc<Jobs>,
+    sources: Sources,
+    store: Store,
+    inbox: mpsc::UnboundedSender<Message>,
+    offers: BTreeMap<Name, Offer>,
+    work: HashMap<Ticket, Work>,
+    serving: HashMap<Name, Serving>,
+    /// Starts and retirements, which a stop waits for.
+    tasks: JoinSet<()>,
+    reloads: Vec<(Name, Reloaded)>,
+    /// The text of the failure that is being handled.
+    coloured_error: Option<String>,
+    starts: u64,
+}
+
+/// What a ticket has come to so far.
+struct Work {
+    name: Name,
+    version: Version,
+    began: Instant,
+    /// Its build or its rest. A start is never aborted, as `#[shutdown]` must follow `#[init]`.
+    task: AbortHandle,
+    program: Option<Program>,
+    generation: Option<Arc<Generation>>,
+}
+
+struct Serving {
+    generation: Arc<Generation>,
+    snapshot: Snapshot,
+    loaded_at: u64,
+    took: Duration,
+    /// Its place in the order in which the plugins first started.
+    order: u64,
+}
+
+impl Supervisor {
+    pub fn new(
+        sources: Vec<Box<dyn Source>>,
+        store: Store,
+        registry: Arc<Registry>,
+        jobs: Jobs,
+        inbox: mpsc::UnboundedSender<Message>,
+    ) -> Self {
+        let last_good = store.last_good().iter();
+        let last_good = last_good.map(|(name, old)| (name.clone(), Version::new(old.clone())));
+        Self {
+            reconciler: Reconciler::new(last_good.collect()),
+            registry,
+            jobs: Arc::new(jobs),
+            sources: Sources::new(sources),
+            store,
+            inbox,
+            offers: BTreeMap::new(),
+            work: HashMap::new(),
+            serving: HashMap::new(),
+            tasks: JoinSet::new(),
+            reloads: Vec::new(),
+            coloured_error: None,
+            starts: 0,
+        }
+    }
+
+    pub async fn run(mut self, mut messages: mpsc::UnboundedReceiver<Message>) {
+        self.sources.watch(self.registry.limits.source(), &self.inbox);
+        self.look();
+        loop {
+            tokio::select! {
+                message = messages.recv() => match message {
+                    Some(Message::Stop) | None => break,
+                    Some(message) => self.handle(message),
+                },
+                Some(_) = self.tasks.join_next() => {}
+            }
+        }
+        self.stop(messages).await;
+    }
+
+    fn handle(&mut self, message: Message) {
+        match message {
+            Message::Report(index, report) => {
+                self.sources.report(index, report);
+                self.look();
+            }
+            Message::SourcesOverdue => {
+                self.sources.give_up_on_the_silent();
+                self.look();
+            }
+            Message::Built(ticket, built) => {
+                let Some(work) = self.work.get_mut(&ticket) else { return };
+                let outcome = built.map(|program| work.program = Some(program));
+                let outcome = outcome.map_err(|(failure, coloured)| {
+                    self.coloured_error = coloured;
+                    failure
+                });
+                self.step(Input::Built(ticket, outcome));
+                self.coloured_error = None;
+            }
+            Message::Started(ticket, started) => match (self.work.get_mut(&ticket), started) {
+                (Some(work), started) => {
+                    let outcome = started.map(|generation| work.generation = Some(generation));
+                    self.step(Input::Started(ticket, outcome.map_err(Into::into)));
+                }
+                (None, Ok(outdated)) => drop(self.tasks.spawn(outdated.shut_down())),
+                (None, Err(_)) => {}
+            },
+            Message::RetryDue(ticket) => self.step(Input::RetryDue(ticket)),
+            Message::Reload(name, reply) => match self.offers.get_key_value(&*name) {
+                Some((name, _)) => {
+                    self.reloads.push((name.clone(), reply));
+                    self.step(Input::Reload(name.clone()));
+                }
+                None => drop(reply.send(Err(registry::unknown(&name)))),
+            },
+            Message::Stop => {}
+        }
+    }
+
+    /// Compares what the sources hold now with what is wanted so far.
+    fn look(&mut self) {
+        let offers = self.sources.merge(self.store.last_good());
+        self.jobs.board.set_sources(self.sources.health());
+        let Some(offers) = offers else { return };
+        let has_served = |name: &Name| self.store.last_good().contains_key(name);
+        let wants = wants::decide(&offers, &self.registry.limits, has_served);
+        self.offers = offers;
+        for (name, old) in self.store.last_good().clone() {
+            match wants.get(&name) {
+                None => self.store.set(&name, None),
+                // The same version may have moved to another source.
+                Some(crate::reconciler::Want::Version(new)) if *new == Version::new(old) => {
+                    self.store.set(&name, Some(new.sourced.clone()));
+                }
+                Some(_) => {}
+            }
+        }
+        self.step(Input::Listed(wants));
+    }
+
+    fn step(&mut self, input: Input<Version>) {
+        for effect in self.reconciler.step(input) {
+            match effect {
+                Effect::Build(ticket, name, version) => self.build(ticket, name, version),
+                Effect::Start(ticket) => self.start(ticket),
+                Effect::RetryAfter(ticket, delay) => self.rest(ticket, delay),
+                Effect::Cancel(ticket) => {
+                    self.work.remove(&ticket).iter().for_each(|w| w.task.abort())
+                }
+                Effect::Commit(ticket) => self.commit(ticket),
+                Effect::Retire(name) => {
+                    self.serving.remove(&name);
+                    self.retire(self.registry.list(&name).swap(None));
+                }
+                Effect::Announce(name, change) => self.announce(&name, change),
+                Effect::Settled => self.jobs.board.settle(),
+            }
+        }
+        let is_over = |(name, _): &mut (Name, _)| {
+            self.reconciler.plugin(name).is_none_or(|plugin| plugin.standing != Standing::Building)
+        };
+        for (name, reply) in self.reloads.extract_if(.., is_over) {
+            let _ =
+                reply.send(self.jobs.board.plugin(&name).ok_or_else(|| registry::unknown(&name)));
+        }
+    }
+
+    fn build(&mut self, ticket: Ticket, name: Name, version: Version) {
+        let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
+        let (built_name, sourced) = (name.clone(), version.sourced.clone());
+        let task = tokio::spawn(async move {
+            let built = jobs.build(&built_name, &sourced).await;
+            let _ = inbox.send(Message::Built(ticket, built));
+        });
+        let work = Work {
+            name,
+            version,
+            began: Instant::now(),
+            task: task.abort_handle(),
+            program: None,
+            generation: None,
+        };
+        self.work.insert(ticket, work);
+    }
+
+    fn start(&mut self, ticket: Ticket) {
+        let work = self.work.get_mut(&ticket).expect("only live tickets are started");
+        let program = work.program.take().expect("a start follows a build");
+        let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
+        let slot = self.registry.list(&work.name);
+        self.tasks.spawn(async move {
+            let _ = inbox.send(Message::Started(ticket, jobs.start(&slot, program).await));
+        });
+    }
+
+    fn rest(&mut self, ticket: Ticket, delay: Duration) {
+        let inbox = self.inbox.clone();
+        let task = tokio::spawn(async move {
+            tokio::time::sleep(delay).await;
+            let _ = inbox.send(Message::RetryDue(ticket));
+        });
+        self.work.entry(ticket).and_modify(|work| work.task = task.abort_handle());
+    }
+
+    fn commit(&mut self, ticket: Ticket) {
+        let work = self.work.remove(&ticket).expect("only live tickets are committed");
+        let generation = work.generation.expect("a commit follows a start");
+        self.retire(self.registry.list(&work.name).swap(Some(generation.clone())));
+        self.starts += 1;
+        let serving = Serving {
+            generation,
+            snapshot: work.version.sourced.snapshot.clone(),
+            loaded_at: crate::info::now_ms(),
+            took: work.began.elapsed(),
+            order: self.serving.get(&work.name).map_or(self.starts, |old| old.order),
+        };
+        self.store.set(&work.name, Some(work.version.sourced));
+        self.serving.insert(work.name, serving);
+    }
+
+    fn retire(&mut self, retired: Option<Retired>) {
+        if let Some(retired) = retired {
+            self.tasks.spawn(retired.finish());
+        }
+    }
+
+    /// Ends all work, then drains and shuts down the plugins in the reverse of their start order.
+    async fn stop(mut self, mut messages: mpsc::UnboundedReceiver<Message>) {
+        self.sources.stop();
+        self.work.drain().for_each(|(_, work)| work.task.abort());
+        self.reloads.clear();
+        let limits = self.registry.limits;
+        let patience = limits.call_timeout + limits.hook_timeout;
+        let under_way = async {
+            while self.tasks.join_next().await.is_some() {
+                while let Ok(message) = messages.try_recv() {
+                    if matches!(message, Message::Started(..)) {
+                        self.handle(message);
+                    }
+                }
+            }
+        };
+        let _ = tokio::time::timeout(patience, under_way).await;
+        let mut serving = Vec::from_iter(self.serving.drain().map(|(name, old)| (old.order, name)));
+        serving.sort();
+        for (_, name) in serving.into_iter().rev() {
+            if let Some(retired) = self.registry.list(&name).swap(None)
+                && tokio::time::timeout(patience, retired.finish()).await.is_err()
+            {
+                tracing::warn!("{name} is left running: its calls did not finish in {patience:?}");
+            }
+        }
+    }
+}

@@ -1,0 +1,5 @@
+//! The `replug` command.
+
+fn main() -> std::process::ExitCode {
+    replug::main()
+}
