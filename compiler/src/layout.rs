@@ -216,7 +216,11 @@ impl<'a> Layout<'a> {
         if code.trim().is_empty() {
             return Err(at(1, "it has no code: write a #[command], or delete the plugin".into()));
         }
-        if !code.contains("use replug_sdk") {
+        let mentions = |word| {
+            let sources = self.files.iter().filter(|(path, _)| path.ends_with(".rs"));
+            sources.into_iter().any(|(_, code)| String::from_utf8_lossy(code).contains(word))
+        };
+        if !mentions("use replug_sdk") && (mentions("no_mangle") || mentions("export_name")) {
             code.push_str("\nextern crate replug_sdk as _;\n");
         }
         self.files.insert(self.place(path), code.into_bytes().into());

@@ -53,3 +53,7 @@ pub use runner::{Symbol, run_worker_if_asked};
 #[cfg(feature = "service")]
 #[doc(hidden)]
 pub use service::main;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/embedding.md")]
+struct ManualCompiles;

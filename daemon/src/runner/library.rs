@@ -134,7 +134,7 @@ fn entry(code: &unix::Library) -> Result<&abi::Plugin, String> {
     // SAFETY: the symbol is only taken as an address here.
     let symbol = unsafe { code.get::<*const abi::Plugin>(abi::ENTRY) };
     let table = *symbol.map_err(
-        |_| "this library is no replug plugin: build it with replug-sdk, through `replug build`",
+        |_| "this library is no replug plugin: write a #[command], with `use replug_sdk::prelude::*;`",
     )?;
     // SAFETY: in every version of the ABI the table starts with its version.
     match unsafe { table.cast::<u32>().read() } {

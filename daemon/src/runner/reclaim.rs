@@ -83,8 +83,7 @@ fn find(bridge: &Bridge) -> Option<Arc<Record>> {
 fn begin(mapping: Weak<Mapping>, keeps_mapped: Option<Arc<Mapping>>) -> Option<Arc<Record>> {
     let key = EXIT_KEY.filter(|_| !HAS_EXITED.get());
     // SAFETY: the key exists, and its value is never read: it only has to be non-null.
-    if !key.is_some_and(|key| unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) } == 0)
-    {
+    if key.is_none_or(|key| unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) } != 0) {
         std::mem::forget(keeps_mapped);
         return None;
     }

@@ -1,0 +1,77 @@
+//! Alternating runs, their medians, and the table that they are printed in.
+
+use std::time::Instant;
+
+/// Measurements of one thing, in seconds unless its row says otherwise.
+#[derive(Clone, Default)]
+pub struct Samples(pub Vec<f64>);
+
+impl Samples {
+    pub fn quantile(&self, share: f64) -> f64 {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
+        sorted[((sorted.len() - 1) as f64 * share).round() as usize]
+    }
+
+    pub fn median(&self) -> f64 {
+        self.quantile(0.5)
+    }
+}
+
+pub fn time(action: impl FnOnce()) -> f64 {
+    let started = Instant::now();
+    action();
+    started.elapsed().as_secs_f64()
+}
+
+/// Takes one sample of each thing a round, so that drift in the machine meets all alike.
+/// The first round only warms up.
+pub fn alternate<const N: usize>(
+    rounds: usize,
+    mut round: impl FnMut(usize) -> [f64; N],
+) -> [Samples; N] {
+    let mut all = std::array::from_fn(|_| Samples::default());
+    round(0);
+    for index in 1..=rounds {
+        all.iter_mut().zip(round(index)).for_each(|(samples, sample)| samples.0.push(sample));
+    }
+    all
+}
+
+pub fn seconds(value: f64) -> String {
+    match value.abs() {
+        ..1e-6 => format!("{:.0} ns", value * 1e9),
+        ..1e-3 => format!("{:.1} µs", value * 1e6),
+        ..1.0 => format!("{:.1} ms", value * 1e3),
+        _ => format!("{value:.2} s"),
+    }
+}
+
+pub fn print_heading() {
+    println!(
+        "| Figure | replug: median (p95) | Baseline | Baseline: median (p95) | Ratio | Target |"
+    );
+    println!("|---|---|---|---|---|---|");
+}
+
+/// Prints a time that is to be at most `target` times its baseline.
+pub fn at_most(
+    target: f64,
+    (figure, ours): (&str, &Samples),
+    (baseline, theirs): (&str, &Samples),
+) {
+    let ratio = ours.median() / theirs.median();
+    let cell = |samples: &Samples| {
+        format!("{} ({})", seconds(samples.median()), seconds(samples.quantile(0.95)))
+    };
+    let verdict = verdict(ratio <= target);
+    println!(
+        "| {figure} | {} | {baseline} | {} | {ratio:.2} | at most {target}: {verdict} |",
+        cell(ours),
+        cell(theirs)
+    );
+}
+
+pub fn verdict(holds: bool) -> &'static str {
+    if holds { "holds" } else { "MISSED" }
+}

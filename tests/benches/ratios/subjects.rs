@@ -1,0 +1,84 @@
+//! The plugins that are measured, and the two ways to build them: a daemon, and plain cargo.
+
+use crate::measure::time;
+use replug_tests::*;
+use serde_json::Value;
+use std::io::{BufRead, BufReader};
+
+/// A plugin whose command `get(x, y)` answers `x + y + edit`.
+pub struct Subject {
+    pub dependencies: &'static str,
+    pub code: fn(edit: u64) -> String,
+}
+
+pub const ADDER: Subject = Subject {
+    dependencies: "",
+    code: |edit| {
+        plugin(&format!("#[command]\nfn get(x: u64, y: u64) -> u64 {{\n    x + y + {edit}\n}}"))
+    },
+};
+
+impl Subject {
+    pub fn file(&self, edit: u64) -> String {
+        format!("---\n[dependencies]\n{}\n---\n{}", self.dependencies, (self.code)(edit))
+    }
+}
+
+/// A number that no cached build has in it.
+pub fn fresh_edit() -> u64 {
+    fastrand::u64(1 << 20..1 << 30)
+}
+
+/// A daemon whose plugin `p` is being edited.
+pub struct Live {
+    pub daemon: Daemon,
+    events: Box<dyn Iterator<Item = Value>>,
+}
+
+impl Live {
+    pub fn new(daemon: Daemon) -> Self {
+        // A blocking read, as polling would take a core from the compiler.
+        let body = daemon.open("GET", "/v1/events", b"").unwrap().into_body().into_reader();
+        let lines = BufReader::new(body).lines().map(Result::unwrap);
+        let events =
+            lines.filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok());
+        let mut live = Self { daemon, events: Box::new(events) };
+        live.events.next();
+        live
+    }
+
+    /// The time from the start of `save` to the first new answer.
+    pub fn time(&mut self, edit: u64, save: impl FnOnce()) -> f64 {
+        time(|| {
+            save();
+            let event = self.events.find(|event| event["type"] != "building").unwrap();
+            assert_eq!(event["type"], "update", "{event}");
+            assert_eq!(self.daemon.call("p", "get", "[1,2]").ok(), edit + 3);
+        })
+    }
+}
+
+/// The same plugin as an ordinary crate.
+pub struct Plain<'a>(Project, &'a Subject);
+
+impl<'a> Plain<'a> {
+    pub fn new(subject: &'a Subject) -> Self {
+        let (project, sdk) = (Project::new(), repository().join("sdk"));
+        let rest = format!(
+            "[lib]\ncrate-type = ['cdylib']\n[dependencies]\nreplug-sdk.path = {sdk:?}\n\
+             serde = {{ version = '1', features = ['derive'] }}\n{}",
+            subject.dependencies
+        );
+        project.write("Cargo.toml", manifest("plain", &rest));
+        Self(project, subject)
+    }
+
+    /// The time of `cargo build` after this edit.
+    pub fn time(&self, edit: u64) -> f64 {
+        self.0.write("src/lib.rs", (self.1.code)(edit));
+        let target = self.0.cache.with_file_name("bench-plain");
+        time(|| {
+            drop(run(self.0.command("cargo").arg("build").env("CARGO_TARGET_DIR", target)).ok())
+        })
+    }
+}

@@ -1,0 +1,14 @@
+//! Black-box tests of the real binary with real cargo, in one executable so that it links once.
+
+mod building;
+mod cli;
+mod editing;
+mod examples;
+mod formats;
+mod http;
+mod library;
+mod limits;
+mod running;
+mod sdk;
+mod unloading;
+mod watching;

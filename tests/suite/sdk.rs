@@ -1,0 +1,65 @@
+//! What plugin authors write.
+
+use replug_tests::*;
+use serde_json::json;
+
+in_both_modes! {
+    fn commands_take_and_give_serde_types(mode) {
+        let project = Project::with("p.rs", plugin(
+            r#"#[derive(Serialize, Deserialize)] struct Point { x: i32, y: i32 }
+            mod inner { #[replug_sdk::command] pub(crate) fn swap(p: &super::Point) -> super::Point { super::Point { x: p.y, y: p.x } } }
+            /// Joins "things".
+            ///
+            /// Twice.
+            #[command] fn r#match(mut parts: Vec<String>, r#type: Option<&str>, more: &[String], map: std::collections::HashMap<String, u8>) -> String {
+                parts.extend_from_slice(more); parts.extend(map.into_keys()); parts.join(r#type.unwrap_or("+"))
+            }
+            #[command] fn parse(text: &str) -> Result<u8> { Ok(text.parse()?) }
+            #[command] fn own(arguments: bool, output: u8) -> std::result::Result<u8, String> { if arguments { Ok(output) } else { Err("mine".into()) } }
+            #[command] fn nothing() {}"#,
+        ));
+        let daemon = project.start_in(mode);
+        assert_eq!(daemon.call("p", "swap", json!([{ "x": 1, "y": 2 }])).ok(), json!({ "x": 2, "y": 1 }));
+        assert_eq!(daemon.call("p", "match", json!({ "parts": ["a"], "more": ["b"], "map": { "c": 1 } })).ok(), "a+b+c");
+        assert_eq!(daemon.call("p", "match", json!([["a"], "\n", ["b"], {}])).ok(), "a\nb");
+        assert_eq!(daemon.call("p", "parse", json!("7")).ok(), 7);
+        assert_contains(daemon.call("p", "parse", json!(["x"])).error(500, "plugin_error"), "invalid digit");
+        assert_eq!(daemon.call("p", "own", json!([false, 1])).error(500, "plugin_error"), "mine");
+        assert_eq!(daemon.call("p", "nothing", "").text, "null");
+        let described = &daemon.plugin("p")["commands"][0];
+        assert_eq!(described["doc"], "Joins \"things\".\n\nTwice.");
+        assert_eq!(described["arguments"][3]["type"], "std::collections::HashMap<String, u8>");
+    }
+}
+
+#[test]
+fn a_misused_attribute_says_what_to_write() {
+    let mistakes = [
+        ("#[command] struct A;", "goes on a function"),
+        ("#[command(name = \"x\")] fn b() {}", "write `#[command]` alone"),
+        ("#[command] fn c<T>(_t: T) {}", "write concrete types"),
+        ("#[command] fn d((_a, _b): (u8, u8)) {}", "write `name: Type`"),
+        ("struct E; impl E { #[command] fn e(&self) {} }", "write a free function"),
+        ("#[command] fn f(_x: impl Sized) {}", "write a concrete type"),
+        ("#[init] fn g(_x: u8) {}", "write `fn g() -> Result<()>`"),
+    ];
+    let project = Project::with("p.rs", plugin(&mistakes.map(|(code, _)| code).join("\n")));
+    project.save("q.rs", plugin("struct Plain;\n#[command] fn a() -> Plain { Plain }"));
+    project.save(
+        "twice.rs",
+        plugin("#[command] fn a() {} mod m { #[replug_sdk::command] fn a() {} }"),
+    );
+    let report: serde_json::Value =
+        serde_json::from_str(&project.replug(&["check", "--json"]).stdout).unwrap();
+    let diagnostics = report["plugins"][0]["diagnostics"].as_array().unwrap();
+    for ((_, remedy), line) in mistakes.into_iter().zip(2..) {
+        let found = diagnostics.iter().find(|found| found["line"] == line);
+        assert_contains(
+            found.unwrap_or_else(|| panic!("nothing on line {line}: {report}")),
+            remedy,
+        );
+    }
+    assert_contains(&report["plugins"][1]["error"], "Serialize");
+    assert_eq!(report["plugins"][1]["diagnostics"][0]["line"], 3);
+    assert_contains(&report["plugins"][2]["error"], "two commands are named `a`");
+}
