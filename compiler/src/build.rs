@@ -3,6 +3,7 @@
 use crate::cargo::{Cargo, Compiled};
 use crate::layout::Layout;
 use crate::pool::Pool;
+use crate::toolchain::Toolchain;
 use crate::workspace::Workspace;
 use crate::{Artifact, BuildError, Compiler, Progress, collect, files, sdk, write_atomically};
 use cargo_metadata::{DependencyKind, Metadata, PackageId};
@@ -10,6 +11,7 @@ use replug_watcher::{Digest, Snapshot, package};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
 
@@ -22,18 +24,8 @@ pub(crate) async fn run(
     snapshot: &Snapshot,
     progress: Progress<'_>,
 ) -> Result<Artifact, BuildError> {
-    let cache = &compiler.cache;
-    let (root, sdk) = (cache.workspace(owner), cache.sdk());
-    let layout = Layout::plan(snapshot, utf8(&root)?, utf8(&sdk)?)?;
-    let toolchain = compiler.toolchains.current().await?;
-    let workspace = Workspace::take(root.clone()).await?;
-    let mut build = Build {
-        compiler,
-        workspace: &workspace,
-        pool: Pool(cache.pool(toolchain.id)),
-        time_left: compiler.timeout,
-        cargo: Cargo { toolchain: &toolchain, root: workspace.root(), layout: &layout, progress },
-    };
+    let site = Site::take(compiler, owner, snapshot).await?;
+    let mut build = site.build(compiler, progress);
     let compiled = match build.compile().await {
         Err(error) if error.suggests_damage() => {
             tracing::warn!("the build cache looks damaged; building {owner} afresh");
@@ -42,15 +34,62 @@ pub(crate) async fn run(
         }
         compiled => compiled,
     }?;
-    let mut artifact = Artifact::seal(fs::read(compiled.library)?, layout.metadata.clone());
+    let mut artifact = Artifact::seal(fs::read(compiled.library)?, site.layout.metadata.clone());
     artifact.warnings = compiled.warnings;
-    let key = crate::key(snapshot, toolchain.id);
+    let (cache, key) = (&compiler.cache, crate::key(snapshot, site.toolchain.id));
     cache.store(key, &mut artifact)?;
-    workspace.add_version(key, |old| {
+    site.workspace.add_version(key, |old| {
         let path = cache.artifact(old);
         collect::evict_artifact(&path) || !path.exists()
     })?;
     Ok(artifact)
+}
+
+/// The lock file that a build would use.
+pub(crate) async fn lock_file(
+    compiler: &Compiler,
+    owner: &str,
+    snapshot: &Snapshot,
+    progress: Progress<'_>,
+) -> Result<String, BuildError> {
+    let site = Site::take(compiler, owner, snapshot).await?;
+    site.workspace.forget(RESOLVED)?;
+    site.workspace.write(&site.layout)?;
+    site.build(compiler, progress).resolve().await?;
+    Ok(fs::read_to_string(site.workspace.root().join("Cargo.lock"))?)
+}
+
+/// What a build holds from its start to its end.
+struct Site<'a> {
+    layout: Layout<'a>,
+    toolchain: Arc<Toolchain>,
+    workspace: Workspace,
+}
+
+impl<'a> Site<'a> {
+    async fn take(
+        compiler: &Compiler,
+        owner: &str,
+        snapshot: &'a Snapshot,
+    ) -> Result<Self, BuildError> {
+        let (root, sdk) = (compiler.cache.workspace(owner), compiler.cache.sdk());
+        Ok(Self {
+            layout: Layout::plan(snapshot, utf8(&root)?, utf8(&sdk)?)?,
+            toolchain: compiler.toolchains.current().await?,
+            workspace: Workspace::take(root).await?,
+        })
+    }
+
+    fn build(&'a self, compiler: &'a Compiler, progress: Progress<'a>) -> Build<'a> {
+        let Self { layout, toolchain, workspace } = self;
+        Build {
+            compiler,
+            workspace,
+            pool: Pool(compiler.cache.pool(toolchain.id)),
+            time_left: compiler.timeout,
+            cargo: Cargo { toolchain, root: workspace.root(), layout, progress },
+        }
+    }
 }
 
 struct Build<'a> {
@@ -86,7 +125,7 @@ impl Build<'_> {
         compiled
     }
 
-    async fn prepare_dependencies(&mut self) -> Result<Graph, BuildError> {
+    async fn resolve(&mut self) -> Result<Metadata, BuildError> {
         let sdk = self.compiler.cache.sdk();
         let unpacking = files::lock(&sdk.with_extension("unpacking")).await?;
         sdk::unpack(&sdk)?;
@@ -104,9 +143,12 @@ impl Build<'_> {
         if self.cargo.layout.lock.is_none() && !common.exists() {
             write_atomically(&common, &fs::read(&lock)?, false)?;
         }
+        Ok(metadata)
+    }
 
+    async fn prepare_dependencies(&mut self) -> Result<Graph, BuildError> {
         // The SDK goes first and alone, so that no plugin waits for another's other dependencies.
-        let graph = Graph::new(&metadata);
+        let graph = Graph::new(&self.resolve().await?);
         let (sdk, others) = graph.direct.iter().partition(|direct| direct.name == package::SDK);
         for group in [sdk, others] {
             self.build_missing(&graph, group).await?;

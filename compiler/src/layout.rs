@@ -20,7 +20,7 @@ const ABSOLUTE: &str = "tree/.absolute";
 pub(crate) struct Layout<'a> {
     snapshot: &'a Snapshot,
     /// The workspace's absolute path.
-    root: &'a str,
+    root: String,
     /// Where the top of the source is, with a closing slash.
     pub top: String,
     /// By path from the workspace.
@@ -34,15 +34,15 @@ pub(crate) struct Layout<'a> {
 }
 
 impl<'a> Layout<'a> {
-    pub fn plan(snapshot: &'a Snapshot, root: &'a str, sdk: &str) -> Result<Self, BuildError> {
+    pub fn plan(snapshot: &'a Snapshot, root: &str, sdk: &str) -> Result<Self, BuildError> {
         let depth = snapshot.files().map(|(path, _)| paths::parents(path)).max();
         let mut layout = Self {
             snapshot,
-            root,
+            root: root.into(),
             top: format!("tree/{}", ".up/".repeat(depth.unwrap_or(0))),
             files: BTreeMap::new(),
             manifest: "Cargo.toml".into(),
-            lock: None,
+            lock: snapshot.lock().map(str::as_bytes),
             metadata: serde_json::Value::Null,
             resolution: Digest::of(""),
         };
@@ -54,7 +54,7 @@ impl<'a> Layout<'a> {
 
     /// The snapshot's name for a file that the compiler mentions.
     pub fn original(&self, mentioned: &str) -> Option<&'a str> {
-        let relative = mentioned.strip_prefix(self.root).map(|rest| rest.trim_start_matches('/'));
+        let relative = mentioned.strip_prefix(&self.root).map(|rest| rest.trim_start_matches('/'));
         let mentioned = paths::join("", relative.unwrap_or(mentioned));
         let mut known = self.snapshot.files().map(|(path, _)| path);
         known.find(|path| *path == mentioned || self.place(path) == mentioned)
@@ -67,7 +67,7 @@ impl<'a> Layout<'a> {
 
     /// Cargo's own messages, with the private copy's paths turned into the user's.
     pub fn translate(&self, message: &str) -> String {
-        let (root, top) = (self.root, &self.top);
+        let (root, top) = (&self.root, &self.top);
         message
             .replace(&format!("{root}/{top}"), self.snapshot.origin())
             .replace(&format!("{root}/Cargo.toml"), &self.shown(self.snapshot.entry()))
@@ -112,7 +112,8 @@ impl<'a> Layout<'a> {
             let entry = self.snapshot.entry();
             let named = plugin.get("lib").and_then(|lib| lib.get("path")?.as_str());
             self.add_root_module(&paths::join(entry, named.unwrap_or("src/lib.rs")))?;
-            self.lock = self.snapshot.file(&format!("{entry}/Cargo.lock")).map(|lock| lock.bytes());
+            let own_lock = self.snapshot.file(&format!("{entry}/Cargo.lock"));
+            self.lock = self.lock.or(own_lock.map(|lock| lock.bytes()));
             self.manifest = self.place(&main);
             table(&mut workspace, "workspace")
                 .insert("members".into(), vec![self.place(entry)].into());
@@ -125,7 +126,7 @@ impl<'a> Layout<'a> {
         let mut texts = vec![("Cargo.toml".to_owned(), workspace.to_string())];
         for (path, mut manifest) in manifests {
             manifest.remove("patch");
-            table(&mut manifest, "package").insert("workspace".into(), self.root.into());
+            table(&mut manifest, "package").insert("workspace".into(), self.root.clone().into());
             texts.push((self.place(&path), manifest.to_string()));
         }
         self.resolution = Digest::of(format!("{texts:?} {:?}", self.lock.map(Digest::of)));

@@ -86,6 +86,16 @@ impl Compiler {
         self.cache.collect_soon(artifact.bytes().len() as u64);
         Ok(artifact)
     }
+
+    /// Resolves the dependencies without compiling, and gives the lock file.
+    pub async fn lock_file(
+        &self,
+        owner: &str,
+        snapshot: &Snapshot,
+        progress: Progress<'_>,
+    ) -> Result<String, BuildError> {
+        build::lock_file(self, owner, snapshot, progress).await
+    }
 }
 
 /// Everything that decides what a build gives.

@@ -40,6 +40,9 @@ pub(crate) struct SourceHealth {
     pub error: Option<String>,
     /// What in it was passed over.
     pub notes: Vec<String>,
+    /// How far into the source's changes the plugins' states have got.
+    #[serde(skip)]
+    pub position: Option<u64>,
 }
 
 impl Board {

@@ -45,6 +45,8 @@ pub use info::{Argument, Command, Metadata, PluginInfo, Status};
 pub use limits::{Isolation, Limits};
 pub use plugin::Plugin;
 pub use replug_compiler::Diagnostic;
+#[cfg(feature = "consul")]
+pub use replug_watcher::consul::{Consul, ConsulError};
 pub use replug_watcher::{
     Digest, Directory, Feed, File, InvalidName, Kind, Memory, Name, Snapshot, Source, Watching,
 };

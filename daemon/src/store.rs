@@ -1,9 +1,10 @@
 //! The data directory: its lock, and the last good version of each plugin.
 //!
 //! Format 1: the file `format` holds `1`; `lock` names the process that holds it; `last-good/NAME`
-//! is one line of JSON that says where the version came from, followed by its bundle.
+//! is one line of JSON that says where the version came from, followed by its bundle;
+//! `source-HASH` is the last index at which a Consul prefix had keys.
 
-use crate::{Name, Snapshot, StartError};
+use crate::{Digest, Name, Snapshot, StartError};
 use replug_compiler::write_atomically;
 use replug_watcher::{SourceLimits, bundle};
 use serde::{Deserialize, Serialize};
@@ -40,6 +41,7 @@ type Change = (Name, Option<Sourced>);
 /// The last good versions. Changes reach the disk in the background, and before this is dropped.
 #[derive(Default)]
 pub(crate) struct Store {
+    folder: Option<PathBuf>,
     last_good: BTreeMap<Name, Sourced>,
     writer: Option<(mpsc::Sender<Change>, JoinHandle<()>)>,
 }
@@ -62,7 +64,16 @@ impl Store {
             // Closing would not unlock while a child that is being started shares the file.
             let _ = lock.unlock();
         });
-        Ok(Self { last_good, writer: Some((changes, writer.map_err(unusable)?)) })
+        Ok(Self {
+            folder: Some(folder.to_owned()),
+            last_good,
+            writer: Some((changes, writer.map_err(unusable)?)),
+        })
+    }
+
+    /// The file in which a source may keep a fact of its own.
+    pub fn memo(&self, source: &str) -> Option<PathBuf> {
+        Some(self.folder.as_ref()?.join(format!("source-{}", Digest::of(source).short())))
     }
 
     pub fn last_good(&self) -> &BTreeMap<Name, Sourced> {
@@ -151,10 +162,8 @@ fn read(path: &Path) -> Result<Sourced, String> {
     let mut halves = bytes.splitn(2, |byte| *byte == b'\n');
     let Provenance { source, place, origin } =
         serde_json::from_slice(halves.next().unwrap_or_default()).map_err(|e| e.to_string())?;
-    // It was within the limits when it was accepted.
-    let unlimited = SourceLimits { size: u64::MAX, files: usize::MAX };
     let snapshot =
-        bundle::decode(halves.next().unwrap_or_default(), unlimited)?.with_origin(&origin);
+        bundle::decode(halves.next().unwrap_or_default(), SourceLimits::NONE)?.with_origin(&origin);
     Ok(Sourced { snapshot, source, place })
 }
 

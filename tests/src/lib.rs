@@ -2,18 +2,22 @@
 
 #![allow(missing_docs, reason = "the names say it, and nothing outside this folder uses them")]
 
+mod consul;
 mod daemon;
 mod events;
 mod http;
 mod load;
 pub mod proc;
 mod project;
+mod proxy;
 
+pub use consul::Agent;
 pub use daemon::{Daemon, Launcher};
 pub use events::EventLog;
 pub use http::{Answer, Http};
 pub use load::Callers;
 pub use project::{Project, Ran, copy_tree, repository, run};
+pub use proxy::{Fault, Proxy};
 
 use std::time::{Duration, Instant};
 

@@ -12,7 +12,7 @@ pub fn repository() -> &'static Path {
 }
 
 /// The folder of the profile that is running, such as `target/debug`.
-fn build_folder() -> PathBuf {
+pub(crate) fn build_folder() -> PathBuf {
     std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned()
 }
 
@@ -21,7 +21,7 @@ pub struct Project {
     pub binary: PathBuf,
     /// Shared by all tests unless one replaces it, which spares each a cold build.
     pub cache: PathBuf,
-    pub environment: Vec<(String, String)>,
+    environment: Vec<(String, String)>,
 }
 
 impl Default for Project {
@@ -47,6 +47,10 @@ impl Project {
         let project = Self::new();
         project.save(path, content);
         project
+    }
+
+    pub fn set_env(&mut self, name: &str, value: impl AsRef<OsStr>) {
+        self.environment.push((name.into(), value.as_ref().to_str().unwrap().into()));
     }
 
     pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {

@@ -18,3 +18,37 @@ fn data_directory_1() {
     project.write("data/last-good/p", format!("{provenance}\n{}", bundle_1()));
     assert_eq!(project.start(&["--data-dir", "data"]).ask("p").ok(), 1);
 }
+
+#[test]
+fn consul_keys_1() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    project.write("bundle", bundle_1());
+    project.write("p.rs", CODE);
+    let [chunk, digest] =
+        ["bundle", "p.rs"].map(|file| project.shell(&format!("sha256sum {file}"))[..64].to_owned());
+    let release = format!(
+        r#""version":1,"digest":"{digest}","chunks":["{chunk}"],"previous":null,"time":1,"by":"a@b","note":null"#
+    );
+    consul.put(&format!("app/plugins.replug/v1/chunks/p/{chunk}"), bundle_1());
+    consul.put("app/plugins/p.replug", format!(r#"{{"format":1,{release}}}"#));
+    let history =
+        format!(r#"{{"format":1,"writes":1,"last_version":1,"releases":[{{{release}}}]}}"#);
+    consul.put("app/plugins.replug/v1/history/p", history);
+    let plugins = format!(r#"{{"p":{{"status":"ready","serving":"{digest}"}}}}"#);
+    let report = format!(
+        r#"{{"format":1,"node":"old","instance":"0","index":9,"error":null,"plugins":{plugins}}}"#
+    );
+    consul.put("app/plugins.replug/v1/nodes/old.0", report);
+    assert_eq!(
+        project.replug(&["fleet", "--json"]).json()["nodes"][0]["plugins"]["p"]["state"],
+        "current"
+    );
+    assert_contains(project.replug(&["history", "p"]).ok(), "1 (current)");
+    let node = project.start_node("a", &[]);
+    assert_eq!(node.ask("p").ok(), 1);
+
+    consul.put("app/plugins/p.replug", r#"{"format":2}"#);
+    node.await_error("p", "failed", "upgrade this one");
+    assert_eq!(node.ask("p").ok(), 1);
+}

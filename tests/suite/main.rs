@@ -2,6 +2,10 @@
 
 mod building;
 mod cli;
+mod consul;
+mod consul_access;
+mod consul_outages;
+mod deploying;
 mod editing;
 mod examples;
 mod formats;

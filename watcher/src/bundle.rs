@@ -1,7 +1,7 @@
 //! A snapshot as one run of bytes, for storage.
 //!
-//! Format 1 is the line `replug-bundle 1`, one line of JSON that lists the files and their sizes,
-//! and then each file's bytes in that order.
+//! Format 1 is the line `replug-bundle 1`, one line of JSON that lists the files with their sizes
+//! and holds what travels beside them, and then each file's bytes in that order.
 
 use crate::{Digest, File, Kind, Snapshot, SourceLimits};
 use serde::{Deserialize, Serialize};
@@ -16,6 +16,8 @@ struct Header {
     entry: String,
     digest: Digest,
     files: Vec<(String, usize)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    lock: Option<String>,
 }
 
 /// The bytes for `snapshot`. Equal snapshots give equal bytes.
@@ -26,6 +28,7 @@ pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
         entry: snapshot.entry().to_owned(),
         digest: snapshot.digest(),
         files: sizes.collect(),
+        lock: snapshot.lock().map(String::from),
     };
     let header = serde_json::to_string(&header).expect("a header is plain data");
     let mut bytes = format!("{MAGIC}{FORMAT}\n{header}\n").into_bytes();
@@ -57,7 +60,7 @@ pub fn decode(bytes: &[u8], limits: SourceLimits) -> Result<Snapshot, String> {
     if !rest.is_empty() || snapshot.digest() != header.digest {
         return Err(damaged("its content does not match its digest"));
     }
-    Ok(snapshot)
+    Ok(snapshot.with_lock(header.lock.as_deref()))
 }
 
 #[cfg(test)]

@@ -4,6 +4,8 @@
 //! whoever reads it compares digests. This crate knows nothing of running cargo or loading code.
 
 pub mod bundle;
+#[cfg(feature = "consul")]
+pub mod consul;
 mod digest;
 mod directory;
 pub mod frontmatter;

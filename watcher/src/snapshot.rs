@@ -12,6 +12,8 @@ pub struct Snapshot {
     files: Arc<BTreeMap<String, File>>,
     digest: Digest,
     origin: Arc<str>,
+    lock: Option<Arc<str>>,
+    revision: Digest,
 }
 
 /// The form of a plugin's source.
@@ -68,7 +70,9 @@ impl Snapshot {
             1 if kind != Kind::Crate => lone.digest,
             _ => Digest::of(listing(&files)),
         };
-        Ok(Self { kind, entry: entry.into(), files: Arc::new(files), digest, origin: "".into() })
+        let (entry, files) = (entry.into(), Arc::new(files));
+        Ok(Self { kind, entry, files, digest, origin: "".into(), lock: None, revision: digest }
+            .with_lock(None))
     }
 
     /// The SHA-256 of a lone file, or else of the `sha256sum` listing of all files.
@@ -118,7 +122,21 @@ impl Snapshot {
     /// Tells this version from every other that could build differently.
     #[doc(hidden)]
     pub fn revision(&self) -> Digest {
-        Digest::of(format!("{} {}", self.digest, self.entry))
+        self.revision
+    }
+
+    /// The dependency versions that its publisher resolved. They are no part of the digest.
+    #[doc(hidden)]
+    pub fn lock(&self) -> Option<&str> {
+        self.lock.as_deref()
+    }
+
+    #[doc(hidden)]
+    pub fn with_lock(mut self, lock: Option<&str>) -> Self {
+        let locked = Digest::of(lock.unwrap_or_default());
+        self.revision = Digest::of(format!("{} {locked} {}", self.digest, self.entry));
+        self.lock = lock.map(Into::into);
+        self
     }
 
     /// The entry without its extension: the plugin's name, unless a manifest gives another.

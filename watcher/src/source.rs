@@ -2,6 +2,7 @@
 
 use crate::Snapshot;
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 
@@ -23,6 +24,7 @@ pub type Watching = Pin<Box<dyn Future<Output = ()> + Send>>;
 pub struct Feed {
     limits: SourceLimits,
     folders: Vec<String>,
+    memo: Option<PathBuf>,
     receiver: Arc<dyn Fn(Report) + Send + Sync>,
 }
 
@@ -35,7 +37,26 @@ impl Feed {
         receiver: impl Fn(Report) + Send + Sync + 'static,
     ) -> Self {
         let receiver = Arc::new(receiver);
-        Self { limits, folders, receiver }
+        Self { limits, folders, memo: None, receiver }
+    }
+
+    /// Names a file in which the source may keep one small fact across restarts.
+    #[doc(hidden)]
+    pub fn with_memo(self, memo: Option<PathBuf>) -> Self {
+        Self { memo, ..self }
+    }
+
+    #[cfg(feature = "consul")]
+    pub(crate) fn recall(&self) -> Option<String> {
+        std::fs::read_to_string(self.memo.as_ref()?).ok()
+    }
+
+    /// A fact that is lost only makes the next start know less.
+    #[cfg(feature = "consul")]
+    pub(crate) fn remember(&self, fact: &str) {
+        if let Some(memo) = &self.memo {
+            let _ = std::fs::write(memo, fact);
+        }
     }
 
     /// Reports every file that exists now, laid out as in a plugin directory: `add.rs`,
@@ -86,6 +107,8 @@ pub struct Listing {
     pub plugins: BTreeMap<Arc<str>, Found>,
     /// Odd things that were passed over.
     pub notes: Vec<String>,
+    /// How far the source has got, where it counts its changes.
+    pub position: Option<u64>,
 }
 
 impl Listing {
@@ -127,6 +150,9 @@ impl Default for SourceLimits {
 }
 
 impl SourceLimits {
+    /// For what was within the limits when it was accepted.
+    pub const NONE: Self = Self { size: u64::MAX, files: usize::MAX };
+
     pub(crate) fn check(self, files: usize, size: u64) -> Result<(), String> {
         let (limit, unit, name) = if size > self.size {
             (self.size, "bytes", "max-source-size")

@@ -2,10 +2,10 @@
 
 use super::address::Address;
 use super::http::{self, Listener};
-use super::logging;
 use super::options::RunOptions;
 use super::terminal::Terminal;
-use crate::{Command, Digest, Directory, Isolation, Replug, Source};
+use super::{fleet, logging};
+use crate::{Command, Consul, Digest, Directory, Isolation, Replug, Source};
 use anyhow::{Result, bail};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::path::{Path, PathBuf};
@@ -21,16 +21,19 @@ pub async fn run(mut options: RunOptions) -> Result<()> {
     let mut stop_signal =
         async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
     raise_descriptor_limit();
-    if options.dirs.is_empty() {
+    let consul = fleet::source(&options)?;
+    if options.dirs.is_empty() && consul.is_none() {
         if !Path::new("plugins").is_dir() {
-            bail!("there is nothing to watch: name a directory, as in `replug run plugins`");
+            bail!(
+                "there is nothing to watch: name a directory, as in `replug run plugins`, or give --consul"
+            );
         }
         options.dirs.push("plugins".into());
     }
-    let data_dir = data_dir(&options)?;
+    let data_dir = data_dir(&options, consul.as_ref())?;
     let is_first_start = !data_dir.join("format").exists();
     // The data directory first: a second daemon should hear of the first, not of a busy port.
-    let replug = start(&options, data_dir, terminal.clone())?;
+    let replug = start(&options, consul.clone(), &data_dir, terminal.clone())?;
     let listener = match Listener::bind(&options.listen.clone().unwrap_or_default()).await {
         Ok(listener) => listener,
         Err(error) => {
@@ -41,7 +44,10 @@ pub async fn run(mut options: RunOptions) -> Result<()> {
     let address = listener.address();
     tracing::info!("listening on {address}");
     let (stop, stopping) = watch::channel(false);
-    let server = tokio::spawn(http::serve(listener, replug.clone(), stopping));
+    let reporter = consul.clone().map(|consul| {
+        tokio::spawn(fleet::report(consul, replug.clone(), &options, &data_dir, stopping.clone()))
+    });
+    let server = tokio::spawn(http::serve(listener, replug.clone(), consul, stopping));
 
     let announce = async {
         replug.ready_async().await;
@@ -60,6 +66,9 @@ pub async fn run(mut options: RunOptions) -> Result<()> {
     let drain = async {
         let _ = server.await;
         replug.shutdown_async().await;
+        if let Some(reporter) = reporter {
+            let _ = reporter.await;
+        }
     };
     tokio::select! {
         () = drain => tracing::info!("stopped"),
@@ -68,7 +77,12 @@ pub async fn run(mut options: RunOptions) -> Result<()> {
     Ok(())
 }
 
-fn start(options: &RunOptions, data_dir: PathBuf, terminal: Arc<Terminal>) -> Result<Replug> {
+fn start(
+    options: &RunOptions,
+    consul: Option<Consul>,
+    data_dir: &Path,
+    terminal: Arc<Terminal>,
+) -> Result<Replug> {
     let mut builder = Replug::builder()
         .data_dir(data_dir)
         .isolation(options.isolation.map_or(Isolation::Process, Into::into))
@@ -77,18 +91,21 @@ fn start(options: &RunOptions, data_dir: PathBuf, terminal: Arc<Terminal>) -> Re
     for directory in &options.dirs {
         builder = builder.directory(directory, options.poll == Some(true));
     }
+    if let Some(consul) = consul {
+        builder = builder.source(consul);
+    }
     if let Some(cache_dir) = &options.cache_dir {
         builder = builder.cache_dir(cache_dir);
     }
     Ok(builder.start()?)
 }
 
-fn data_dir(options: &RunOptions) -> Result<PathBuf> {
+fn data_dir(options: &RunOptions, consul: Option<&Consul>) -> Result<PathBuf> {
     if let Some(chosen) = &options.data_dir {
         return Ok(chosen.clone());
     }
     let ids = options.dirs.iter().map(|directory| Directory::new(directory).id());
-    let sources = Digest::of(Vec::from_iter(ids).join("\n"));
+    let sources = Digest::of(Vec::from_iter(ids.chain(consul.map(Source::id))).join("\n"));
     Ok(crate::builder::xdg("XDG_STATE_HOME", ".local/state")?.join(sources.short()))
 }
 
@@ -116,6 +133,12 @@ fn what_to_try(replug: &Replug, options: &RunOptions, address: &Address) -> Stri
     let directory = options.dirs.first().map(|directory| directory.join("hello"));
     lines
         .extend(directory.map(|path| format!("{program} new {path:?}    # then edit it and save")));
+    lines.extend(
+        options
+            .consul
+            .as_ref()
+            .map(|prefix| format!("{program} push FILE --consul {prefix:?} --wait")),
+    );
     lines.join("\n    ")
 }
 

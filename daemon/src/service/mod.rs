@@ -4,6 +4,7 @@ mod address;
 mod cli;
 mod client;
 mod daemon;
+mod fleet;
 mod http;
 mod logging;
 mod options;

@@ -11,6 +11,21 @@ pub struct RunOptions {
     /// Directories to watch; the first that has a name wins [default: plugins]
     #[arg(value_name = "DIR")]
     pub dirs: Vec<PathBuf>,
+    /// Also watch this Consul key prefix, after the directories
+    #[arg(long, env = "REPLUG_CONSUL", value_name = "PREFIX")]
+    pub consul: Option<String>,
+    /// The Consul datacenter [default: the agent's]
+    #[arg(long, env = "REPLUG_DATACENTER", value_name = "NAME")]
+    pub datacenter: Option<String>,
+    /// This node's name in the fleet [default: the host name]
+    #[arg(long, env = "REPLUG_NODE", value_name = "NAME")]
+    pub node: Option<String>,
+    /// How long one blocking query to Consul lasts [default: 55s]
+    #[arg(long, env = "REPLUG_CONSUL_WAIT", value_name = "TIME")]
+    pub consul_wait: Option<Time>,
+    /// A dead node leaves the fleet after one to two times this, 10s at least [default: 20s]
+    #[arg(long, env = "REPLUG_NODE_TTL", value_name = "TIME")]
+    pub node_ttl: Option<Time>,
     /// Where to serve HTTP [default: 127.0.0.1:7584]
     #[arg(long, env = "REPLUG_LISTEN", value_name = "ADDR")]
     pub listen: Option<Address>,

@@ -99,7 +99,7 @@ impl Supervisor {
     }
 
     pub async fn run(mut self, mut messages: mpsc::UnboundedReceiver<Message>) {
-        self.sources.watch(self.registry.limits.source(), &self.inbox);
+        self.sources.watch(self.registry.limits.source(), &self.store, &self.inbox);
         self.look();
         loop {
             tokio::select! {
@@ -155,9 +155,14 @@ impl Supervisor {
 
     /// Compares what the sources hold now with what is wanted so far.
     fn look(&mut self) {
-        let offers = self.sources.merge(self.store.last_good());
+        if let Some(offers) = self.sources.merge(self.store.last_good()) {
+            self.consider(offers);
+        }
+        // Afterwards, so that whoever reads a source's position finds the plugins that far on.
         self.jobs.board.set_sources(self.sources.health());
-        let Some(offers) = offers else { return };
+    }
+
+    fn consider(&mut self, offers: BTreeMap<Name, Offer>) {
         let has_served = |name: &Name| self.store.last_good().contains_key(name);
         let wants = wants::decide(&offers, &self.registry.limits, has_served);
         self.offers = offers;

@@ -2,7 +2,7 @@
 
 use super::Message;
 use crate::board::SourceHealth;
-use crate::store::Sourced;
+use crate::store::{Sourced, Store};
 use crate::text::one_line;
 use crate::{Name, Source};
 use replug_watcher::{Feed, Found, Listing, Report, SourceLimits};
@@ -50,15 +50,12 @@ impl Sources {
         Self { all: sources.into_iter().map(watched).collect(), tasks: JoinSet::new() }
     }
 
-    pub fn watch(&mut self, limits: SourceLimits, inbox: &UnboundedSender<Message>) {
+    pub fn watch(&mut self, limits: SourceLimits, store: &Store, inbox: &UnboundedSender<Message>) {
         for (index, watched) in self.all.iter().enumerate() {
             let inbox = inbox.clone();
             let receiver = move |report| drop(inbox.send(Message::Report(index, report)));
-            self.tasks.spawn(watched.source.watch(Feed::new(
-                limits,
-                vec![String::new()],
-                receiver,
-            )));
+            let feed = Feed::new(limits, vec![String::new()], receiver);
+            self.tasks.spawn(watched.source.watch(feed.with_memo(store.memo(&watched.id))));
         }
         let inbox = inbox.clone();
         self.tasks.spawn(async move {
@@ -128,10 +125,16 @@ impl Sources {
     }
 
     pub fn health(&self) -> Vec<SourceHealth> {
+        let is_heard = !self.all.iter().any(Watched::is_silent);
         let health = |watched: &Watched| SourceHealth {
             id: watched.id.to_string(),
             error: watched.outage.clone(),
             notes: watched.notes.clone(),
+            position: watched
+                .listing
+                .as_ref()
+                .and_then(|listing| listing.position)
+                .filter(|_| is_heard),
         };
         self.all.iter().map(health).collect()
     }

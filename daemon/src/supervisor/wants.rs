@@ -3,26 +3,24 @@
 use super::sources::Offer;
 use crate::reconciler::Want;
 use crate::store::Sourced;
-use crate::{Digest, Limits, Name};
+use crate::{Limits, Name};
 use std::collections::BTreeMap;
 
 /// One version of a plugin. Two are equal if they would build and run the same.
 #[derive(Clone, Debug)]
 pub(super) struct Version {
     pub sourced: Sourced,
-    revision: Digest,
 }
 
 impl Version {
     pub fn new(sourced: Sourced) -> Self {
-        let revision = sourced.snapshot.revision();
-        Self { sourced, revision }
+        Self { sourced }
     }
 }
 
 impl PartialEq for Version {
     fn eq(&self, other: &Self) -> bool {
-        self.revision == other.revision
+        self.sourced.snapshot.revision() == other.sourced.snapshot.revision()
     }
 }
 

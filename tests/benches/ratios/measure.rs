@@ -75,3 +75,8 @@ pub fn at_most(
 pub fn verdict(holds: bool) -> &'static str {
     if holds { "holds" } else { "MISSED" }
 }
+
+/// Prints a figure that has a bound of its own, and no baseline.
+pub fn bounded(figure: &str, measured: &str, target: &str, holds: bool) {
+    println!("| {figure} | {measured} | | | | {target}: {} |", verdict(holds));
+}

@@ -11,7 +11,7 @@ use crate::supervisor::Observer;
 use crate::text::one_line;
 use crate::{Directory, Isolation, Limits, Name, Snapshot};
 use anyhow::{Context, Result, bail};
-use replug_compiler::{Artifact, Compiler};
+use replug_compiler::{Artifact, BuildError, Compiler};
 use replug_watcher::Found;
 use serde_json::json;
 use std::path::{Path, PathBuf};
@@ -126,6 +126,12 @@ impl Workshop {
         let loaded =
             Generation::load(&slot, &Arc::<Board>::default(), program, Isolation::Process).await;
         loaded.map(|_| artifact).map_err(|reason| self.refuse(reason))
+    }
+
+    /// The snapshot with the dependency versions that a build here would use.
+    pub async fn resolve(&self, name: &Name, snapshot: &Snapshot) -> Result<Snapshot, BuildError> {
+        let lock = self.compiler.lock_file(&owner(name, snapshot), snapshot, &|_| {}).await?;
+        Ok(snapshot.clone().with_lock(Some(&lock)))
     }
 
     fn refuse(&self, reason: String) -> Failure {

@@ -2,10 +2,13 @@
 //! The exit code is 0 for success, 1 for failure and 2 for wrong usage.
 
 mod check;
+mod deploy;
 mod inspect;
 mod new;
 mod operate;
 mod output;
+mod pull;
+mod rollout;
 
 use super::daemon;
 use super::options::RunOptions;
@@ -40,6 +43,18 @@ enum Command {
     Events(inspect::Events),
     /// Start a plugin's newest source again
     Reload(operate::Reload),
+    /// Publish plugins to a fleet through Consul
+    Push(deploy::Push),
+    /// Copy plugins out of Consul
+    Pull(pull::Pull),
+    /// Remove a plugin from Consul
+    Rm(deploy::Remove),
+    /// List a plugin's pushed versions
+    History(deploy::History),
+    /// Return a fleet to a plugin's previous version
+    Rollback(deploy::Rollback),
+    /// Show what each node serves
+    Fleet(rollout::ShowFleet),
 }
 
 impl Command {
@@ -53,6 +68,12 @@ impl Command {
             Self::Call(call) => call.run().await,
             Self::Events(events) => events.run().await,
             Self::Reload(reload) => reload.run().await,
+            Self::Push(push) => push.run().await,
+            Self::Pull(pull) => pull.run().await,
+            Self::Rm(remove) => remove.run().await,
+            Self::History(history) => history.run().await,
+            Self::Rollback(rollback) => rollback.run().await,
+            Self::Fleet(fleet) => fleet.run().await,
         }
     }
 }

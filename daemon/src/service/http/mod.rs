@@ -8,7 +8,8 @@ mod server;
 
 pub use server::{Listener, serve};
 
-use crate::Replug;
+use crate::service::fleet::Fleet;
+use crate::{Consul, Replug};
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::{get, post};
@@ -21,6 +22,7 @@ use tokio::sync::watch;
 /// What the handlers share.
 struct Api {
     replug: Replug,
+    consul: Option<Consul>,
     stopping: watch::Receiver<bool>,
     /// Tells this run's event ids from those of an earlier one.
     boot: u64,
@@ -33,6 +35,7 @@ fn router(api: Arc<Api>) -> Router {
         .route("/healthz", get(async || Json(json!({ "status": "ok" }))))
         .route("/readyz", get(ready))
         .route("/v1/events", get(events::stream))
+        .route("/v1/fleet", get(fleet))
         .route("/v1/plugins", get(plugins::list))
         .route("/v1/plugins/{name}", get(plugins::show))
         .route("/v1/plugins/{name}/source", get(plugins::source))
@@ -54,4 +57,13 @@ async fn ready(State(api): Shared) -> Result<Json<Value>, ApiError> {
         return Ok(Json(json!({ "status": "ready" })));
     }
     Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", "the first scan is under way"))
+}
+
+async fn fleet(State(api): Shared) -> Result<Json<Fleet>, ApiError> {
+    let none = || ApiError::new(StatusCode::NOT_FOUND, "not_found", "this daemon has no --consul");
+    let fleet = Fleet::read(api.consul.as_ref().ok_or_else(none)?).await;
+    let away = |error: crate::ConsulError| {
+        ApiError::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", error.to_string())
+    };
+    fleet.map(Json).map_err(away)
 }

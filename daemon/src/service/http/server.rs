@@ -1,8 +1,8 @@
 //! Accepts connections, and drains them at a stop.
 
 use super::{Api, access, router};
-use crate::Replug;
 use crate::service::address::Address;
+use crate::{Consul, Replug};
 use anyhow::{Context, Result, bail};
 use axum::Router;
 use axum::response::IntoResponse;
@@ -37,10 +37,19 @@ impl Listener {
 }
 
 /// Serves until `stopping` is true, and then until the running requests are answered.
-pub async fn serve(listener: Listener, replug: Replug, mut stopping: watch::Receiver<bool>) {
+pub async fn serve(
+    listener: Listener,
+    replug: Replug,
+    consul: Option<Consul>,
+    mut stopping: watch::Receiver<bool>,
+) {
     let patience = replug.registry.limits.call_timeout;
-    let router =
-        router(Arc::new(Api { replug, stopping: stopping.clone(), boot: crate::info::now_ms() }));
+    let router = router(Arc::new(Api {
+        replug,
+        consul,
+        stopping: stopping.clone(),
+        boot: crate::info::now_ms(),
+    }));
     let mut connections = JoinSet::new();
     let told = stopping.clone();
     loop {

@@ -1,0 +1,249 @@
+//! The commands that change a fleet's plugins: `push`, `rm` and `rollback`, and `history`.
+
+use super::check::{self, BuildOptions, Workshop};
+use super::output;
+use super::rollout::{Goal, WaitOptions};
+use crate::service::fleet;
+use crate::{Consul, Name, Snapshot};
+use anyhow::{Result, anyhow, bail};
+use replug_watcher::SourceLimits;
+use replug_watcher::consul::{Deployed, Published, Release};
+use serde_json::{Value, json};
+use std::path::PathBuf;
+use std::time::{Duration, UNIX_EPOCH};
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The key prefix. Consul is found through CONSUL_HTTP_ADDR and its kin
+    #[arg(long, env = "REPLUG_CONSUL", value_name = "PREFIX")]
+    consul: String,
+    /// The Consul datacenter [default: the agent's]
+    #[arg(long, env = "REPLUG_DATACENTER", value_name = "NAME")]
+    datacenter: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Target {
+    pub fn connect(&self) -> Result<Consul> {
+        Ok(fleet::connect(&self.consul, self.datacenter.as_deref())?)
+    }
+
+    /// Says what was published, waits for the nodes if asked to, and prints any JSON.
+    async fn conclude(
+        &self,
+        consul: &Consul,
+        goals: Vec<(Goal, Value)>,
+        wait: &WaitOptions,
+    ) -> Result<()> {
+        let (goals, plugins): (Vec<_>, Vec<_>) = goals.into_iter().unzip();
+        let rollout = wait.follow(consul, &goals).await?;
+        if self.json {
+            output::json(
+                &json!({ "plugins": plugins, "nodes": rollout.as_ref().map(|r| &r.nodes) }),
+            )?;
+        }
+        rollout.map_or(Ok(()), |rollout| rollout.verdict())
+    }
+
+    fn tell(&self, name: &Name, published: Published, verb: &str) -> Result<(Goal, Value)> {
+        let Published { release: Release { version, digest, .. }, index, is_new } = published;
+        if !self.json {
+            let verb = if is_new { verb } else { "unchanged" };
+            output::line(format!("{name}: {verb}, version {version} ({})", digest.short()))?;
+        }
+        let told = json!({ "name": name, "version": version, "digest": digest, "changed": is_new });
+        Ok((Goal { name: name.clone(), digest: Some(digest), index }, told))
+    }
+}
+
+fn publisher() -> String {
+    let user =
+        std::env::var("USER").unwrap_or_else(|_| rustix::process::getuid().as_raw().to_string());
+    format!("{user}@{}", fleet::host_name())
+}
+
+#[derive(clap::Args)]
+pub struct Push {
+    /// A plugin's file or crate, or a directory of plugins
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+    /// Do not compile first
+    #[arg(long)]
+    no_check: bool,
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    wait: WaitOptions,
+    #[command(flatten)]
+    build: BuildOptions,
+}
+
+impl Push {
+    pub async fn run(self) -> Result<()> {
+        let consul = self.target.connect()?;
+        // Before any long build, learn whether Consul is there.
+        consul.deployed(SourceLimits::NONE).await?;
+        let workshop = Workshop::new(&self.build)?;
+        let mut ready = Vec::new();
+        for path in &self.paths {
+            for (name, found) in check::read(path, &workshop.limits)? {
+                let snapshot =
+                    found.map_err(|reason| anyhow!("{name}: {reason}; nothing was pushed"))?;
+                ready.push((name.clone(), self.prepare(&workshop, &name, snapshot).await?));
+            }
+        }
+        let mut goals = Vec::new();
+        for (name, snapshot) in ready {
+            let published = consul.publish(&name, &snapshot, None, &publisher()).await?;
+            goals.push(self.target.tell(&name, published, "pushed")?);
+        }
+        self.target.conclude(&consul, goals, &self.wait).await
+    }
+
+    async fn prepare(
+        &self,
+        workshop: &Workshop,
+        name: &Name,
+        snapshot: Snapshot,
+    ) -> Result<Snapshot> {
+        let snapshot = match workshop.resolve(name, &snapshot).await {
+            Ok(locked) => locked,
+            Err(error) if self.no_check => {
+                let cause = output::gist(&error.to_string());
+                eprintln!(
+                    "warning: each node will choose the versions of {name}'s dependencies itself: {cause}"
+                );
+                snapshot
+            }
+            Err(error) => bail!("{name} does not build, so nothing was pushed: {error}"),
+        };
+        if !self.no_check && workshop.check(name, &snapshot).await.is_err() {
+            bail!("{name} does not build, so nothing was pushed");
+        }
+        Ok(snapshot)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Remove {
+    /// The plugin
+    name: Name,
+    /// Delete its history too, so that no rollback can bring it back
+    #[arg(long)]
+    purge: bool,
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    wait: WaitOptions,
+}
+
+impl Remove {
+    pub async fn run(self) -> Result<()> {
+        let (consul, name) = (self.target.connect()?, self.name);
+        let index = consul.remove(&name, self.purge, &publisher()).await?;
+        if !self.target.json {
+            output::line(format!("{name}: removed"))?;
+        }
+        let told = json!({ "name": name, "changed": true });
+        self.target
+            .conclude(&consul, vec![(Goal { name, digest: None, index }, told)], &self.wait)
+            .await
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Rollback {
+    /// The plugin
+    name: Name,
+    /// A version from `replug history` [default: the one that the current one replaced]
+    #[arg(long, value_name = "VERSION")]
+    to: Option<u64>,
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    wait: WaitOptions,
+}
+
+impl Rollback {
+    pub async fn run(self) -> Result<()> {
+        let (consul, name) = (self.target.connect()?, &self.name);
+        let (history, current) = history(&consul, name).await?;
+        // After a removal or plain keys, the way back is to the last push.
+        let default =
+            current.map_or(history.last().map(|last| last.version), |current| current.previous);
+        let Some(version) = self.to.or(default) else {
+            bail!("{name} has no earlier version: push one, or remove it with `replug rm`");
+        };
+        let release = find(&history, name, version)?;
+        let snapshot = consul.fetch(name, release, SourceLimits::NONE).await?;
+        let published = consul.publish(name, &snapshot, Some(release), &publisher()).await?;
+        let goal =
+            self.target.tell(name, published, &format!("rolled back to version {version}"))?;
+        self.target.conclude(&consul, vec![goal], &self.wait).await
+    }
+}
+
+pub fn find<'a>(history: &'a [Release], name: &Name, version: u64) -> Result<&'a Release> {
+    let found = history.iter().find(|release| release.version == version);
+    found.ok_or_else(|| {
+        anyhow!(
+            "{name} has no version {version}: `replug history {name}` lists those that are kept"
+        )
+    })
+}
+
+/// A plugin's releases, and the one that is current.
+async fn history(consul: &Consul, name: &Name) -> Result<(Vec<Release>, Option<Release>)> {
+    let history = consul.history(name).await?;
+    match consul.deployed(SourceLimits::NONE).await?.0.remove(name) {
+        Some(Deployed::Pushed(current)) => Ok((history, Some(current))),
+        None if history.is_empty() => Err(consul.unknown(name).into()),
+        Some(_) if history.is_empty() => {
+            bail!("{name} was written as plain keys; only `replug push` keeps a history")
+        }
+        _ => Ok((history, None)),
+    }
+}
+
+#[derive(clap::Args)]
+pub struct History {
+    /// The plugin
+    name: Name,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl History {
+    pub async fn run(self) -> Result<()> {
+        let (history, current) = history(&self.target.connect()?, &self.name).await?;
+        let is_current = |release: &Release| Some(release) == current.as_ref();
+        if self.target.json {
+            let versions = history.iter().rev().map(|release| {
+                let Release { version, digest, time, by, note, .. } = release;
+                json!({ "version": version, "digest": digest, "time": time, "by": by, "note": note, "current": is_current(release) })
+            });
+            return output::json(
+                &json!({ "name": self.name, "versions": Value::from_iter(versions) }),
+            );
+        }
+        let mut rows = vec![["VERSION", "DIGEST", "WHEN", "BY", "NOTE"].map(String::from).to_vec()];
+        rows.extend(history.iter().rev().map(|release| {
+            // The time is anyone's to write, and the formatter stops at the year 9999.
+            let when = UNIX_EPOCH + Duration::from_secs(release.time.min(1 << 37));
+            vec![
+                format!(
+                    "{}{}",
+                    release.version,
+                    if is_current(release) { " (current)" } else { "" }
+                ),
+                release.digest.short(),
+                humantime::format_rfc3339_seconds(when).to_string(),
+                release.by.clone(),
+                release.note.clone().unwrap_or_default(),
+            ]
+        }));
+        output::table(&rows)
+    }
+}

@@ -1,0 +1,17 @@
+# What push, pull, rm, history, rollback and fleet need. Replace app/plugins with your prefix.
+
+key_prefix "app/plugins/" {
+  policy = "write"
+}
+
+key_prefix "app/plugins.replug/v1/chunks/" {
+  policy = "write"
+}
+
+key_prefix "app/plugins.replug/v1/history/" {
+  policy = "write"
+}
+
+key_prefix "app/plugins.replug/v1/nodes/" {
+  policy = "read"
+}

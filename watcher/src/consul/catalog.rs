@@ -1,0 +1,102 @@
+//! What the keys under a prefix amount to: plain files, pushed releases, and which of them counts.
+
+use super::Consul;
+use super::client::{ConsulError, Entry, Result};
+use super::prefix::{POINTER, Prefix};
+use super::release::{self, Release};
+use crate::{Digest, Feed, File, Found, Listing, Name, Snapshot, SourceLimits, memory};
+use std::collections::BTreeMap;
+
+/// A plugin as Consul holds it now.
+#[derive(Clone, Debug)]
+pub enum Deployed {
+    /// As plain keys, or unreadable.
+    Plain(Found),
+    /// By `push`.
+    Pushed(Release),
+}
+
+impl Deployed {
+    /// The digest that nodes should serve.
+    pub fn digest(&self) -> Option<Digest> {
+        match self {
+            Self::Plain(found) => found.as_ref().ok().map(Snapshot::digest),
+            Self::Pushed(release) => Some(release.digest),
+        }
+    }
+}
+
+/// A name is in one of the two. Where it has both forms, the one written last counts.
+pub(super) struct Catalog {
+    pub plain: Listing,
+    pub pushed: BTreeMap<Name, Release>,
+}
+
+impl Catalog {
+    pub fn new(prefix: &Prefix, entries: Vec<Entry>, feed: &Feed) -> Self {
+        let (mut files, mut written, mut pointers) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
+        for entry in entries {
+            // A key that ends in a slash is a folder, as Consul's web interface makes them.
+            let Some(path) = entry.key.strip_prefix(prefix.as_str()) else { continue };
+            match path.strip_suffix(POINTER).and_then(|name| name.parse::<Name>().ok()) {
+                Some(name) => pointers.push((name, entry)),
+                None if path.is_empty() || path.ends_with('/') => {}
+                None => {
+                    written.insert(path.to_owned(), entry.modified);
+                    files.insert(path.to_owned(), File::new(entry.value));
+                }
+            }
+        }
+        let mut catalog =
+            Self { plain: memory::list(files, feed, prefix.as_str()), pushed: BTreeMap::new() };
+        for (name, pointer) in pointers {
+            let is_own = |path: &&String| is_plain_key_of(&name, path);
+            let newest =
+                written.iter().filter(|(path, _)| is_own(path)).map(|(_, index)| *index).max();
+            if newest > Some(pointer.modified) && catalog.plain.plugins.contains_key(&*name) {
+                catalog
+                    .plain
+                    .notes
+                    .push(format!("the pushed {name} is overridden by newer plain keys"));
+                continue;
+            }
+            catalog.plain.plugins.remove(&*name);
+            match release::decode(&pointer.key, &pointer.value) {
+                Ok(release) => drop(catalog.pushed.insert(name, release)),
+                Err(reason) => drop(catalog.plain.plugins.insert((*name).into(), Err(reason))),
+            }
+        }
+        catalog
+    }
+}
+
+fn is_plain_key_of(name: &str, path: &str) -> bool {
+    path.strip_prefix(name).is_some_and(|rest| rest == ".rs" || rest.starts_with('/'))
+}
+
+impl Consul {
+    /// Every plugin under the prefix, and the index at which that was so.
+    #[doc(hidden)]
+    pub async fn deployed(&self, limits: SourceLimits) -> Result<(BTreeMap<Name, Deployed>, u64)> {
+        let listed = self.client.list(self.prefix.as_str(), None).await?;
+        if listed.entries.is_empty() {
+            self.check_readable(self.prefix.as_str()).await?;
+        }
+        let feed = Feed::new(limits, vec![String::new()], |_| {});
+        let Catalog { plain, pushed } = Catalog::new(&self.prefix, listed.entries, &feed);
+        let plain = plain
+            .plugins
+            .into_iter()
+            .filter_map(|(name, found)| Some((name.parse().ok()?, Deployed::Plain(found))));
+        let pushed = pushed.into_iter().map(|(name, release)| (name, Deployed::Pushed(release)));
+        Ok((plain.chain(pushed).collect(), listed.index))
+    }
+
+    /// A listing that is denied looks like one that is empty. Reading one key tells them apart.
+    pub(super) async fn check_readable(&self, prefix: &str) -> Result<()> {
+        match self.client.get(&format!("{prefix}.probe")).await {
+            Err(ConsulError::Denied(_)) => Err(ConsulError::Denied(format!("reading {prefix}"))),
+            other => other.map(drop),
+        }
+    }
+}

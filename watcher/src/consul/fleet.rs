@@ -1,0 +1,172 @@
+//! What each node says that it serves, under a key that dies with the node.
+
+use super::client::{ConsulError, Result};
+use super::watch::Backoff;
+use super::{Consul, release};
+use crate::{Digest, Name};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::time::Duration;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+/// Changes within this long of each other make one write.
+const GATHER: Duration = Duration::from_millis(100);
+/// A value holds 512 KiB.
+const LARGEST_REPORT: usize = 500 << 10;
+
+/// One node's account of itself.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct NodeReport {
+    /// Its name.
+    pub node: String,
+    /// Tells apart daemons with one name, and stays the same when one restarts.
+    pub instance: String,
+    /// The index of the prefix that `plugins` answers to.
+    pub index: u64,
+    /// Why it cannot read the prefix.
+    pub error: Option<String>,
+    /// Its plugins from any source.
+    pub plugins: BTreeMap<Name, PluginReport>,
+}
+
+/// One plugin on one node.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PluginReport {
+    /// As in the node's HTTP interface.
+    pub status: String,
+    /// The digest that answers calls.
+    pub serving: Option<Digest>,
+    /// Why the newest source does not serve.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+    /// Its source, where that is not the prefix.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub source: Option<String>,
+}
+
+#[doc(hidden)]
+impl Consul {
+    /// The live nodes' reports, and an index to wait on for the next change.
+    pub async fn nodes(&self, after: Option<(u64, Duration)>) -> Result<(Vec<NodeReport>, u64)> {
+        let folder = self.prefix.nodes();
+        let listed = self.client.list(&folder, after).await?;
+        if listed.entries.is_empty() {
+            self.check_readable(&folder).await?;
+        }
+        // A report that cannot be read still stands for a node, which must not be overlooked.
+        let reports = listed.entries.iter().map(|entry| {
+            release::decode(&entry.key, &entry.value).unwrap_or_else(|reason| NodeReport {
+                node: entry.key.trim_start_matches(&folder).to_owned(),
+                error: Some(reason),
+                ..NodeReport::default()
+            })
+        });
+        Ok((reports.collect(), listed.index))
+    }
+}
+
+/// Keeps one node's report in Consul.
+pub struct Reporter {
+    consul: Consul,
+    ttl: Duration,
+    session: Option<String>,
+}
+
+impl Reporter {
+    /// A node that stops renewing drops out after one to two times `ttl`.
+    pub fn new(consul: Consul, ttl: Duration) -> Self {
+        // The range that Consul allows by default.
+        let ttl = ttl.clamp(Duration::from_secs(10), Duration::from_secs(86_400));
+        Self { consul, ttl, session: None }
+    }
+
+    /// Writes each report until the sender is dropped, and then withdraws the node.
+    pub async fn run(mut self, mut reports: watch::Receiver<NodeReport>) {
+        let mut closing = reports.clone();
+        tokio::select! {
+            denial = self.keep_reporting(&mut reports) => {
+                tracing::warn!("this node does not report to the fleet, because {denial}");
+            }
+            () = async { while closing.changed().await.is_ok() {} } => {}
+        }
+        if let Some(session) = &self.session {
+            // If Consul is away, the session runs out by itself.
+            let _ =
+                timeout(Duration::from_secs(2), self.consul.client.destroy_session(session)).await;
+        }
+    }
+
+    /// Returns only if a token that can read the prefix may not report.
+    async fn keep_reporting(&mut self, reports: &mut watch::Receiver<NodeReport>) -> ConsulError {
+        let (mut backoff, mut has_reported) = (Backoff::new(), false);
+        loop {
+            let Err(error) = self.report(reports, &mut has_reported).await else {
+                backoff = Backoff::new();
+                continue;
+            };
+            let is_denied = matches!(error, ConsulError::Denied(_)) && !has_reported;
+            if is_denied && self.consul.check_readable(self.consul.prefix.as_str()).await.is_ok() {
+                return error;
+            }
+            tracing::debug!("cannot report to the fleet: {error}");
+            backoff.wait().await;
+        }
+    }
+
+    /// Reports under one session, until that has ended.
+    async fn report(
+        &mut self,
+        reports: &mut watch::Receiver<NodeReport>,
+        has_reported: &mut bool,
+    ) -> Result<()> {
+        let client = &self.consul.client;
+        let NodeReport { node, instance, .. } = reports.borrow().clone();
+        let safe = node.replace(|c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c), "_");
+        let key = format!("{}{safe}.{instance}", self.consul.prefix.nodes());
+        let session = match self.session.clone() {
+            Some(session) if client.renew_session(&session).await? => session,
+            _ => client.create_session(&format!("replug {node}"), self.ttl).await?,
+        };
+        self.session = Some(session.clone());
+        let renew_every = self.ttl * 2 / 5;
+        let mut renewal = Instant::now() + renew_every;
+        reports.mark_changed();
+        loop {
+            tokio::select! {
+                biased;
+                () = sleep_until(renewal) => {
+                    if !client.renew_session(&session).await? {
+                        return Ok(());
+                    }
+                    renewal = Instant::now() + renew_every;
+                }
+                Ok(()) = reports.changed() => {
+                    let value = encode_within_limit(reports.borrow_and_update().clone());
+                    if !client.put(&key, value, Some(&session)).await? {
+                        // This node's own session from before it was killed still holds the key.
+                        client.delete(&key).await?;
+                        reports.mark_changed();
+                    }
+                    *has_reported = true;
+                    sleep(GATHER).await;
+                }
+            }
+        }
+    }
+}
+
+/// Shortens the errors until the report fits in a value.
+fn encode_within_limit(mut report: NodeReport) -> Vec<u8> {
+    let mut longest = 4096;
+    loop {
+        for error in report.plugins.values_mut().filter_map(|plugin| plugin.error.as_mut()) {
+            error.truncate(error.floor_char_boundary(longest));
+        }
+        let value = release::encode(&report);
+        if value.len() <= LARGEST_REPORT || longest == 0 {
+            return value;
+        }
+        longest /= 4;
+    }
+}

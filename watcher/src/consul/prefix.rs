@@ -1,0 +1,82 @@
+//! Where each thing lies in Consul's key space.
+
+use crate::{Digest, Name, paths};
+use std::str::FromStr;
+
+/// Ends the key that says which pushed version of a plugin is current.
+pub(super) const POINTER: &str = ".replug";
+
+/// A watched prefix, with its closing `/` or `.`: Consul compares plain strings, so `p` alone
+/// would also list `p2/other.rs`.
+#[derive(Clone, Debug)]
+pub(super) struct Prefix(String);
+
+impl FromStr for Prefix {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let bare = text.trim_matches('/');
+        if !paths::is_inside(bare) {
+            return Err(format!("{text:?} is not a key prefix: write one such as app/plugins"));
+        }
+        Ok(Self(if text.ends_with('.') { bare.into() } else { format!("{bare}/") }))
+    }
+}
+
+impl Prefix {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn key(&self, path: &str) -> String {
+        format!("{}{path}", self.0)
+    }
+
+    pub fn pointer(&self, name: &Name) -> String {
+        format!("{}{name}{POINTER}", self.0)
+    }
+
+    pub fn history(&self, name: &Name) -> String {
+        format!("{}history/{name}", self.beside())
+    }
+
+    pub fn chunks(&self, name: &Name) -> String {
+        format!("{}chunks/{name}/", self.beside())
+    }
+
+    pub fn chunk(&self, name: &Name, digest: Digest) -> String {
+        format!("{}{digest}", self.chunks(name))
+    }
+
+    pub fn nodes(&self) -> String {
+        format!("{}nodes/", self.beside())
+    }
+
+    /// Next to the prefix but not under it, so that a write here wakes no watcher.
+    fn beside(&self) -> String {
+        match self.0.split_at(self.0.len() - 1) {
+            (folder, "/") => format!("{folder}.replug/v1/"),
+            (dotted, _) => format!("{dotted}-replug/v1/"),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Prefix;
+
+    #[test]
+    fn a_prefix_is_a_folder_unless_it_ends_in_a_dot() {
+        for (given, watched, nodes) in [
+            ("a/p", "a/p/", "a/p.replug/v1/nodes/"),
+            ("/a/p/", "a/p/", "a/p.replug/v1/nodes/"),
+            ("my.plugins.", "my.plugins.", "my.plugins-replug/v1/nodes/"),
+        ] {
+            let prefix: Prefix = given.parse().unwrap();
+            assert_eq!((prefix.as_str(), &*prefix.nodes()), (watched, nodes));
+        }
+        for bad in ["", "/", "a/../b", "a//b", "."] {
+            assert!(bad.parse::<Prefix>().is_err(), "{bad}");
+        }
+    }
+}

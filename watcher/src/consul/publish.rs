@@ -1,0 +1,199 @@
+//! Changes what a prefix holds, one plugin at a time and atomically.
+//!
+//! Every change to a plugin, and every deletion of its chunks, is a transaction that checks and
+//! sets its history key. A publisher reads that key before it looks at the chunks, so if its own
+//! transaction succeeds, nobody has collected one in between. No clock is involved.
+
+use super::client::{ConsulError, Operation, Result};
+use super::release::{self, CHUNK, History, Release};
+use super::watch::Backoff;
+use super::{Consul, Deployed};
+use crate::{Digest, Name, Snapshot, SourceLimits, bundle};
+use std::collections::BTreeSet;
+
+const KEPT_RELEASES: usize = 20;
+/// A transaction holds 64 operations.
+const DELETIONS: usize = 60;
+const TRIES: usize = 12;
+
+/// The outcome of a change.
+pub struct Published {
+    /// What is current now.
+    pub release: Release,
+    /// A node that has seen this index has seen the release.
+    pub index: u64,
+    /// False if it was current already.
+    pub is_new: bool,
+}
+
+/// A plugin's history as read, to be checked and set.
+struct Ledger<'a> {
+    consul: &'a Consul,
+    name: &'a Name,
+    history: History,
+    read_at: u64,
+}
+
+#[doc(hidden)]
+impl Consul {
+    /// A plugin's releases, oldest first.
+    pub async fn history(&self, name: &Name) -> Result<Vec<Release>> {
+        Ok(Ledger::read(self, name).await?.history.releases)
+    }
+
+    /// Makes `snapshot` the current version. `restores` is the release that it brings back, if any.
+    pub async fn publish(
+        &self,
+        name: &Name,
+        snapshot: &Snapshot,
+        restores: Option<&Release>,
+        by: &str,
+    ) -> Result<Published> {
+        let mut backoff = Backoff::new();
+        for _ in 0..TRIES {
+            let mut ledger = Ledger::read(self, name).await?;
+            let (mut deployed, index) = self.deployed(SourceLimits::NONE).await?;
+            let chunks = ledger.upload(snapshot).await?;
+            let current = match deployed.remove(name) {
+                Some(Deployed::Pushed(release)) if release.chunks == chunks => {
+                    return Ok(Published { release, index, is_new: false });
+                }
+                Some(Deployed::Pushed(release)) => Some(release.version),
+                Some(Deployed::Plain(Ok(plain))) => Some(ledger.adopt(&plain, by).await?),
+                _ => None,
+            };
+            let previous = restores.map_or(current, |restored| restored.previous);
+            let note = restores.map(|restored| format!("rollback to {}", restored.version));
+            let release = ledger.add(snapshot.digest(), chunks, previous, by, note);
+            let pointer = Operation::Set(self.prefix.pointer(name), release::encode(&release));
+            if let Some(index) = ledger.commit(vec![pointer]).await? {
+                self.collect(name).await;
+                return Ok(Published { release, index, is_new: true });
+            }
+            backoff.wait().await;
+        }
+        Err(contended(name))
+    }
+
+    /// Removes a plugin in either form, and gives the index of that. Unless `purge`, a rollback
+    /// can bring it back.
+    pub async fn remove(&self, name: &Name, purge: bool, by: &str) -> Result<u64> {
+        let mut backoff = Backoff::new();
+        for _ in 0..TRIES {
+            let mut ledger = Ledger::read(self, name).await?;
+            match self.deployed(SourceLimits::NONE).await?.0.remove(name) {
+                None if !purge || ledger.history.releases.is_empty() => {
+                    return Err(self.unknown(name));
+                }
+                _ if purge => ledger.history.releases.clear(),
+                Some(Deployed::Plain(Ok(plain))) => drop(ledger.adopt(&plain, by).await?),
+                _ => {}
+            }
+            let files = [".rs"].map(|ending| self.prefix.key(&format!("{name}{ending}")));
+            let mut deletions = Vec::from(files.map(Operation::Delete));
+            deletions.push(Operation::Delete(self.prefix.pointer(name)));
+            deletions.push(Operation::DeleteTree(self.prefix.key(&format!("{name}/"))));
+            if let Some(index) = ledger.commit(deletions).await? {
+                self.collect(name).await;
+                return Ok(index);
+            }
+            backoff.wait().await;
+        }
+        Err(contended(name))
+    }
+
+    /// The error for a name that is not there.
+    pub fn unknown(&self, name: &Name) -> ConsulError {
+        let prefix = self.prefix.as_str();
+        ConsulError::Invalid(format!(
+            "there is no plugin {name} under {prefix}: `replug fleet` lists them"
+        ))
+    }
+
+    /// Deletes the chunks that no release needs, such as those of a push that was killed. If this
+    /// fails or meets another change, the next change does it.
+    async fn collect(&self, name: &Name) {
+        let round = async || {
+            let ledger = Ledger::read(self, name).await.ok()?;
+            let needed = ledger.history.releases.iter().flat_map(|release| &release.chunks);
+            let needed = BTreeSet::from_iter(needed.map(|digest| self.prefix.chunk(name, *digest)));
+            let stored = self.client.keys(&self.prefix.chunks(name)).await.ok()?;
+            let unused = stored.into_iter().filter(|key| !needed.contains(key));
+            let deletions = Vec::from_iter(unused.take(DELETIONS).map(Operation::Delete));
+            if deletions.is_empty() { None } else { ledger.commit(deletions).await.ok()? }
+        };
+        while round().await.is_some() {}
+    }
+}
+
+impl<'a> Ledger<'a> {
+    async fn read(consul: &'a Consul, name: &'a Name) -> Result<Self> {
+        let entry = consul.client.get(&consul.prefix.history(name)).await?;
+        let history = entry.as_ref().map(|entry| release::decode(&entry.key, &entry.value));
+        Ok(Self {
+            consul,
+            name,
+            history: history.transpose().map_err(ConsulError::Invalid)?.unwrap_or_default(),
+            read_at: entry.map_or(0, |entry| entry.modified),
+        })
+    }
+
+    /// Writes every chunk, even one that seems to be there, so that pushing again mends damage.
+    async fn upload(&self, snapshot: &Snapshot) -> Result<Vec<Digest>> {
+        let Consul { client, prefix, .. } = self.consul;
+        let mut digests = Vec::new();
+        for chunk in bundle::encode(snapshot).chunks(CHUNK) {
+            let digest = Digest::of(chunk);
+            client.put(&prefix.chunk(self.name, digest), chunk.to_vec(), None).await?;
+            digests.push(digest);
+        }
+        Ok(digests)
+    }
+
+    /// Records plain keys that are about to be replaced, so that a rollback can return to them.
+    async fn adopt(&mut self, plain: &Snapshot, by: &str) -> Result<u64> {
+        let chunks = self.upload(plain).await?;
+        let previous = self.history.releases.last().map(|release| release.version);
+        Ok(self.add(plain.digest(), chunks, previous, by, Some("was plain keys".into())).version)
+    }
+
+    fn add(
+        &mut self,
+        digest: Digest,
+        chunks: Vec<Digest>,
+        previous: Option<u64>,
+        by: &str,
+        note: Option<String>,
+    ) -> Release {
+        let history = &mut self.history;
+        history.last_version += 1;
+        let time = std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+        let release = Release {
+            version: history.last_version,
+            digest,
+            chunks,
+            previous,
+            time,
+            by: by.into(),
+            note,
+        };
+        history.releases.push(release.clone());
+        if history.releases.len() > KEPT_RELEASES {
+            let oldest = history.releases.iter().position(|old| Some(old.version) != previous);
+            history.releases.remove(oldest.unwrap_or(0));
+        }
+        release
+    }
+
+    async fn commit(mut self, mut operations: Vec<Operation>) -> Result<Option<u64>> {
+        self.history.writes += 1;
+        let key = self.consul.prefix.history(self.name);
+        operations
+            .insert(0, Operation::CheckAndSet(key, release::encode(&self.history), self.read_at));
+        self.consul.client.transact(&operations).await
+    }
+}
+
+fn contended(name: &Name) -> ConsulError {
+    ConsulError::Invalid(format!("others keep changing {name}, so nothing was changed: try again"))
+}

@@ -1,0 +1,96 @@
+//! What `push` stores: a release names a bundle by its chunks, and a history lists releases.
+
+use super::Consul;
+use super::client::{ConsulError, Result};
+use crate::{Digest, Name, Snapshot, SourceLimits, bundle};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
+/// Half of what a value may hold.
+pub(super) const CHUNK: usize = 256 << 10;
+/// What a bundle may hold beyond its files: their list, a lock file and a signature.
+const OVERHEAD: u64 = 4 << 20;
+
+/// One pushed version of a plugin.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Release {
+    /// Counts up from 1 for each plugin.
+    pub version: u64,
+    /// The digest of its source.
+    pub digest: Digest,
+    /// The SHA-256 of each piece of its bundle, in order.
+    pub chunks: Vec<Digest>,
+    /// The version that a rollback from this one goes to.
+    pub previous: Option<u64>,
+    /// When it was published, in seconds since 1970.
+    pub time: u64,
+    /// Who says that they published it.
+    pub by: String,
+    /// How it came about, if not by a plain push.
+    pub note: Option<String>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct History {
+    /// Changes with every write, as Consul does not count a write that changes nothing.
+    pub writes: u64,
+    pub last_version: u64,
+    /// Oldest first.
+    pub releases: Vec<Release>,
+}
+
+/// JSON with a `format` beside its other fields.
+pub(super) fn encode(value: &impl Serialize) -> Vec<u8> {
+    let mut json = serde_json::to_value(value).expect("it is plain data");
+    json["format"] = FORMAT.into();
+    json.to_string().into_bytes()
+}
+
+pub(super) fn decode<T: DeserializeOwned>(
+    key: &str,
+    bytes: &[u8],
+) -> std::result::Result<T, String> {
+    #[derive(Deserialize)]
+    struct Marked {
+        format: u32,
+    }
+    let damaged = |error| {
+        format!("the key {key} is not as replug writes it ({error}): delete it, or push again")
+    };
+    match serde_json::from_slice(bytes).map_err(damaged)? {
+        Marked { format: FORMAT } => serde_json::from_slice(bytes).map_err(damaged),
+        _ => Err(format!("a newer replug wrote the key {key}: upgrade this one")),
+    }
+}
+
+impl Consul {
+    /// Downloads a release and checks it. `Invalid` means that this release is unusable.
+    #[doc(hidden)]
+    pub async fn fetch(
+        &self,
+        name: &Name,
+        release: &Release,
+        limits: SourceLimits,
+    ) -> Result<Snapshot> {
+        let invalid = |what: &str| {
+            ConsulError::Invalid(format!("version {} {what}: push it again", release.version))
+        };
+        let within = |size: usize| {
+            limits.check(0, (size as u64).saturating_sub(OVERHEAD)).map_err(ConsulError::Invalid)
+        };
+        within(release.chunks.len().saturating_sub(1).saturating_mul(CHUNK))?;
+        let mut bytes = Vec::new();
+        for digest in &release.chunks {
+            let chunk = self.client.get(&self.prefix.chunk(name, *digest)).await?;
+            let chunk = chunk.filter(|chunk| Digest::of(&chunk.value) == *digest);
+            bytes.extend(chunk.ok_or_else(|| invalid("has a missing or damaged chunk"))?.value);
+            within(bytes.len())?;
+        }
+        let snapshot = bundle::decode(&bytes, limits).map_err(ConsulError::Invalid)?;
+        if snapshot.digest() != release.digest || snapshot.stem() != &**name {
+            return Err(invalid("holds another plugin than it says"));
+        }
+        Ok(snapshot)
+    }
+}
