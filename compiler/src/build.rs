@@ -13,7 +13,10 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
+
+/// After this long a build compiles its own copy of what another has claimed.
+const CLAIM_PATIENCE: Duration = Duration::from_secs(60);
 
 /// The workspace's record of the manifests that its dependencies were built for.
 const RESOLVED: &str = "resolved";
@@ -29,7 +32,12 @@ pub(crate) async fn run(
     let compiled = match build.compile().await {
         Err(error) if error.suggests_damage() => {
             tracing::warn!("the build cache looks damaged; building {owner} afresh");
-            build.start_afresh()?;
+            // A compiler that crashes says nothing against the shared dependencies.
+            if !error.rendered.contains("internal compiler error") {
+                collect::discard(&build.pool.0);
+            }
+            site.workspace.forget(RESOLVED)?;
+            site.workspace.forget("target")?;
             build.compile().await
         }
         compiled => compiled,
@@ -165,10 +173,10 @@ impl Build<'_> {
         mut group: Vec<&Direct>,
     ) -> Result<(), BuildError> {
         group.retain(|direct| !self.pool.has(direct.closure));
-        let mut claims = Vec::new();
+        let (mut claims, deadline) = (Vec::new(), Instant::now() + CLAIM_PATIENCE);
         for name in BTreeSet::from_iter(group.iter().map(|direct| &direct.name)) {
             (self.cargo.progress)(&format!("Waiting for {name}"));
-            claims.push(self.pool.claim(name).await?);
+            claims.extend(timeout_at(deadline, self.pool.claim(name)).await.ok().transpose()?);
         }
         group.retain(|direct| !self.pool.has(direct.closure));
         if group.is_empty() {
@@ -184,12 +192,6 @@ impl Build<'_> {
             group.iter().try_for_each(|direct| self.pool.mark(direct.closure))?;
         }
         Ok(())
-    }
-
-    fn start_afresh(&self) -> Result<(), BuildError> {
-        collect::discard(&self.pool.0);
-        self.workspace.forget(RESOLVED)?;
-        Ok(self.workspace.forget("target")?)
     }
 }
 

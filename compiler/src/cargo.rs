@@ -105,9 +105,11 @@ impl Cargo<'_> {
         for name in OVERRIDDEN {
             command.env_remove(name);
         }
-        if std::env::var_os("CARGO_NET_RETRY").is_none() {
-            // The daemon retries, and says why in the meantime.
-            command.env("CARGO_NET_RETRY", "1");
+        // A fetch holds a lock that every cargo needs, so give up early. The daemon tries again.
+        for (name, value) in [("CARGO_NET_RETRY", "1"), ("CARGO_HTTP_TIMEOUT", "10")] {
+            if std::env::var_os(name).is_none() {
+                command.env(name, value);
+            }
         }
         command
             .current_dir(self.root)

@@ -97,7 +97,10 @@ impl BuildError {
     }
 
     pub(crate) fn suggests_damage(&self) -> bool {
-        !self.is_passing && DAMAGE.iter().any(|text| self.rendered.contains(text))
+        // Lines with a gutter quote the user's source, which may say anything.
+        let plain = self.plain();
+        let mut own_words = plain.lines().filter(|line| !line.contains(" |"));
+        !self.is_passing && own_words.any(|line| DAMAGE.iter().any(|text| line.contains(text)))
     }
 }
 

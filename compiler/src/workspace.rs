@@ -1,6 +1,6 @@
 //! One plugin's private build folder, held by one build at a time.
 
-use crate::files::{self, entries, remove};
+use crate::files::{self, remove};
 use crate::layout::{Layout, PROFILE};
 use crate::write_atomically;
 use replug_watcher::Digest;
@@ -40,7 +40,13 @@ impl Workspace {
     /// Makes the private copy equal to `layout`, touching only what differs.
     pub fn write(&self, layout: &Layout<'_>) -> io::Result<()> {
         let last_read = self.lock.metadata()?.modified()?;
-        self.prune("tree", layout)?;
+        // No time changes when a file goes, and a build script or macro may have listed it.
+        let paths = Digest::of(format!("{:?}", layout.files.keys())).to_string();
+        if self.recall("paths").as_ref() != Some(&paths) {
+            self.forget("paths")?;
+            self.forget("tree")?;
+            self.record("paths", &paths)?;
+        }
         for (path, content) in &layout.files {
             let path = self.root.join(path);
             if fs::read(&path).is_ok_and(|found| found == **content) {
@@ -67,20 +73,6 @@ impl Workspace {
         let then = self.lock.metadata().and_then(|found| found.modified());
         let _ =
             self.lock.set_modified(SystemTime::now().max(then.unwrap_or(SystemTime::UNIX_EPOCH)));
-    }
-
-    fn prune(&self, folder: &str, layout: &Layout<'_>) -> io::Result<()> {
-        for (name, path) in entries(&self.root.join(folder)) {
-            let relative = format!("{folder}/{name}");
-            let inside = format!("{relative}/");
-            let next = layout.files.range(inside.clone()..).next();
-            if path.is_dir() && next.is_some_and(|(file, _)| file.starts_with(&inside)) {
-                self.prune(&relative, layout)?;
-            } else if !layout.files.contains_key(&relative) {
-                remove(&path)?;
-            }
-        }
-        Ok(())
     }
 
     /// A small fact that an earlier build left here.

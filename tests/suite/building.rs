@@ -265,3 +265,19 @@ fn any_valid_name_works() {
         .zip(0..)
         .for_each(|(name, value)| assert_eq!(daemon.ask(name).ok(), value, "{name}"));
 }
+
+#[test]
+fn deleting_a_file_that_a_build_script_lists_changes_the_build() {
+    let project = Project::with("c/Cargo.toml", manifest("c", ""));
+    let script = r#"fn main() { println!("cargo::rustc-env=N={}", std::fs::read_dir("t").unwrap().count()) }"#;
+    project.save("c/build.rs", script);
+    project.save(
+        "c/src/lib.rs",
+        uncached(&plugin(r#"#[command] fn get() -> &'static str { env!("N") }"#)),
+    );
+    project.shell("cd plugins/c; mkdir t; touch t/old t/kept");
+    let daemon = project.start(&[]);
+    assert_eq!(daemon.ask("c").ok(), "2");
+    project.delete("c/t/old");
+    daemon.await_answer("c", "1");
+}

@@ -65,6 +65,15 @@ in_both_modes! {
         daemon.await_answer("p", 1);
     }
 
+    fn calls_that_hang_in_one_version_leave_room_in_the_next(mode) {
+        let project = Project::with("p.rs", slow(1));
+        let daemon = project.start(&["--isolation", mode, "--max-running-calls", "1"]);
+        let hung = begin_slow_call(&project, &daemon, "p");
+        project.save("p.rs", answering(2));
+        daemon.await_answer("p", 2);
+        assert!(!hung.is_finished());
+    }
+
     fn waiting_calls_are_limited_for_that_plugin_alone(mode) {
         let project = Project::with("p.rs", slow(1));
         project.save("other.rs", answering(2));

@@ -178,3 +178,15 @@ fn the_first_directory_with_a_name_wins() {
     assert_eq!(daemon.ask("p").ok(), 2);
     assert_eq!(events.changes("p"), ["update"]);
 }
+
+#[test]
+fn absurd_nesting_fails_its_own_plugin_alone() {
+    let key = ["a"; 70].join(".");
+    let toml = format!("{}x = 1{}", format!("{key} = {{").repeat(70), "}".repeat(70));
+    let project = Project::with("tables.rs", format!("---\n{toml}\n---\n{}", answering(1)));
+    project.save("folders/Cargo.toml", manifest("folders", ""));
+    project.save(&format!("folders/{}file", "d/".repeat(500)), "");
+    let daemon = project.start(&[]);
+    daemon.await_error("tables", "failed", "tables.rs:2: tables are nested over");
+    daemon.await_error("folders", "failed", "folders over 64 deep");
+}

@@ -6,6 +6,8 @@ use std::io;
 use std::sync::Arc;
 use toml::{Table, Value};
 
+pub(crate) const DEEPEST: usize = 64;
+
 /// Files on a disk or in memory, by their path from the source's top.
 pub(crate) trait Tree {
     fn probe(&mut self, path: &str) -> io::Result<Node>;
@@ -152,6 +154,12 @@ impl Reader<'_> {
         is_plugin: bool,
         above: &mut Vec<(u64, u64)>,
     ) -> Result<(), String> {
+        if above.len() > DEEPEST {
+            return Err(format!(
+                "{} has folders over {DEEPEST} deep: flatten them",
+                self.show(package)
+            ));
+        }
         let names = self.tree.list(&paths::join(self.folder, folder));
         let names = names.map_err(|error| self.unreadable(folder, error))?;
         let has_manifest = names.iter().any(|name| name == "Cargo.toml");

@@ -51,7 +51,7 @@ impl Source for Memory {
 pub(crate) fn list(mut files: Files, feed: &Feed, origin: &str) -> Listing {
     let mut listing = Listing::default();
     files.retain(|path, _| {
-        let inside = paths::is_inside(path) && path.split('/').count() <= 64;
+        let inside = paths::is_inside(path) && path.split('/').count() <= gather::DEEPEST;
         listing.notes.extend((!inside).then(|| {
             format!(
                 "{:?} is ignored: a path may not hold `..`, `.`, `//` or control characters, \

@@ -2,6 +2,9 @@
 
 use crate::{frontmatter, text};
 use toml::{Table, Value};
+use toml_parser::lexer::TokenKind;
+
+const DEEPEST: usize = 48;
 
 /// The SDK's package name. A dependency on it always means the daemon's own copy.
 pub const SDK: &str = "replug-sdk";
@@ -26,9 +29,35 @@ pub fn parse(path: &str, bytes: &[u8]) -> Result<Table, Unreadable> {
         let parts = frontmatter::split(&source).map_err(|e| at(e.line, e.to_string()))?;
         source = parts.manifest.into();
     }
+    if let Some(offset) = too_deep(&source) {
+        let message = format!("tables are nested over {DEEPEST} deep: flatten them");
+        return Err(at(text::line_at(source.as_bytes(), offset), message));
+    }
     source.parse().map_err(|error: toml::de::Error| {
         let offset = error.span().map_or(0, |span| span.start);
         at(text::line_at(source.as_bytes(), offset), error.message().to_owned())
+    })
+}
+
+/// Where the nesting passes [`DEEPEST`]. The parser limits brackets and dotted keys each alone,
+/// and together they can build a tree that overflows the stack.
+fn too_deep(toml: &str) -> Option<usize> {
+    let (mut open, mut dots) = (vec![0], 0);
+    toml_parser::Source::new(toml).lex().find_map(|token| {
+        let depth = open[open.len() - 1] + dots + 1;
+        match token.kind() {
+            TokenKind::Dot => dots += 1,
+            TokenKind::Comma | TokenKind::Newline => dots = 0,
+            TokenKind::LeftCurlyBracket | TokenKind::LeftSquareBracket => {
+                open.push(depth);
+                dots = 0;
+            }
+            TokenKind::RightCurlyBracket | TokenKind::RightSquareBracket if open.len() > 1 => {
+                open.pop();
+            }
+            _ => {}
+        }
+        (depth > DEEPEST).then(|| token.span().start())
     })
 }
 

@@ -32,6 +32,18 @@ pub(crate) struct Failure {
     pub is_passing: bool,
 }
 
+impl Failure {
+    pub fn passing(message: String) -> Self {
+        Self { is_passing: true, ..message.into() }
+    }
+}
+
+impl From<&str> for Failure {
+    fn from(message: &str) -> Self {
+        message.to_owned().into()
+    }
+}
+
 impl From<String> for Failure {
     fn from(message: String) -> Self {
         Self { message, ..Self::default() }
@@ -70,6 +82,7 @@ pub(crate) enum Effect<V> {
     /// Stops serving the plugin.
     Retire(Name),
     Announce(Name, Change),
+    FallbackFailed(Name, String),
     /// Every plugin of the first listing has had its chance.
     Settled,
 }
@@ -260,8 +273,11 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             self.attempts.remove(&ticket);
             self.effects.push(Effect::Cancel(ticket));
         }
+        if is_fallback {
+            return self.effects.push(Effect::FallbackFailed(name, failure.message));
+        }
         let standing = Standing::Failed(failure);
-        if !is_fallback && self.plugins[&name].standing != standing {
+        if self.plugins[&name].standing != standing {
             self.stand(&name, standing, Change::Failed);
         }
     }

@@ -82,6 +82,7 @@ impl World {
                     assert!(is_well_formed, "{change:?} of {name}");
                     assert_eq!(unannounced.take(), Some(name), "announced before it happened");
                 }
+                Effect::FallbackFailed(..) => {}
                 Effect::Settled => self.settled += 1,
             }
         }

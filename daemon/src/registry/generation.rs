@@ -3,6 +3,7 @@
 use super::Slot;
 use super::link::Link;
 use crate::board::Board;
+use crate::reconciler::Failure;
 use crate::runner::{self, Bounds, Image, Instance, Launch};
 use crate::{CallError, Command, ErrorCode, Isolation, Metadata};
 use replug_compiler::Artifact;
@@ -21,10 +22,12 @@ pub(crate) struct Program {
 }
 
 impl Program {
-    pub fn new(name: &str, artifact: &mut Artifact) -> Result<Self, String> {
+    pub fn new(name: &str, artifact: &mut Artifact) -> Result<Self, Failure> {
         let image = Image::new(name, artifact.bytes());
         Ok(Self {
-            image: image.map_err(|error| format!("cannot copy the code into memory: {error}"))?,
+            image: image.map_err(|error| {
+                Failure::passing(format!("cannot copy the code into memory: {error}"))
+            })?,
             metadata: Metadata::parse(artifact.metadata())?,
             pin: artifact.take_pin(),
         })
@@ -54,7 +57,7 @@ impl Generation {
         board: &Arc<Board>,
         program: Program,
         isolation: Isolation,
-    ) -> Result<Arc<Self>, String> {
+    ) -> Result<Arc<Self>, Failure> {
         let Program { image, metadata, pin } = program;
         let limits = slot.limits;
         let link = Arc::new(Link {
@@ -80,7 +83,7 @@ impl Generation {
         };
         match tokio::time::timeout(limits.hook_timeout, tokio::task::spawn_blocking(load)).await {
             Ok(loaded) => loaded.map_err(|error| format!("loading failed: {error}"))?,
-            Err(_) => Err(overdue("loading", limits.hook_bounds())),
+            Err(_) => Err(Failure::passing(overdue("loading", limits.hook_bounds()))),
         }
     }
 

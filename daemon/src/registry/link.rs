@@ -7,6 +7,9 @@ use replug_sdk::abi::{Op, Request, Status};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
+/// The log's backlog is bounded in lines, so a line must be too.
+const LONGEST_MESSAGE: usize = 8 << 10;
+
 pub(crate) struct Link {
     pub slot: Arc<Slot>,
     pub board: Weak<Board>,
@@ -17,6 +20,7 @@ impl Link {
     /// Control characters are escaped, so that a plugin's text cannot forge a line of the log.
     fn log(&self, level: &[u8], message: &str) {
         let (plugin, generation) = (&*self.slot.name, self.generation.load(Ordering::Relaxed));
+        let message = &message[..message.floor_char_boundary(LONGEST_MESSAGE)];
         let text = crate::text::one_line(message);
         macro_rules! log {
             ($level:ident) => {{

@@ -24,7 +24,6 @@ pub(crate) struct Slot {
     pub generations: AtomicU64,
     runtime: Handle,
     current: ArcSwapOption<Lease>,
-    running: Arc<Semaphore>,
     waiting: AtomicUsize,
 }
 
@@ -32,6 +31,8 @@ pub(crate) struct Slot {
 struct Lease {
     generation: Arc<Generation>,
     held: watch::Sender<()>,
+    /// Its own, so that calls which hang in one version leave room in the next.
+    running: Arc<Semaphore>,
 }
 
 /// A generation that takes no new calls.
@@ -50,7 +51,6 @@ impl Slot {
             generations: AtomicU64::new(0),
             runtime,
             current: ArcSwapOption::empty(),
-            running: Arc::new(Semaphore::new(limits.max_running_calls)),
             waiting: AtomicUsize::new(0),
         }
     }
@@ -60,11 +60,13 @@ impl Slot {
         let next = next.map(|generation| {
             generation.set_number(self.generations.fetch_add(1, Ordering::Relaxed) + 1);
             let held = watch::Sender::new(());
-            Arc::new(Lease { generation, held })
+            let running = Arc::new(Semaphore::new(self.limits.max_running_calls));
+            Arc::new(Lease { generation, held, running })
         });
-        self.current
-            .swap(next)
-            .map(|old| Retired { generation: old.generation.clone(), lease: old.held.subscribe() })
+        let old = self.current.swap(next)?;
+        // The calls that were waiting for it move on to the new one.
+        old.running.close();
+        Some(Retired { generation: old.generation.clone(), lease: old.held.subscribe() })
     }
 
     pub fn serving(&self) -> Result<Arc<Generation>, CallError> {
@@ -87,8 +89,7 @@ impl Slot {
     pub async fn call_async(&self, command: &str, json: Vec<u8>) -> Result<Vec<u8>, CallError> {
         let call = async {
             self.check(command, &json)?;
-            let place = self.admit().await?;
-            let lease = self.lease()?;
+            let (lease, place) = self.admit().await?;
             let (command, limit) = (command.to_owned(), lease.generation.bounds.time);
             let running = self.runtime.spawn_blocking(move || {
                 let (_place, mut answer) = (place, Vec::new());
@@ -112,14 +113,19 @@ impl Slot {
     }
 
     /// Waits for a place among the running calls, so that one plugin cannot take every thread.
-    async fn admit(&self) -> Result<OwnedSemaphorePermit, CallError> {
-        if let Ok(place) = self.running.clone().try_acquire_owned() {
-            return Ok(place);
+    async fn admit(&self) -> Result<(Arc<Lease>, OwnedSemaphorePermit), CallError> {
+        loop {
+            let lease = self.lease()?;
+            if let Ok(place) = lease.running.clone().try_acquire_owned() {
+                return Ok((lease, place));
+            }
+            let _waiting = self.join_queue()?;
+            let limit = lease.generation.bounds.time;
+            let place = self.within(limit, lease.running.clone().acquire_owned()).await;
+            if let Ok(place) = place.ok_or_else(|| CallError::timeout(limit))? {
+                return Ok((lease, place));
+            }
         }
-        let _waiting = self.join_queue()?;
-        let limit = self.limits.call_timeout;
-        let place = self.within(limit, self.running.clone().acquire_owned()).await;
-        place.and_then(Result::ok).ok_or_else(|| CallError::timeout(limit))
     }
 
     fn join_queue(&self) -> Result<impl Drop, CallError> {

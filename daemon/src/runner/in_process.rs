@@ -3,6 +3,7 @@
 use super::library::{self, Library, lingering};
 use super::{Bounds, Instance, Launch, Runner};
 use crate::CallError;
+use crate::reconciler::Failure;
 use replug_sdk::abi::{Request, Status};
 use std::sync::Arc;
 
@@ -12,15 +13,15 @@ const MOST_LINGERING_IN_ALL: usize = 512;
 pub(super) struct InProcess;
 
 impl Runner for InProcess {
-    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, String> {
+    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, Failure> {
         let Launch { name, image, host, limits, .. } = launch;
         let (own, all) = (lingering(Some(&name)), lingering(None));
         if own >= limits.max_lingering || all >= MOST_LINGERING_IN_ALL {
-            return Err(format!(
+            return Err(Failure::passing(format!(
                 "{own} earlier versions of it ({all} of all plugins) are still in memory, because \
-                 their threads are running or their symbols are held: stop threads in #[shutdown], \
+                 their threads or calls are running or their symbols are held: stop threads in #[shutdown], \
                  use process isolation, or raise max-lingering"
-            ));
+            )));
         }
         let options = library::Options { name, reclaim: true, log_level: library::log_level() };
         let serve =

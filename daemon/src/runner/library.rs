@@ -14,14 +14,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock, Weak};
 use tracing::level_filters::LevelFilter;
 
-/// For each plugin, how many of its retired versions are still mapped.
-static LINGERING: Mutex<BTreeMap<Name, usize>> = Mutex::new(BTreeMap::new());
+/// For each plugin, how many of its versions are mapped.
+static MAPPED: Mutex<BTreeMap<Name, usize>> = Mutex::new(BTreeMap::new());
 
-/// How many retired versions cannot be unloaded: of one plugin, or of all.
+/// How many versions are mapped beyond the one that a plugin needs: of one plugin, or of all.
 pub(crate) fn lingering(of: Option<&Name>) -> usize {
-    let counts = LINGERING.lock();
+    let counts = MAPPED.lock();
     let counted = counts.iter().filter(|(name, _)| of.is_none_or(|of| of == *name));
-    counted.map(|(_, count)| count).sum()
+    counted.map(|(_, count)| count - 1).sum()
 }
 
 pub(super) type Serve = Box<dyn Fn(&Request<'_>, &mut Vec<u8>) -> Status + Send + Sync>;
@@ -80,6 +80,7 @@ impl Library {
             format!("cannot load the library: {}", cause.replace(&image.path(), &options.name))
         })?;
         let entry = entry(&code).map(|plugin| (plugin.attach, plugin.invoke));
+        *MAPPED.lock().entry(options.name.clone()).or_default() += 1;
         let mut bridge = None;
         let mapping = Arc::new_cyclic(|mapping| {
             let new = bridge.insert(Arc::new(Bridge {
@@ -92,7 +93,7 @@ impl Library {
         });
         let bridge = bridge.expect("`new_cyclic` has run its closure");
         // Unknown code may have started threads while it loaded, so it stays.
-        let (attach, invoke) = entry.inspect_err(|_| mapping.retire_for_good())?;
+        let (attach, invoke) = entry.inspect_err(|_| std::mem::forget(mapping.clone()))?;
         let table = bridge.table.get_or_init(|| {
             Table(abi::Host {
                 data: Arc::as_ptr(&bridge).cast(),
@@ -166,23 +167,13 @@ impl Mapping {
     pub fn bridge(&self) -> &Bridge {
         &self.parts.as_ref().expect("only `drop` takes the parts").2
     }
-
-    fn retire(&self) {
-        *LINGERING.lock().entry(self.name.clone()).or_default() += 1;
-    }
-
-    fn retire_for_good(self: &Arc<Self>) {
-        self.retire();
-        std::mem::forget(self.clone());
-    }
 }
 
 impl Drop for Library {
     fn drop(&mut self) {
         if self.flags & abi::HOOKED == 0 {
-            return self.mapping.retire_for_good();
+            return std::mem::forget(self.mapping.clone());
         }
-        self.mapping.retire();
         // Destructors are the plugin's code: they may block, and may touch thread-local data, which
         // a thread of their own then cleans up as it exits.
         let mapping = self.mapping.clone();
@@ -203,7 +194,7 @@ impl Drop for Mapping {
         match unsafe { unix::Library::open(Some(&image.path()), RTLD_NOW | libc::RTLD_NOLOAD) } {
             // The dynamic loader has its own reasons to keep a library, such as C++ unique symbols.
             Ok(kept) => std::mem::forget((kept, image, bridge)),
-            Err(_) => LINGERING.lock().retain(|name, count| {
+            Err(_) => MAPPED.lock().retain(|name, count| {
                 *count -= usize::from(*name == self.name);
                 *count > 0
             }),

@@ -16,6 +16,7 @@ pub use library::Symbol;
 pub(crate) use wire::STACK;
 pub use worker::run_worker_if_asked;
 
+use crate::reconciler::Failure;
 use crate::{CallError, Isolation, Limits, Name};
 use replug_sdk::abi::{Request, Status};
 use std::sync::Arc;
@@ -24,7 +25,7 @@ use std::time::Duration;
 /// A way to run plugins.
 pub(crate) trait Runner: Send + Sync {
     /// Makes an instance that has run no `#[init]` yet. This may block.
-    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, String>;
+    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, Failure>;
 }
 
 /// One loaded version of one plugin. Dropping it unloads it.

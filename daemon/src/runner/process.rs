@@ -1,9 +1,10 @@
 //! Runs a plugin in a worker process, and replaces the worker when it dies or hangs.
 
-use super::wire::Failure;
+use super::wire::Failure::{Unanswered, Unsent};
 use super::worker::IS_AVAILABLE;
 use super::worker_handle::Worker;
 use super::{Bounds, Instance, Launch, Runner};
+use crate::reconciler::Failure;
 use crate::{CallError, ErrorCode};
 use parking_lot::{Condvar, Mutex};
 use replug_sdk::abi::{Op, Request, Status};
@@ -23,13 +24,13 @@ const WORTH_WAITING: Duration = Duration::from_secs(1);
 pub(super) struct Process;
 
 impl Runner for Process {
-    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, String> {
+    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, Failure> {
         if !IS_AVAILABLE.load(Ordering::Relaxed) {
             return Err("process isolation starts this program again as a worker: call \
                         replug::run_worker_if_asked() first in main"
                 .into());
         }
-        let worker = Worker::spawn(&launch).map_err(unstarted)?;
+        let worker = Worker::spawn(&launch).map_err(unstarted).map_err(Failure::passing)?;
         let keeper = Arc::new(Keeper {
             launch,
             runtime: Handle::current(),
@@ -138,8 +139,8 @@ impl Keeper {
     ) -> Result<Status, Lost> {
         let (cause, is_unsent) = match worker.connections.ask(request, Some(bounds), answer) {
             Ok(status) => return Ok(status),
-            Err(Failure::Unsent(cause)) => (cause, true),
-            Err(Failure::Unanswered(cause)) => (cause, false),
+            Err(Unsent(cause)) => (cause, true),
+            Err(Unanswered(cause)) => (cause, false),
         };
         answer.clear();
         let (error, is_unsent) = match cause.kind() {

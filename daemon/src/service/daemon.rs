@@ -14,8 +14,9 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
 pub async fn run(mut options: RunOptions) -> Result<()> {
-    let terminal = Arc::new(Terminal::new());
-    let _logging = logging::start(options.log.as_deref(), &terminal)?;
+    let terminal = Arc::new(Terminal::new()?);
+    let _flush = terminal.flush_on_drop();
+    logging::start(options.log.as_deref(), &terminal)?;
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let mut stop_signal =

@@ -2,23 +2,16 @@
 
 use super::terminal::Terminal;
 use anyhow::{Context, Result};
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt};
 
-/// Lines that stderr has not taken yet. Beyond this they are dropped: nothing waits for the log.
-const BACKLOG: usize = 8192;
-
-/// Dropping this writes out what is left.
-pub struct Logging(#[expect(dead_code, reason = "held for its destructor")] WorkerGuard);
-
-pub fn start(filter: Option<&str>, terminal: &Terminal) -> Result<Logging> {
-    let buffered = NonBlockingBuilder::default().buffered_lines_limit(BACKLOG);
-    let (stderr, guard) = buffered.finish(terminal.writer());
+pub fn start(filter: Option<&str>, terminal: &Terminal) -> Result<()> {
     let text = fmt::layer().with_target(false).with_ansi(Terminal::has_colour());
-    let filter = parse_filter(filter.unwrap_or("info"))?;
-    tracing_subscriber::registry().with(filter).with(text.with_writer(stderr)).try_init()?;
-    Ok(Logging(guard))
+    let (filter, terminal) = (parse_filter(filter.unwrap_or("info"))?, terminal.clone());
+    Ok(tracing_subscriber::registry()
+        .with(filter)
+        .with(text.with_writer(move || terminal.clone()))
+        .try_init()?)
 }
 
 fn parse_filter(filter: &str) -> Result<EnvFilter> {

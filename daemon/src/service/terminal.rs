@@ -1,117 +1,166 @@
 //! Everything that goes to stderr while builds run: log lines, progress and cargo's diagnostics.
+//!
+//! One thread does the writing, so a paused terminal or a full pipe holds up nothing else.
 
 use crate::Name;
 use crate::supervisor::Observer;
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
-use parking_lot::Mutex;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::io::{self, IsTerminal, Write};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
-/// A build that ends sooner than this shows no progress.
+/// What stderr has not taken yet. Beyond this, lines are dropped.
+const BACKLOG: usize = 4096;
+const TICK: Duration = Duration::from_millis(120);
+/// A build that ends sooner than this shows no spinner.
 const QUICK: Duration = Duration::from_millis(700);
 /// Without a terminal, a long build logs what it is doing this often.
-const LOG_EVERY: Duration = Duration::from_secs(3);
-const MOST_SPINNERS: usize = 8;
+const LOG_EVERY: Duration = Duration::from_secs(5);
+const MOST_SHOWN: usize = 8;
 
+#[derive(Clone)]
 pub struct Terminal {
-    /// Absent unless a person is watching.
-    spinners: Option<MultiProgress>,
-    builds: Mutex<HashMap<Name, Build>>,
+    messages: SyncSender<Message>,
+    is_watched: bool,
 }
 
-struct Build {
-    began: Instant,
-    logged: Instant,
-    spinner: Option<ProgressBar>,
+enum Message {
+    Text(Vec<u8>),
+    Progress(Name, Option<String>),
+    Flush(SyncSender<()>),
 }
 
 impl Terminal {
-    pub fn new() -> Self {
-        Self {
-            spinners: io::stderr().is_terminal().then(MultiProgress::new),
-            builds: Mutex::default(),
-        }
+    pub fn new() -> io::Result<Self> {
+        let (messages, received) = mpsc::sync_channel(BACKLOG);
+        let is_watched = io::stderr().is_terminal();
+        let screen =
+            Screen { spinners: is_watched.then(MultiProgress::new), builds: BTreeMap::new() };
+        std::thread::Builder::new()
+            .name("replug-stderr".into())
+            .spawn(move || screen.run(&received))?;
+        Ok(Self { messages, is_watched })
     }
 
     pub fn has_colour() -> bool {
         anstream::AutoStream::choice(&io::stderr()) != anstream::ColorChoice::Never
     }
 
-    /// A writer to stderr that keeps clear of the spinners.
-    pub fn writer(&self) -> Writer {
-        Writer(self.spinners.clone())
+    /// Prints text that may have colours, and waits for that.
+    pub fn print(&self, text: &str) {
+        self.send(Message::Text(format!("{text}\n").into()));
+        self.wait();
     }
 
-    /// Prints text that may have colours, without them where they are not wanted.
-    pub fn print(&self, text: &str) {
-        // Nobody can be told that stderr is closed.
-        let _ = self.writer().clear_of_spinners(|| writeln!(anstream::stderr(), "{text}"));
+    /// Writes out what is left when the result is dropped.
+    pub fn flush_on_drop(&self) -> impl Drop + use<> {
+        struct Guard(Terminal);
+        impl Drop for Guard {
+            fn drop(&mut self) {
+                self.0.wait();
+            }
+        }
+        Guard(self.clone())
+    }
+
+    fn wait(&self) {
+        let (done, flushed) = mpsc::sync_channel(1);
+        self.send(Message::Flush(done));
+        let _ = flushed.recv_timeout(Duration::from_secs(5));
+    }
+
+    fn send(&self, message: Message) {
+        let _ = self.messages.try_send(message);
     }
 }
 
 impl Observer for Terminal {
     fn progress(&self, plugin: &Name, doing: Option<&str>) {
-        let mut builds = self.builds.lock();
-        let Some(doing) = doing.map(crate::text::one_line) else {
-            let spinner = builds.remove(plugin).and_then(|build| build.spinner);
-            return spinner.iter().for_each(ProgressBar::finish_and_clear);
-        };
-        let has_room = builds.values().filter(|b| b.spinner.is_some()).count() < MOST_SPINNERS;
-        let now = Instant::now();
-        let build = builds.entry(plugin.clone()).or_insert(Build {
-            began: now,
-            logged: now,
-            spinner: None,
-        });
-        match (&self.spinners, &build.spinner) {
-            (_, Some(spinner)) => spinner.set_message(format!("{plugin}: {doing}")),
-            // A build that starts by waiting is a long one.
-            (Some(all), None)
-                if has_room && (now > build.began + QUICK || doing.starts_with("Waiting")) =>
-            {
-                let style =
-                    ProgressStyle::with_template("{spinner:.green} {elapsed:>3} {wide_msg}");
-                let spinner = all.add(ProgressBar::new_spinner().with_elapsed(now - build.began));
-                spinner.set_style(style.expect("the template is valid"));
-                spinner.set_message(format!("{plugin}: {doing}"));
-                spinner.enable_steady_tick(Duration::from_millis(120));
-                build.spinner = Some(spinner);
-            }
-            (None, None) if now > build.logged + LOG_EVERY => {
-                build.logged = now;
-                tracing::info!("{plugin} is building: {doing}");
-            }
-            _ => {}
-        }
+        let doing = doing.map(|doing| crate::text::one_line(doing).into_owned());
+        self.send(Message::Progress(plugin.clone(), doing));
     }
 
     fn diagnostics(&self, _: &Name, rendered: &str) -> bool {
-        let is_watched = self.spinners.is_some();
-        if is_watched {
-            self.print(rendered);
+        if self.is_watched {
+            self.send(Message::Text(format!("{rendered}\n").into()));
         }
-        is_watched
+        self.is_watched
     }
 }
 
-pub struct Writer(Option<MultiProgress>);
-
-impl Writer {
-    fn clear_of_spinners<T>(&self, write: impl FnOnce() -> T) -> T {
-        match &self.0 {
-            Some(spinners) => spinners.suspend(write),
-            None => write(),
-        }
-    }
-}
-
-impl Write for Writer {
+impl Write for Terminal {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.clear_of_spinners(|| io::stderr().write_all(bytes)).map(|()| bytes.len())
+        self.send(Message::Text(bytes.to_vec()));
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+struct Screen {
+    /// Absent unless a person is watching.
+    spinners: Option<MultiProgress>,
+    builds: BTreeMap<Name, Build>,
+}
+
+struct Build {
+    began: Instant,
+    logged: Instant,
+    doing: String,
+    spinner: Option<ProgressBar>,
+}
+
+impl Screen {
+    fn run(mut self, messages: &Receiver<Message>) {
+        loop {
+            match messages.recv_timeout(if self.builds.is_empty() { Duration::MAX } else { TICK }) {
+                Ok(Message::Text(bytes)) => {
+                    // Nobody can be told that stderr is closed.
+                    let write = || drop(anstream::stderr().write_all(&bytes));
+                    self.spinners.as_ref().map_or_else(write, |spinners| spinners.suspend(write));
+                }
+                Ok(Message::Progress(name, Some(doing))) => {
+                    let now = Instant::now();
+                    let new =
+                        Build { began: now, logged: now, doing: String::new(), spinner: None };
+                    self.builds.entry(name).or_insert(new).doing = doing;
+                }
+                Ok(Message::Progress(name, None)) => {
+                    let spinner = self.builds.remove(&name).and_then(|build| build.spinner);
+                    spinner.iter().for_each(ProgressBar::finish_and_clear);
+                }
+                Ok(Message::Flush(done)) => drop(done.send(())),
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+            self.show_progress();
+        }
+    }
+
+    fn show_progress(&mut self) {
+        for (name, build) in self.builds.iter_mut().take(MOST_SHOWN) {
+            match &self.spinners {
+                Some(all) if build.began.elapsed() > QUICK => {
+                    let spinner = build.spinner.get_or_insert_with(|| {
+                        let style = ProgressStyle::with_template(
+                            "{spinner:.green} {elapsed:>3} {wide_msg}",
+                        );
+                        let spinner =
+                            ProgressBar::new_spinner().with_elapsed(build.began.elapsed());
+                        all.add(spinner.with_style(style.expect("the template is valid")))
+                    });
+                    spinner.set_message(format!("{name}: {}", build.doing));
+                    spinner.tick();
+                }
+                None if build.logged.elapsed() > LOG_EVERY => {
+                    build.logged = Instant::now();
+                    tracing::info!("{name} is building: {}", build.doing);
+                }
+                _ => {}
+            }
+        }
     }
 }

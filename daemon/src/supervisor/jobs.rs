@@ -44,14 +44,14 @@ impl Jobs {
         if let Some(shown) = shown.filter(|_| !artifact.warnings.is_empty()) {
             shown.0.diagnostics(name, &artifact.warnings);
         }
-        Program::new(name, &mut artifact).map_err(|message| (message.into(), None))
+        Program::new(name, &mut artifact).map_err(|failure| (failure, None))
     }
 
     pub(super) async fn start(
         &self,
         slot: &Arc<Slot>,
         program: Program,
-    ) -> Result<Arc<Generation>, String> {
+    ) -> Result<Arc<Generation>, Failure> {
         let generation = Generation::load(slot, &self.board, program, self.isolation).await?;
         generation.init().await?;
         Ok(generation)

@@ -8,7 +8,7 @@ mod wants;
 
 pub(crate) use jobs::{Jobs, Observer, owner};
 
-use crate::reconciler::{Effect, Input, Reconciler, Standing, Ticket};
+use crate::reconciler::{Effect, Failure, Input, Reconciler, Standing, Ticket};
 use crate::registry::{self, Generation, Program, Registry, Retired};
 use crate::store::Store;
 use crate::{CallError, Name, Plugin, Snapshot, Source};
@@ -27,7 +27,7 @@ pub(crate) enum Message {
     Report(usize, Report),
     SourcesOverdue,
     Built(Ticket, Result<Program, jobs::Unbuilt>),
-    Started(Ticket, Result<Arc<Generation>, String>),
+    Started(Ticket, Result<Arc<Generation>, Failure>),
     RetryDue(Ticket),
     Reload(String, Reloaded),
     Stop,
@@ -136,7 +136,7 @@ impl Supervisor {
             Message::Started(ticket, started) => match (self.work.get_mut(&ticket), started) {
                 (Some(work), started) => {
                     let outcome = started.map(|generation| work.generation = Some(generation));
-                    self.step(Input::Started(ticket, outcome.map_err(Into::into)));
+                    self.step(Input::Started(ticket, outcome));
                 }
                 (None, Ok(outdated)) => drop(self.tasks.spawn(outdated.shut_down())),
                 (None, Err(_)) => {}
@@ -194,6 +194,12 @@ impl Supervisor {
                     self.retire(self.registry.list(&name).swap(None));
                 }
                 Effect::Announce(name, change) => self.announce(&name, change),
+                Effect::FallbackFailed(name, why) => {
+                    tracing::error!(
+                        "{name}: its last good version cannot be restored: {}",
+                        crate::text::one_line(&why)
+                    );
+                }
                 Effect::Settled => self.jobs.board.settle(),
             }
         }

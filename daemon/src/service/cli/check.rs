@@ -4,7 +4,7 @@ use super::output;
 use crate::board::Board;
 use crate::reconciler::Failure;
 use crate::registry::{Generation, Program, Registry};
-use crate::service::logging::{self, Logging};
+use crate::service::logging;
 use crate::service::options::LimitOptions;
 use crate::service::terminal::Terminal;
 use crate::supervisor::Observer;
@@ -46,7 +46,7 @@ impl Check {
             for (name, found) in read(path, &workshop.limits)? {
                 let checked = match &found {
                     Ok(snapshot) => workshop.check(&name, snapshot).await.map(drop),
-                    Err(reason) => Err(workshop.refuse(reason.clone())),
+                    Err(reason) => Err(workshop.refuse(reason.clone().into())),
                 };
                 if !self.json {
                     output::line(format!(
@@ -95,16 +95,15 @@ pub struct Workshop {
     pub limits: Limits,
     compiler: Compiler,
     terminal: Terminal,
-    _logging: Logging,
 }
 
 impl Workshop {
     pub fn new(options: &BuildOptions) -> Result<Self> {
-        let (limits, terminal) = (options.limits.resolve(), Terminal::new());
+        let (limits, terminal) = (options.limits.resolve(), Terminal::new()?);
+        logging::start(None, &terminal)?;
         Ok(Self {
             limits,
             compiler: crate::builder::compiler(options.cache_dir.clone(), &limits)?,
-            _logging: logging::start(None, &terminal)?,
             terminal,
         })
     }
@@ -134,9 +133,9 @@ impl Workshop {
         Ok(snapshot.clone().with_lock(Some(&lock)))
     }
 
-    fn refuse(&self, reason: String) -> Failure {
-        self.terminal.print(&format!("error: {}", one_line(&reason)));
-        reason.into()
+    fn refuse(&self, failure: Failure) -> Failure {
+        self.terminal.print(&format!("error: {}", one_line(&failure.message)));
+        failure
     }
 }
 
