@@ -19,6 +19,8 @@ pub struct Artifact {
     label: Label,
     /// The compiler's warnings, with colours. Empty for an artifact from the cache.
     pub warnings: String,
+    /// Whether it was found in the cache rather than compiled.
+    pub was_cached: bool,
     pub(crate) pin: Option<File>,
 }
 
@@ -67,6 +69,6 @@ impl Artifact {
     }
 
     fn new(bytes: Vec<u8>, label: Label) -> Self {
-        Self { bytes, label, warnings: String::new(), pin: None }
+        Self { bytes, label, warnings: String::new(), was_cached: false, pin: None }
     }
 }

@@ -3,7 +3,8 @@
 //! Both change under one lock, so a scan and the events after it never overlap or leave a gap.
 //! Subscribers read at their own pace from one shared history, and cost the writer nothing.
 
-use crate::{Event, Name, Plugin, Status};
+use crate::metrics::Metrics;
+use crate::{Event, Name, Plugin, StartError, Status};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
@@ -17,6 +18,7 @@ const KEPT_BYTES: usize = 8 << 20;
 pub(crate) struct Board {
     state: Mutex<State>,
     changes: watch::Sender<()>,
+    pub metrics: Metrics,
 }
 
 #[derive(Default)]
@@ -28,6 +30,10 @@ struct State {
     weight: usize,
     /// The number of the newest event, from 1.
     latest: u64,
+    /// The manifest's plugins, and whether each is required.
+    order: Vec<(Name, bool)>,
+    /// Why the start has failed.
+    failure: Option<String>,
     is_settled: bool,
     is_closed: bool,
 }
@@ -51,7 +57,7 @@ impl Board {
     }
 
     pub fn plugins(&self) -> Vec<Plugin> {
-        self.state.lock().plugins.values().cloned().collect()
+        self.state.lock().all()
     }
 
     pub fn sources(&self) -> Vec<SourceHealth> {
@@ -71,10 +77,31 @@ impl Board {
         self.changes.subscribe()
     }
 
-    /// Waits for the first scan to settle, or for the end.
-    pub async fn settled(&self) {
+    /// Waits for the first scan to settle, for a required plugin to fail, or for the end.
+    pub async fn settled(&self) -> Result<(), StartError> {
         let mut changes = self.changes();
-        while !self.is_settled() && !self.is_closed() && changes.changed().await.is_ok() {}
+        loop {
+            let is_over = self.is_settled() || self.is_closed();
+            if let Some(failure) = self.state.lock().failure.clone() {
+                return Err(StartError(failure));
+            }
+            if is_over || changes.changed().await.is_err() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// A required plugin that does not serve.
+    pub fn missing(&self) -> Option<Name> {
+        let state = self.state.lock();
+        let serves = |name: &Name| {
+            state.plugins.get(name).is_some_and(|plugin| plugin.info.serving.is_some())
+        };
+        state
+            .order
+            .iter()
+            .find(|(name, is_required)| *is_required && !serves(name))
+            .map(|(name, _)| name.clone())
     }
 
     /// The event after the one numbered `position`, with its own number. If that is not known,
@@ -89,9 +116,7 @@ impl Board {
             let (event, _) = &state.history[state.history.len().checked_sub(behind)?];
             Some((position + 1, event.clone()))
         });
-        next.or_else(|| {
-            Some((state.latest, Event::Scan(state.plugins.values().cloned().collect())))
-        })
+        next.or_else(|| Some((state.latest, Event::Scan(state.all()))))
     }
 
     /// Records a plugin's new state, and the event that tells of it.
@@ -121,6 +146,14 @@ impl Board {
         }
     }
 
+    pub fn set_order(&self, order: Vec<(Name, bool)>) {
+        self.change(|state| state.order = order);
+    }
+
+    pub fn fail(&self, reason: String) {
+        self.change(|state| state.failure = state.failure.take().or(Some(reason)));
+    }
+
     pub fn settle(&self) {
         self.change(|state| state.is_settled = true);
     }
@@ -136,6 +169,15 @@ impl Board {
 }
 
 impl State {
+    /// In the manifest's order, or else by name.
+    fn all(&self) -> Vec<Plugin> {
+        let places =
+            BTreeMap::from_iter(self.order.iter().zip(0..).map(|((name, _), place)| (name, place)));
+        let mut all = Vec::from_iter(self.plugins.values().cloned());
+        all.sort_by_key(|plugin| places.get(&plugin.info.name));
+        all
+    }
+
     fn record(&mut self, event: Event) {
         let weight = event.plugin().map_or(0, |plugin| {
             // A source is counted when it arrives; the events until the next one share it.

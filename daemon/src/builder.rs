@@ -1,10 +1,14 @@
 //! Says what to watch and how to run it, and starts replug.
 
 use crate::board::Board;
+use crate::policy::Policy;
 use crate::registry::Registry;
 use crate::store::Store;
-use crate::supervisor::{Jobs, Observer, Supervisor};
-use crate::{Directory, Isolation, Limits, Replug, Source, StartError};
+use crate::supervisor::{Callbacks, Jobs, Observer, Supervisor};
+use crate::{
+    Directory, Isolation, Limits, Manifest, Name, Overrides, Plugin, Replug, Snapshot, Source,
+    StartError, TrustedKey,
+};
 use replug_compiler::Compiler;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -18,7 +22,8 @@ pub struct Builder {
     directories: Vec<(PathBuf, String)>,
     data_dir: Option<PathBuf>,
     cache_dir: Option<PathBuf>,
-    isolation: Isolation,
+    pub(crate) policy: Policy,
+    callbacks: Callbacks,
     limits: Limits,
     pub(crate) observer: Option<Arc<dyn Observer>>,
 }
@@ -56,7 +61,51 @@ impl Builder {
 
     /// Chooses where plugins run. The default is in-process.
     pub fn isolation(mut self, isolation: Isolation) -> Self {
-        self.isolation = isolation;
+        self.policy.isolation = isolation;
+        self
+    }
+
+    /// Runs one plugin differently from the rest.
+    pub fn overrides(mut self, plugin: Name, overrides: Overrides) -> Self {
+        self.policy.overrides.insert(plugin, overrides);
+        self
+    }
+
+    /// Loads only the plugins that `manifest` lists.
+    pub fn manifest(mut self, manifest: Manifest) -> Self {
+        self.policy.trust.manifest = Some(manifest);
+        self
+    }
+
+    /// Refuses every plugin that is not signed with this key or another trusted one.
+    pub fn trust(mut self, key: TrustedKey) -> Self {
+        self.policy.trust.keys.push(key);
+        self
+    }
+
+    /// Has the last word on each version, by name and source, before cargo sees it. An error is
+    /// the reason for skipping it. Like the callbacks, this runs on the thread that makes every
+    /// change, so it must be quick and must not wait for replug.
+    pub fn validate(
+        mut self,
+        hook: impl Fn(&str, &Snapshot) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.policy.trust.validator = Some(Arc::new(hook));
+        self
+    }
+
+    /// Is told of each plugin of the first scan as it serves or fails: the nth, of a total.
+    pub fn on_progress(
+        mut self,
+        callback: impl Fn(&Plugin, usize, usize) + Send + 'static,
+    ) -> Self {
+        self.callbacks.on_progress = Some(Box::new(callback));
+        self
+    }
+
+    /// Is told the name and the reason whenever a plugin is skipped, also in the first scan.
+    pub fn on_skipped(mut self, callback: impl Fn(&str, &str) + Send + 'static) -> Self {
+        self.callbacks.on_skipped = Some(Box::new(callback));
         self
     }
 
@@ -68,6 +117,11 @@ impl Builder {
 
     /// Starts watching, on threads of replug's own, and returns at once.
     pub fn start(self) -> Result<Replug, StartError> {
+        let store = self.open_store()?;
+        self.start_with(store)
+    }
+
+    pub(crate) fn open_store(&self) -> Result<Store, StartError> {
         let store = self.data_dir.as_deref().map_or(Ok(Store::default()), Store::open)?;
         for (path, id) in &self.directories {
             // A directory that has served before may be a mount that is late; any other is a typo.
@@ -78,12 +132,15 @@ impl Builder {
                 )));
             }
         }
+        Ok(store)
+    }
+
+    pub(crate) fn start_with(self, store: Store) -> Result<Replug, StartError> {
         let board = Arc::<Board>::default();
         let jobs = Jobs {
             compiler: compiler(self.cache_dir, &self.limits)?,
             board: board.clone(),
             observer: self.observer,
-            isolation: self.isolation,
         };
         let threadless = |error| StartError(format!("cannot start replug's threads: {error}"));
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -102,9 +159,17 @@ impl Builder {
             .map_err(threadless)?;
         let registry = Arc::new(Registry::new(self.limits, runtime.handle().clone()));
         let (inbox, messages) = tokio::sync::mpsc::unbounded_channel();
-        let supervisor =
-            Supervisor::new(self.sources, store, registry.clone(), jobs, inbox.clone());
-        Replug::run(runtime, supervisor.run(messages), registry, board, inbox).map_err(threadless)
+        let supervisor = Supervisor::new(
+            self.sources,
+            store,
+            registry.clone(),
+            jobs,
+            self.callbacks,
+            inbox.clone(),
+        );
+        let policy = Policy { call_timeout: self.limits.call_timeout, ..self.policy };
+        Replug::run(runtime, supervisor.run(policy, messages), registry, board, inbox)
+            .map_err(threadless)
     }
 }
 

@@ -3,7 +3,7 @@
 use crate::board::Board;
 use crate::registry::Registry;
 use crate::supervisor::Message;
-use crate::{Builder, CallError, ErrorCode, Events, Plugin, plugin};
+use crate::{Builder, CallError, ErrorCode, Events, Plugin, StartError, plugin};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
@@ -58,14 +58,15 @@ impl Replug {
         Ok(Self { registry, board, inbox: Arc::new(Inbox(inbox)), running })
     }
 
-    /// Blocks until every plugin that was there at the start serves or has failed.
-    pub fn ready(&self) {
-        pollster::block_on(self.ready_async());
+    /// Blocks until every plugin that was there at the start serves or has failed. It is an error
+    /// if one that the manifest requires does not serve; the others go on regardless.
+    pub fn ready(&self) -> Result<(), StartError> {
+        pollster::block_on(self.ready_async())
     }
 
     /// As [`ready`](Self::ready).
-    pub async fn ready_async(&self) {
-        self.board.settled().await;
+    pub async fn ready_async(&self) -> Result<(), StartError> {
+        self.board.settled().await
     }
 
     /// Listens for changes, beginning with a scan.
@@ -73,7 +74,7 @@ impl Replug {
         Events::new(self.board.clone(), None)
     }
 
-    /// Every plugin, serving or not, by name.
+    /// Every plugin, serving or not: in the manifest's order, or else by name.
     pub fn plugins(&self) -> Vec<Plugin> {
         self.board.plugins()
     }

@@ -27,7 +27,9 @@ mod event;
 mod host;
 mod info;
 mod limits;
+mod metrics;
 mod plugin;
+mod policy;
 mod reconciler;
 mod registry;
 mod runner;
@@ -36,6 +38,7 @@ mod service;
 mod store;
 mod supervisor;
 mod text;
+mod trust;
 
 pub use builder::Builder;
 pub use error::{CallError, ErrorCode, StartError};
@@ -44,6 +47,7 @@ pub use host::Replug;
 pub use info::{Argument, Command, Metadata, PluginInfo, Status};
 pub use limits::{Isolation, Limits};
 pub use plugin::Plugin;
+pub use policy::Overrides;
 pub use replug_compiler::Diagnostic;
 #[cfg(feature = "consul")]
 pub use replug_watcher::consul::{Consul, ConsulError};
@@ -51,6 +55,7 @@ pub use replug_watcher::{
     Digest, Directory, Feed, File, InvalidName, Kind, Memory, Name, Snapshot, Source, Watching,
 };
 pub use runner::{Symbol, run_worker_if_asked};
+pub use trust::{Manifest, TrustedKey};
 
 #[cfg(feature = "service")]
 #[doc(hidden)]

@@ -72,10 +72,6 @@ impl Limits {
         SourceLimits { size: self.max_source_size, files: self.max_source_files }
     }
 
-    pub(crate) fn call_bounds(&self) -> Bounds {
-        Bounds { time: self.call_timeout, size: self.max_payload_size }
-    }
-
     /// What a plugin says of itself is not a caller's payload, and may be larger than one.
     pub(crate) fn hook_bounds(&self) -> Bounds {
         Bounds { time: self.hook_timeout, size: 1 << 30 }

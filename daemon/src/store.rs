@@ -2,6 +2,7 @@
 //!
 //! Format 1: the file `format` holds `1`; `lock` names the process that holds it; `last-good/NAME`
 //! is one line of JSON that says where the version came from, followed by its bundle;
+//! `signed/NAME` is the time of the newest signature accepted;
 //! `source-HASH` is the last index at which a Consul prefix had keys.
 
 use crate::{Digest, Name, Snapshot, StartError};
@@ -43,6 +44,7 @@ type Change = (Name, Option<Sourced>);
 pub(crate) struct Store {
     folder: Option<PathBuf>,
     last_good: BTreeMap<Name, Sourced>,
+    signed: BTreeMap<Name, u64>,
     writer: Option<(mpsc::Sender<Change>, JoinHandle<()>)>,
 }
 
@@ -56,7 +58,14 @@ impl Store {
         DirBuilder::new().recursive(true).mode(0o700).create(&versions).map_err(unusable)?;
         let lock = lock(&folder.join("lock")).map_err(unusable)?;
         check_format(&folder.join("format")).map_err(unusable)?;
-        let last_good = read_all(&versions).map_err(unusable)?;
+        let mut last_good = BTreeMap::new();
+        for (name, path) in named_files(&versions).map_err(unusable)? {
+            match read(&path) {
+                Ok(version) => drop(last_good.insert(name, version)),
+                Err(error) => tracing::warn!("ignoring {}: {error}", path.display()),
+            }
+        }
+        let signed = read_signed(&folder.join("signed")).map_err(unusable)?;
         let (changes, received) = mpsc::channel();
         let thread = std::thread::Builder::new().name("replug-store".into());
         let writer = thread.spawn(move || {
@@ -67,6 +76,7 @@ impl Store {
         Ok(Self {
             folder: Some(folder.to_owned()),
             last_good,
+            signed,
             writer: Some((changes, writer.map_err(unusable)?)),
         })
     }
@@ -80,17 +90,44 @@ impl Store {
         &self.last_good
     }
 
-    pub fn set(&mut self, name: &Name, version: Option<Sourced>) {
-        let essence = |v: &Sourced| (v.snapshot.revision(), v.source.clone(), v.place.clone());
-        if self.last_good.get(name).map(essence) == version.as_ref().map(essence) {
-            return;
+    pub fn set(&mut self, name: &Name, version: Sourced) {
+        fn essence(Sourced { snapshot, source, place }: &Sourced) -> impl PartialEq {
+            (snapshot.revision(), snapshot.signature(), source, place)
         }
-        match version.clone() {
-            Some(version) => self.last_good.insert(name.clone(), version),
-            None => self.last_good.remove(name),
+        if self.last_good.get(name).is_none_or(|old| essence(old) != essence(&version)) {
+            self.last_good.insert(name.clone(), version.clone());
+            self.write((name.clone(), Some(version)));
+        }
+    }
+
+    pub fn retain(&mut self, keep: impl Fn(&Name) -> bool) {
+        for (name, _) in Vec::from_iter(self.last_good.extract_if(.., |name, _| !keep(name))) {
+            self.write((name, None));
+        }
+    }
+
+    /// Notes a signature's time, on disk before anything is built from it. If a later one has been
+    /// accepted, the error is that one's time. A plugin's removal does not erase this.
+    pub fn accept_signature(&mut self, name: &Name, time: u64) -> Result<(), u64> {
+        match self.signed.get(name) {
+            Some(newest) if *newest > time => return Err(*newest),
+            Some(newest) if *newest == time => return Ok(()),
+            _ => self.signed.insert(name.clone(), time),
         };
+        let path = self.folder.as_ref().map(|folder| folder.join("signed").join(&**name));
+        if let Some(Err(error)) =
+            path.map(|path| write_atomically(&path, format!("{time}\n").as_bytes(), true))
+        {
+            tracing::warn!(
+                "{name}: after a restart a downgrade may go unnoticed: cannot record its signature: {error}"
+            );
+        }
+        Ok(())
+    }
+
+    fn write(&self, change: Change) {
         if let Some((changes, _)) = &self.writer {
-            let _ = changes.send((name.clone(), version));
+            let _ = changes.send(change);
         }
     }
 }
@@ -137,24 +174,26 @@ fn check_format(path: &Path) -> io::Result<()> {
     }
 }
 
-fn read_all(folder: &Path) -> io::Result<BTreeMap<Name, Sourced>> {
-    let mut all = BTreeMap::new();
-    for entry in fs::read_dir(folder)? {
+/// The files in `folder` that are named for a plugin.
+fn named_files(folder: &Path) -> io::Result<Vec<(Name, PathBuf)>> {
+    let mut files = Vec::new();
+    for entry in folder.exists().then(|| fs::read_dir(folder)).transpose()?.into_iter().flatten() {
         let entry = entry?;
         match entry.file_name().to_string_lossy() {
             // Left by a daemon that was killed while writing.
             name if name.starts_with(".tmp") => drop(fs::remove_file(entry.path())),
-            name => match name
-                .parse()
-                .map_err(|_| "it is not named for a plugin".to_owned())
-                .and_then(|name| Ok((name, read(&entry.path())?)))
-            {
-                Ok((name, version)) => drop(all.insert(name, version)),
-                Err(error) => tracing::warn!("ignoring {}: {error}", entry.path().display()),
-            },
+            name => files.extend(name.parse().ok().map(|name| (name, entry.path()))),
         }
     }
-    Ok(all)
+    Ok(files)
+}
+
+fn read_signed(folder: &Path) -> io::Result<BTreeMap<Name, u64>> {
+    let read = |(name, path): (Name, PathBuf)| {
+        let damaged = |_| io::Error::other(format!("{} is damaged; delete it", path.display()));
+        Ok((name, fs::read_to_string(&path)?.trim().parse().map_err(damaged)?))
+    };
+    named_files(folder)?.into_iter().map(read).collect()
 }
 
 fn read(path: &Path) -> Result<Sourced, String> {

@@ -1,6 +1,13 @@
-//! Keeps text from plugins and sources harmless in a log or on a terminal.
+//! Text from outside: reading it, and keeping it harmless in a log or on a terminal.
 
 use std::borrow::Cow;
+
+/// Reads a file that a person wrote. The error names it.
+pub(crate) fn read(path: &std::path::Path) -> Result<String, String> {
+    let unreadable = |cause: String| format!("cannot read {}: {cause}", path.display());
+    let bytes = std::fs::read(path).map_err(|error| unreadable(error.to_string()))?;
+    replug_watcher::text::decode(&bytes).map(Cow::into_owned).map_err(unreadable)
+}
 
 /// Escapes every control character, so the text is one line and moves no cursor.
 pub(crate) fn one_line(text: &str) -> Cow<'_, str> {

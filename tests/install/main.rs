@@ -1,5 +1,7 @@
 //! Tests that build replug again, as its users do. They take cargo's lock, so they stand apart.
 
+mod package;
+
 use replug_tests::*;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};

@@ -194,6 +194,14 @@ impl Daemon {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Sends SIGHUP, and waits for the daemon to accept or refuse its configuration.
+    pub fn hang_up(&self) {
+        let count = || self.log().matches("the configuration ").count();
+        let before = count();
+        self.signal(Signal::HUP);
+        wait_until("SIGHUP to be handled", || count() > before);
+    }
+
     pub fn exit_code(&mut self) -> Option<i32> {
         wait_for(|| self.child.try_wait().unwrap().ok_or_else(|| "the daemon to exit".into()))
             .code()

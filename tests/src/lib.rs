@@ -70,6 +70,13 @@ pub fn manifest(name: &str, rest: &str) -> String {
     format!("[package]\nname = \"{name}\"\nversion = \"0.1.0\"\nedition = \"2024\"\n{rest}\n")
 }
 
+/// `text` as editors on other systems save it.
+pub fn as_people_save(text: &str) -> [Vec<u8>; 4] {
+    let crlf = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
+    let utf16 = |unit: fn(u16) -> [u8; 2]| crlf.encode_utf16().flat_map(unit).collect();
+    [text.into(), crlf.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+}
+
 /// The long form of a test under `tests/run --soak`, and otherwise the short one.
 pub fn soak_or<T>(long: T, short: T) -> T {
     if std::env::var_os("SOAK").is_some() { long } else { short }

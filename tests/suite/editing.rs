@@ -201,23 +201,14 @@ fn files_as_editors_save_them_give_the_same_result() {
     let code =
         plugin("#[command] fn get() -> String { let line = line!(); format!(\"é{line}\n\") }");
     let clean = format!("\n---\n[package]\ndescription = \"né\"\n---\n{code}");
-    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| {
-        Vec::from_iter(format!("\u{FEFF}{text}").encode_utf16().flat_map(unit))
-    };
-    let variants = [
-        ("clean", clean.clone().into_bytes()),
-        ("bom", format!("\u{FEFF}{clean}").into_bytes()),
-        ("crlf", clean.replace('\n', "\r\n").into_bytes()),
-        ("shebang", format!("#!/usr/bin/env cargo{clean}").into_bytes()),
-        ("le", utf16(&clean.replace('\n', "\r\n"), u16::to_le_bytes)),
-        ("be", utf16(&clean, u16::to_be_bytes)),
-    ];
+    let [plain, crlf, le, be] = as_people_save(&clean);
+    let shebang = format!("#!/usr/bin/env cargo{clean}").into_bytes();
+    let variants = [("clean", plain), ("crlf", crlf), ("le", le), ("be", be), ("shebang", shebang)];
     let project = Project::with("latin.rs", b"// caf\xE9\n");
     variants.iter().for_each(|(name, bytes)| project.save(&format!("{name}.rs"), bytes));
-    project
-        .save("crate/Cargo.toml", utf16(&manifest("c", "description = \"né\""), u16::to_le_bytes));
+    project.save("crate/Cargo.toml", &as_people_save(&manifest("c", "description = \"né\""))[2]);
     project.save("crate/src/lib.rs", "\u{FEFF}mod m;\r\n");
-    project.save("crate/src/m.rs", utf16(&format!("\n\n\n\n\n{code}"), u16::to_le_bytes));
+    project.save("crate/src/m.rs", &as_people_save(&format!("\n\n\n\n\n{code}"))[2]);
     let daemon = project.start(&[]);
     for name in variants.map(|(name, _)| name).into_iter().chain(["crate"]) {
         assert_eq!(daemon.ask(name).ok(), "é7\n", "{name}");

@@ -91,7 +91,7 @@ fn a_custom_source_serves_through_its_outage() {
         }
     }
     let replug = builder(&Project::new()).source(Flaky).start().unwrap();
-    replug.ready();
+    replug.ready().unwrap();
     assert_eq!(replug.call::<i64>("p", "get", ()).unwrap(), 1);
 }
 
@@ -116,7 +116,7 @@ fn process_isolation_says_what_the_host_must_add() {
         .isolation(Isolation::Process)
         .start()
         .unwrap();
-    replug.ready();
+    replug.ready().unwrap();
     assert_contains(
         replug.plugin("p").unwrap().info().error.as_ref().unwrap(),
         "run_worker_if_asked",

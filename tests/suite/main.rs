@@ -1,7 +1,9 @@
 //! Black-box tests of the real binary with real cargo, in one executable so that it links once.
 
+mod access;
 mod building;
 mod cli;
+mod config;
 mod consul;
 mod consul_access;
 mod consul_outages;
@@ -12,7 +14,10 @@ mod formats;
 mod http;
 mod library;
 mod limits;
+mod manifest;
 mod running;
 mod sdk;
+mod service;
+mod signatures;
 mod unloading;
 mod watching;

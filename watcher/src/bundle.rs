@@ -18,6 +18,8 @@ struct Header {
     files: Vec<(String, usize)>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     lock: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    signature: Option<String>,
 }
 
 /// The bytes for `snapshot`. Equal snapshots give equal bytes.
@@ -29,6 +31,7 @@ pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
         digest: snapshot.digest(),
         files: sizes.collect(),
         lock: snapshot.lock().map(String::from),
+        signature: snapshot.signature().map(String::from),
     };
     let header = serde_json::to_string(&header).expect("a header is plain data");
     let mut bytes = format!("{MAGIC}{FORMAT}\n{header}\n").into_bytes();
@@ -60,7 +63,7 @@ pub fn decode(bytes: &[u8], limits: SourceLimits) -> Result<Snapshot, String> {
     if !rest.is_empty() || snapshot.digest() != header.digest {
         return Err(damaged("its content does not match its digest"));
     }
-    Ok(snapshot.with_lock(header.lock.as_deref()))
+    Ok(snapshot.with_lock(header.lock.as_deref()).with_signature(header.signature.as_deref()))
 }
 
 #[cfg(test)]

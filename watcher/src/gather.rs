@@ -6,6 +6,8 @@ use std::io;
 use std::sync::Arc;
 use toml::{Table, Value};
 
+pub(crate) const SIGNATURE: &str = ".minisig";
+const LONGEST_SIGNATURE: u64 = 16 << 10;
 pub(crate) const DEEPEST: usize = 64;
 
 /// Files on a disk or in memory, by their path from the source's top.
@@ -40,7 +42,7 @@ pub(crate) struct Gathered {
 
 /// Whether an entry with this name deserves a closer look.
 pub(crate) fn may_be_plugin(name: &str) -> bool {
-    !is_ignored(name) && !name.starts_with('_') && name != "target"
+    !is_ignored(name) && !name.starts_with('_') && name != "target" && !name.ends_with(SIGNATURE)
 }
 
 /// Dot files, and what editors leave behind.
@@ -51,10 +53,6 @@ pub(crate) fn is_ignored(name: &str) -> bool {
         || (name.starts_with('#') && name.ends_with('#'))
         || name == "4913"
         || ENDINGS.iter().any(|ending| name.ends_with(ending))
-}
-
-pub(crate) fn stem(file: &str) -> &str {
-    file.strip_suffix(".rs").unwrap_or(file)
 }
 
 /// Reads the entry at `path`. `origin` is what a person would put before that path.
@@ -82,7 +80,7 @@ pub(crate) fn gather(
     let Some(kind) = reader.classify(entry) else {
         return Gathered::default();
     };
-    let stem = if kind == Kind::Crate { entry } else { stem(entry) };
+    let stem = if kind == Kind::Crate { entry } else { paths::stem(entry) };
     if let Err(rule) = stem.parse::<Name>() {
         return Gathered {
             plugin: None,
@@ -115,7 +113,7 @@ impl Reader<'_> {
                 Err(_) if entry.parse::<Name>().is_err() => None,
                 _ => Some(Kind::Crate),
             },
-            _ => entry.ends_with(".rs").then_some(Kind::File),
+            _ => Kind::of_file(entry),
         }
     }
 
@@ -127,7 +125,15 @@ impl Reader<'_> {
             self.add_dependencies(entry)?;
         }
         let snapshot = Snapshot::new(kind, entry, std::mem::take(&mut self.files))?;
-        Ok(snapshot.with_origin(self.origin))
+        Ok(snapshot.with_origin(self.origin).with_signature(self.signature(entry).as_deref()))
+    }
+
+    /// One that cannot be read is as good as none, and matters only where signatures are required.
+    fn signature(&mut self, entry: &str) -> Option<String> {
+        let path = format!("{entry}{SIGNATURE}");
+        let Ok(Node::File { .. }) = self.probe(&path) else { return None };
+        let file = self.tree.read(&paths::join(self.folder, &path), LONGEST_SIGNATURE).ok()?;
+        Some(crate::text::decode(file.bytes()).ok()?.into_owned())
     }
 
     fn add_package(&mut self, folder: &str, is_plugin: bool) -> Result<(), String> {

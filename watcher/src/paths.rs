@@ -33,6 +33,11 @@ pub fn file_name(path: &str) -> &str {
     path.rsplit_once('/').map_or(path, |(_, name)| name)
 }
 
+/// A plugin's file name without what marks its kind.
+pub fn stem(file: &str) -> &str {
+    file.strip_suffix(".rs").unwrap_or(file)
+}
+
 /// How many leading `..` parts `path` has.
 pub fn parents(path: &str) -> usize {
     path.split('/').take_while(|part| *part == "..").count()

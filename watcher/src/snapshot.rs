@@ -1,6 +1,7 @@
 //! One version of one plugin's source: all its files, in memory, named by their content.
 
 use crate::{Digest, paths};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ pub struct Snapshot {
     digest: Digest,
     origin: Arc<str>,
     lock: Option<Arc<str>>,
+    signature: Option<Arc<str>>,
     revision: Digest,
 }
 
@@ -25,6 +27,13 @@ pub enum Kind {
     File,
     /// A folder with a `Cargo.toml`.
     Crate,
+}
+
+impl Kind {
+    /// What a file of this name is, at the top of a source.
+    pub(crate) fn of_file(name: &str) -> Option<Self> {
+        name.ends_with(".rs").then_some(Self::File)
+    }
 }
 
 /// The content of a file.
@@ -62,7 +71,9 @@ impl Snapshot {
             return Err(format!("{path:?} cannot be the path of a plugin's file"));
         }
         let main = main_file(kind, entry);
-        let whole = paths::is_inside(entry) && !entry.contains('/');
+        let whole = paths::is_inside(entry)
+            && !entry.contains('/')
+            && (kind == Kind::Crate || Kind::of_file(entry) == Some(kind));
         let Some(lone) = files.get(&main).filter(|_| whole) else {
             return Err(format!("{main:?} is not among the plugin's files"));
         };
@@ -71,8 +82,17 @@ impl Snapshot {
             _ => Digest::of(listing(&files)),
         };
         let (entry, files) = (entry.into(), Arc::new(files));
-        Ok(Self { kind, entry, files, digest, origin: "".into(), lock: None, revision: digest }
-            .with_lock(None))
+        Ok(Self {
+            kind,
+            entry,
+            files,
+            digest,
+            origin: "".into(),
+            lock: None,
+            signature: None,
+            revision: digest,
+        }
+        .with_lock(None))
     }
 
     /// The SHA-256 of a lone file, or else of the `sha256sum` listing of all files.
@@ -139,12 +159,46 @@ impl Snapshot {
         self
     }
 
+    /// The text of `ENTRY.minisig`, unverified. It is no part of the digest.
+    #[doc(hidden)]
+    pub fn signature(&self) -> Option<&str> {
+        self.signature.as_deref()
+    }
+
+    /// The time that the signature claims, unverified, for a signer to sign later than.
+    #[doc(hidden)]
+    pub fn signed_at(&self) -> Option<u64> {
+        let (_, rest) = self.signature()?.split_once("\ntrusted comment: timestamp:")?;
+        rest.split_whitespace().next()?.parse().ok()
+    }
+
+    #[doc(hidden)]
+    pub fn with_signature(mut self, signature: Option<&str>) -> Self {
+        self.signature = signature.map(Into::into);
+        self
+    }
+
+    /// What a signature is made over: the lone file, or the listing, which a last line
+    /// `lock SHA256` extends to any lock file.
+    #[doc(hidden)]
+    pub fn signed_content(&self) -> Cow<'_, [u8]> {
+        match &self.lock {
+            Some(lock) => format!("{}lock {}\n", listing(&self.files), Digest::of(&**lock))
+                .into_bytes()
+                .into(),
+            None if self.files.len() == 1 && self.kind != Kind::Crate => {
+                self.main_file().1.bytes().into()
+            }
+            None => listing(&self.files).into_bytes().into(),
+        }
+    }
+
     /// The entry without its extension: the plugin's name, unless a manifest gives another.
     #[doc(hidden)]
     pub fn stem(&self) -> &str {
         match self.kind {
             Kind::Crate => &self.entry,
-            _ => crate::gather::stem(&self.entry),
+            _ => paths::stem(&self.entry),
         }
     }
 }

@@ -24,6 +24,7 @@ pub type Watching = Pin<Box<dyn Future<Output = ()> + Send>>;
 pub struct Feed {
     limits: SourceLimits,
     folders: Vec<String>,
+    #[cfg_attr(not(feature = "consul"), expect(dead_code, reason = "only Consul keeps a fact"))]
     memo: Option<PathBuf>,
     receiver: Arc<dyn Fn(Report) + Send + Sync>,
 }

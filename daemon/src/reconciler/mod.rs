@@ -1,6 +1,7 @@
 //! Decides what to build, start, swap in and remove. It does no I/O and reads no clock: inputs go
 //! in, effects come out, and the supervisor carries them out in order.
 
+mod order;
 #[cfg(test)]
 mod tests;
 
@@ -22,6 +23,15 @@ pub(crate) enum Want<V> {
     Broken(String),
     /// Its source is not allowed to load.
     Refused(String),
+}
+
+/// All that is asked of one plugin.
+#[derive(Debug)]
+pub(crate) struct Wish<V> {
+    pub name: Name,
+    pub want: Want<V>,
+    /// What served last, if it still may. Without one, whatever serves has to go.
+    pub last_good: Option<V>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -61,8 +71,11 @@ pub(crate) enum Standing {
 
 #[derive(Debug)]
 pub(crate) enum Input<V> {
-    /// Everything that is wanted now.
-    Listed(BTreeMap<Name, Want<V>>),
+    /// Everything that is wanted now, and whether a first scan must start it in this order.
+    Listed {
+        wishes: Vec<Wish<V>>,
+        is_ordered: bool,
+    },
     Built(Ticket, Result<(), Failure>),
     Started(Ticket, Result<(), Failure>),
     RetryDue(Ticket),
@@ -83,6 +96,8 @@ pub(crate) enum Effect<V> {
     Retire(Name),
     Announce(Name, Change),
     FallbackFailed(Name, String),
+    /// One of the first listing has had its chance: the nth, of so many.
+    Tried(Name, usize, usize),
     /// Every plugin of the first listing has had its chance.
     Settled,
 }
@@ -103,19 +118,28 @@ pub(crate) enum Change {
 pub(crate) struct Reconciler<V> {
     plugins: BTreeMap<Name, Plugin<V>>,
     attempts: BTreeMap<Ticket, Attempt<V>>,
-    /// What served before the restart. Used up by the first listing.
-    last_good: BTreeMap<Name, V>,
-    /// The plugins of the first listing that are still at work; `None` before and after.
-    unsettled: Option<BTreeSet<Name>>,
-    has_listing: bool,
+    first_scan: FirstScan,
     last_ticket: Ticket,
     effects: Vec<Effect<V>>,
+}
+
+enum FirstScan {
+    Awaited,
+    /// `untried` is in the order of the listing.
+    UnderWay {
+        untried: Vec<Name>,
+        total: usize,
+        is_ordered: bool,
+    },
+    Settled,
 }
 
 pub(crate) struct Plugin<V> {
     pub want: Want<V>,
     pub standing: Standing,
     pub serving: Option<V>,
+    /// What serves may do so only until its replacement is ready.
+    is_revoked: bool,
 }
 
 struct Attempt<V> {
@@ -131,18 +155,18 @@ struct Attempt<V> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     Building,
+    /// Built, and waiting for its turn to start.
+    Waiting,
     Starting,
     Resting,
 }
 
 impl<V: Clone + PartialEq> Reconciler<V> {
-    pub fn new(last_good: BTreeMap<Name, V>) -> Self {
+    pub fn new() -> Self {
         Self {
             plugins: BTreeMap::new(),
             attempts: BTreeMap::new(),
-            last_good,
-            unsettled: None,
-            has_listing: false,
+            first_scan: FirstScan::Awaited,
             last_ticket: 0,
             effects: Vec::new(),
         }
@@ -154,11 +178,9 @@ impl<V: Clone + PartialEq> Reconciler<V> {
 
     pub fn step(&mut self, input: Input<V>) -> Vec<Effect<V>> {
         match input {
-            Input::Listed(wants) => self.listed(wants),
+            Input::Listed { wishes, is_ordered } => self.listed(wishes, is_ordered),
             Input::Built(ticket, Ok(())) => {
-                if self.advance(ticket, Stage::Building, Stage::Starting) {
-                    self.effects.push(Effect::Start(ticket));
-                }
+                self.advance(ticket, Stage::Building, Stage::Waiting);
             }
             Input::Started(ticket, Ok(())) => self.commit(ticket),
             Input::Built(ticket, Err(failure)) | Input::Started(ticket, Err(failure)) => {
@@ -177,12 +199,15 @@ impl<V: Clone + PartialEq> Reconciler<V> {
                 }
             }
         }
+        self.start_what_may();
+        self.evict_the_revoked();
         self.settle();
         std::mem::take(&mut self.effects)
     }
 
-    fn listed(&mut self, wants: BTreeMap<Name, Want<V>>) {
-        let gone = self.plugins.extract_if(.., |name, _| !wants.contains_key(name));
+    fn listed(&mut self, wishes: Vec<Wish<V>>, is_ordered: bool) {
+        let names = BTreeSet::from_iter(wishes.iter().map(|wish| &wish.name));
+        let gone = self.plugins.extract_if(.., |name, _| !names.contains(name));
         for (name, plugin) in Vec::from_iter(gone) {
             self.cancel(&name, |_| true);
             if plugin.serving.is_some() {
@@ -191,15 +216,26 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             let change = plugin.serving.map_or(Change::Status, |_| Change::Remove);
             self.effects.push(Effect::Announce(name, change));
         }
-        if !std::mem::replace(&mut self.has_listing, true) {
-            self.unsettled = Some(wants.keys().cloned().collect());
+        if matches!(self.first_scan, FirstScan::Awaited) {
+            let untried = wishes.iter().map(|wish| wish.name.clone()).collect();
+            self.first_scan = FirstScan::UnderWay { untried, total: wishes.len(), is_ordered };
         }
-        for (name, want) in wants {
-            if self.plugin(&name).is_none_or(|plugin| plugin.want != want) {
-                self.change(name, want);
+        for Wish { name, want, last_good } in wishes {
+            let is_revoked = last_good.is_none();
+            match self.plugin(&name) {
+                None => {
+                    let fallback = last_good.filter(|old| want != Want::Version(old.clone()));
+                    fallback.into_iter().for_each(|old| self.attempt(&name, old, true));
+                    self.change(name.clone(), want);
+                }
+                Some(plugin) if plugin.want != want => self.change(name.clone(), want),
+                Some(_) => {}
             }
+            if is_revoked {
+                self.cancel(&name, |attempt| attempt.is_fallback);
+            }
+            self.plugins.entry(name).and_modify(|plugin| plugin.is_revoked = is_revoked);
         }
-        self.last_good.clear();
     }
 
     fn change(&mut self, name: Name, want: Want<V>) {
@@ -207,13 +243,10 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             !attempt.is_fallback || matches!(&want, Want::Version(v) if *v == attempt.version)
         });
         let serving = self.plugins.remove(&name).and_then(|plugin| plugin.serving);
+        let standing = Standing::Building;
         let plugin =
-            Plugin { want: want.clone(), standing: Standing::Building, serving: serving.clone() };
+            Plugin { want: want.clone(), standing, serving: serving.clone(), is_revoked: false };
         self.plugins.insert(name.clone(), plugin);
-        let last_good = self.last_good.remove(&name);
-        if let Some(old) = last_good.filter(|old| want != Want::Version(old.clone())) {
-            self.attempt(&name, old, true);
-        }
         match want {
             Want::Version(version) if Some(&version) == serving.as_ref() => {
                 self.stand(&name, Standing::Ready, Change::Status);
@@ -254,6 +287,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         self.cancel(&name, |attempt| attempt.is_fallback);
         let plugin = self.plugins.get_mut(&name).expect("removal cancels a plugin's attempts");
         let change = plugin.serving.replace(version).map_or(Change::Add, |_| Change::Update);
+        plugin.is_revoked = false;
         if !is_fallback {
             plugin.standing = Standing::Ready;
         }
@@ -294,16 +328,17 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         self.effects.extend(withdrawn.map(|(ticket, _)| Effect::Cancel(ticket)));
     }
 
-    fn settle(&mut self) {
-        let Some(unsettled) = &mut self.unsettled else {
-            return;
-        };
-        let working = self.attempts.values().filter(|attempt| attempt.stage != Stage::Resting);
-        let working = BTreeSet::from_iter(working.map(|attempt| &attempt.name));
-        unsettled.retain(|name| working.contains(name));
-        if unsettled.is_empty() {
-            self.unsettled = None;
-            self.effects.push(Effect::Settled);
+    fn evict_the_revoked(&mut self) {
+        for (name, plugin) in &mut self.plugins {
+            if plugin.is_revoked
+                && plugin.standing != Standing::Building
+                && plugin.serving.take().is_some()
+            {
+                self.effects.extend([
+                    Effect::Retire(name.clone()),
+                    Effect::Announce(name.clone(), Change::Remove),
+                ]);
+            }
         }
     }
 }

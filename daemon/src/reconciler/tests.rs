@@ -45,10 +45,23 @@ struct World {
     believed: BTreeSet<Name>,
     /// Each plugin's newest committed ticket.
     committed: BTreeMap<Name, Ticket>,
+    /// As the store would hold it.
+    last_good: BTreeMap<Name, Version>,
+    is_ordered: bool,
     settled: usize,
 }
 
 impl World {
+    fn list(&mut self) {
+        self.last_good.retain(|name, _| self.wants.contains_key(name));
+        let wishes = self.wants.iter().map(|(name, want)| Wish {
+            name: name.clone(),
+            want: want.clone(),
+            last_good: self.last_good.get(name).copied(),
+        });
+        self.apply(Input::Listed { wishes: wishes.collect(), is_ordered: self.is_ordered });
+    }
+
     fn apply(&mut self, input: Input<Version>) {
         let mut unannounced = None;
         for effect in self.reconciler.step(input) {
@@ -65,6 +78,7 @@ impl World {
                     assert!(is_good(version));
                     assert!(self.committed.insert(name.clone(), ticket) < Some(ticket));
                     self.serving.insert(name.clone(), version);
+                    self.last_good.insert(name.clone(), version);
                     assert_eq!(unannounced.replace(name), None);
                 }
                 Effect::Retire(name) => {
@@ -82,7 +96,7 @@ impl World {
                     assert!(is_well_formed, "{change:?} of {name}");
                     assert_eq!(unannounced.take(), Some(name), "announced before it happened");
                 }
-                Effect::FallbackFailed(..) => {}
+                Effect::FallbackFailed(..) | Effect::Tried(..) => {}
                 Effect::Settled => self.settled += 1,
             }
         }
@@ -135,8 +149,10 @@ fn name(index: usize) -> Name {
 
 fn check(last_good: Option<Version>, first: Want<Version>, steps: Vec<Step>) -> World {
     let mut world = World {
-        reconciler: Reconciler::new(BTreeMap::from_iter(last_good.map(|old| (name(0), old)))),
-        wants: BTreeMap::from([(name(0), first)]),
+        reconciler: Reconciler::new(),
+        last_good: BTreeMap::from_iter(last_good.map(|old| (name(0), old))),
+        is_ordered: steps.len().is_multiple_of(2),
+        wants: BTreeMap::from([(name(0), first), (name(1), Want::Version(0))]),
         jobs: Vec::new(),
         live: BTreeMap::new(),
         serving: BTreeMap::new(),
@@ -144,13 +160,13 @@ fn check(last_good: Option<Version>, first: Want<Version>, steps: Vec<Step>) -> 
         committed: BTreeMap::new(),
         settled: 0,
     };
-    world.apply(Input::Listed(world.wants.clone()));
+    world.list();
     for step in steps {
         match step {
             Step::Save(index, want) => {
                 world.wants.remove(&name(index));
                 world.wants.extend(want.map(|want| (name(index), want)));
-                world.apply(Input::Listed(world.wants.clone()));
+                world.list();
             }
             Step::Reload(index) => world.apply(Input::Reload(name(index))),
             Step::Complete(_, _) if world.jobs.is_empty() => {}

@@ -3,9 +3,10 @@
 use super::Slot;
 use super::link::Link;
 use crate::board::Board;
+use crate::policy::Placement;
 use crate::reconciler::Failure;
 use crate::runner::{self, Bounds, Image, Instance, Launch};
-use crate::{CallError, Command, ErrorCode, Isolation, Metadata};
+use crate::{CallError, Command, ErrorCode, Metadata};
 use replug_compiler::Artifact;
 use replug_sdk::abi::{Op, Request, Status};
 use serde::Deserialize;
@@ -56,7 +57,7 @@ impl Generation {
         slot: &Arc<Slot>,
         board: &Arc<Board>,
         program: Program,
-        isolation: Isolation,
+        placement: Placement,
     ) -> Result<Arc<Self>, Failure> {
         let Program { image, metadata, pin } = program;
         let limits = slot.limits;
@@ -65,21 +66,19 @@ impl Generation {
             board: Arc::downgrade(board),
             generation: AtomicU64::new(slot.generations.load(Ordering::Relaxed) + 1),
         });
-        let launch = Launch { name: slot.name.clone(), image, host: link.clone(), limits };
+        let (isolation, bounds) = (
+            placement.isolation,
+            Bounds { time: placement.call_timeout, size: limits.max_payload_size },
+        );
+        let launch =
+            Launch { placement, name: slot.name.clone(), image, host: link.clone(), limits };
         let load = move || {
             let instance = runner::for_isolation(isolation).load(launch)?;
             let json = ask(&*instance, Op::DESCRIBE, b"", limits.hook_bounds());
             let description = serde_json::from_slice(&json.map_err(|error| error.message)?);
             let description =
                 description.map_err(|error| format!("cannot read what it offers: {error}"))?;
-            Ok(Arc::new(Self {
-                instance,
-                description,
-                metadata,
-                bounds: limits.call_bounds(),
-                link,
-                _pin: pin,
-            }))
+            Ok(Arc::new(Self { instance, description, metadata, bounds, link, _pin: pin }))
         };
         match tokio::time::timeout(limits.hook_timeout, tokio::task::spawn_blocking(load)).await {
             Ok(loaded) => loaded.map_err(|error| format!("loading failed: {error}"))?,

@@ -28,4 +28,8 @@ impl Counter {
         }
         self.0[SHARD.with(|shard| *shard)].0.fetch_add(1, Ordering::Relaxed);
     }
+
+    pub fn total(&self) -> u64 {
+        self.0.iter().map(|shard| shard.0.load(Ordering::Relaxed)).sum()
+    }
 }

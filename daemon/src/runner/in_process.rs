@@ -14,7 +14,10 @@ pub(super) struct InProcess;
 
 impl Runner for InProcess {
     fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, Failure> {
-        let Launch { name, image, host, limits, .. } = launch;
+        let Launch { name, image, host, limits, placement } = launch;
+        if placement.max_memory.is_some() || !placement.env.is_empty() {
+            return Err("max-memory and env need a process of the plugin's own: set its isolation to process".into());
+        }
         let (own, all) = (lingering(Some(&name)), lingering(None));
         if own >= limits.max_lingering || all >= MOST_LINGERING_IN_ALL {
             return Err(Failure::passing(format!(

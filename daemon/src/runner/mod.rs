@@ -11,11 +11,12 @@ mod worker;
 mod worker_handle;
 
 pub(crate) use image::Image;
-pub(crate) use library::Library;
 pub use library::Symbol;
+pub(crate) use library::{Library, lingering};
 pub(crate) use wire::STACK;
 pub use worker::run_worker_if_asked;
 
+use crate::policy::Placement;
 use crate::reconciler::Failure;
 use crate::{CallError, Isolation, Limits, Name};
 use replug_sdk::abi::{Request, Status};
@@ -59,6 +60,7 @@ pub(crate) struct Launch {
     pub image: Image,
     pub host: Arc<dyn Host>,
     pub limits: Limits,
+    pub placement: Placement,
 }
 
 /// The most that a request may take. A runner enforces these where it can stop the plugin.

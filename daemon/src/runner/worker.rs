@@ -6,13 +6,13 @@ use super::wire::{self, Connections};
 use crate::Name;
 use replug_sdk::abi::{Request, Status};
 use rustix::net::RecvFlags;
-use rustix::process::{Signal, kill_current_process_group};
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, kill_current_process_group, setrlimit};
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 
-/// The first argument of a worker. The plugin's name and the log level follow.
+/// The first argument of a worker. The plugin's name, the log level and any memory cap follow.
 pub(super) const ARGUMENT: &str = "--replug-worker";
 
 /// Whether starting this executable with [`ARGUMENT`] gives a worker.
@@ -28,14 +28,15 @@ pub fn run_worker_if_asked() {
         return;
     }
     let mut next = || arguments.next()?.into_string().ok();
-    let options = || {
-        Some(library::Options {
+    let mut start = || {
+        let options = library::Options {
             name: next()?.parse::<Name>().ok()?,
             log_level: next()?.parse().ok()?,
             reclaim: false,
-        })
+        };
+        Some(run(options, next().and_then(|bytes| bytes.parse().ok())))
     };
-    let ended = { options }().map_or(Err(io::ErrorKind::InvalidInput.into()), run);
+    let ended = start().unwrap_or(Err(io::ErrorKind::InvalidInput.into()));
     match ended {
         // Whatever the plugin is doing, and whatever it started, ends with the daemon.
         Err(error) if is_hang_up(&error) => drop(kill_current_process_group(Signal::KILL)),
@@ -48,7 +49,7 @@ fn is_hang_up(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset)
 }
 
-fn run(options: library::Options) -> io::Result<std::convert::Infallible> {
+fn run(options: library::Options, max_memory: Option<u64>) -> io::Result<std::convert::Infallible> {
     // The control socket arrives as stdin, where the plugin must not find it.
     let control = io::stdin().as_fd().try_clone_to_owned()?;
     rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
@@ -66,6 +67,7 @@ fn run(options: library::Options) -> io::Result<std::convert::Infallible> {
     // A constructor may hang, so the library is loaded by the first request, not by this thread.
     let load = move || Library::open(image, options, Box::new(ask));
     let library = &*Box::leak(Box::new(LazyLock::new(load)));
+    let threads = Arc::new(());
     loop {
         let Some(connection) = next()? else { continue };
         let answer = move |request: &Request<'_>, answer: &mut Vec<u8>| match &**library {
@@ -75,8 +77,21 @@ fn run(options: library::Options) -> io::Result<std::convert::Infallible> {
                 Status::ERROR
             }
         };
+        if let Some(bytes) = max_memory {
+            // The kernel counts whole stacks as data, used or not, and these are not the plugin's.
+            let stacks = Arc::strong_count(&threads) * wire::STACK;
+            let limit = Rlimit {
+                current: Some(bytes.saturating_add(stacks as u64)),
+                ..getrlimit(Resource::Data)
+            };
+            setrlimit(Resource::Data, limit)?;
+        }
+        let counted = threads.clone();
         let thread = std::thread::Builder::new().name("plugin".into()).stack_size(wire::STACK);
         // Without a thread the connection closes, which fails that one call.
-        let _ = thread.spawn(move || wire::serve(connection, usize::MAX, answer));
+        let _ = thread.spawn(move || {
+            wire::serve(connection, usize::MAX, answer);
+            drop(counted);
+        });
     }
 }

@@ -41,6 +41,8 @@ impl Worker {
         command
             .arg0("replug")
             .args([worker::ARGUMENT, &launch.name, &library::log_level().to_string()])
+            .args(launch.placement.max_memory.map(|bytes| bytes.to_string()))
+            .envs(&launch.placement.env)
             .process_group(0)
             .stdin(OwnedFd::from(theirs))
             .stdout(writer.try_clone()?)

@@ -1,34 +1,22 @@
 //! Where a daemon listens.
 
 use std::fmt;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
 use std::str::FromStr;
 
 pub const DEFAULT: &str = "127.0.0.1:7584";
 
-/// `HOST:PORT`, with or without `http://`.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Address(String);
-
-impl Address {
-    pub fn authority(&self) -> &str {
-        &self.0
-    }
-
-    pub fn resolve(&self) -> std::io::Result<Vec<SocketAddr>> {
-        Ok(self.0.to_socket_addrs()?.collect())
-    }
+pub enum Address {
+    /// `HOST:PORT`, perhaps after `http://` or `https://`.
+    Tcp { authority: String, is_tls: bool },
+    /// `unix:PATH`
+    Unix(PathBuf),
 }
 
 impl Default for Address {
     fn default() -> Self {
-        Self(DEFAULT.into())
-    }
-}
-
-impl From<SocketAddr> for Address {
-    fn from(bound: SocketAddr) -> Self {
-        Self(bound.to_string())
+        Self::Tcp { authority: DEFAULT.into(), is_tls: false }
     }
 }
 
@@ -36,20 +24,35 @@ impl FromStr for Address {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let authority = text.trim().trim_start_matches("http://").trim_end_matches('/');
+        let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
+        let (authority, is_tls) = match (&*scheme.to_lowercase(), rest.strip_prefix("//")) {
+            ("unix", path) if !rest.is_empty() => {
+                return Ok(Self::Unix(path.unwrap_or(rest).into()));
+            }
+            ("http", Some(authority)) => (authority, false),
+            ("https", Some(authority)) => (authority, true),
+            _ => (text.trim(), false),
+        };
+        let authority = authority.trim_end_matches('/');
         match authority.rsplit_once(':') {
             Some((host, port))
                 if !host.is_empty() && !host.contains('/') && port.parse::<u16>().is_ok() =>
             {
-                Ok(Self(authority.into()))
+                Ok(Self::Tcp { authority: authority.into(), is_tls })
             }
-            _ => Err(format!("{text:?} is not an address: write HOST:PORT, such as {DEFAULT}")),
+            _ => Err(format!(
+                "{text:?} is not an address: write HOST:PORT, such as {DEFAULT}, or unix:PATH"
+            )),
         }
     }
 }
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "http://{}", self.0)
+        match self {
+            Self::Tcp { authority, is_tls: false } => write!(f, "http://{authority}"),
+            Self::Tcp { authority, is_tls: true } => write!(f, "https://{authority}"),
+            Self::Unix(path) => write!(f, "unix:{}", path.display()),
+        }
     }
 }

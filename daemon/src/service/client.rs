@@ -1,17 +1,19 @@
 //! Talks to a running daemon.
 
 use super::address::{Address, DEFAULT};
+use super::credentials::{Stream, Token, tls_connector};
 use anyhow::{Context, Result, anyhow, bail};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Bytes, Incoming};
-use hyper::header::{CONTENT_TYPE, HOST};
+use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
 use hyper::{Method, Request, Response};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use std::path::PathBuf;
 use std::time::Duration;
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -20,6 +22,12 @@ pub struct Client {
     /// The daemon's address
     #[arg(long, env = "REPLUG_ADDR", default_value = DEFAULT, value_name = "ADDR")]
     addr: Address,
+    /// The daemon's token [default: the one in REPLUG_TOKEN, if set]
+    #[arg(long, env = "REPLUG_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// For https, the authority to trust instead of the system's
+    #[arg(long, env = "REPLUG_CA_CERT", value_name = "FILE")]
+    ca_cert: Option<PathBuf>,
 }
 
 /// `text` as one part of a path or a query.
@@ -61,22 +69,53 @@ impl Client {
             .with_context(|| format!("{} does not answer as replug does", self.addr))
     }
 
+    /// A connection, and what to call its other end in `Host`.
+    async fn connect(&self) -> Result<(Box<dyn Stream>, &str)> {
+        let address = &self.addr;
+        let absent = |error| {
+            anyhow!(
+                "no daemon answers at {address} ({error}): start one with `replug run`, or give --addr"
+            )
+        };
+        let (authority, is_tls) = match address {
+            Address::Unix(path) => {
+                return Ok((
+                    Box::new(UnixStream::connect(path).await.map_err(absent)?),
+                    "localhost",
+                ));
+            }
+            Address::Tcp { authority, is_tls } => (authority, *is_tls),
+        };
+        let stream = TcpStream::connect(authority).await.map_err(absent)?;
+        if !is_tls {
+            return Ok((Box::new(stream), authority));
+        }
+        let host = authority.rsplit_once(':').map_or("", |(host, _)| host.trim_matches(['[', ']']));
+        let secured = tls_connector(self.ca_cert.as_deref())?
+            .connect(host.to_owned().try_into()?, stream)
+            .await;
+        Ok((
+            Box::new(
+                secured
+                    .with_context(|| format!("TLS with {address} failed (is --ca-cert right?)"))?,
+            ),
+            authority,
+        ))
+    }
+
     async fn send(&self, method: Method, path: &str, body: Vec<u8>) -> Result<Response<Incoming>> {
         let address = &self.addr;
-        let connected =
-            tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address.authority()));
-        let stream = connected.await.unwrap_or_else(|late| Err(late.into())).map_err(|error| {
-            anyhow!("no daemon answers at {address} ({error}): start one with `replug run`, or give --addr")
-        })?;
+        let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.connect()).await;
+        let (stream, host) = connected.with_context(|| format!("{address} does not answer"))??;
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        let request = Request::builder()
-            .method(method)
-            .uri(path)
-            .header(HOST, address.authority())
-            .header(CONTENT_TYPE, "application/json")
-            .body(Full::new(Bytes::from(body)))?;
+        let mut request = Request::builder().method(method).uri(path).header(HOST, host);
+        if let Some(token) = Token::load(self.token_file.as_deref())? {
+            request = request.header(AUTHORIZATION, token.header());
+        }
+        let request =
+            request.header(CONTENT_TYPE, "application/json").body(Full::new(Bytes::from(body)))?;
         let response = sender
             .send_request(request)
             .await

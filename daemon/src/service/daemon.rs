@@ -1,104 +1,194 @@
-//! `replug run`: starts the library and the HTTP server, and stops both on a signal.
+//! `replug run`: starts the library and the HTTP server, and follows signals until the end.
 
-use super::address::Address;
-use super::http::{self, Listener};
-use super::options::RunOptions;
+use super::config::Config;
+use super::credentials::{Token, tls_acceptor};
+use super::http::{self, Access, Listener};
+use super::logging::{self, Logging};
+use super::options::{LogFormat, RunOptions};
 use super::terminal::Terminal;
-use super::{fleet, logging};
-use crate::{Command, Consul, Digest, Directory, Isolation, Replug, Source};
+use super::{fleet, hints, systemd};
+use crate::policy::Policy;
+use crate::supervisor::Message;
+use crate::trust::Trust;
+use crate::{Builder, Consul, Digest, Directory, Isolation, Manifest, Replug, Source, TrustedKey};
 use anyhow::{Result, bail};
+use arc_swap::ArcSwap;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 
-pub async fn run(mut options: RunOptions) -> Result<()> {
-    let terminal = Arc::new(Terminal::new()?);
-    let _flush = terminal.flush_on_drop();
-    logging::start(options.log.as_deref(), &terminal)?;
+/// The config, with every file that it names read.
+struct Rules {
+    options: RunOptions,
+    policy: Policy,
+    access: Access,
+}
+
+impl Rules {
+    fn load(given: &RunOptions) -> Result<Self> {
+        let Config { mut options, overrides } = Config::load(given)?;
+        if options.dirs.is_empty() && options.consul.is_none() {
+            if !Path::new("plugins").is_dir() {
+                bail!(
+                    "there is nothing to watch: name a directory, as in `replug run plugins`, or give --consul"
+                );
+            }
+            options.dirs.push("plugins".into());
+        }
+        let trust = Trust {
+            keys: options
+                .trusted_keys
+                .iter()
+                .map(|path| TrustedKey::read(path))
+                .collect::<Result<_, _>>()?,
+            manifest: options.manifest.as_deref().map(Manifest::read).transpose()?,
+            validator: None,
+        };
+        let policy = Policy {
+            trust,
+            manifest_file: options.manifest.clone(),
+            isolation: options.isolation.map_or(Isolation::Process, Into::into),
+            call_timeout: options.limits.resolve().call_timeout,
+            overrides,
+        };
+        let access = Access {
+            token: Token::load(options.token_file.as_deref())?,
+            tls: tls_acceptor(options.tls_cert.as_deref(), options.tls_key.as_deref())?,
+        };
+        Ok(Self { options, policy, access })
+    }
+}
+
+pub async fn run(given: RunOptions) -> Result<()> {
+    let mut hang_up = signal(SignalKind::hangup())?;
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let mut stop_signal =
         async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
-    raise_descriptor_limit();
+    let Rules { options, policy, access } = Rules::load(&given)?;
     let consul = fleet::source(&options)?;
-    if options.dirs.is_empty() && consul.is_none() {
-        if !Path::new("plugins").is_dir() {
-            bail!(
-                "there is nothing to watch: name a directory, as in `replug run plugins`, or give --consul"
-            );
-        }
-        options.dirs.push("plugins".into());
+    if options.check_config {
+        eprintln!("the configuration is valid");
+        return Ok(());
     }
+    let terminal = Terminal::new()?;
+    let _flush = terminal.flush_on_drop();
+    let logging = Logging::start(&options, &terminal)?;
+    raise_descriptor_limit();
     let data_dir = data_dir(&options, consul.as_ref())?;
     let is_first_start = !data_dir.join("format").exists();
-    // The data directory first: a second daemon should hear of the first, not of a busy port.
-    let replug = start(&options, consul.clone(), &data_dir, terminal.clone())?;
-    let listener = match Listener::bind(&options.listen.clone().unwrap_or_default()).await {
-        Ok(listener) => listener,
-        Err(error) => {
-            replug.shutdown_async().await;
-            return Err(error);
-        }
-    };
-    let address = listener.address();
-    tracing::info!("listening on {address}");
-    let (stop, stopping) = watch::channel(false);
-    let reporter = consul.clone().map(|consul| {
-        tokio::spawn(fleet::report(consul, replug.clone(), &options, &data_dir, stopping.clone()))
-    });
-    let server = tokio::spawn(http::serve(listener, replug.clone(), consul, stopping));
 
-    let announce = async {
-        replug.ready_async().await;
-        let plugins = replug.plugins();
-        let serving = plugins.iter().filter(|plugin| plugin.info().serving.is_some()).count();
-        tracing::info!("ready: {serving} of {} plugins serve", plugins.len());
+    let mut builder = builder(&options, consul.clone(), policy).data_dir(&data_dir);
+    if options.log_format != Some(LogFormat::Json) {
+        builder.observer = Some(Arc::new(terminal));
+    }
+    // A second daemon should hear of the first one, not of its port; and none should run a
+    // plugin unless it can listen.
+    let store = builder.open_store()?;
+    let listener = Listener::bind(&options.listen.clone().unwrap_or_default(), &access).await?;
+    let replug = builder.start_with(store)?;
+    let (address, is_public) = (listener.address.clone(), listener.is_public);
+    tracing::info!("listening on {address}");
+
+    let (stop, stopping) = watch::channel(false);
+    let access = Arc::new(ArcSwap::from_pointee(access));
+    let mut services = JoinSet::new();
+    if let Some(consul) = consul.clone() {
+        services.spawn(fleet::report(
+            consul,
+            replug.clone(),
+            &options,
+            &data_dir,
+            stopping.clone(),
+        ));
+    }
+    let api = http::Api::new(replug.clone(), consul, stopping);
+    services.spawn(http::serve(
+        listener,
+        api,
+        access.clone(),
+        options.max_connections.map(Into::into),
+    ));
+
+    let first_scan = async {
+        replug.ready_async().await?;
+        tracing::info!("ready: {}", systemd::status(&replug));
+        systemd::ready();
         if is_first_start {
-            tracing::info!("{}", what_to_try(&replug, &options, &address));
+            tracing::info!("{}", hints::what_to_try(&replug, &options, &address));
         }
         std::future::pending().await
     };
-    tokio::select! { () = stop_signal() => {}, () = announce => {} }
+    let reloads = async {
+        while hang_up.recv().await.is_some() {
+            let is_ready = replug.board.is_settled();
+            is_ready.then(systemd::reloading);
+            match reload(&given, &options, is_public, &access, &logging, &replug) {
+                Ok(()) => tracing::info!("the configuration is reloaded"),
+                Err(error) => tracing::error!("the configuration stays as it was: {error:#}"),
+            }
+            is_ready.then(systemd::ready);
+        }
+    };
+    let outcome: Result<()> = tokio::select! {
+        () = stop_signal() => Ok(()),
+        () = reloads => Ok(()),
+        failure = first_scan => failure,
+        never = systemd::attend(&replug) => match never {},
+    };
 
     tracing::info!("stopping: waiting for running calls; signal again to stop at once");
+    systemd::stopping();
     stop.send_replace(true);
     let drain = async {
-        let _ = server.await;
+        services.join_all().await;
         replug.shutdown_async().await;
-        if let Some(reporter) = reporter {
-            let _ = reporter.await;
-        }
     };
     tokio::select! {
         () = drain => tracing::info!("stopped"),
         () = stop_signal() => bail!("stopped before the plugins had finished"),
     }
+    outcome
+}
+
+/// Applies all of a new configuration, or if any of it is wrong, none.
+fn reload(
+    given: &RunOptions,
+    running: &RunOptions,
+    is_public: bool,
+    current: &ArcSwap<Access>,
+    logging: &Logging,
+    replug: &Replug,
+) -> Result<()> {
+    let Rules { options, policy, access } = Rules::load(given)?;
+    if is_public && access.token.is_none() {
+        bail!("the daemon listens beyond loopback, so it must keep a token");
+    }
+    if access.tls.is_some() != current.load().tls.is_some() {
+        bail!("turning TLS on or off needs a restart");
+    }
+    logging.set_filter(logging::filter(&options)?);
+    current.store(Arc::new(access));
+    replug.send(Message::Policy(Box::new(policy)));
+    if options.fixed_at_start() != running.fixed_at_start() {
+        tracing::warn!(
+            "changes to sources, addresses, directories, the log's form or limits need a restart"
+        );
+    }
     Ok(())
 }
 
-fn start(
-    options: &RunOptions,
-    consul: Option<Consul>,
-    data_dir: &Path,
-    terminal: Arc<Terminal>,
-) -> Result<Replug> {
-    let mut builder = Replug::builder()
-        .data_dir(data_dir)
-        .isolation(options.isolation.map_or(Isolation::Process, Into::into))
-        .limits(options.limits.resolve());
-    builder.observer = Some(terminal);
+fn builder(options: &RunOptions, consul: Option<Consul>, policy: Policy) -> Builder {
+    let mut builder = Replug::builder().limits(options.limits.resolve());
+    builder.policy = policy;
     for directory in &options.dirs {
         builder = builder.directory(directory, options.poll == Some(true));
     }
-    if let Some(consul) = consul {
-        builder = builder.source(consul);
-    }
-    if let Some(cache_dir) = &options.cache_dir {
-        builder = builder.cache_dir(cache_dir);
-    }
-    Ok(builder.start()?)
+    builder = consul.into_iter().fold(builder, Builder::source);
+    options.cache_dir.iter().fold(builder, Builder::cache_dir)
 }
 
 fn data_dir(options: &RunOptions, consul: Option<&Consul>) -> Result<PathBuf> {
@@ -116,41 +206,4 @@ fn raise_descriptor_limit() {
     let current = current.max(Some(maximum.unwrap_or(u64::MAX).min(1 << 16)));
     // If that is refused, the errors that follow name the limit.
     let _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
-}
-
-fn what_to_try(replug: &Replug, options: &RunOptions, address: &Address) -> String {
-    let program = std::env::args().next().unwrap_or_else(|| "replug".into());
-    let at = match *address == Address::default() {
-        true => String::new(),
-        false => format!(" --addr {address}"),
-    };
-    let mut lines = vec!["in another terminal, try:".to_owned(), format!("{program} list{at}")];
-    lines.extend(replug.plugins().iter().find_map(|plugin| {
-        let mut commands = plugin.info().commands.iter();
-        let call =
-            commands.find_map(|c| Some(format!("{} '{}'", c.name, example_arguments(c)?)))?;
-        Some(format!("{program} call{at} {} {call}", plugin.name()))
-    }));
-    let directory = options.dirs.first().map(|directory| directory.join("hello"));
-    lines
-        .extend(directory.map(|path| format!("{program} new {path:?}    # then edit it and save")));
-    lines.extend(
-        options
-            .consul
-            .as_ref()
-            .map(|prefix| format!("{program} push FILE --consul {prefix:?} --wait")),
-    );
-    lines.join("\n    ")
-}
-
-fn example_arguments(command: &Command) -> Option<serde_json::Value> {
-    let arguments = command.arguments.iter().zip(1..).map(|(argument, position)| {
-        let value = match argument.ty.as_str() {
-            "String" | "&str" => "world".into(),
-            "i32" | "i64" | "u32" | "u64" | "usize" | "f64" => serde_json::Value::from(position),
-            _ => return None,
-        };
-        Some((argument.name.clone(), value))
-    });
-    arguments.collect()
 }

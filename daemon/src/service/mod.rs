@@ -3,11 +3,15 @@
 mod address;
 mod cli;
 mod client;
+mod config;
+mod credentials;
 mod daemon;
 mod fleet;
+mod hints;
 mod http;
 mod logging;
 mod options;
+mod systemd;
 mod terminal;
 mod units;
 

@@ -11,6 +11,12 @@ pub struct RunOptions {
     /// Directories to watch; the first that has a name wins [default: plugins]
     #[arg(value_name = "DIR")]
     pub dirs: Vec<PathBuf>,
+    /// A TOML file whose keys are these flags; flags and variables win over it
+    #[arg(long, env = "REPLUG_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Check the configuration and the files that it names, and exit
+    #[arg(long)]
+    pub check_config: bool,
     /// Also watch this Consul key prefix, after the directories
     #[arg(long, env = "REPLUG_CONSUL", value_name = "PREFIX")]
     pub consul: Option<String>,
@@ -26,7 +32,7 @@ pub struct RunOptions {
     /// A dead node leaves the fleet after one to two times this, 10s at least [default: 20s]
     #[arg(long, env = "REPLUG_NODE_TTL", value_name = "TIME")]
     pub node_ttl: Option<Time>,
-    /// Where to serve HTTP [default: 127.0.0.1:7584]
+    /// Where to serve HTTP: HOST:PORT or unix:PATH [default: 127.0.0.1:7584]
     #[arg(long, env = "REPLUG_LISTEN", value_name = "ADDR")]
     pub listen: Option<Address>,
     /// Keeps the last good versions [default: under ~/.local/state/replug, one per set of sources]
@@ -43,10 +49,73 @@ pub struct RunOptions {
           value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true, value_name = "BOOL")]
     pub poll: Option<bool>,
     /// What to log: error, warn, info, debug, or a tracing filter [default: info]
-    #[arg(long, env = "REPLUG_LOG", value_name = "FILTER")]
+    #[arg(long, env = "REPLUG_LOG", value_name = "FILTER", value_parser = super::logging::parse_filter)]
     pub log: Option<String>,
+    /// The form of the log [default: text]
+    #[arg(long, env = "REPLUG_LOG_FORMAT", ignore_case = true, value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
+    /// Also log into a file a day here, and keep seven
+    #[arg(long, env = "REPLUG_LOG_DIR", value_name = "DIR")]
+    pub log_dir: Option<PathBuf>,
+    /// Load only the plugins that this JSON file lists
+    #[arg(long, env = "REPLUG_MANIFEST", value_name = "FILE")]
+    pub manifest: Option<PathBuf>,
+    /// Load only what is signed with this minisign key, or another that is given
+    #[arg(
+        long = "trusted-key",
+        alias = "trusted-keys",
+        env = "REPLUG_TRUSTED_KEY",
+        value_name = "FILE"
+    )]
+    pub trusted_keys: Vec<PathBuf>,
+    /// Require the bearer token in this file [default: the one in REPLUG_TOKEN, if set]
+    #[arg(long, env = "REPLUG_TOKEN_FILE", value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    /// Serve HTTPS with this PEM certificate chain
+    #[arg(long, env = "REPLUG_TLS_CERT", value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's PEM key
+    #[arg(long, env = "REPLUG_TLS_KEY", value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+    /// Open HTTP connections [default: 4096]
+    #[arg(long, env = "REPLUG_MAX_CONNECTIONS", value_name = "COUNT", help_heading = "Limits")]
+    pub max_connections: Option<Count>,
     #[command(flatten)]
     pub limits: LimitOptions,
+}
+
+impl RunOptions {
+    /// Without the options that SIGHUP applies.
+    pub fn fixed_at_start(&self) -> Self {
+        Self {
+            isolation: None,
+            log: None,
+            manifest: None,
+            trusted_keys: Vec::new(),
+            token_file: None,
+            tls_cert: None,
+            tls_key: None,
+            limits: LimitOptions { call_timeout: None, ..self.limits.clone() },
+            ..self.clone()
+        }
+    }
+}
+
+/// The plain keys of `[plugins.NAME]` in the config.
+#[derive(Args)]
+pub struct OverrideOptions {
+    #[arg(long, ignore_case = true)]
+    pub isolation: Option<IsolationName>,
+    #[arg(long, alias = "timeout")]
+    pub call_timeout: Option<Time>,
+    #[arg(long, alias = "memory")]
+    pub max_memory: Option<Size>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -54,6 +123,7 @@ pub enum IsolationName {
     /// A worker process for each plugin; a crash costs only that worker
     Process,
     /// Inside the daemon; the fastest calls
+    #[value(alias = "in_process")]
     InProcess,
 }
 
@@ -72,7 +142,7 @@ macro_rules! limits {
         #[derive(Args, Clone, Debug, Default, PartialEq)]
         #[command(next_help_heading = "Limits")]
         pub struct LimitOptions {
-            $(#[doc = $doc] #[arg(long, env = $variable, value_name = stringify!($ty))] $name: Option<$ty>,)*
+            $(#[doc = $doc] #[arg(long, env = $variable, value_name = stringify!($ty).to_uppercase())] $name: Option<$ty>,)*
         }
 
         impl LimitOptions {

@@ -12,6 +12,9 @@ impl Supervisor {
     pub(super) fn announce(&mut self, name: &Name, change: Change) {
         let plugin = self.describe(name);
         self.log(&plugin.info, change);
+        if let (Change::Skipped, Some(on_skipped)) = (change, &self.callbacks.on_skipped) {
+            super::guarded(|| on_skipped(name, plugin.info.error.as_deref().unwrap_or_default()));
+        }
         if plugin.info.status == Status::Removed {
             self.registry.unlist(name);
         }

@@ -1,12 +1,14 @@
 //! The slow work behind a ticket: building a version, and starting it.
 
+use crate::Name;
 use crate::board::Board;
+use crate::policy::Placement;
 use crate::reconciler::Failure;
 use crate::registry::{Generation, Program, Slot};
 use crate::store::Sourced;
-use crate::{Isolation, Name};
 use replug_compiler::{BuildError, Compiler};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 /// Sees what only a terminal wants: cargo's progress and its coloured text.
 pub(crate) trait Observer: Send + Sync {
@@ -20,7 +22,6 @@ pub(crate) struct Jobs {
     pub compiler: Compiler,
     pub board: Arc<Board>,
     pub observer: Option<Arc<dyn Observer>>,
-    pub isolation: Isolation,
 }
 
 /// A build's failure, and its text in colour.
@@ -40,6 +41,12 @@ impl Jobs {
             |doing: &str| shown.iter().for_each(|shown| shown.0.progress(name, Some(doing)));
         let owner = owner(name, &version.source);
         let built = self.compiler.build(&owner, &version.snapshot, &progress).await;
+        let counter = match built.as_ref().map(|artifact| artifact.was_cached) {
+            Ok(true) => &self.board.metrics.builds_cached,
+            Ok(false) => &self.board.metrics.builds_compiled,
+            Err(_) => &self.board.metrics.builds_failed,
+        };
+        counter.fetch_add(1, Ordering::Relaxed);
         let mut artifact = built.map_err(|error| (error.clone().into(), Some(error.rendered)))?;
         if let Some(shown) = shown.filter(|_| !artifact.warnings.is_empty()) {
             shown.0.diagnostics(name, &artifact.warnings);
@@ -51,8 +58,9 @@ impl Jobs {
         &self,
         slot: &Arc<Slot>,
         program: Program,
+        placement: Placement,
     ) -> Result<Arc<Generation>, Failure> {
-        let generation = Generation::load(slot, &self.board, program, self.isolation).await?;
+        let generation = Generation::load(slot, &self.board, program, placement).await?;
         generation.init().await?;
         Ok(generation)
     }

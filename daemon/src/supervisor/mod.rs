@@ -3,28 +3,39 @@
 
 mod announce;
 mod jobs;
+mod rules;
 mod sources;
 mod wants;
 
 pub(crate) use jobs::{Jobs, Observer, owner};
 
+use crate::policy::Policy;
 use crate::reconciler::{Effect, Failure, Input, Reconciler, Standing, Ticket};
 use crate::registry::{self, Generation, Program, Registry, Retired};
 use crate::store::Store;
-use crate::{CallError, Name, Plugin, Snapshot, Source};
+use crate::{CallError, Manifest, Name, Plugin, Snapshot, Source};
 use replug_watcher::Report;
 use sources::{Offer, Sources};
 use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
-use wants::Version;
+use wants::{Judge, Version};
 
 pub(crate) type Reloaded = oneshot::Sender<Result<Plugin, CallError>>;
 
 pub(crate) enum Message {
-    Report(usize, Report),
+    Report {
+        round: u64,
+        index: usize,
+        report: Report,
+    },
+    Policy(Box<Policy>),
+    Manifest(PathBuf, Manifest),
+    /// Shows that the loop is alive.
+    Ping(oneshot::Sender<()>),
     SourcesOverdue,
     Built(Ticket, Result<Program, jobs::Unbuilt>),
     Started(Ticket, Result<Arc<Generation>, Failure>),
@@ -33,7 +44,24 @@ pub(crate) enum Message {
     Stop,
 }
 
+pub(crate) type OnProgress = Box<dyn Fn(&Plugin, usize, usize) + Send>;
+pub(crate) type OnSkipped = Box<dyn Fn(&str, &str) + Send>;
+
+#[derive(Default)]
+pub(crate) struct Callbacks {
+    pub on_progress: Option<OnProgress>,
+    pub on_skipped: Option<OnSkipped>,
+}
+
+/// Runs the host's code, whose panic must not end the supervisor.
+fn guarded(callback: impl FnOnce()) {
+    let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(callback));
+}
+
 pub(crate) struct Supervisor {
+    judge: Judge,
+    manifest_watch: JoinSet<()>,
+    callbacks: Callbacks,
     reconciler: Reconciler<Version>,
     registry: Arc<Registry>,
     jobs: Arc<Jobs>,
@@ -77,12 +105,14 @@ impl Supervisor {
         store: Store,
         registry: Arc<Registry>,
         jobs: Jobs,
+        callbacks: Callbacks,
         inbox: mpsc::UnboundedSender<Message>,
     ) -> Self {
-        let last_good = store.last_good().iter();
-        let last_good = last_good.map(|(name, old)| (name.clone(), Version::new(old.clone())));
         Self {
-            reconciler: Reconciler::new(last_good.collect()),
+            judge: Judge::new(Policy::default(), 0),
+            manifest_watch: JoinSet::new(),
+            callbacks,
+            reconciler: Reconciler::new(),
             registry,
             jobs: Arc::new(jobs),
             sources: Sources::new(sources),
@@ -98,9 +128,8 @@ impl Supervisor {
         }
     }
 
-    pub async fn run(mut self, mut messages: mpsc::UnboundedReceiver<Message>) {
-        self.sources.watch(self.registry.limits.source(), &self.store, &self.inbox);
-        self.look();
+    pub async fn run(mut self, policy: Policy, mut messages: mpsc::UnboundedReceiver<Message>) {
+        self.set_policy(policy);
         loop {
             tokio::select! {
                 message = messages.recv() => match message {
@@ -115,10 +144,13 @@ impl Supervisor {
 
     fn handle(&mut self, message: Message) {
         match message {
-            Message::Report(index, report) => {
-                self.sources.report(index, report);
+            Message::Report { round, index, report } => {
+                self.sources.report(round, index, report);
                 self.look();
             }
+            Message::Policy(policy) => self.set_policy(*policy),
+            Message::Manifest(path, manifest) => self.set_manifest(&path, manifest),
+            Message::Ping(reply) => drop(reply.send(())),
             Message::SourcesOverdue => {
                 self.sources.give_up_on_the_silent();
                 self.look();
@@ -142,8 +174,9 @@ impl Supervisor {
                 (None, Err(_)) => {}
             },
             Message::RetryDue(ticket) => self.step(Input::RetryDue(ticket)),
-            Message::Reload(name, reply) => match self.offers.get_key_value(&*name) {
-                Some((name, _)) => {
+            Message::Reload(name, reply) => match self.jobs.board.plugin(&name) {
+                Some(plugin) => {
+                    let name = &plugin.info.name;
                     self.reloads.push((name.clone(), reply));
                     self.step(Input::Reload(name.clone()));
                 }
@@ -155,28 +188,15 @@ impl Supervisor {
 
     /// Compares what the sources hold now with what is wanted so far.
     fn look(&mut self) {
-        if let Some(offers) = self.sources.merge(self.store.last_good()) {
-            self.consider(offers);
+        let manifest = self.judge.policy.trust.manifest.as_ref();
+        if let Some(offers) = self.sources.merge(self.store.last_good(), manifest) {
+            let is_ordered = manifest.is_some();
+            let wishes = self.judge.decide(&offers, &mut self.store);
+            self.offers = offers;
+            self.step(Input::Listed { wishes, is_ordered });
         }
         // Afterwards, so that whoever reads a source's position finds the plugins that far on.
         self.jobs.board.set_sources(self.sources.health());
-    }
-
-    fn consider(&mut self, offers: BTreeMap<Name, Offer>) {
-        let has_served = |name: &Name| self.store.last_good().contains_key(name);
-        let wants = wants::decide(&offers, &self.registry.limits, has_served);
-        self.offers = offers;
-        for (name, old) in self.store.last_good().clone() {
-            match wants.get(&name) {
-                None => self.store.set(&name, None),
-                // The same version may have moved to another source.
-                Some(crate::reconciler::Want::Version(new)) if *new == Version::new(old) => {
-                    self.store.set(&name, Some(new.sourced.clone()));
-                }
-                Some(_) => {}
-            }
-        }
-        self.step(Input::Listed(wants));
     }
 
     fn step(&mut self, input: Input<Version>) {
@@ -200,6 +220,7 @@ impl Supervisor {
                         crate::text::one_line(&why)
                     );
                 }
+                Effect::Tried(name, done, total) => self.tried(&name, done, total),
                 Effect::Settled => self.jobs.board.settle(),
             }
         }
@@ -234,9 +255,10 @@ impl Supervisor {
         let work = self.work.get_mut(&ticket).expect("only live tickets are started");
         let program = work.program.take().expect("a start follows a build");
         let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
-        let slot = self.registry.list(&work.name);
+        let (slot, placement) = (self.registry.list(&work.name), work.version.placement.clone());
         self.tasks.spawn(async move {
-            let _ = inbox.send(Message::Started(ticket, jobs.start(&slot, program).await));
+            let _ =
+                inbox.send(Message::Started(ticket, jobs.start(&slot, program, placement).await));
         });
     }
 
@@ -261,7 +283,8 @@ impl Supervisor {
             took: work.began.elapsed(),
             order: self.serving.get(&work.name).map_or(self.starts, |old| old.order),
         };
-        self.store.set(&work.name, Some(work.version.sourced));
+        self.store.set(&work.name, work.version.sourced);
+        self.jobs.board.metrics.reloads.lock().add(serving.took);
         self.serving.insert(work.name, serving);
     }
 
@@ -274,6 +297,7 @@ impl Supervisor {
     /// Ends all work, then drains and shuts down the plugins in the reverse of their start order.
     async fn stop(mut self, mut messages: mpsc::UnboundedReceiver<Message>) {
         self.sources.stop();
+        self.manifest_watch.abort_all();
         self.work.drain().for_each(|(_, work)| work.task.abort());
         self.reloads.clear();
         let limits = self.registry.limits;

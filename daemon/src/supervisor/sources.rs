@@ -4,7 +4,7 @@ use super::Message;
 use crate::board::SourceHealth;
 use crate::store::{Sourced, Store};
 use crate::text::one_line;
-use crate::{Name, Source};
+use crate::{Manifest, Name, Source};
 use replug_watcher::{Feed, Found, Listing, Report, SourceLimits};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -20,6 +20,9 @@ const MOST_NOTES: usize = 100;
 pub(super) struct Sources {
     all: Vec<Watched>,
     tasks: JoinSet<()>,
+    folders: Vec<String>,
+    /// Counts the times that watching has begun. Reports from an earlier time are dropped.
+    round: u64,
 }
 
 struct Watched {
@@ -36,6 +39,8 @@ pub(super) struct Offer {
     pub found: Found,
     pub source: Arc<str>,
     pub place: Arc<str>,
+    /// It is the last good version, standing in for a source that cannot be read.
+    pub is_remembered: bool,
 }
 
 impl Sources {
@@ -47,14 +52,33 @@ impl Sources {
             outage: None,
             notes: Vec::new(),
         };
-        Self { all: sources.into_iter().map(watched).collect(), tasks: JoinSet::new() }
+        Self {
+            all: sources.into_iter().map(watched).collect(),
+            tasks: JoinSet::new(),
+            folders: Vec::new(),
+            round: 0,
+        }
     }
 
-    pub fn watch(&mut self, limits: SourceLimits, store: &Store, inbox: &UnboundedSender<Message>) {
-        for (index, watched) in self.all.iter().enumerate() {
+    /// Begins to watch these folders of each source, unless it already does.
+    pub fn watch(
+        &mut self,
+        folders: Vec<String>,
+        limits: SourceLimits,
+        store: &Store,
+        inbox: &UnboundedSender<Message>,
+    ) {
+        if self.folders == folders {
+            return;
+        }
+        self.stop();
+        (self.folders, self.round) = (folders, self.round + 1);
+        let round = self.round;
+        for (index, watched) in self.all.iter_mut().enumerate() {
+            (watched.listing, watched.outage) = (None, None);
             let inbox = inbox.clone();
-            let receiver = move |report| drop(inbox.send(Message::Report(index, report)));
-            let feed = Feed::new(limits, vec![String::new()], receiver);
+            let receiver = move |report| drop(inbox.send(Message::Report { round, index, report }));
+            let feed = Feed::new(limits, self.folders.clone(), receiver);
             self.tasks.spawn(watched.source.watch(feed.with_memo(store.memo(&watched.id))));
         }
         let inbox = inbox.clone();
@@ -65,11 +89,11 @@ impl Sources {
     }
 
     pub fn stop(&mut self) {
-        self.tasks.abort_all();
+        self.tasks = JoinSet::new();
     }
 
-    pub fn report(&mut self, index: usize, report: Report) {
-        let watched = &mut self.all[index];
+    pub fn report(&mut self, round: u64, index: usize, report: Report) {
+        let Some(watched) = self.all.get_mut(index).filter(|_| round == self.round) else { return };
         match report {
             Report::Listing(listing) => {
                 if watched.outage.take().is_some() {
@@ -93,30 +117,51 @@ impl Sources {
     pub fn give_up_on_the_silent(&mut self) {
         for index in 0..self.all.len() {
             if self.all[index].is_silent() {
-                self.report(index, Report::Unavailable("it has not answered yet".into()));
+                self.report(
+                    self.round,
+                    index,
+                    Report::Unavailable("it has not answered yet".into()),
+                );
             }
         }
     }
 
     /// Every plugin on offer, once each source has spoken. One that has never been readable
     /// offers what last served from it.
-    pub fn merge(&mut self, last_good: &BTreeMap<Name, Sourced>) -> Option<BTreeMap<Name, Offer>> {
+    pub fn merge(
+        &mut self,
+        last_good: &BTreeMap<Name, Sourced>,
+        manifest: Option<&Manifest>,
+    ) -> Option<BTreeMap<Name, Offer>> {
         if self.all.iter().any(Watched::is_silent) {
             return None;
         }
         let mut offers: BTreeMap<Name, Offer> = BTreeMap::new();
         for watched in &mut self.all {
             let mut notes = watched.listing.as_ref().map_or(Vec::new(), |l| l.notes.clone());
-            for (place, found) in watched.plugins(last_good) {
-                let Ok(name) = place.parse::<Name>() else { continue };
+            let plugins = watched.plugins(last_good);
+            let named: Vec<(Name, _)> = match manifest.map(Manifest::listed) {
+                Some(all) => all
+                    .iter()
+                    .filter_map(|l| Some((l.name.clone(), plugins.get_key_value(&*l.place)?)))
+                    .collect(),
+                None => plugins
+                    .iter()
+                    .filter_map(|entry| Some((entry.0.parse().ok()?, entry)))
+                    .collect(),
+            };
+            for (name, (place, found)) in named {
                 if let Some(first) = offers.get(&name) {
                     notes.push(format!(
                         "{name} in {} is shadowed by the one in {}",
                         watched.id, first.source
                     ));
                 } else {
-                    let source = watched.id.clone();
-                    offers.insert(name, Offer { found, source, place });
+                    let (source, is_remembered) = (watched.id.clone(), watched.listing.is_none());
+                    offers.insert(
+                        name,
+                        Offer { found: found.clone(), source, place: place.clone(), is_remembered },
+                    );
                 }
             }
             watched.note(notes);

@@ -1,50 +1,133 @@
-//! Turns what the sources offer into what the reconciler is asked for.
+//! Turns what the sources offer into what the reconciler is asked for, under the rules in force.
 
 use super::sources::Offer;
-use crate::reconciler::Want;
-use crate::store::Sourced;
-use crate::{Limits, Name};
-use std::collections::BTreeMap;
+use crate::policy::{Placement, Policy};
+use crate::reconciler::{Want, Wish};
+use crate::store::{Sourced, Store};
+use crate::trust::Accepted;
+use crate::{Digest, Name, Snapshot};
+use std::collections::{BTreeMap, HashMap};
 
 /// One version of a plugin. Two are equal if they would build and run the same.
 #[derive(Clone, Debug)]
 pub(super) struct Version {
     pub sourced: Sourced,
-}
-
-impl Version {
-    pub fn new(sourced: Sourced) -> Self {
-        Self { sourced }
-    }
+    pub placement: Placement,
 }
 
 impl PartialEq for Version {
     fn eq(&self, other: &Self) -> bool {
         self.sourced.snapshot.revision() == other.sourced.snapshot.revision()
+            && self.placement == other.placement
     }
 }
 
-/// `has_served` picks the plugins that keep their place when there are too many.
-pub(super) fn decide(
-    offers: &BTreeMap<Name, Offer>,
-    limits: &Limits,
-    has_served: impl Fn(&Name) -> bool,
-) -> BTreeMap<Name, Want<Version>> {
-    let (mut ranked, newcomers): (Vec<_>, Vec<_>) =
-        offers.iter().partition(|(name, _)| has_served(name));
-    ranked.extend(newcomers);
-    let most = limits.max_plugins;
-    let want = |rank, offer: &Offer| match offer.found.clone() {
-        _ if rank >= most => Want::Refused(format!(
-            "there are more than {most} plugins: remove some, or raise max-plugins"
-        )),
-        Err(reason) => Want::Broken(reason),
-        Ok(snapshot) => Want::Version(Version::new(Sourced {
-            snapshot,
-            source: offer.source.clone(),
-            place: offer.place.clone(),
-        })),
-    };
-    let ranked = ranked.into_iter().enumerate();
-    ranked.map(|(rank, (name, offer))| (name.clone(), want(rank, offer))).collect()
+type Verdicts = HashMap<(Name, Digest, Option<String>), Result<Accepted, String>>;
+
+/// Applies one policy. It remembers its verdicts, so that an edit verifies one plugin, not all.
+pub(super) struct Judge {
+    pub policy: Policy,
+    max_plugins: usize,
+    verdicts: Verdicts,
+}
+
+impl Judge {
+    pub fn new(policy: Policy, max_plugins: usize) -> Self {
+        Self { policy, max_plugins, verdicts: Verdicts::new() }
+    }
+
+    /// A wish for each plugin, in the order of starting. Brings the store up to date on the way.
+    pub fn decide(
+        &mut self,
+        offers: &BTreeMap<Name, Offer>,
+        store: &mut Store,
+    ) -> Vec<Wish<Version>> {
+        let mut known = std::mem::take(&mut self.verdicts);
+        let names: Vec<Name> = match &self.policy.trust.manifest {
+            Some(manifest) => manifest.listed().iter().map(|listed| listed.name.clone()).collect(),
+            None => offers.keys().cloned().collect(),
+        };
+        store.retain(|name| offers.contains_key(name) || self.policy.trust.is_required(name));
+        // Those that have served keep their places when there are too many.
+        let mut room = self.max_plugins.saturating_sub(store.last_good().len());
+        let mut wishes = Vec::with_capacity(names.len());
+        for name in names {
+            let want = match offers.get(&name) {
+                None => Want::Refused("the manifest lists it, but no source has it".into()),
+                Some(_) if !store.last_good().contains_key(&name) && !take_one(&mut room) => {
+                    let most = self.max_plugins;
+                    Want::Refused(format!(
+                        "there are more than {most} plugins: remove some, or raise max-plugins"
+                    ))
+                }
+                Some(offer) => self.want(&name, offer, store, &mut known),
+            };
+            let last_good = store.last_good().get(&name).cloned().and_then(|old| {
+                let Accepted { snapshot, .. } =
+                    self.check(&name, &old.snapshot, &mut known).ok()?;
+                Some(self.version(&name, Sourced { snapshot, ..old }))
+            });
+            wishes.push(Wish { name, want, last_good });
+        }
+        wishes
+    }
+
+    fn want(
+        &mut self,
+        name: &Name,
+        offer: &Offer,
+        store: &mut Store,
+        known: &mut Verdicts,
+    ) -> Want<Version> {
+        let accepted = match &offer.found {
+            Ok(snapshot) => self.check(name, snapshot, known),
+            Err(reason) => return Want::Broken(reason.clone()),
+        };
+        let snapshot = match accepted {
+            Ok(Accepted { signed_at: Some(time), snapshot }) if !offer.is_remembered => {
+                match store.accept_signature(name, time) {
+                    Ok(()) => snapshot,
+                    Err(newest) => {
+                        return Want::Refused(format!(
+                            "its signature (timestamp {time}) is older than the last one accepted ({newest}), \
+                         so this is a downgrade: if it is meant, sign it again"
+                        ));
+                    }
+                }
+            }
+            Ok(accepted) => accepted.snapshot,
+            Err(reason) => return Want::Refused(reason),
+        };
+        let sourced =
+            Sourced { snapshot, source: offer.source.clone(), place: offer.place.clone() };
+        // The same version may have moved to another source, or been signed again.
+        if store
+            .last_good()
+            .get(name)
+            .is_some_and(|old| old.snapshot.revision() == sourced.snapshot.revision())
+        {
+            store.set(name, sourced.clone());
+        }
+        Want::Version(self.version(name, sourced))
+    }
+
+    fn check(
+        &mut self,
+        name: &Name,
+        snapshot: &Snapshot,
+        known: &mut Verdicts,
+    ) -> Result<Accepted, String> {
+        let key = (name.clone(), snapshot.revision(), snapshot.signature().map(String::from));
+        let earlier = known.remove(&key);
+        let judge = || earlier.unwrap_or_else(|| self.policy.trust.check(name, snapshot));
+        self.verdicts.entry(key).or_insert_with(judge).clone()
+    }
+
+    fn version(&self, name: &Name, sourced: Sourced) -> Version {
+        Version { sourced, placement: self.policy.placement(name) }
+    }
+}
+
+fn take_one(room: &mut usize) -> bool {
+    room.checked_sub(1).map(|left| *room = left).is_some()
 }

@@ -64,7 +64,7 @@ impl Consul {
             };
             let previous = restores.map_or(current, |restored| restored.previous);
             let note = restores.map(|restored| format!("rollback to {}", restored.version));
-            let release = ledger.add(snapshot.digest(), chunks, previous, by, note);
+            let release = ledger.add(snapshot, chunks, previous, by, note);
             let pointer = Operation::Set(self.prefix.pointer(name), release::encode(&release));
             if let Some(index) = ledger.commit(vec![pointer]).await? {
                 self.collect(name).await;
@@ -89,7 +89,8 @@ impl Consul {
                 Some(Deployed::Plain(Ok(plain))) => drop(ledger.adopt(&plain, by).await?),
                 _ => {}
             }
-            let files = [".rs"].map(|ending| self.prefix.key(&format!("{name}{ending}")));
+            let files = [".rs", ".rs.minisig", ".minisig"]
+                .map(|ending| self.prefix.key(&format!("{name}{ending}")));
             let mut deletions = Vec::from(files.map(Operation::Delete));
             deletions.push(Operation::Delete(self.prefix.pointer(name)));
             deletions.push(Operation::DeleteTree(self.prefix.key(&format!("{name}/"))));
@@ -154,12 +155,12 @@ impl<'a> Ledger<'a> {
     async fn adopt(&mut self, plain: &Snapshot, by: &str) -> Result<u64> {
         let chunks = self.upload(plain).await?;
         let previous = self.history.releases.last().map(|release| release.version);
-        Ok(self.add(plain.digest(), chunks, previous, by, Some("was plain keys".into())).version)
+        Ok(self.add(plain, chunks, previous, by, Some("was plain keys".into())).version)
     }
 
     fn add(
         &mut self,
-        digest: Digest,
+        snapshot: &Snapshot,
         chunks: Vec<Digest>,
         previous: Option<u64>,
         by: &str,
@@ -170,7 +171,8 @@ impl<'a> Ledger<'a> {
         let time = std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
         let release = Release {
             version: history.last_version,
-            digest,
+            digest: snapshot.digest(),
+            signed_at: snapshot.signed_at(),
             chunks,
             previous,
             time,

@@ -25,6 +25,8 @@ pub struct Release {
     pub previous: Option<u64>,
     /// When it was published, in seconds since 1970.
     pub time: u64,
+    /// The time that its signature claims.
+    pub signed_at: Option<u64>,
     /// Who says that they published it.
     pub by: String,
     /// How it came about, if not by a plain push.

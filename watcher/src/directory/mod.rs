@@ -46,32 +46,46 @@ impl Directory {
         self
     }
 
-    /// Reads `path` once: one plugin's file or crate, or else a directory of plugins.
+    /// Whether `path` is one plugin's file or crate, rather than a directory of plugins.
+    #[doc(hidden)]
+    pub fn is_one_plugin(path: &Path) -> bool {
+        !path.is_dir() || path.join("Cargo.toml").exists()
+    }
+
+    /// Reads `path` once, whichever of the two it is.
     #[doc(hidden)]
     pub fn read(path: &Path, limits: SourceLimits) -> io::Result<Listing> {
-        let is_one = !path.metadata()?.is_dir() || path.join("Cargo.toml").exists();
-        let named = match path.file_name() {
-            Some(_) => path.to_owned(),
-            None => path.canonicalize()?,
-        };
-        let (directory, mut names) = match (named.parent(), named.file_name()) {
-            (Some(parent), Some(name)) if is_one => {
-                (Self::new(parent), vec![name.to_string_lossy().into_owned()])
+        let resolved = path.canonicalize()?;
+        let named = if path.file_name().is_some() { path } else { &resolved };
+        match (named.parent(), named.file_name()) {
+            (Some(parent), Some(name)) if Self::is_one_plugin(path) => {
+                Ok(Self::new(parent).gather(vec![name.to_string_lossy().into_owned()], limits))
             }
-            _ => {
-                let directory = Self::new(path);
-                let mut names = Disk::new(&directory.root).list("")?;
-                names.retain(|name| gather::may_be_plugin(name));
-                (directory, names)
-            }
-        };
+            _ => Self::read_folder(path, limits),
+        }
+    }
+
+    /// Reads a directory of plugins once.
+    #[doc(hidden)]
+    pub fn read_folder(path: &Path, limits: SourceLimits) -> io::Result<Listing> {
+        let directory = Self::new(path);
+        let mut names = Disk::new(&directory.root).list("")?;
+        names.retain(|name| gather::may_be_plugin(name));
         names.sort();
+        Ok(directory.gather(names, limits))
+    }
+
+    fn gather(&self, names: Vec<String>, limits: SourceLimits) -> Listing {
         let mut listing = Listing::default();
         for name in names {
-            let mut disk = Disk::new(&directory.root);
-            listing.extend(&gather::gather(&mut disk, &name, &directory.origin, limits));
+            listing.extend(&gather::gather(
+                &mut Disk::new(&self.root),
+                &name,
+                &self.origin,
+                limits,
+            ));
         }
-        Ok(listing)
+        listing
     }
 }
 

@@ -307,7 +307,12 @@ fn has_shrunk(before: &Gathered, after: &Gathered) -> bool {
 fn is_same(before: &Gathered, after: &Gathered) -> bool {
     let essence = |gathered: &Gathered| {
         let (_, found) = gathered.plugin.as_ref()?;
-        Some(found.as_ref().map(|snapshot| snapshot.revision()).map_err(String::clone))
+        Some(
+            found
+                .as_ref()
+                .map(|snapshot| (snapshot.revision(), snapshot.signature().map(String::from)))
+                .map_err(String::clone),
+        )
     };
     before.notes == after.notes && essence(before) == essence(after)
 }

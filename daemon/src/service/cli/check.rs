@@ -2,10 +2,11 @@
 
 use super::output;
 use crate::board::Board;
+use crate::policy::Policy;
 use crate::reconciler::Failure;
 use crate::registry::{Generation, Program, Registry};
-use crate::service::logging;
-use crate::service::options::LimitOptions;
+use crate::service::logging::Logging;
+use crate::service::options::{LimitOptions, RunOptions};
 use crate::service::terminal::Terminal;
 use crate::supervisor::Observer;
 use crate::text::one_line;
@@ -100,7 +101,7 @@ pub struct Workshop {
 impl Workshop {
     pub fn new(options: &BuildOptions) -> Result<Self> {
         let (limits, terminal) = (options.limits.resolve(), Terminal::new()?);
-        logging::start(None, &terminal)?;
+        Logging::start(&RunOptions::default(), &terminal)?;
         Ok(Self {
             limits,
             compiler: crate::builder::compiler(options.cache_dir.clone(), &limits)?,
@@ -122,8 +123,10 @@ impl Workshop {
         }
         let slot = Registry::new(self.limits, tokio::runtime::Handle::current()).list(name);
         let program = Program::new(name, &mut artifact).map_err(|reason| self.refuse(reason))?;
+        let policy = Policy { isolation: Isolation::Process, ..Policy::default() };
         let loaded =
-            Generation::load(&slot, &Arc::<Board>::default(), program, Isolation::Process).await;
+            Generation::load(&slot, &Arc::<Board>::default(), program, policy.placement(name))
+                .await;
         loaded.map(|_| artifact).map_err(|reason| self.refuse(reason))
     }
 

@@ -3,6 +3,7 @@
 use super::check::{self, BuildOptions, Workshop};
 use super::output;
 use super::rollout::{Goal, WaitOptions};
+use super::trust::Signer;
 use crate::service::fleet;
 use crate::{Consul, Name, Snapshot};
 use anyhow::{Result, anyhow, bail};
@@ -58,6 +59,18 @@ impl Target {
     }
 }
 
+/// Signs later than any kept release, if there is a key.
+async fn sign(
+    consul: &Consul,
+    name: &Name,
+    snapshot: Snapshot,
+    signer: Option<&Signer>,
+) -> Result<Snapshot> {
+    let Some(signer) = signer else { return Ok(snapshot) };
+    let history = consul.history(name).await?;
+    signer.sign(snapshot, history.iter().filter_map(|release| release.signed_at).max())
+}
+
 fn publisher() -> String {
     let user =
         std::env::var("USER").unwrap_or_else(|_| rustix::process::getuid().as_raw().to_string());
@@ -72,6 +85,9 @@ pub struct Push {
     /// Do not compile first
     #[arg(long)]
     no_check: bool,
+    /// Sign what is shipped, dependency versions included, with this secret key
+    #[arg(long, value_name = "KEY")]
+    key: Option<PathBuf>,
     #[command(flatten)]
     target: Target,
     #[command(flatten)]
@@ -85,6 +101,7 @@ impl Push {
         let consul = self.target.connect()?;
         // Before any long build, learn whether Consul is there.
         consul.deployed(SourceLimits::NONE).await?;
+        let signer = self.key.as_deref().map(Signer::open).transpose()?;
         let workshop = Workshop::new(&self.build)?;
         let mut ready = Vec::new();
         for path in &self.paths {
@@ -96,6 +113,7 @@ impl Push {
         }
         let mut goals = Vec::new();
         for (name, snapshot) in ready {
+            let snapshot = sign(&consul, &name, snapshot, signer.as_ref()).await?;
             let published = consul.publish(&name, &snapshot, None, &publisher()).await?;
             goals.push(self.target.tell(&name, published, "pushed")?);
         }
@@ -160,6 +178,9 @@ pub struct Rollback {
     /// A version from `replug history` [default: the one that the current one replaced]
     #[arg(long, value_name = "VERSION")]
     to: Option<u64>,
+    /// Sign it again with this secret key, as nodes that require signatures refuse an older one
+    #[arg(long, value_name = "KEY")]
+    key: Option<PathBuf>,
     #[command(flatten)]
     target: Target,
     #[command(flatten)]
@@ -178,6 +199,13 @@ impl Rollback {
         };
         let release = find(&history, name, version)?;
         let snapshot = consul.fetch(name, release, SourceLimits::NONE).await?;
+        let signer = self.key.as_deref().map(Signer::open).transpose()?;
+        if signer.is_none() && snapshot.signature().is_some() {
+            eprintln!(
+                "warning: nodes that require signatures will refuse this as a downgrade: give --key"
+            );
+        }
+        let snapshot = sign(&consul, name, snapshot, signer.as_ref()).await?;
         let published = consul.publish(name, &snapshot, Some(release), &publisher()).await?;
         let goal =
             self.target.tell(name, published, &format!("rolled back to version {version}"))?;

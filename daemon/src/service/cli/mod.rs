@@ -4,16 +4,18 @@
 mod check;
 mod deploy;
 mod inspect;
+mod manual;
 mod new;
 mod operate;
 mod output;
 mod pull;
 mod rollout;
+mod trust;
 
 use super::daemon;
 use super::options::RunOptions;
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
@@ -55,6 +57,16 @@ enum Command {
     Rollback(deploy::Rollback),
     /// Show what each node serves
     Fleet(rollout::ShowFleet),
+    /// Print a plugin's digest, or pin those in a manifest
+    Hash(trust::Hash),
+    /// Make a key pair for signing
+    Keygen(trust::Keygen),
+    /// Sign plugins
+    Sign(trust::Sign),
+    /// Print a shell's completion script
+    Completions(manual::Completions),
+    /// Print the man page
+    Man(manual::Man),
 }
 
 impl Command {
@@ -74,6 +86,11 @@ impl Command {
             Self::History(history) => history.run().await,
             Self::Rollback(rollback) => rollback.run().await,
             Self::Fleet(fleet) => fleet.run().await,
+            Self::Hash(hash) => hash.run(),
+            Self::Keygen(keygen) => keygen.run(),
+            Self::Sign(sign) => sign.run(),
+            Self::Completions(completions) => completions.run(Cli::command()),
+            Self::Man(man) => man.run(Cli::command()),
         }
     }
 }

@@ -56,6 +56,10 @@ impl Pull {
                 );
             }
         }
+        for snapshot in snapshots.values() {
+            let path = self.output.join(format!("{}.minisig", snapshot.entry()));
+            files.extend(snapshot.signature().map(|signature| (path, signature.as_bytes())));
+        }
         let differs =
             |(path, bytes): &(&PathBuf, &&[u8])| fs::read(path).is_ok_and(|found| found != **bytes);
         if let Some((path, _)) = files.iter().find(differs).filter(|_| !self.force) {

@@ -1,25 +1,53 @@
 //! Who may use the HTTP interface.
 
 use super::error::ApiError;
-use axum::http::header::{HOST, ORIGIN};
+use crate::service::credentials::Token;
+use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
 use axum::http::{HeaderMap, StatusCode};
 use std::net::IpAddr;
+use tokio_rustls::TlsAcceptor;
 
-/// Refuses what a web page from elsewhere could make a local browser send: a request under a
-/// foreign name that resolves to this machine, or from a foreign origin.
-pub fn check(headers: &HeaderMap) -> Result<(), ApiError> {
-    let forbidden = |message| Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message));
-    let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
-    let host = text(HOST);
-    if host.is_some_and(|host| !is_local(host)) {
-        return forbidden("the Host header names another machine: use localhost or 127.0.0.1");
+pub struct Access {
+    pub token: Option<Token>,
+    pub tls: Option<TlsAcceptor>,
+}
+
+impl Access {
+    /// Besides the token, this refuses what a web page from elsewhere could make a browser send: a
+    /// request from a foreign origin, or under a foreign name that resolves to this machine.
+    pub(super) fn check(
+        &self,
+        path: &str,
+        headers: &HeaderMap,
+        is_tcp: bool,
+    ) -> Result<(), ApiError> {
+        let forbidden = |message| Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message));
+        let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
+        let host = text(HOST);
+        let is_own =
+            |origin: &str| origin.split_once("://").is_some_and(|(_, name)| Some(name) == host);
+        if text(ORIGIN).is_some_and(|origin| !is_own(origin)) {
+            return forbidden("requests from a page of another Origin are refused");
+        }
+        match &self.token {
+            None if is_tcp && host.is_some_and(|host| !is_local(host)) => {
+                forbidden("the Host header names another machine: use localhost, or set a token")
+            }
+            Some(token)
+                if !is_open(path)
+                    && !text(AUTHORIZATION).is_some_and(|given| token.admits(given)) =>
+            {
+                let message = "the token is missing or wrong: send `Authorization: Bearer TOKEN`, \
+                               or give the command --token-file or REPLUG_TOKEN";
+                Err(ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", message))
+            }
+            _ => Ok(()),
+        }
     }
-    let is_own =
-        |origin: &str| origin.split_once("://").is_some_and(|(_, name)| Some(name) == host);
-    if text(ORIGIN).is_some_and(|origin| !is_own(origin)) {
-        return forbidden("requests from a page of another Origin are refused");
-    }
-    Ok(())
+}
+
+fn is_open(path: &str) -> bool {
+    matches!(path, "/healthz" | "/readyz")
 }
 
 fn is_local(host: &str) -> bool {

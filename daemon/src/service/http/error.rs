@@ -2,13 +2,11 @@
 
 use crate::{CallError, ErrorCode};
 use axum::Json;
-use axum::body::Body;
 use axum::extract::FromRequestParts;
 use axum::http::StatusCode;
+use axum::http::header::WWW_AUTHENTICATE;
 use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
-use http_body_util::BodyExt;
-use hyper::body::Body as _;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -46,7 +44,9 @@ impl From<CallError> for ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        (self.status, Json(json!({ "error": self.error }))).into_response()
+        let challenge =
+            (self.status == StatusCode::UNAUTHORIZED).then_some([(WWW_AUTHENTICATE, "Bearer")]);
+        (self.status, challenge, Json(json!({ "error": self.error }))).into_response()
     }
 }
 
@@ -60,19 +60,4 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
         let path = axum::extract::Path::from_request_parts(parts, state).await;
         path.map(|path| Self(path.0)).map_err(|error| ApiError::bad_request(error.body_text()))
     }
-}
-
-/// Reads a body of at most `most` bytes. One that announces more is refused unread.
-pub async fn read_body(mut body: Body, most: usize) -> Result<Vec<u8>, ApiError> {
-    let mut bytes = Vec::new();
-    while bytes.len() as u64 + body.size_hint().lower() <= most as u64 {
-        match body.frame().await {
-            Some(Ok(frame)) => bytes.extend_from_slice(frame.data_ref().map_or(&[], |data| data)),
-            Some(Err(error)) => {
-                return Err(ApiError::bad_request(format!("the body is cut short: {error}")));
-            }
-            None => return Ok(bytes),
-        }
-    }
-    Err(CallError::too_large("request", most).into())
 }

@@ -1,11 +1,11 @@
 //! The routes under `/v1/plugins`.
 
-use super::error::{ApiError, Path, read_body};
+use super::error::{ApiError, Path};
 use super::{Api, Shared};
 use crate::board::SourceHealth;
 use crate::{Plugin, PluginInfo, registry};
 use axum::Json;
-use axum::body::Body;
+use axum::body::Bytes;
 use axum::extract::State;
 use axum::http::HeaderValue;
 use axum::http::header::CONTENT_TYPE;
@@ -64,10 +64,9 @@ pub(super) async fn reload(
 pub(super) async fn call(
     State(api): Shared,
     Path((name, command)): Path<(String, String)>,
-    body: Body,
+    arguments: Bytes,
 ) -> Result<Response, ApiError> {
-    let arguments = read_body(body, api.replug.registry.limits.max_payload_size).await?;
-    let result = api.replug.registry.get(&name)?.call_async(&command, arguments).await?;
+    let result = api.replug.registry.get(&name)?.call_async(&command, arguments.into()).await?;
     let mut response = Response::new(result.into());
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     Ok(response)

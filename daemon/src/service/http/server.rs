@@ -1,91 +1,115 @@
-//! Accepts connections, and drains them at a stop.
+//! Accepts connections, admits their requests, and drains them at a stop.
 
-use super::{Api, access, router};
-use crate::service::address::Address;
-use crate::{Consul, Replug};
-use anyhow::{Context, Result, bail};
+use super::crowd::{Bodies, Crowd, Merit};
+use super::error::ApiError;
+use super::{Access, Api, Listener, router};
+use crate::service::credentials::Stream;
+use arc_swap::ArcSwap;
 use axum::Router;
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
+use hyper::Request;
+use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 use tower_service::Service;
 
-/// A connection that sends no complete request head for this long is closed.
+/// A connection that completes no handshake or request head for this long is closed.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
+const LARGEST_HEAD: usize = 64 << 10;
+const MAX_CONNECTIONS: usize = 4096;
 
-pub struct Listener(TcpListener);
-
-impl Listener {
-    pub async fn bind(address: &Address) -> Result<Self> {
-        let candidates = address.resolve().with_context(|| format!("cannot resolve {address}"))?;
-        if candidates.iter().any(|candidate| !candidate.ip().is_loopback()) {
-            bail!("{address} is not a loopback address: listen on 127.0.0.1");
-        }
-        let remedy =
-            || format!("cannot listen on {address} (choose another address with --listen)");
-        Ok(Self(TcpListener::bind(&candidates[..]).await.with_context(remedy)?))
-    }
-
-    pub fn address(&self) -> Address {
-        self.0.local_addr().map(Into::into).unwrap_or_default()
-    }
+struct Server {
+    router: Router,
+    access: Arc<ArcSwap<Access>>,
+    bodies: Bodies,
+    stopping: watch::Receiver<bool>,
 }
 
-/// Serves until `stopping` is true, and then until the running requests are answered.
+/// Serves until the daemon is stopping, and then until the running requests are answered.
 pub async fn serve(
     listener: Listener,
-    replug: Replug,
-    consul: Option<Consul>,
-    mut stopping: watch::Receiver<bool>,
+    api: Api,
+    access: Arc<ArcSwap<Access>>,
+    max_connections: Option<usize>,
 ) {
-    let patience = replug.registry.limits.call_timeout;
-    let router = router(Arc::new(Api {
-        replug,
-        consul,
+    let (limits, mut stopping) = (api.replug.registry.limits, api.stopping.clone());
+    let server = Arc::new(Server {
+        router: router(Arc::new(api)),
+        access,
+        bodies: Bodies::new(limits.max_payload_size),
         stopping: stopping.clone(),
-        boot: crate::info::now_ms(),
-    }));
-    let mut connections = JoinSet::new();
-    let told = stopping.clone();
+    });
+    let (mut tasks, mut crowd) =
+        (JoinSet::new(), Crowd::new(max_connections.unwrap_or(MAX_CONNECTIONS)));
     loop {
         tokio::select! {
-            accepted = listener.0.accept() => match accepted {
-                Ok((stream, _)) => drop(connections.spawn(converse(stream, router.clone(), told.clone()))),
+            biased;
+            _ = stopping.changed() => break,
+            Some(ended) = tasks.join_next_with_id() => crowd.leave(ended.map_or_else(|e| e.id(), |(id, _)| id)),
+            accepted = listener.accept() => match accepted {
+                Ok((stream, peer)) => {
+                    let merit = Arc::<Merit>::default();
+                    crowd.join(tasks.spawn(server.clone().converse(stream, peer.is_some(), merit.clone())), peer, merit);
+                }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             },
-            Some(_) = connections.join_next() => {}
-            _ = stopping.changed() => break,
         }
     }
     drop(listener);
-    let _ = tokio::time::timeout(patience, connections.join_all()).await;
+    let _ =
+        timeout(limits.call_timeout, async { while tasks.join_next().await.is_some() {} }).await;
 }
 
-async fn converse(stream: TcpStream, router: Router, mut stopping: watch::Receiver<bool>) {
-    let _ = stream.set_nodelay(true);
-    let service = hyper::service::service_fn(move |request: hyper::Request<_>| {
-        let routed = access::check(request.headers()).map(|()| router.clone().call(request));
-        async move {
-            match routed {
-                Ok(response) => response.await,
-                Err(refusal) => Ok(refusal.into_response()),
-            }
+impl Server {
+    async fn converse(
+        self: Arc<Self>,
+        mut stream: Box<dyn Stream>,
+        is_tcp: bool,
+        merit: Arc<Merit>,
+    ) -> Option<()> {
+        let mut stopping = self.stopping.clone();
+        let tls = self.access.load().tls.clone();
+        if let Some(tls) = tls {
+            stream = tokio::select! {
+                secured = timeout(HEAD_TIMEOUT, tls.accept(stream)) => Box::new(secured.ok()?.ok()?),
+                _ = stopping.changed() => return None,
+            };
         }
-    });
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-    let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
-    tokio::select! {
-        _ = &mut connection => return,
-        _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
+        let service = hyper::service::service_fn(|request| async {
+            Ok::<_, Infallible>(self.answer(request, is_tcp, &merit).await.into_response())
+        });
+        let mut http = http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT).max_buf_size(LARGEST_HEAD);
+        let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
+        tokio::select! {
+            ended = &mut connection => return ended.ok(),
+            _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
+        }
+        connection.await.ok()
     }
-    let _ = connection.await;
+
+    async fn answer(
+        &self,
+        request: Request<Incoming>,
+        is_tcp: bool,
+        merit: &Merit,
+    ) -> Result<Response, ApiError> {
+        let (head, body) = request.into_parts();
+        self.access.load().check(head.uri.path(), &head.headers, is_tcp)?;
+        let (body, _share) = self.bodies.read(body).await?;
+        merit.is_being_answered();
+        let Ok(response) =
+            self.router.clone().call(Request::from_parts(head, axum::body::Body::from(body))).await;
+        merit.has_been_answered();
+        Ok(response)
+    }
 }

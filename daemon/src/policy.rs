@@ -1,0 +1,52 @@
+//! The rules that can change while replug runs: what is trusted, and how each plugin is run.
+
+use crate::trust::Trust;
+use crate::{Isolation, Name};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(Clone, Default)]
+pub(crate) struct Policy {
+    pub trust: Trust,
+    /// Where the manifest was read from, to be watched.
+    pub manifest_file: Option<PathBuf>,
+    pub isolation: Isolation,
+    pub call_timeout: Duration,
+    pub overrides: BTreeMap<Name, Overrides>,
+}
+
+/// How one plugin is run, where that differs from the rest.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Overrides {
+    /// Where it runs.
+    pub isolation: Option<Isolation>,
+    /// The longest that one of its calls may take.
+    pub call_timeout: Option<Duration>,
+    /// The most bytes that its worker may allocate. Needs process isolation.
+    pub max_memory: Option<u64>,
+    /// Variables for its worker. Needs process isolation.
+    pub env: BTreeMap<String, String>,
+}
+
+/// How one plugin is run, with the defaults filled in.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Placement {
+    pub isolation: Isolation,
+    pub call_timeout: Duration,
+    pub max_memory: Option<u64>,
+    pub env: BTreeMap<String, String>,
+}
+
+impl Policy {
+    pub fn placement(&self, name: &Name) -> Placement {
+        let own = self.overrides.get(name).cloned().unwrap_or_default();
+        Placement {
+            isolation: own.isolation.unwrap_or(self.isolation),
+            call_timeout: own.call_timeout.unwrap_or(self.call_timeout),
+            max_memory: own.max_memory,
+            env: own.env,
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Decides whether a snapshot may be built and loaded. This comes before cargo, as a build already
+//! runs the plugin's code.
+
+mod manifest;
+pub(crate) mod signature;
+
+pub(crate) use manifest::Listed;
+pub use manifest::Manifest;
+pub use signature::TrustedKey;
+
+use crate::{Digest, Name, Snapshot};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+pub(crate) type Validator = Arc<dyn Fn(&str, &Snapshot) -> Result<(), String> + Send + Sync>;
+
+#[derive(Clone, Default)]
+pub(crate) struct Trust {
+    pub keys: Vec<TrustedKey>,
+    pub manifest: Option<Manifest>,
+    pub validator: Option<Validator>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Accepted {
+    /// Without anything that the rules could not vouch for.
+    pub snapshot: Snapshot,
+    /// When it was signed, if signatures are required.
+    pub signed_at: Option<u64>,
+}
+
+impl Trust {
+    pub fn check(&self, name: &Name, snapshot: &Snapshot) -> Result<Accepted, String> {
+        let pin = self.pin(name);
+        if let Some(pin) = pin.filter(|pin| *pin != snapshot.digest()) {
+            return Err(format!(
+                "its digest is {}, but the manifest pins {pin}: restore the source, or run \
+                 `replug hash --update` on the manifest",
+                snapshot.digest()
+            ));
+        }
+        let accepted = match (&self.keys[..], pin) {
+            // A pin does not cover the lock file that a push adds.
+            ([], Some(_)) => {
+                Accepted { snapshot: snapshot.clone().with_lock(None), signed_at: None }
+            }
+            ([], None) => Accepted { snapshot: snapshot.clone(), signed_at: None },
+            (keys, _) => {
+                let (snapshot, signed_at) = signature::verify(snapshot, keys)?;
+                Accepted { snapshot, signed_at: Some(signed_at) }
+            }
+        };
+        if let Some(validator) = &self.validator {
+            let verdict = catch_unwind(AssertUnwindSafe(|| validator(name, &accepted.snapshot)));
+            verdict.unwrap_or_else(|_| Err("the host's validation hook panicked".into()))?;
+        }
+        Ok(accepted)
+    }
+
+    pub fn is_required(&self, name: &Name) -> bool {
+        self.listed(name).is_some_and(|listed| listed.required)
+    }
+
+    fn pin(&self, name: &Name) -> Option<Digest> {
+        self.listed(name)?.pin
+    }
+
+    fn listed(&self, name: &Name) -> Option<&Listed> {
+        self.manifest.as_ref()?.get(name)
+    }
+}
