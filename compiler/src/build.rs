@@ -139,17 +139,27 @@ impl Build<'_> {
         sdk::unpack(&sdk)?;
         drop(unpacking);
 
-        // Starting from the versions that the first plugin got needs no network, and lets
-        // plugins share the SDK's compiled dependencies.
-        let (lock, common) = (self.workspace.root().join("Cargo.lock"), sdk.with_extension("lock"));
-        let given = self.cargo.layout.lock.map(<[u8]>::to_vec);
-        match given.or_else(|| fs::read(&lock).or_else(|_| fs::read(&common)).ok()) {
+        // Starting from the versions that the first plugin got needs no network, and lets plugins
+        // share the SDK's compiled dependencies. A lock file that came with one version is never
+        // the start for another, which nobody may have vouched for it with.
+        let root = self.workspace.root();
+        let (lock, own, common) =
+            (root.join("Cargo.lock"), root.join("own.lock"), sdk.with_extension("lock"));
+        let given = self.cargo.layout.lock;
+        match given
+            .map(<[u8]>::to_vec)
+            .or_else(|| fs::read(&own).or_else(|_| fs::read(&common)).ok())
+        {
             Some(start) if !start.is_empty() => write_atomically(&lock, &start, false)?,
             _ => files::remove(&lock)?,
         }
         let metadata = timed(self.compiler, &mut self.time_left, self.cargo.resolve()).await?;
-        if self.cargo.layout.lock.is_none() && !common.exists() {
-            write_atomically(&common, &fs::read(&lock)?, false)?;
+        if given.is_none() {
+            let resolved = fs::read(&lock)?;
+            write_atomically(&own, &resolved, true)?;
+            if !common.exists() {
+                write_atomically(&common, &resolved, true)?;
+            }
         }
         Ok(metadata)
     }

@@ -24,6 +24,10 @@ const OVERRIDDEN: [&str; 5] = [
     "RUSTC_WORKSPACE_WRAPPER",
 ];
 
+/// A macro cannot see a crate's dependencies, so it cannot say this itself.
+const RUNTIME_HELP: &str = "help: an `async fn` needs a runtime: add to [dependencies] \
+                            tokio = { version = \"1\", features = [\"rt-multi-thread\"] }\n\n";
+
 pub(crate) struct Cargo<'a> {
     pub toolchain: &'a Toolchain,
     pub root: &'a Path,
@@ -194,6 +198,11 @@ impl Messages {
             }
         }
         text.push_str(&layout.translate(&rendered));
+        let needs_runtime =
+            said.message.contains("`tokio`") || said.message.contains("`new_multi_thread`");
+        if is_error && needs_runtime && !text.contains(RUNTIME_HELP) {
+            text.push_str(RUNTIME_HELP);
+        }
         let primary = said.spans.iter().filter(|span| span.is_primary && is_error);
         let mut places = primary.flat_map(expansions);
         self.diagnostics.extend(places.find_map(|span| {

@@ -1,15 +1,19 @@
 //! Says what to watch and how to run it, and starts replug.
 
 use crate::board::Board;
+use crate::intercept::Interceptor;
 use crate::policy::Policy;
-use crate::registry::Registry;
+use crate::registry::{Environment, Registry, Service};
 use crate::store::Store;
 use crate::supervisor::{Callbacks, Jobs, Observer, Supervisor};
+use crate::{Call, CallError, Next};
 use crate::{
     Directory, Isolation, Limits, Manifest, Name, Overrides, Plugin, Replug, Snapshot, Source,
     StartError, TrustedKey,
 };
 use replug_compiler::Compiler;
+use serde_json::Value;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -24,6 +28,8 @@ pub struct Builder {
     cache_dir: Option<PathBuf>,
     pub(crate) policy: Policy,
     callbacks: Callbacks,
+    interceptors: Vec<Interceptor>,
+    services: BTreeMap<Name, Service>,
     limits: Limits,
     pub(crate) observer: Option<Arc<dyn Observer>>,
 }
@@ -47,7 +53,8 @@ impl Builder {
     }
 
     /// Keeps each plugin's last good version here, so that it serves after a restart even if its
-    /// source is broken or away. The directory is locked. Without one, nothing is kept.
+    /// source is broken or away, and its settings and own files. The directory is locked.
+    /// Without one, nothing is kept.
     pub fn data_dir(mut self, folder: impl Into<PathBuf>) -> Self {
         self.data_dir = Some(folder.into());
         self
@@ -109,6 +116,27 @@ impl Builder {
         self
     }
 
+    /// Offers plugins a service, which they reach with `host::call` and may list in `requires`.
+    /// It gets the command and its arguments, on the thread of the call.
+    pub fn service(
+        mut self,
+        name: Name,
+        service: impl Fn(&str, Value) -> Result<Value, String> + Send + Sync + 'static,
+    ) -> Self {
+        self.services.insert(name, Box::new(service));
+        self
+    }
+
+    /// Wraps every call of a command, from wherever it comes. It may change the arguments or the
+    /// result, or answer without going on. The first interceptor is the outermost.
+    pub fn intercept(
+        mut self,
+        interceptor: impl Fn(Call<'_>, Next<'_>) -> Result<Vec<u8>, CallError> + Send + Sync + 'static,
+    ) -> Self {
+        self.interceptors.push(Box::new(interceptor));
+        self
+    }
+
     /// Replaces the default limits.
     pub fn limits(mut self, limits: Limits) -> Self {
         self.limits = limits;
@@ -137,11 +165,7 @@ impl Builder {
 
     pub(crate) fn start_with(self, store: Store) -> Result<Replug, StartError> {
         let board = Arc::<Board>::default();
-        let jobs = Jobs {
-            compiler: compiler(self.cache_dir, &self.limits)?,
-            board: board.clone(),
-            observer: self.observer,
-        };
+        let compiler = compiler(self.cache_dir, &self.limits)?;
         let threadless = |error| StartError(format!("cannot start replug's threads: {error}"));
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .worker_threads(2)
@@ -157,16 +181,21 @@ impl Builder {
             .enable_all()
             .build()
             .map_err(threadless)?;
-        let registry = Arc::new(Registry::new(self.limits, runtime.handle().clone()));
+        let registry = Arc::new(Registry::new(Environment {
+            // A plugin may change the working directory.
+            data_dir: self.data_dir.map(|folder| std::path::absolute(&folder).unwrap_or(folder)),
+            interceptors: self.interceptors,
+            services: self.services,
+            ..Environment::new(self.limits, runtime.handle().clone())
+        }));
+        let jobs = Jobs {
+            compiler,
+            registry: registry.clone(),
+            board: board.clone(),
+            observer: self.observer,
+        };
         let (inbox, messages) = tokio::sync::mpsc::unbounded_channel();
-        let supervisor = Supervisor::new(
-            self.sources,
-            store,
-            registry.clone(),
-            jobs,
-            self.callbacks,
-            inbox.clone(),
-        );
+        let supervisor = Supervisor::new(self.sources, store, jobs, self.callbacks, inbox.clone());
         let policy = Policy { call_timeout: self.limits.call_timeout, ..self.policy };
         Replug::run(runtime, supervisor.run(policy, messages), registry, board, inbox)
             .map_err(threadless)

@@ -1,9 +1,10 @@
 //! The running system, as the embedding program holds it.
 
 use crate::board::Board;
-use crate::registry::Registry;
+use crate::registry::{Collector, Context, Registry};
 use crate::supervisor::Message;
 use crate::{Builder, CallError, ErrorCode, Events, Plugin, StartError, plugin};
+use crate::{Messages, Response, Selection, fan_out};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
@@ -101,19 +102,65 @@ impl Replug {
         command: &str,
         arguments: impl Serialize,
     ) -> Result<R, CallError> {
-        plugin::call_async(&*self.registry.get(plugin)?, command, arguments).await
+        plugin::call_async(&self.registry.get(plugin)?, command, arguments).await
+    }
+
+    /// Calls a command on each selected plugin that has it, and gives every outcome, by name.
+    pub fn call_all(
+        &self,
+        selection: &Selection,
+        command: &str,
+        arguments: impl Serialize,
+    ) -> Result<Vec<Response>, CallError> {
+        pollster::block_on(self.call_all_async(selection, command, arguments))
+    }
+
+    /// As [`call_all`](Self::call_all).
+    pub async fn call_all_async(
+        &self,
+        selection: &Selection,
+        command: &str,
+        arguments: impl Serialize,
+    ) -> Result<Vec<Response>, CallError> {
+        fan_out::call_all(self, selection, command, plugin::encode(arguments)?).await
+    }
+
+    /// Publishes an event on the bus, and does not wait for its subscribers.
+    pub fn publish(&self, topic: &str, data: impl Serialize) -> Result<(), CallError> {
+        self.registry.publish(topic, &plugin::encode(data)?, None).map(drop)
+    }
+
+    /// Publishes an event, and blocks until each subscribing plugin has responded.
+    pub fn collect(&self, topic: &str, data: impl Serialize) -> Result<Vec<Response>, CallError> {
+        pollster::block_on(self.collect_async(topic, data))
+    }
+
+    /// As [`collect`](Self::collect).
+    pub async fn collect_async(
+        &self,
+        topic: &str,
+        data: impl Serialize,
+    ) -> Result<Vec<Response>, CallError> {
+        let collector = Collector { context: Context::root(), plugin: None };
+        let receipts = self.registry.publish(topic, &plugin::encode(data)?, Some(collector))?;
+        Ok(self.registry.collect(receipts).await)
+    }
+
+    /// Listens to the bus. In `topics`, `*` stands for any text.
+    pub fn listen(&self, topics: &str) -> Result<Messages, CallError> {
+        self.registry.listen(topics)
     }
 
     /// Starts a plugin's newest source again, and blocks until it serves or has failed. The
-    /// result's status says which.
-    pub fn reload(&self, plugin: &str) -> Result<Plugin, CallError> {
-        pollster::block_on(self.reload_async(plugin))
+    /// result's status says which. Its `#[state]` is carried over, unless `reset_state`.
+    pub fn reload(&self, plugin: &str, reset_state: bool) -> Result<Plugin, CallError> {
+        pollster::block_on(self.reload_async(plugin, reset_state))
     }
 
     /// As [`reload`](Self::reload).
-    pub async fn reload_async(&self, plugin: &str) -> Result<Plugin, CallError> {
+    pub async fn reload_async(&self, plugin: &str, reset_state: bool) -> Result<Plugin, CallError> {
         let (reply, reloaded) = oneshot::channel();
-        self.send(Message::Reload(plugin.to_owned(), reply));
+        self.send(Message::Reload { name: plugin.to_owned(), reset_state, reply });
         reloaded.await.map_err(|_| CallError::new(ErrorCode::Unavailable, "replug is stopping"))?
     }
 

@@ -1,6 +1,6 @@
 //! What can be known about a plugin: the same in the library, over HTTP and on the command line.
 
-use crate::{Diagnostic, Digest, Name};
+use crate::{Diagnostic, Digest, Name, Setting};
 use serde::{Deserialize, Serialize};
 
 /// A plugin at one moment.
@@ -29,6 +29,8 @@ pub struct PluginInfo {
     pub reload_ms: Option<u64>,
     /// The serving version's commands.
     pub commands: Vec<Command>,
+    /// The topics that it subscribes to.
+    pub subscriptions: Vec<String>,
     /// What the serving version declares about itself.
     #[serde(flatten)]
     pub metadata: Metadata,
@@ -100,12 +102,26 @@ pub struct Metadata {
     pub icon: Option<String>,
     /// Labels to select it by.
     pub tags: Vec<String>,
+    /// The services that it answers for, besides its own name.
+    pub provides: Vec<Name>,
+    /// The plugins and services that must serve before it starts.
+    pub requires: Vec<Name>,
+    /// Its settings, without their values.
+    pub settings: Vec<Setting>,
 }
 
 impl Metadata {
     pub(crate) fn parse(declared: &serde_json::Value) -> Result<Self, String> {
-        serde_path_to_error::deserialize(declared)
-            .map_err(|error| format!("mend [package.metadata.replug]: {error}"))
+        let wrong = |error: String| format!("mend [package.metadata.replug]: {error}");
+        let mut declared = declared.clone();
+        // They are declared as nested tables, and shown as lists.
+        let settings = declared
+            .as_object_mut()
+            .and_then(|fields| fields.remove("settings"))
+            .unwrap_or_default();
+        let rest =
+            serde_path_to_error::deserialize(declared).map_err(|error| wrong(error.to_string()))?;
+        Ok(Self { settings: crate::settings::declare(&settings, "").map_err(wrong)?, ..rest })
     }
 }
 
@@ -123,6 +139,7 @@ impl PluginInfo {
             loaded_at: None,
             reload_ms: None,
             commands: Vec::new(),
+            subscriptions: Vec::new(),
             metadata: Metadata::default(),
         }
     }

@@ -24,8 +24,11 @@ mod board;
 mod builder;
 mod error;
 mod event;
+mod fan_out;
+mod generate;
 mod host;
 mod info;
+mod intercept;
 mod limits;
 mod metrics;
 mod plugin;
@@ -35,6 +38,7 @@ mod registry;
 mod runner;
 #[cfg(feature = "service")]
 mod service;
+mod settings;
 mod store;
 mod supervisor;
 mod text;
@@ -43,11 +47,15 @@ mod trust;
 pub use builder::Builder;
 pub use error::{CallError, ErrorCode, StartError};
 pub use event::{Event, Events};
+pub use fan_out::{Response, Selection};
+pub use generate::{GenerateError, generate};
 pub use host::Replug;
 pub use info::{Argument, Command, Metadata, PluginInfo, Status};
+pub use intercept::{Call, Next};
 pub use limits::{Isolation, Limits};
 pub use plugin::Plugin;
 pub use policy::Overrides;
+pub use registry::{Message, Messages};
 pub use replug_compiler::Diagnostic;
 #[cfg(feature = "consul")]
 pub use replug_watcher::consul::{Consul, ConsulError};
@@ -55,6 +63,7 @@ pub use replug_watcher::{
     Digest, Directory, Feed, File, InvalidName, Kind, Memory, Name, Snapshot, Source, Watching,
 };
 pub use runner::{Symbol, run_worker_if_asked};
+pub use settings::{Setting, SettingKind};
 pub use trust::{Manifest, TrustedKey};
 
 #[cfg(feature = "service")]

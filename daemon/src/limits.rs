@@ -41,6 +41,10 @@ pub struct Limits {
     pub max_running_calls: usize,
     /// Calls that wait for one plugin: 1,024.
     pub max_waiting_calls: usize,
+    /// Events that wait for one subscriber: 65,536.
+    pub max_waiting_events: usize,
+    /// Calls from plugins within one another: 16.
+    pub max_call_depth: usize,
     /// Retired versions of one in-process plugin that cannot be unloaded: 64.
     pub max_lingering: usize,
     /// Bytes in the cache directory: 10 GiB.
@@ -61,6 +65,8 @@ impl Default for Limits {
             build_timeout: Duration::from_secs(15 * 60),
             max_running_calls: 64,
             max_waiting_calls: 1024,
+            max_waiting_events: 65_536,
+            max_call_depth: 16,
             max_lingering: 64,
             max_cache_size: 10 << 30,
         }

@@ -1,9 +1,11 @@
 //! The handle through which a host calls one plugin.
 
-use crate::registry::Slot;
+use crate::registry::{Context, Slot};
+use crate::settings::Rejection;
 use crate::{CallError, ErrorCode, PluginInfo, Snapshot, Symbol};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use std::cell::Cell;
 use std::sync::Arc;
 
@@ -52,6 +54,19 @@ impl Plugin {
         call_async(&self.slot, command, arguments).await
     }
 
+    /// The serving version's settings. A secret shows only as `{"set":true}` or `{"set":false}`.
+    pub fn settings(&self) -> Result<Value, CallError> {
+        let visible = self.slot.settings.visible(&self.slot.serving()?.metadata.settings);
+        visible.map_err(|reason| (&Rejection::Unstored(reason)).into())
+    }
+
+    /// Checks and stores some settings, all or none, and the next call sees them. Those that are
+    /// left out stay as they are, and a null unsets one.
+    pub fn set_settings(&self, changes: Value) -> Result<(), CallError> {
+        let changed = self.slot.settings.change(&self.slot.serving()?.metadata.settings, changes);
+        changed.map_err(|rejection| (&rejection).into())
+    }
+
     /// Looks up a function or static that the serving version exports with `#[unsafe(no_mangle)]`.
     /// Only in-process plugins have symbols.
     ///
@@ -91,7 +106,7 @@ pub(crate) fn call<R: DeserializeOwned>(
     }
     let (mut json, mut answer) = BUFFERS.try_with(Cell::take).unwrap_or_default();
     serde_json::to_writer(&mut json, &arguments).map_err(unencodable)?;
-    slot.call(command, &json, &mut answer)?;
+    slot.call(Context::root(), command, &json, &mut answer)?;
     let result = decode(&answer);
     if json.capacity() + answer.capacity() <= KEPT {
         json.clear();
@@ -102,7 +117,7 @@ pub(crate) fn call<R: DeserializeOwned>(
 }
 
 pub(crate) async fn call_async<R: DeserializeOwned>(
-    slot: &Slot,
+    slot: &Arc<Slot>,
     command: &str,
     arguments: impl Serialize,
 ) -> Result<R, CallError> {

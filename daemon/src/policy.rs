@@ -28,6 +28,8 @@ pub struct Overrides {
     pub max_memory: Option<u64>,
     /// Variables for its worker. Needs process isolation.
     pub env: BTreeMap<String, String>,
+    /// Values for its settings, as an object. Those set at run time win over them.
+    pub settings: serde_json::Value,
 }
 
 /// How one plugin is run, with the defaults filled in.

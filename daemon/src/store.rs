@@ -2,6 +2,7 @@
 //!
 //! Format 1: the file `format` holds `1`; `lock` names the process that holds it; `last-good/NAME`
 //! is one line of JSON that says where the version came from, followed by its bundle;
+//! `settings/` and `plugins/` hold each plugin's settings and own files;
 //! `signed/NAME` is the time of the newest signature accepted;
 //! `source-HASH` is the last index at which a Consul prefix had keys.
 

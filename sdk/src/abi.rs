@@ -118,8 +118,24 @@ impl Op {
     pub const SHUTDOWN: Self = Self(3);
     /// To a plugin: run the command `name`.
     pub const CALL: Self = Self(4);
+    /// To a plugin: run the subscriber whose number in the description is `name`.
+    pub const EVENT: Self = Self(5);
+    /// To a plugin: write out its state, for [`Op::RESTORE`].
+    pub const SAVE: Self = Self(6);
+    /// To a plugin: take over the state in `payload`.
+    pub const RESTORE: Self = Self(7);
     /// To a host: log the plain text `payload` at the level `name`.
     pub const LOG: Self = Self(64);
+    /// To a host: call `name`, which is `TARGET/COMMAND`.
+    pub const HOST_CALL: Self = Self(65);
+    /// To a host: publish on the topic `name`.
+    pub const PUBLISH: Self = Self(66);
+    /// To a host: publish on the topic `name`, and give the responses.
+    pub const COLLECT: Self = Self(67);
+    /// To a host: give the plugin's settings.
+    pub const SETTINGS: Self = Self(68);
+    /// To a host: give the bytes of the path of the plugin's directory.
+    pub const DATA_DIR: Self = Self(69);
 }
 
 /// How a request ended. With [`Status::OK`] the reply is JSON, otherwise a message.

@@ -155,7 +155,7 @@ mod tests {
         name.repeat(times.unwrap_or(1))
     }
     crate::__register! {
-        Command "greet" greet "" "String"
+        Command plain "greet" greet "" "String"
         (0 name "name" "&str" [String] [&name])
         (1 times "times" "Option<usize>" [Option<usize>] [times])
     }

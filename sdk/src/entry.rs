@@ -2,9 +2,9 @@
 
 use crate::abi::{self, Op, Reply, Request, Status};
 use crate::arguments::Arguments;
-use crate::item::{Function, Kind, functions};
+use crate::item::{Function, Kind, functions, states};
 use crate::outcome::Failure;
-use crate::{link, logger, panics, reclaim};
+use crate::{link, logger, panics, reclaim, runtime, state};
 use serde_json::{Value, json};
 
 #[unsafe(export_name = "replug_plugin")]
@@ -43,10 +43,35 @@ fn serve(request: &Request<'_>, output: &mut Vec<u8>) -> Result<(), Failure> {
             run(command, payload, output)
         }
         Op::DESCRIBE => describe().map(|json| *output = json.to_string().into_bytes()),
-        Op::INIT => functions(Kind::Init).try_for_each(|hook| run(hook, b"", output)),
-        Op::SHUTDOWN => functions(Kind::Shutdown).try_for_each(|hook| run(hook, b"", output)),
+        Op::EVENT => {
+            let number = str::from_utf8(name).ok().and_then(|number| number.parse().ok());
+            let subscriber = number.and_then(|number| functions(Kind::Subscriber).nth(number));
+            run(
+                subscriber.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such subscriber"))?,
+                payload,
+                output,
+            )
+        }
+        Op::SAVE => state::save(output),
+        Op::RESTORE => state::restore(payload).inspect_err(|_| release()),
+        Op::INIT => hook(Kind::Init, output).inspect_err(|_| release()),
+        Op::SHUTDOWN => {
+            let stopped = hook(Kind::Shutdown, output);
+            release();
+            stopped
+        }
         _ => Err(Failure::new(Status::UNKNOWN, "no such operation")),
     }
+}
+
+fn hook(kind: Kind, output: &mut Vec<u8>) -> Result<(), Failure> {
+    panics::contain(|| functions(kind).try_for_each(|hook| run(hook, b"", output)))
+}
+
+/// Frees what the SDK holds for a version that will not be called again.
+fn release() {
+    runtime::stop();
+    states().for_each(|(_, state)| state.clear());
 }
 
 fn run(function: &'static Function, json: &[u8], output: &mut Vec<u8>) -> Result<(), Failure> {
@@ -64,10 +89,17 @@ fn describe() -> Result<Value, Failure> {
     }
     let mut commands: Vec<_> = functions(Kind::Command).collect();
     commands.sort_by_key(|command| command.name);
-    if let Some(pair) = commands.windows(2).find(|pair| pair[0].name == pair[1].name) {
-        let name = pair[0].name;
-        return invalid(format!("two commands are named `{name}`: rename one"));
+    let mut states = Vec::from_iter(states().map(|(name, _)| name));
+    states.sort_unstable();
+    for (what, names) in
+        [("commands", &Vec::from_iter(commands.iter().map(|c| c.name))), ("states", &states)]
+    {
+        if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
+            return invalid(format!("two {what} are named `{}`: rename one", pair[0]));
+        }
     }
+    let subscriptions =
+        functions(Kind::Subscriber).map(|subscriber| Value::from_iter(subscriber.name.split(' ')));
     let commands = commands.iter().map(|command| {
         let parameters = command.parameters.iter();
         let arguments = parameters.map(|p| json!({ "name": p.name, "type": p.ty }));
@@ -78,5 +110,7 @@ fn describe() -> Result<Value, Failure> {
             "returns": command.returns,
         })
     });
-    Ok(json!({ "commands": Value::from_iter(commands) }))
+    Ok(
+        json!({ "commands": Value::from_iter(commands), "states": states, "subscriptions": Value::from_iter(subscriptions) }),
+    )
 }

@@ -3,6 +3,7 @@
 
 use crate::arguments::Arguments;
 use crate::outcome::Failure;
+use crate::state::Carried;
 
 /// One annotated item.
 pub enum Item {
@@ -10,6 +11,8 @@ pub enum Item {
     Nothing,
     /// A function that the host may ask for.
     Function(&'static Function),
+    /// A state, with its name.
+    State(&'static str, &'static dyn Carried),
 }
 
 /// An annotated function and the code that calls it.
@@ -37,6 +40,8 @@ pub enum Kind {
     Init,
     /// `#[shutdown]`
     Shutdown,
+    /// `#[subscribe]`. Its name is its topics, with spaces between.
+    Subscriber,
 }
 
 /// A function's parameter.
@@ -58,12 +63,23 @@ macro_rules! __item {
     };
 }
 
+/// Adds a state to the table.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __state {
+    ($name:literal $state:ident) => {
+        const _: () = {
+            $crate::__item!($crate::__private::Item::State($name, &$state));
+        };
+    };
+}
+
 /// Adds a [`Function`] to the table.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __register {
     (
-        $kind:ident $name:literal $function:ident $doc:literal $returns:literal
+        $kind:ident $how:ident $name:literal $function:ident $doc:literal $returns:literal
         $(($index:literal $variable:ident $label:literal $shown:literal [$owned:ty] [$passed:expr]))*
     ) => {
         const _: () = {
@@ -80,7 +96,7 @@ macro_rules! __register {
                     })*
                 }
                 $(let $variable = arguments.or_absent($index, $variable)?;)*
-                let returned = $function($($passed),*);
+                let returned = $crate::__finish!($how $function($($passed),*));
                 (&returned).replug_encoder().encode(returned, output)
             }
             $crate::__item!($crate::__private::Item::Function(&$crate::__private::Function {
@@ -93,6 +109,22 @@ macro_rules! __register {
             }));
         };
     };
+}
+
+/// Gives a call's result. Only the `async` form names tokio, so only its users need that.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __finish {
+    (plain $call:expr) => {
+        $call
+    };
+    (async $call:expr) => {{
+        let runtime = $crate::__private::runtime(|| {
+            ::tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()
+        });
+        // In-process, a call may come back into this plugin on a thread that is already in it.
+        ::tokio::task::block_in_place(|| runtime.block_on($call))
+    }};
 }
 
 crate::__item!(Item::Nothing);
@@ -114,6 +146,13 @@ fn all() -> &'static [Item] {
 pub(crate) fn functions(kind: Kind) -> impl Iterator<Item = &'static Function> {
     all().iter().filter_map(move |item| match item {
         Item::Function(function) if function.kind == kind => Some(*function),
+        _ => None,
+    })
+}
+
+pub(crate) fn states() -> impl Iterator<Item = (&'static str, &'static dyn Carried)> {
+    all().iter().filter_map(|item| match item {
+        Item::State(name, state) => Some((*name, *state)),
         _ => None,
     })
 }

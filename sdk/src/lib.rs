@@ -18,12 +18,17 @@
 pub mod abi;
 mod arguments;
 mod entry;
+pub mod host;
 mod item;
 mod link;
 mod logger;
 mod outcome;
 mod panics;
 mod reclaim;
+mod runtime;
+mod state;
+
+pub use state::{State, StateGuard};
 
 /// Makes a function callable from outside the plugin.
 ///
@@ -41,7 +46,81 @@ mod reclaim;
 /// }
 /// # assert_eq!(parse("ff", Some(16)).unwrap(), 255);
 /// ```
+///
+/// A plugin that depends on `tokio` with the feature `rt-multi-thread` may write `async fn`, here
+/// and under the other attributes. It gets one runtime, which ends after `#[shutdown]`.
+///
+/// ```
+/// #[replug_sdk::command]
+/// async fn both() -> replug_sdk::Result<u8> {
+///     let (one, two) = (tokio::spawn(async { 1 }), tokio::spawn(async { 2 }));
+///     Ok(one.await? + two.await?)
+/// }
+/// ```
 pub use replug_sdk_macros::command;
+
+/// Carries a static [`State`] over reloads, by its name, with no write of any call lost.
+///
+/// The value is any `Default` serde type that JSON can hold. If it no longer fits the new version's
+/// type, that version is rejected. It lives in memory: a crash or a restart resets it.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[state]
+/// static HITS: State<u64> = State::new();
+///
+/// #[command]
+/// fn hit() -> u64 {
+///     let mut hits = HITS.lock();
+///     *hits += 1;
+///     *hits
+/// }
+/// # assert_eq!((hit(), hit()), (1, 2));
+/// ```
+pub use replug_sdk_macros::state;
+
+/// Calls a function with each [`Event`] on these topics, in which `*` stands for any text.
+///
+/// A plugin gets its events one at a time, in the order of each publisher. What the function
+/// returns goes to a publisher that collects responses. `replug.*` gives the lifecycle events.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[subscribe("orders.*", "refunds.*")]
+/// fn seen(event: Event) -> String {
+///     format!("{} of {}", event.topic, event.data["item"])
+/// }
+/// ```
+pub use replug_sdk_macros::subscribe;
+
+/// What a subscriber gets. Its data is any JSON, unless another type is named.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[subscribe("temperature")]
+/// fn is_warm(event: Event<f64>) -> bool {
+///     event.data > 20.0
+/// }
+/// assert!(is_warm(Event::new("temperature", 25.0)));
+/// ```
+#[derive(Clone, Debug, serde::Deserialize)]
+#[non_exhaustive]
+pub struct Event<T = serde_json::Value> {
+    /// The topic that it was published on.
+    pub topic: String,
+    /// What was published.
+    pub data: T,
+}
+
+impl<T> Event<T> {
+    /// An event to give a subscriber in a unit test.
+    pub fn new(topic: impl Into<String>, data: T) -> Self {
+        Self { topic: topic.into(), data }
+    }
+}
 
 /// Runs a function before the plugin's first call.
 ///
@@ -101,7 +180,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// }
 /// ```
 pub mod prelude {
-    pub use crate::{Result, command, init, shutdown};
+    pub use crate::{Event, Result, State, command, host, init, shutdown};
+    pub use replug_sdk_macros::{state, subscribe};
     #[doc(no_inline)]
     pub use serde::{Deserialize, Serialize};
     #[doc(no_inline)]
@@ -114,4 +194,5 @@ pub mod __private {
     pub use crate::arguments::Arguments;
     pub use crate::item::{Function, Item, Kind, Parameter};
     pub use crate::outcome::{Failure, IsResult, IsValue};
+    pub use crate::runtime::runtime;
 }

@@ -55,6 +55,11 @@ pub fn plugin(items: &str) -> String {
     format!("use replug_sdk::prelude::*;\n{items}\n")
 }
 
+/// As [`plugin`], with this TOML in its `[package.metadata.replug]`.
+pub fn declaring(metadata: &str, items: &str) -> String {
+    format!("---\n[package.metadata.replug]\n{metadata}\n---\n{}", plugin(items))
+}
+
 /// A plugin whose command `get` answers `value`.
 pub fn answering(value: impl Into<i64>) -> String {
     plugin(&format!("#[command] fn get() -> i64 {{ {} }}", value.into()))

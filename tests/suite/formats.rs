@@ -52,3 +52,18 @@ fn consul_keys_1() {
     node.await_error("p", "failed", "upgrade this one");
     assert_eq!(node.ask("p").ok(), 1);
 }
+
+#[test]
+fn settings_and_signature_times_1() {
+    let get = "#[command] fn get() -> Result<Value> { host::settings() }";
+    let project = Project::with("p.rs", declaring("settings.n.type = 'integer'", get));
+    project.save("old.rs", answering(1));
+    project.replug(&["keygen", "key"]).ok();
+    project.replug(&["sign", "plugins", "--key", "key"]).ok();
+    project.write("data/format", "1\n");
+    project.write("data/settings/p.json", r#"{"format":1,"values":{"n":7}}"#);
+    project.write("data/signed/old", "99999999999\n");
+    let daemon = project.start(&["--data-dir", "data", "--trusted-key", "key.pub"]);
+    assert_eq!(daemon.ask("p").ok()["n"], 7);
+    daemon.await_error("old", "skipped", "downgrade");
+}

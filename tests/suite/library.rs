@@ -102,7 +102,7 @@ fn a_slow_subscriber_gets_a_scan_in_place_of_what_it_missed() {
     let mut events = replug.subscribe();
     next(&mut events);
     for _ in 0..600 {
-        replug.reload("p").unwrap();
+        replug.reload("p", false).unwrap();
     }
     let Some(Event::Scan(all)) = events.next() else { panic!("no scan") };
     assert_eq!(all[0].info().generation, 601);

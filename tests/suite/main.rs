@@ -2,6 +2,7 @@
 
 mod access;
 mod building;
+mod bus;
 mod cli;
 mod config;
 mod consul;
@@ -10,6 +11,7 @@ mod consul_outages;
 mod deploying;
 mod editing;
 mod examples;
+mod fan_out;
 mod formats;
 mod http;
 mod library;
@@ -18,6 +20,9 @@ mod manifest;
 mod running;
 mod sdk;
 mod service;
+mod services;
+mod settings;
 mod signatures;
+mod state;
 mod unloading;
 mod watching;

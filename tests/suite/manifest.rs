@@ -1,6 +1,7 @@
 //! The manifest: what loads, in what order, pinned to what.
 
 use crate::library::builder;
+use crate::services::{HOOKS, hooks_in};
 use replug_tests::*;
 use serde_json::{Value, json};
 
@@ -12,7 +13,7 @@ fn list(project: &Project, plugins: Value) {
 
 in_both_modes! {
     fn only_listed_plugins_load_in_order_and_stop_in_reverse(mode) {
-        let code = plugin(r#"#[init] fn start() { log::info!("up") } #[shutdown] fn stop() { log::info!("down") }"#);
+        let code = plugin(HOOKS);
         let project = Project::with("z.rs", uncached(&code));
         ["a.rs", "unlisted.rs", "sub/folder/other.rs"].iter().for_each(|path| project.save(path, &code));
         list(&project, json!([
@@ -26,9 +27,7 @@ in_both_modes! {
         let names = listed["plugins"].as_array().unwrap().iter().map(|plugin| plugin["name"].as_str().unwrap());
         assert_eq!(Vec::from_iter(names), ["z", "m", "absent", "a"]);
         daemon.await_error("absent", "skipped", "no source has it");
-        let log = daemon.stop();
-        let hooks = log.lines().filter_map(|line| line.split_once("INFO ")?.1.split_once(" generation=")).map(|(hook, _)| hook.replace("plugin=", "").replace('"', ""));
-        assert_eq!(Vec::from_iter(hooks), ["up z", "up m", "up a", "down a", "down m", "down z"]);
+        assert_eq!(hooks_in(&daemon.stop()), ["up z", "up m", "up a", "down a", "down m", "down z"]);
     }
 }
 

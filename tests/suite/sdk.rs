@@ -4,6 +4,22 @@ use replug_tests::*;
 use serde_json::json;
 
 in_both_modes! {
+    fn async_functions_share_one_runtime_that_ends_with_the_version(mode) {
+        let code = plugin(
+            r#"#[state] static TICKS: State<u64> = State::new();
+            #[init] async fn start() { tokio::spawn(async { loop { *TICKS.lock() += 1; tokio::time::sleep(std::time::Duration::from_millis(1)).await } }); }
+            #[command] async fn get() -> Result<bool> { Ok(tokio::spawn(async { *TICKS.lock() > 3 }).await?) }
+            #[command] async fn again() -> Result<bool> { host::call("p", "get", ()) }"#,
+        );
+        let tokio = "dependencies.tokio = { version = '1', features = ['rt-multi-thread', 'time'] }";
+        let project = Project::with("p.rs", format!("---\n{tokio}\n---\n{code}"));
+        let daemon = project.start_in(mode);
+        daemon.await_answer("p", true);
+        (0..5).for_each(|_| assert_eq!(daemon.reload("p")["status"], "ready"));
+        assert_eq!(daemon.call("p", "again", "").ok(), true);
+        wait_until("old versions to go", || proc::mapped_plugins(daemon.pid()) + proc::children(daemon.pid()).len() == 1);
+    }
+
     fn commands_take_and_give_serde_types(mode) {
         let project = Project::with("p.rs", plugin(
             r#"#[derive(Serialize, Deserialize)] struct Point { x: i32, y: i32 }
@@ -41,10 +57,15 @@ fn a_misused_attribute_says_what_to_write() {
         ("#[command] fn d((_a, _b): (u8, u8)) {}", "write `name: Type`"),
         ("struct E; impl E { #[command] fn e(&self) {} }", "write a free function"),
         ("#[command] fn f(_x: impl Sized) {}", "write a concrete type"),
+        ("#[state] fn h() {}", "write `static NAME: State<T> = State::new();`"),
+        ("#[state] static I: u8 = 0;", "cannot carry `u8`"),
+        ("#[subscribe] fn j(_event: Event) {}", "name its topics"),
+        ("#[subscribe(\"t\")] fn k() {}", "write `fn k(event: Event)`"),
         ("#[init] fn g(_x: u8) {}", "write `fn g() -> Result<()>`"),
     ];
     let project = Project::with("p.rs", plugin(&mistakes.map(|(code, _)| code).join("\n")));
     project.save("q.rs", plugin("struct Plain;\n#[command] fn a() -> Plain { Plain }"));
+    project.save("u.rs", plugin("#[command] async fn a() {}"));
     project.save(
         "twice.rs",
         plugin("#[command] fn a() {} mod m { #[replug_sdk::command] fn a() {} }"),
@@ -62,4 +83,5 @@ fn a_misused_attribute_says_what_to_write() {
     assert_contains(&report["plugins"][1]["error"], "Serialize");
     assert_eq!(report["plugins"][1]["diagnostics"][0]["line"], 3);
     assert_contains(&report["plugins"][2]["error"], "two commands are named `a`");
+    assert_contains(&report["plugins"][3]["error"], "an `async fn` needs a runtime");
 }

@@ -190,4 +190,9 @@ fn push_signs_what_it_ships_and_a_node_uses_nothing_else() {
     tamper("q");
     assert_eq!(project.start_node("a", &TRUST).ask("q").ok(), 3);
     project.start_node("trusting", &[]).await_error("q", "failed", "lock");
+
+    // Nor is it left behind for a later version that brings no lock file.
+    project.save("q.rs", uncached(&answering(4)));
+    consul.put("app/plugins/q.rs", project.read("plugins/q.rs"));
+    assert_eq!(project.start_node("trusting", &[]).ask("q").ok(), 4);
 }

@@ -5,6 +5,8 @@ mod order;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use order::Needs;
+
 use crate::{Diagnostic, Name};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -76,7 +78,7 @@ pub(crate) enum Input<V> {
         wishes: Vec<Wish<V>>,
         is_ordered: bool,
     },
-    Built(Ticket, Result<(), Failure>),
+    Built(Ticket, Result<Needs, Failure>),
     Started(Ticket, Result<(), Failure>),
     RetryDue(Ticket),
     /// Start the wanted version again, even if it is serving.
@@ -119,17 +121,20 @@ pub(crate) struct Reconciler<V> {
     plugins: BTreeMap<Name, Plugin<V>>,
     attempts: BTreeMap<Ticket, Attempt<V>>,
     first_scan: FirstScan,
+    /// What the host itself provides.
+    services: BTreeSet<Name>,
+    commits: u64,
     last_ticket: Ticket,
     effects: Vec<Effect<V>>,
 }
 
 enum FirstScan {
     Awaited,
-    /// `untried` is in the order of the listing.
+    /// `places` is empty unless they must start in order.
     UnderWay {
         untried: Vec<Name>,
         total: usize,
-        is_ordered: bool,
+        places: BTreeMap<Name, usize>,
     },
     Settled,
 }
@@ -140,6 +145,10 @@ pub(crate) struct Plugin<V> {
     pub serving: Option<V>,
     /// What serves may do so only until its replacement is ready.
     is_revoked: bool,
+    /// Those of the serving version.
+    needs: Needs,
+    /// Its place in the order in which the plugins began to serve.
+    first_served: u64,
 }
 
 struct Attempt<V> {
@@ -148,6 +157,7 @@ struct Attempt<V> {
     /// It restores the last good version, and matters only while nothing serves.
     is_fallback: bool,
     stage: Stage,
+    needs: Needs,
     /// How long to rest after the next passing failure.
     rest: Duration,
 }
@@ -157,16 +167,20 @@ enum Stage {
     Building,
     /// Built, and waiting for its turn to start.
     Waiting,
+    /// Built, and reported as lacking something that it requires.
+    Blocked,
     Starting,
     Resting,
 }
 
 impl<V: Clone + PartialEq> Reconciler<V> {
-    pub fn new() -> Self {
+    pub fn new(services: BTreeSet<Name>) -> Self {
         Self {
             plugins: BTreeMap::new(),
             attempts: BTreeMap::new(),
             first_scan: FirstScan::Awaited,
+            services,
+            commits: 0,
             last_ticket: 0,
             effects: Vec::new(),
         }
@@ -179,7 +193,8 @@ impl<V: Clone + PartialEq> Reconciler<V> {
     pub fn step(&mut self, input: Input<V>) -> Vec<Effect<V>> {
         match input {
             Input::Listed { wishes, is_ordered } => self.listed(wishes, is_ordered),
-            Input::Built(ticket, Ok(())) => {
+            Input::Built(ticket, Ok(needs)) => {
+                self.attempts.entry(ticket).and_modify(|attempt| attempt.needs = needs);
                 self.advance(ticket, Stage::Building, Stage::Waiting);
             }
             Input::Started(ticket, Ok(())) => self.commit(ticket),
@@ -218,7 +233,13 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         }
         if matches!(self.first_scan, FirstScan::Awaited) {
             let untried = wishes.iter().map(|wish| wish.name.clone()).collect();
-            self.first_scan = FirstScan::UnderWay { untried, total: wishes.len(), is_ordered };
+            let places = wishes
+                .iter()
+                .filter(|_| is_ordered)
+                .map(|wish| wish.name.clone())
+                .zip(0..)
+                .collect();
+            self.first_scan = FirstScan::UnderWay { untried, total: wishes.len(), places };
         }
         for Wish { name, want, last_good } in wishes {
             let is_revoked = last_good.is_none();
@@ -242,11 +263,16 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         self.cancel(&name, |attempt| {
             !attempt.is_fallback || matches!(&want, Want::Version(v) if *v == attempt.version)
         });
-        let serving = self.plugins.remove(&name).and_then(|plugin| plugin.serving);
-        let standing = Standing::Building;
-        let plugin =
-            Plugin { want: want.clone(), standing, serving: serving.clone(), is_revoked: false };
-        self.plugins.insert(name.clone(), plugin);
+        let plugin = self.plugins.entry(name.clone()).or_insert_with(|| Plugin {
+            want: want.clone(),
+            standing: Standing::Building,
+            serving: None,
+            is_revoked: false,
+            needs: Needs::default(),
+            first_served: 0,
+        });
+        plugin.want = want.clone();
+        let serving = plugin.serving.clone();
         match want {
             Want::Version(version) if Some(&version) == serving.as_ref() => {
                 self.stand(&name, Standing::Ready, Change::Status);
@@ -270,6 +296,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             version,
             is_fallback,
             stage: Stage::Building,
+            needs: Needs::default(),
             rest: FIRST_RETRY,
         };
         self.attempts.insert(self.last_ticket, attempt);
@@ -281,13 +308,18 @@ impl<V: Clone + PartialEq> Reconciler<V> {
     }
 
     fn commit(&mut self, ticket: Ticket) {
-        let Some(Attempt { name, version, is_fallback, .. }) = self.attempts.remove(&ticket) else {
+        let Some(Attempt { name, version, is_fallback, needs, .. }) = self.attempts.remove(&ticket)
+        else {
             return;
         };
         self.cancel(&name, |attempt| attempt.is_fallback);
         let plugin = self.plugins.get_mut(&name).expect("removal cancels a plugin's attempts");
         let change = plugin.serving.replace(version).map_or(Change::Add, |_| Change::Update);
-        plugin.is_revoked = false;
+        (plugin.is_revoked, plugin.needs) = (false, needs);
+        self.commits += 1;
+        if change == Change::Add {
+            plugin.first_served = self.commits;
+        }
         if !is_fallback {
             plugin.standing = Standing::Ready;
         }

@@ -1,32 +1,57 @@
 //! When a built version may start, and when the first scan is over.
 
-use super::{Effect, FirstScan, Reconciler, Stage};
+use super::{Attempt, Change, Effect, FirstScan, Reconciler, Stage, Standing, Ticket};
 use crate::Name;
 use std::collections::BTreeSet;
 
+/// How a version depends on others.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Needs {
+    pub requires: Vec<Name>,
+    pub provides: Vec<Name>,
+}
+
+impl Needs {
+    /// Whether the plugin `own` with these needs answers to `service`.
+    pub fn answers_to(&self, own: &Name, service: &Name) -> bool {
+        own == service || self.provides.contains(service)
+    }
+}
+
 impl<V: Clone + PartialEq> Reconciler<V> {
     pub(super) fn start_what_may(&mut self) {
-        let in_line = match &self.first_scan {
-            FirstScan::UnderWay { untried, is_ordered: true, .. } => untried.clone(),
-            _ => Vec::new(),
-        };
-        let waiting = self.attempts.iter().filter(|(_, attempt)| attempt.stage == Stage::Waiting);
-        let place = |name: &Name| in_line.iter().position(|other| other == name).unwrap_or(0);
-        let mut waiting =
-            Vec::from_iter(waiting.map(|(ticket, attempt)| (place(&attempt.name), *ticket)));
+        let waiting = self
+            .attempts
+            .iter()
+            .filter(|(_, attempt)| matches!(attempt.stage, Stage::Waiting | Stage::Blocked));
+        let mut waiting = Vec::from_iter(
+            waiting.map(|(ticket, attempt)| (self.place_in_line(&attempt.name), *ticket)),
+        );
+        if waiting.is_empty() {
+            return;
+        }
         waiting.sort_unstable();
+        let mut first_busy =
+            self.busy().filter_map(|attempt| self.place_in_line(&attempt.name)).min();
+        let mut hindered = Vec::new();
         for (place, ticket) in waiting {
-            let busy = self.busy();
-            if !in_line[..place].iter().any(|earlier| busy.contains(earlier)) {
-                self.advance(ticket, Stage::Waiting, Stage::Starting);
-                self.effects.push(Effect::Start(ticket));
+            if let Some(obstacle) = self.obstacle(&self.attempts[&ticket]) {
+                hindered.push((ticket, obstacle));
+            } else if place.zip(first_busy).is_none_or(|(place, busy)| place <= busy) {
+                first_busy = first_busy.into_iter().chain(place).min();
+                self.start(ticket);
             }
+        }
+        // What a plugin provides is known only once it is built, so a first scan gets to finish.
+        if matches!(self.first_scan, FirstScan::Settled) || self.busy().next().is_none() {
+            hindered.into_iter().for_each(|(ticket, obstacle)| self.block(ticket, obstacle));
         }
     }
 
     pub(super) fn settle(&mut self) {
         let FirstScan::UnderWay { untried, total, .. } = &mut self.first_scan else { return };
-        let working = self.attempts.values().filter(|attempt| attempt.stage != Stage::Resting);
+        let working =
+            self.attempts.values().filter(|a| !matches!(a.stage, Stage::Resting | Stage::Blocked));
         let working = BTreeSet::from_iter(working.map(|attempt| &attempt.name));
         let done = *total - untried.len();
         let tried = untried.extract_if(.., |name| !working.contains(name));
@@ -38,10 +63,119 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         }
     }
 
-    /// The plugins that are being built or started.
-    fn busy(&self) -> BTreeSet<&Name> {
-        let busy =
-            self.attempts.values().filter(|a| matches!(a.stage, Stage::Building | Stage::Starting));
-        busy.map(|attempt| &attempt.name).collect()
+    /// What serves, last started first, but each plugin before those that it requires.
+    pub fn stopping_order(&self) -> Vec<Name> {
+        let mut left =
+            Vec::from_iter(self.plugins.iter().filter(|(_, plugin)| plugin.serving.is_some()));
+        left.sort_by_key(|(_, plugin)| plugin.first_served);
+        let mut order = Vec::new();
+        while !left.is_empty() {
+            let required =
+                BTreeSet::from_iter(left.iter().flat_map(|(_, plugin)| &plugin.needs.requires));
+            let free = left.iter().rposition(|(name, plugin)| {
+                !required.iter().any(|service| plugin.needs.answers_to(name, service))
+            });
+            order.push(left.remove(free.unwrap_or(left.len() - 1)).0.clone());
+        }
+        order
     }
+
+    fn start(&mut self, ticket: Ticket) {
+        let was_blocked = self.advance(ticket, Stage::Blocked, Stage::Starting);
+        self.advance(ticket, Stage::Waiting, Stage::Starting);
+        self.effects.push(Effect::Start(ticket));
+        let Attempt { name, is_fallback, .. } = &self.attempts[&ticket];
+        if was_blocked && !is_fallback {
+            self.stand(&name.clone(), Standing::Building, Change::Building);
+        }
+    }
+
+    /// Reports an obstacle, unless it is a plugin that is on its way.
+    fn block(&mut self, ticket: Ticket, obstacle: Obstacle) {
+        let message = match obstacle {
+            Obstacle::Missing(service)
+                if self.busy().any(|other| other.needs.answers_to(&other.name, &service)) =>
+            {
+                return;
+            }
+            Obstacle::Missing(service) => format!(
+                "it requires {service}, which nothing serves: it will start once something does"
+            ),
+            Obstacle::Circle(names) => format!(
+                "its requirements are circular ({}): remove one of them",
+                names.join(" -> ")
+            ),
+        };
+        self.advance(ticket, Stage::Waiting, Stage::Blocked);
+        let (attempt, standing) = (&self.attempts[&ticket], Standing::Failed(message.into()));
+        if !attempt.is_fallback && self.plugins[&attempt.name].standing != standing {
+            self.stand(&attempt.name.clone(), standing, Change::Failed);
+        }
+    }
+
+    fn obstacle(&self, attempt: &Attempt<V>) -> Option<Obstacle> {
+        let mut path = vec![attempt.name.to_string()];
+        if self.leads_back(attempt, &attempt.needs, &mut path, &mut BTreeSet::new()) {
+            return Some(Obstacle::Circle(path));
+        }
+        let is_served = |service: &&Name| {
+            let mut serving = self.plugins.iter().filter(|(_, plugin)| plugin.serving.is_some());
+            self.services.contains(*service)
+                || serving.any(|(name, plugin)| plugin.needs.answers_to(name, service))
+        };
+        attempt
+            .needs
+            .requires
+            .iter()
+            .find(|service| !is_served(service))
+            .cloned()
+            .map(Obstacle::Missing)
+    }
+
+    /// A circle is refused even where an old version could close it, as no restart could.
+    fn leads_back<'a>(
+        &'a self,
+        start: &Attempt<V>,
+        from: &'a Needs,
+        path: &mut Vec<String>,
+        seen: &mut BTreeSet<&'a Name>,
+    ) -> bool {
+        from.requires.iter().filter(|service| !self.services.contains(*service)).any(|service| {
+            path.push(service.to_string());
+            let built = self
+                .attempts
+                .values()
+                .filter(|other| !matches!(other.stage, Stage::Building | Stage::Resting));
+            let serving = self.plugins.iter().filter(|(_, plugin)| plugin.serving.is_some());
+            let mut all = built
+                .map(|other| (&other.name, &other.needs))
+                .chain(serving.map(|(name, plugin)| (name, &plugin.needs)));
+            let is_circle = start.needs.answers_to(&start.name, service)
+                || all.find(|(name, needs)| needs.answers_to(name, service)).is_some_and(
+                    |(name, needs)| seen.insert(name) && self.leads_back(start, needs, path, seen),
+                );
+            if !is_circle {
+                path.pop();
+            }
+            is_circle
+        })
+    }
+
+    fn place_in_line(&self, name: &Name) -> Option<usize> {
+        match &self.first_scan {
+            FirstScan::UnderWay { places, .. } => places.get(name).copied(),
+            _ => None,
+        }
+    }
+
+    fn busy(&self) -> impl Iterator<Item = &Attempt<V>> {
+        self.attempts
+            .values()
+            .filter(|attempt| matches!(attempt.stage, Stage::Building | Stage::Starting))
+    }
+}
+
+enum Obstacle {
+    Missing(Name),
+    Circle(Vec<String>),
 }

@@ -112,7 +112,9 @@ impl World {
             false => Err(Failure { is_passing: is_unlucky, ..Failure::default() }),
         };
         self.apply(match job {
-            Job::Build => Input::Built(ticket, outcome(compiles(version))),
+            Job::Build => {
+                Input::Built(ticket, outcome(compiles(version)).map(|()| Needs::default()))
+            }
             Job::Start => Input::Started(ticket, outcome(is_good(version))),
             Job::Rest => Input::RetryDue(ticket),
         });
@@ -149,7 +151,7 @@ fn name(index: usize) -> Name {
 
 fn check(last_good: Option<Version>, first: Want<Version>, steps: Vec<Step>) -> World {
     let mut world = World {
-        reconciler: Reconciler::new(),
+        reconciler: Reconciler::new(BTreeSet::new()),
         last_good: BTreeMap::from_iter(last_good.map(|old| (name(0), old))),
         is_ordered: steps.len().is_multiple_of(2),
         wants: BTreeMap::from([(name(0), first), (name(1), Want::Version(0))]),

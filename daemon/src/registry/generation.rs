@@ -1,7 +1,7 @@
 //! One loaded version of a plugin, from its start to its shutdown.
 
-use super::Slot;
 use super::link::Link;
+use super::{Context, Pattern, Registry, Slot};
 use crate::board::Board;
 use crate::policy::Placement;
 use crate::reconciler::Failure;
@@ -13,6 +13,7 @@ use serde::Deserialize;
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use tokio::sync::Semaphore;
 
 /// Code that is ready to start.
 pub(crate) struct Program {
@@ -40,6 +41,8 @@ pub(crate) struct Generation {
     pub description: Description,
     pub metadata: Metadata,
     pub bounds: Bounds,
+    /// Its own, so that calls which hang in one version leave room in the next.
+    pub(super) places: Arc<Semaphore>,
     link: Arc<Link>,
     _pin: Option<File>,
 }
@@ -49,20 +52,26 @@ pub(crate) struct Generation {
 #[serde(default)]
 pub(crate) struct Description {
     pub commands: Vec<Command>,
+    pub states: Vec<String>,
+    /// The topics of each of its handlers.
+    pub subscriptions: Vec<Vec<Pattern>>,
 }
 
 impl Generation {
     /// Loads a program and asks what it offers. It has not run `#[init]` yet.
     pub async fn load(
         slot: &Arc<Slot>,
+        registry: &Arc<Registry>,
         board: &Arc<Board>,
         program: Program,
         placement: Placement,
     ) -> Result<Arc<Self>, Failure> {
         let Program { image, metadata, pin } = program;
-        let limits = slot.limits;
+        let limits = slot.environment.limits;
         let link = Arc::new(Link {
             slot: slot.clone(),
+            registry: Arc::downgrade(registry),
+            schema: metadata.settings.clone(),
             board: Arc::downgrade(board),
             generation: AtomicU64::new(slot.generations.load(Ordering::Relaxed) + 1),
         });
@@ -74,11 +83,19 @@ impl Generation {
             Launch { placement, name: slot.name.clone(), image, host: link.clone(), limits };
         let load = move || {
             let instance = runner::for_isolation(isolation).load(launch)?;
-            let json = ask(&*instance, Op::DESCRIBE, b"", limits.hook_bounds());
+            let json = ask(&*instance, &Request::new(Op::DESCRIBE, "", b""), limits.hook_bounds());
             let description = serde_json::from_slice(&json.map_err(|error| error.message)?);
             let description =
                 description.map_err(|error| format!("cannot read what it offers: {error}"))?;
-            Ok(Arc::new(Self { instance, description, metadata, bounds, link, _pin: pin }))
+            Ok(Arc::new(Self {
+                instance,
+                description,
+                metadata,
+                bounds,
+                places: Arc::new(Semaphore::new(limits.max_running_calls)),
+                link,
+                _pin: pin,
+            }))
         };
         match tokio::time::timeout(limits.hook_timeout, tokio::task::spawn_blocking(load)).await {
             Ok(loaded) => loaded.map_err(|error| format!("loading failed: {error}"))?,
@@ -86,36 +103,72 @@ impl Generation {
         }
     }
 
-    pub async fn init(self: &Arc<Self>) -> Result<(), String> {
-        self.hook("#[init]", Op::INIT, Vec::new()).await.map(drop)
+    pub async fn init(self: &Arc<Self>, context: Context) -> Result<(), String> {
+        self.hook(Op::INIT, context, Vec::new())
+            .await
+            .map(drop)
+            .map_err(|error| self.explain("#[init]", error))
     }
 
     pub async fn shut_down(self: Arc<Self>) {
-        if let Err(error) = self.hook("#[shutdown]", Op::SHUTDOWN, Vec::new()).await {
-            tracing::warn!("{}: {}", self.link.slot.name, crate::text::one_line(&error));
+        if let Err(error) = self.hook(Op::SHUTDOWN, Context::root(), Vec::new()).await {
+            tracing::warn!(
+                "{}: {}",
+                self.link.slot.name,
+                crate::text::one_line(&self.explain("#[shutdown]", error))
+            );
         }
+    }
+
+    pub(super) async fn save_state(self: &Arc<Self>) -> Result<Vec<u8>, String> {
+        match self.hook(Op::SAVE, Context::root(), Vec::new()).await {
+            // The crash that it has not recovered from took its state.
+            Err(error) if error.code == ErrorCode::Unavailable => Ok(Vec::new()),
+            saved => saved.map_err(|error| self.explain("saving the old version's state", error)),
+        }
+    }
+
+    pub(super) async fn restore_state(self: &Arc<Self>, state: Vec<u8>) -> Result<(), String> {
+        let restored = self.hook(Op::RESTORE, Context::root(), state).await;
+        restored.map(drop).map_err(|error| self.explain("taking over the state", error))
     }
 
     pub fn set_number(&self, number: u64) {
         self.link.generation.store(number, Ordering::Relaxed);
     }
 
+    /// The numbers of its handlers that subscribe to `topic`.
+    pub(super) fn handlers(&self, topic: &str) -> impl Iterator<Item = usize> {
+        let all = self.description.subscriptions.iter().enumerate();
+        all.filter(|(_, patterns)| patterns.iter().any(|pattern| pattern.matches(topic)))
+            .map(|(number, _)| number)
+    }
+
     /// Makes a request that is no call. In-process code that overruns is left to run.
     async fn hook(
         self: &Arc<Self>,
-        what: &str,
         op: Op,
+        context: Context,
         payload: Vec<u8>,
-    ) -> Result<Vec<u8>, String> {
-        let (this, bounds) = (self.clone(), self.link.slot.limits.hook_bounds());
-        let asked = tokio::task::spawn_blocking(move || ask(&*this.instance, op, &payload, bounds));
-        match tokio::time::timeout(bounds.time, asked).await {
-            Ok(Ok(Ok(answer))) => Ok(answer),
-            Ok(Ok(Err(error))) if error.code != ErrorCode::Timeout => {
-                Err(format!("{what} failed: {error}"))
-            }
-            Ok(Err(error)) => Err(format!("{what} failed: {error}")),
-            _ => Err(overdue(what, bounds)),
+    ) -> Result<Vec<u8>, CallError> {
+        let (this, bounds) = (self.clone(), self.link.slot.environment.limits.hook_bounds());
+        let asked = tokio::task::spawn_blocking(move || {
+            ask(
+                &*this.instance,
+                &Request { context: context.0, ..Request::new(op, "", &payload) },
+                bounds,
+            )
+        });
+        let answered = tokio::time::timeout(bounds.time, asked)
+            .await
+            .map_err(|_| CallError::timeout(bounds.time))?;
+        answered.map_err(|error| CallError::new(ErrorCode::Panic, error.to_string()))?
+    }
+
+    fn explain(&self, what: &str, error: CallError) -> String {
+        match error.code {
+            ErrorCode::Timeout => overdue(what, self.link.slot.environment.limits.hook_bounds()),
+            _ => format!("{what} failed: {error}"),
         }
     }
 
@@ -144,12 +197,11 @@ impl Generation {
 
 fn ask(
     instance: &dyn Instance,
-    op: Op,
-    payload: &[u8],
+    request: &Request<'_>,
     bounds: Bounds,
 ) -> Result<Vec<u8>, CallError> {
     let mut answer = Vec::new();
-    match instance.request(&Request::new(op, "", payload), bounds, &mut answer)? {
+    match instance.request(request, bounds, &mut answer)? {
         Status::OK => Ok(answer),
         status => Err(failure(status, &answer)),
     }

@@ -1,107 +1,160 @@
-//! One plugin's place in the registry: the generation that serves, and the way in for calls.
+//! One plugin's place in the registry, and the way in for its calls.
 
-use super::Generation;
+use super::bus::Delivery;
+use super::gate::{Draining, Entry, Gate, Lease};
 use super::journal::Journal;
+use super::mailbox::Mailbox;
 use super::stats::Stats;
-use crate::{CallError, ErrorCode, Limits, Name};
-use arc_swap::ArcSwapOption;
+use super::{Context, Environment, Generation};
+use crate::intercept::{self, Call};
+use crate::settings::Settings;
+use crate::{CallError, ErrorCode, Name};
 use replug_sdk::abi::{Op, Request};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use tokio::runtime::Handle;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
-use tokio::time::{Instant, timeout_at};
+use tokio::sync::OwnedSemaphorePermit;
 
 /// Longer than any command's name, and short enough for every runner.
 const LONGEST_COMMAND: usize = 1024;
 
 pub(crate) struct Slot {
     pub name: Name,
-    pub limits: Limits,
+    pub environment: Arc<Environment>,
     pub stats: Stats,
     pub journal: Journal,
+    pub settings: Settings,
     /// How many versions have served.
     pub generations: AtomicU64,
-    runtime: Handle,
-    current: ArcSwapOption<Lease>,
+    pub(super) gate: Gate,
+    /// Held from a hand-over's start until its outcome is decided.
+    pub(super) handing_over: Arc<tokio::sync::Mutex<()>>,
+    /// Events wait here, whichever generation is to get them.
+    pub(super) inbox: Mailbox<Delivery>,
     waiting: AtomicUsize,
 }
 
-/// The right to call a generation. Each call holds it; when the last one lets go, it has drained.
-struct Lease {
-    generation: Arc<Generation>,
-    held: watch::Sender<()>,
-    /// Its own, so that calls which hang in one version leave room in the next.
-    running: Arc<Semaphore>,
-}
-
-/// A generation that takes no new calls.
-pub(crate) struct Retired {
-    generation: Arc<Generation>,
-    lease: watch::Receiver<()>,
+/// A call's place among those that run.
+pub(super) struct Admitted {
+    pub lease: Arc<Lease>,
+    _place: OwnedSemaphorePermit,
 }
 
 impl Slot {
-    pub(super) fn new(name: Name, limits: Limits, runtime: Handle) -> Self {
+    pub(super) fn new(name: Name, environment: Arc<Environment>) -> Self {
         Self {
+            settings: Settings::new(name.clone(), environment.clone()),
+            inbox: Mailbox::new(&environment.limits),
             name,
-            limits,
+            environment,
             stats: Stats::default(),
             journal: Journal::default(),
             generations: AtomicU64::new(0),
-            runtime,
-            current: ArcSwapOption::empty(),
+            gate: Gate::default(),
+            handing_over: Arc::default(),
             waiting: AtomicUsize::new(0),
         }
     }
 
     /// Makes `next` serve, or nothing. Every call that starts after this gets the new one.
-    pub fn swap(&self, next: Option<Arc<Generation>>) -> Option<Retired> {
-        let next = next.map(|generation| {
+    pub fn swap(&self, next: Option<Arc<Generation>>) -> Option<Draining> {
+        if let Some(generation) = &next {
             generation.set_number(self.generations.fetch_add(1, Ordering::Relaxed) + 1);
-            let held = watch::Sender::new(());
-            let running = Arc::new(Semaphore::new(self.limits.max_running_calls));
-            Arc::new(Lease { generation, held, running })
-        });
-        let old = self.current.swap(next)?;
-        // The calls that were waiting for it move on to the new one.
-        old.running.close();
-        Some(Retired { generation: old.generation.clone(), lease: old.held.subscribe() })
+        }
+        // The calls that were waiting for a place in it move on to the new one.
+        self.gate.swap(next).inspect(|old| old.generation.places.close())
     }
 
     pub fn serving(&self) -> Result<Arc<Generation>, CallError> {
-        Ok(self.lease()?.generation.clone())
+        self.gate.serving().ok_or_else(|| self.unavailable())
     }
 
     /// Calls a command on this thread, and appends its result to `answer`.
     #[inline]
-    pub fn call(&self, command: &str, json: &[u8], answer: &mut Vec<u8>) -> Result<(), CallError> {
+    pub fn call(
+        &self,
+        context: Context,
+        command: &str,
+        json: &[u8],
+        answer: &mut Vec<u8>,
+    ) -> Result<(), CallError> {
         let mut call = || {
             self.check(command, json)?;
-            let lease = self.current.load();
-            let lease = lease.as_ref().ok_or_else(|| self.unavailable())?;
-            lease.generation.call(&Request::new(Op::CALL, command, json), answer)
+            if let Some(lease) = &*self.gate.current() {
+                return self.run(&lease.generation, context, command, json, answer);
+            }
+            let lease = pollster::block_on(self.lease(context, true))?;
+            self.run(&lease.generation, context, command, json, answer)
         };
         self.count(call())
     }
 
     /// Calls a command on another thread, so that it can be waited for and given up on.
-    pub async fn call_async(&self, command: &str, json: Vec<u8>) -> Result<Vec<u8>, CallError> {
+    pub async fn call_async(
+        self: &Arc<Self>,
+        command: &str,
+        json: Vec<u8>,
+    ) -> Result<Vec<u8>, CallError> {
         let call = async {
             self.check(command, &json)?;
-            let (lease, place) = self.admit().await?;
-            let (command, limit) = (command.to_owned(), lease.generation.bounds.time);
-            let running = self.runtime.spawn_blocking(move || {
-                let (_place, mut answer) = (place, Vec::new());
-                let request = Request::new(Op::CALL, &command, &json);
-                lease.generation.call(&request, &mut answer).map(|()| answer)
-            });
-            match self.within(limit, running).await {
-                Some(answered) => answered.map_err(|_| self.unavailable())?,
-                None => Err(CallError::timeout(limit)),
-            }
+            let (slot, command, context) = (self.clone(), command.to_owned(), Context::root());
+            let admitted = self.admit(context, true).await?;
+            self.elsewhere(admitted, move |generation| {
+                let mut answer = Vec::new();
+                slot.run(generation, context, &command, &json, &mut answer).map(|()| answer)
+            })
+            .await
         };
         self.count(call.await)
+    }
+
+    /// Runs `work` on another thread, for no longer than a call may take.
+    pub(super) async fn elsewhere<T: Send + 'static>(
+        &self,
+        admitted: Admitted,
+        work: impl FnOnce(&Generation) -> Result<T, CallError> + Send + 'static,
+    ) -> Result<T, CallError> {
+        let limit = admitted.lease.generation.bounds.time;
+        let running = self.environment.runtime.spawn_blocking(move || {
+            let admitted = admitted;
+            work(&admitted.lease.generation)
+        });
+        match self.environment.within(limit, running).await {
+            Some(Ok(answered)) => answered,
+            Some(Err(error)) if error.is_panic() => {
+                Err(CallError::new(ErrorCode::Panic, "an interceptor panicked"))
+            }
+            Some(Err(_)) => Err(self.unavailable()),
+            None => Err(CallError::timeout(limit)),
+        }
+    }
+
+    #[inline]
+    fn run(
+        &self,
+        generation: &Generation,
+        context: Context,
+        command: &str,
+        json: &[u8],
+        answer: &mut Vec<u8>,
+    ) -> Result<(), CallError> {
+        let call = |json: &[u8], answer: &mut Vec<u8>| {
+            generation.call(
+                &Request { context: context.0, ..Request::new(Op::CALL, command, json) },
+                answer,
+            )
+        };
+        match &self.environment.interceptors[..] {
+            [] => call(json, answer),
+            chain => {
+                let innermost = |json: &[u8]| {
+                    let mut answer = Vec::new();
+                    self.environment.limits.check_payload(json)?;
+                    call(json, &mut answer).map(|()| answer)
+                };
+                let call = Call { plugin: &self.name, command, arguments: json };
+                intercept::run(chain, call, &innermost).map(|result| *answer = result)
+            }
+        }
     }
 
     #[inline]
@@ -109,21 +162,52 @@ impl Slot {
         if command.len() > LONGEST_COMMAND {
             return Err(CallError::new(ErrorCode::UnknownCommand, "no command has so long a name"));
         }
-        self.limits.check_payload(json)
+        self.environment.limits.check_payload(json)
     }
 
     /// Waits for a place among the running calls, so that one plugin cannot take every thread.
-    async fn admit(&self) -> Result<(Arc<Lease>, OwnedSemaphorePermit), CallError> {
+    /// Events have a queue of their own, so their wait is not limited here.
+    pub(super) async fn admit(
+        &self,
+        context: Context,
+        is_limited: bool,
+    ) -> Result<Admitted, CallError> {
         loop {
-            let lease = self.lease()?;
-            if let Ok(place) = lease.running.clone().try_acquire_owned() {
-                return Ok((lease, place));
+            let lease = self.lease(context, is_limited).await?;
+            let (places, limit) = (&lease.generation.places, lease.generation.bounds.time);
+            let place = match places.clone().try_acquire_owned() {
+                Ok(place) => Ok(place),
+                Err(_) if !is_limited => places.clone().acquire_owned().await,
+                Err(_) => {
+                    let _waiting = self.join_queue()?;
+                    let place =
+                        self.environment.within(limit, places.clone().acquire_owned()).await;
+                    place.ok_or_else(|| CallError::timeout(limit))?
+                }
+            };
+            if let Ok(place) = place {
+                return Ok(Admitted { lease, _place: place });
             }
-            let _waiting = self.join_queue()?;
-            let limit = lease.generation.bounds.time;
-            let place = self.within(limit, lease.running.clone().acquire_owned()).await;
-            if let Ok(place) = place.ok_or_else(|| CallError::timeout(limit))? {
-                return Ok((lease, place));
+        }
+    }
+
+    /// Waits out any hand-over, which has time limits of its own.
+    async fn lease(&self, context: Context, is_limited: bool) -> Result<Arc<Lease>, CallError> {
+        loop {
+            match self.gate.enter(context) {
+                Entry::Open(lease) => return Ok(lease),
+                Entry::Closed => return Err(self.unavailable()),
+                Entry::OwnPause => {
+                    let message = format!(
+                        "{} cannot be called from its own #[init] while it takes over state",
+                        self.name
+                    );
+                    return Err(CallError::new(ErrorCode::Unavailable, message));
+                }
+                Entry::Paused(wake) => {
+                    let _waiting = is_limited.then(|| self.join_queue()).transpose()?;
+                    wake.wait().await;
+                }
             }
         }
     }
@@ -135,7 +219,7 @@ impl Slot {
                 self.0.fetch_sub(1, Ordering::Relaxed);
             }
         }
-        let (waiting, most) = (Waiting(&self.waiting), self.limits.max_waiting_calls);
+        let (waiting, most) = (Waiting(&self.waiting), self.environment.limits.max_waiting_calls);
         if self.waiting.fetch_add(1, Ordering::Relaxed) < most {
             return Ok(waiting);
         }
@@ -145,21 +229,8 @@ impl Slot {
         Err(CallError::new(ErrorCode::Overloaded, message))
     }
 
-    /// Times `future` on replug's runtime, as the caller's may have no timers, or be no tokio.
-    async fn within<F: Future>(&self, limit: std::time::Duration, future: F) -> Option<F::Output> {
-        let timed = {
-            let _runtime = self.runtime.enter();
-            timeout_at(Instant::now() + limit, future)
-        };
-        timed.await.ok()
-    }
-
-    fn lease(&self) -> Result<Arc<Lease>, CallError> {
-        self.current.load_full().ok_or_else(|| self.unavailable())
-    }
-
     #[inline]
-    fn count<T>(&self, outcome: Result<T, CallError>) -> Result<T, CallError> {
+    pub(super) fn count<T>(&self, outcome: Result<T, CallError>) -> Result<T, CallError> {
         self.stats.calls.add_one();
         if outcome.is_err() {
             self.stats.errors.fetch_add(1, Ordering::Relaxed);
@@ -172,14 +243,5 @@ impl Slot {
         let name = &self.name;
         let message = format!("no version of {name} is serving: `replug show {name}` says why");
         CallError::new(ErrorCode::Unavailable, message)
-    }
-}
-
-impl Retired {
-    /// Waits for its last call, then runs `#[shutdown]`. Dropping the rest unloads it.
-    pub async fn finish(mut self) {
-        // Nothing is ever sent: this returns when the lease is dropped.
-        let _ = self.lease.changed().await;
-        self.generation.shut_down().await;
     }
 }

@@ -8,6 +8,7 @@ const SHARDS: usize = 8;
 pub(crate) struct Stats {
     pub calls: Counter,
     pub errors: AtomicU64,
+    pub missed_events: AtomicU64,
     pub crashes: AtomicU64,
 }
 

@@ -145,6 +145,10 @@ impl Keeper {
         answer.clear();
         let (error, is_unsent) = match cause.kind() {
             ErrorKind::FileTooLarge => (CallError::too_large("result", bounds.size), false),
+            // The update fails, and must leave the old version's state as it is.
+            ErrorKind::WouldBlock if request.op == Op::SAVE => {
+                (CallError::timeout(bounds.time), false)
+            }
             ErrorKind::WouldBlock | ErrorKind::TimedOut => {
                 // Its other calls go on. It is killed when the last of them lets go of it.
                 self.replace(worker, format!("a call ran for more than {:?}", bounds.time));

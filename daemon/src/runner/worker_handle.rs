@@ -57,7 +57,8 @@ impl Worker {
         let attendant = Attendant {
             child: command.spawn()?,
             host: launch.host.clone(),
-            most: launch.limits.max_payload_size,
+            // The request itself is held to the limit, which gives the plugin a clear error.
+            most: launch.limits.hook_bounds().size,
         };
         tokio::spawn(attendant.run(output, incoming, ended));
         let connections = Connections::new(control);

@@ -44,6 +44,10 @@ impl Client {
         self.json(Method::POST, path, body).await
     }
 
+    pub async fn put<T: DeserializeOwned>(&self, path: &str, body: Vec<u8>) -> Result<T> {
+        self.json(Method::PUT, path, body).await
+    }
+
     /// Gives the data of each server-sent event to `each`, until the stream ends.
     pub async fn follow(&self, path: &str, mut each: impl FnMut(&str) -> Result<()>) -> Result<()> {
         let mut body = self.send(Method::GET, path, Vec::new()).await?.into_body();

@@ -74,8 +74,18 @@ impl Config {
 
 fn plugin(table: &DeTable<'_>) -> Result<Overrides, Mistake> {
     let (mut own, mut env) = (command::<OverrideOptions>(), BTreeMap::new());
+    let mut settings = serde_json::Value::Null;
     for (key, value) in table {
         match &*normal(key.get_ref()) {
+            "settings" => {
+                subtable(value, "[plugins.NAME.settings]")?;
+                let read = serde::Deserialize::deserialize(toml::de::ValueDeserializer::from(
+                    value.clone(),
+                ));
+                settings = read.map_err(|error: toml::de::Error| {
+                    (value.span().start, error.message().to_owned())
+                })?;
+            }
             "env" => {
                 for (name, value) in subtable(value, r#"env = { NAME = "value" }"#)? {
                     let (name, text) = (name.get_ref().to_string(), scalar(value)?);
@@ -88,7 +98,7 @@ fn plugin(table: &DeTable<'_>) -> Result<Overrides, Mistake> {
                     env.insert(name, text);
                 }
             }
-            _ => own = set_default(own, key, value, Path::new(""), &["env"])?,
+            _ => own = set_default(own, key, value, Path::new(""), &["env", "settings"])?,
         }
     }
     let OverrideOptions { isolation, call_timeout, max_memory } = resolve(own, Vec::new())?;
@@ -97,6 +107,7 @@ fn plugin(table: &DeTable<'_>) -> Result<Overrides, Mistake> {
         call_timeout: call_timeout.map(Into::into),
         max_memory: max_memory.map(Into::into),
         env,
+        settings,
     })
 }
 

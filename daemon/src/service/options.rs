@@ -175,6 +175,10 @@ limits! {
     max_running_calls: Count, "REPLUG_MAX_RUNNING_CALLS";
     /// Calls that wait for one plugin [default: 1024]
     max_waiting_calls: Count, "REPLUG_MAX_WAITING_CALLS";
+    /// Events that wait for one subscriber [default: 65536]
+    max_waiting_events: Count, "REPLUG_MAX_WAITING_EVENTS";
+    /// Calls from plugins within one another [default: 16]
+    max_call_depth: Count, "REPLUG_MAX_CALL_DEPTH";
     /// Old versions of one in-process plugin that cannot be unloaded [default: 64]
     max_lingering: Count, "REPLUG_MAX_LINGERING";
     /// The cache directory [default: 10GiB]

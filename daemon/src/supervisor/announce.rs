@@ -1,7 +1,9 @@
 //! Turns a change that the reconciler decided into an event and a line in the log.
 
-use super::Supervisor;
+use super::{Jobs, Supervisor};
+use crate::Events;
 use crate::reconciler::{Change, Standing};
+use crate::registry::LIFECYCLE;
 use crate::text::{one_line, printable};
 use crate::{Event, Name, Plugin, PluginInfo, Status};
 use std::sync::Arc;
@@ -53,6 +55,8 @@ impl Supervisor {
             info.loaded_at = Some(serving.loaded_at);
             info.reload_ms = Some(serving.took.as_millis() as u64);
             info.commands = serving.generation.description.commands.clone();
+            let patterns = serving.generation.description.subscriptions.iter().flatten();
+            info.subscriptions = patterns.map(|pattern| pattern.text.clone()).collect();
             info.metadata = serving.generation.metadata.clone();
         }
         Plugin {
@@ -89,6 +93,15 @@ impl Supervisor {
             Change::Skipped => tracing::warn!("{name} skipped{kept}: {}", one_line(error)),
             Change::Building | Change::Status => tracing::debug!("{name} is {}", info.status),
         }
+    }
+}
+
+/// Publishes the lifecycle events on the bus.
+pub(super) async fn relay(jobs: Arc<Jobs>) {
+    let mut events = Events::new(jobs.board.clone(), None);
+    while let Some(event) = events.recv().await {
+        let data = || serde_json::value::to_raw_value(&event).expect("an event is plain data");
+        jobs.registry.distribute(&format!("{LIFECYCLE}{}", event.kind()), data, None);
     }
 }
 

@@ -4,7 +4,8 @@ use crate::Name;
 use crate::board::Board;
 use crate::policy::Placement;
 use crate::reconciler::Failure;
-use crate::registry::{Generation, Program, Slot};
+use crate::registry::handover::{self, Started};
+use crate::registry::{Generation, Program, Registry, Slot};
 use crate::store::Sourced;
 use replug_compiler::{BuildError, Compiler};
 use std::sync::Arc;
@@ -20,6 +21,7 @@ pub(crate) trait Observer: Send + Sync {
 
 pub(crate) struct Jobs {
     pub compiler: Compiler,
+    pub registry: Arc<Registry>,
     pub board: Arc<Board>,
     pub observer: Option<Arc<dyn Observer>>,
 }
@@ -59,10 +61,13 @@ impl Jobs {
         slot: &Arc<Slot>,
         program: Program,
         placement: Placement,
-    ) -> Result<Arc<Generation>, Failure> {
-        let generation = Generation::load(slot, &self.board, program, placement).await?;
-        generation.init().await?;
-        Ok(generation)
+        reset_state: bool,
+    ) -> Result<Started, Failure> {
+        // The operator may mend the config or the file at any time.
+        slot.settings.review(&program.metadata.settings).map_err(Failure::passing)?;
+        let generation =
+            Generation::load(slot, &self.registry, &self.board, program, placement).await?;
+        Ok(handover::start(slot, generation, reset_state).await?)
     }
 }
 

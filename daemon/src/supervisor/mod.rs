@@ -10,10 +10,11 @@ mod wants;
 pub(crate) use jobs::{Jobs, Observer, owner};
 
 use crate::policy::Policy;
-use crate::reconciler::{Effect, Failure, Input, Reconciler, Standing, Ticket};
-use crate::registry::{self, Generation, Program, Registry, Retired};
+use crate::reconciler::{Effect, Failure, Input, Needs, Reconciler, Standing, Ticket};
+use crate::registry::handover::Started;
+use crate::registry::{self, Draining, Generation, Program, Registry};
 use crate::store::Store;
-use crate::{CallError, Manifest, Name, Plugin, Snapshot, Source};
+use crate::{CallError, Manifest, Metadata, Name, Plugin, Snapshot, Source};
 use replug_watcher::Report;
 use sources::{Offer, Sources};
 use std::collections::{BTreeMap, HashMap};
@@ -38,9 +39,13 @@ pub(crate) enum Message {
     Ping(oneshot::Sender<()>),
     SourcesOverdue,
     Built(Ticket, Result<Program, jobs::Unbuilt>),
-    Started(Ticket, Result<Arc<Generation>, Failure>),
+    Started(Ticket, Result<Started, Failure>),
     RetryDue(Ticket),
-    Reload(String, Reloaded),
+    Reload {
+        name: String,
+        reset_state: bool,
+        reply: Reloaded,
+    },
     Stop,
 }
 
@@ -73,10 +78,10 @@ pub(crate) struct Supervisor {
     serving: HashMap<Name, Serving>,
     /// Starts and retirements, which a stop waits for.
     tasks: JoinSet<()>,
-    reloads: Vec<(Name, Reloaded)>,
+    /// Who waits for which plugin's reload, and whether that is to drop its state.
+    reloads: Vec<(Name, bool, Reloaded)>,
     /// The text of the failure that is being handled.
     coloured_error: Option<String>,
-    starts: u64,
 }
 
 /// What a ticket has come to so far.
@@ -87,7 +92,7 @@ struct Work {
     /// Its build or its rest. A start is never aborted, as `#[shutdown]` must follow `#[init]`.
     task: AbortHandle,
     program: Option<Program>,
-    generation: Option<Arc<Generation>>,
+    started: Option<Started>,
 }
 
 struct Serving {
@@ -95,15 +100,12 @@ struct Serving {
     snapshot: Snapshot,
     loaded_at: u64,
     took: Duration,
-    /// Its place in the order in which the plugins first started.
-    order: u64,
 }
 
 impl Supervisor {
     pub fn new(
         sources: Vec<Box<dyn Source>>,
         store: Store,
-        registry: Arc<Registry>,
         jobs: Jobs,
         callbacks: Callbacks,
         inbox: mpsc::UnboundedSender<Message>,
@@ -112,8 +114,10 @@ impl Supervisor {
             judge: Judge::new(Policy::default(), 0),
             manifest_watch: JoinSet::new(),
             callbacks,
-            reconciler: Reconciler::new(),
-            registry,
+            reconciler: Reconciler::new(
+                jobs.registry.environment.services.keys().cloned().collect(),
+            ),
+            registry: jobs.registry.clone(),
             jobs: Arc::new(jobs),
             sources: Sources::new(sources),
             store,
@@ -124,11 +128,11 @@ impl Supervisor {
             tasks: JoinSet::new(),
             reloads: Vec::new(),
             coloured_error: None,
-            starts: 0,
         }
     }
 
     pub async fn run(mut self, policy: Policy, mut messages: mpsc::UnboundedReceiver<Message>) {
+        let relay = tokio::spawn(announce::relay(self.jobs.clone()));
         self.set_policy(policy);
         loop {
             tokio::select! {
@@ -139,6 +143,7 @@ impl Supervisor {
                 Some(_) = self.tasks.join_next() => {}
             }
         }
+        relay.abort();
         self.stop(messages).await;
     }
 
@@ -157,7 +162,11 @@ impl Supervisor {
             }
             Message::Built(ticket, built) => {
                 let Some(work) = self.work.get_mut(&ticket) else { return };
-                let outcome = built.map(|program| work.program = Some(program));
+                let outcome = built.map(|program| {
+                    let Metadata { requires, provides, .. } =
+                        &work.program.insert(program).metadata;
+                    Needs { requires: requires.clone(), provides: provides.clone() }
+                });
                 let outcome = outcome.map_err(|(failure, coloured)| {
                     self.coloured_error = coloured;
                     failure
@@ -167,17 +176,19 @@ impl Supervisor {
             }
             Message::Started(ticket, started) => match (self.work.get_mut(&ticket), started) {
                 (Some(work), started) => {
-                    let outcome = started.map(|generation| work.generation = Some(generation));
+                    let outcome = started.map(|started| work.started = Some(started));
                     self.step(Input::Started(ticket, outcome));
                 }
-                (None, Ok(outdated)) => drop(self.tasks.spawn(outdated.shut_down())),
+                (None, Ok(outdated)) => {
+                    drop(self.tasks.spawn(outdated.generation.clone().shut_down()))
+                }
                 (None, Err(_)) => {}
             },
             Message::RetryDue(ticket) => self.step(Input::RetryDue(ticket)),
-            Message::Reload(name, reply) => match self.jobs.board.plugin(&name) {
+            Message::Reload { name, reset_state, reply } => match self.jobs.board.plugin(&name) {
                 Some(plugin) => {
                     let name = &plugin.info.name;
-                    self.reloads.push((name.clone(), reply));
+                    self.reloads.push((name.clone(), reset_state, reply));
                     self.step(Input::Reload(name.clone()));
                 }
                 None => drop(reply.send(Err(registry::unknown(&name)))),
@@ -211,7 +222,7 @@ impl Supervisor {
                 Effect::Commit(ticket) => self.commit(ticket),
                 Effect::Retire(name) => {
                     self.serving.remove(&name);
-                    self.retire(self.registry.list(&name).swap(None));
+                    self.retire(self.registry.swap(&name, None));
                 }
                 Effect::Announce(name, change) => self.announce(&name, change),
                 Effect::FallbackFailed(name, why) => {
@@ -224,10 +235,10 @@ impl Supervisor {
                 Effect::Settled => self.jobs.board.settle(),
             }
         }
-        let is_over = |(name, _): &mut (Name, _)| {
+        let is_over = |(name, ..): &mut (Name, _, _)| {
             self.reconciler.plugin(name).is_none_or(|plugin| plugin.standing != Standing::Building)
         };
-        for (name, reply) in self.reloads.extract_if(.., is_over) {
+        for (name, _, reply) in self.reloads.extract_if(.., is_over) {
             let _ =
                 reply.send(self.jobs.board.plugin(&name).ok_or_else(|| registry::unknown(&name)));
         }
@@ -246,7 +257,7 @@ impl Supervisor {
             began: Instant::now(),
             task: task.abort_handle(),
             program: None,
-            generation: None,
+            started: None,
         };
         self.work.insert(ticket, work);
     }
@@ -256,9 +267,13 @@ impl Supervisor {
         let program = work.program.take().expect("a start follows a build");
         let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
         let (slot, placement) = (self.registry.list(&work.name), work.version.placement.clone());
+        let reset_state =
+            self.reloads.iter().any(|(name, resets, _)| *resets && *name == work.name);
         self.tasks.spawn(async move {
-            let _ =
-                inbox.send(Message::Started(ticket, jobs.start(&slot, program, placement).await));
+            let _ = inbox.send(Message::Started(
+                ticket,
+                jobs.start(&slot, program, placement, reset_state).await,
+            ));
         });
     }
 
@@ -273,22 +288,21 @@ impl Supervisor {
 
     fn commit(&mut self, ticket: Ticket) {
         let work = self.work.remove(&ticket).expect("only live tickets are committed");
-        let generation = work.generation.expect("a commit follows a start");
-        self.retire(self.registry.list(&work.name).swap(Some(generation.clone())));
-        self.starts += 1;
+        let generation =
+            work.started.as_ref().expect("a commit follows a start").generation.clone();
+        self.retire(self.registry.swap(&work.name, Some(generation.clone())));
         let serving = Serving {
             generation,
             snapshot: work.version.sourced.snapshot.clone(),
             loaded_at: crate::info::now_ms(),
             took: work.began.elapsed(),
-            order: self.serving.get(&work.name).map_or(self.starts, |old| old.order),
         };
         self.store.set(&work.name, work.version.sourced);
         self.jobs.board.metrics.reloads.lock().add(serving.took);
         self.serving.insert(work.name, serving);
     }
 
-    fn retire(&mut self, retired: Option<Retired>) {
+    fn retire(&mut self, retired: Option<Draining>) {
         if let Some(retired) = retired {
             self.tasks.spawn(retired.finish());
         }
@@ -300,7 +314,7 @@ impl Supervisor {
         self.manifest_watch.abort_all();
         self.work.drain().for_each(|(_, work)| work.task.abort());
         self.reloads.clear();
-        let limits = self.registry.limits;
+        let limits = self.registry.environment.limits;
         let patience = limits.call_timeout + limits.hook_timeout;
         let under_way = async {
             while self.tasks.join_next().await.is_some() {
@@ -312,14 +326,28 @@ impl Supervisor {
             }
         };
         let _ = tokio::time::timeout(patience, under_way).await;
-        let mut serving = Vec::from_iter(self.serving.drain().map(|(name, old)| (old.order, name)));
-        serving.sort();
-        for (_, name) in serving.into_iter().rev() {
-            if let Some(retired) = self.registry.list(&name).swap(None)
+        self.serving.clear();
+        let order = self.reconciler.stopping_order();
+        // What is queued is delivered while every plugin that its handlers may call still serves.
+        let slots = Vec::from_iter(order.iter().map(|name| self.registry.list(name)));
+        let flushed = async {
+            for slot in &slots {
+                slot.flush().await
+            }
+        };
+        if tokio::time::timeout(limits.hook_timeout, flushed).await.is_err() {
+            tracing::warn!(
+                "some events are dropped: their subscribers did not take them in {:?}",
+                limits.hook_timeout
+            );
+        }
+        for name in order {
+            if let Some(retired) = self.registry.swap(&name, None)
                 && tokio::time::timeout(patience, retired.finish()).await.is_err()
             {
                 tracing::warn!("{name} is left running: its calls did not finish in {patience:?}");
             }
         }
+        self.registry.close();
     }
 }

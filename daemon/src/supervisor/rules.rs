@@ -5,6 +5,7 @@ use super::{Message, Supervisor};
 use crate::policy::Policy;
 use crate::{Manifest, Name};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::mpsc::UnboundedSender;
 
@@ -21,14 +22,24 @@ impl Supervisor {
                 self.inbox.clone(),
             ));
         }
+        let configured =
+            policy.overrides.iter().map(|(name, own)| (name.clone(), own.settings.clone()));
+        self.registry.environment.configured.store(Arc::new(configured.collect()));
+        for (name, serving) in &self.serving {
+            if let Err(error) =
+                self.registry.list(name).settings.review(&serving.generation.metadata.settings)
+            {
+                tracing::error!("{name}: {}", crate::text::one_line(&error));
+            }
+        }
         let manifest = policy.trust.manifest.as_ref();
         let folders = manifest.map_or(vec![String::new()], Manifest::folders);
         let listed = manifest.map_or(&[][..], Manifest::listed);
         self.jobs.board.set_order(
             listed.iter().map(|listed| (listed.name.clone(), listed.required)).collect(),
         );
-        self.sources.watch(folders, self.registry.limits.source(), &self.store, &self.inbox);
-        self.judge = Judge::new(policy, self.registry.limits.max_plugins);
+        self.sources.watch(folders, self.registry.limits().source(), &self.store, &self.inbox);
+        self.judge = Judge::new(policy, self.registry.limits().max_plugins);
         self.look();
     }
 

@@ -16,7 +16,7 @@ pub fn command(attribute: TokenStream, item: TokenStream) -> TokenStream {
     beside(item, |item| {
         no_options("command", attribute)?;
         let function = Function::parse("command", item)?;
-        register("Command", string(&function.plain_name()), &function)
+        Ok(register("Command", &function.plain_name(), &function))
     })
 }
 
@@ -30,6 +30,46 @@ pub fn init(attribute: TokenStream, item: TokenStream) -> TokenStream {
 #[proc_macro_attribute]
 pub fn shutdown(attribute: TokenStream, item: TokenStream) -> TokenStream {
     beside(item, |item| hook("shutdown", "Shutdown", attribute, item))
+}
+
+/// Calls a function with each event on some topics.
+#[proc_macro_attribute]
+pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
+    beside(item, |item| {
+        let function = Function::parse("subscribe", item)?;
+        let given = attribute.into_iter().filter(|token| !tokens::is_punct(token, ','));
+        let topics: Option<Vec<_>> = given.map(|token| tokens::string_value(&token)).collect();
+        let is_valid = |topics: &Vec<String>| !topics.is_empty() && !topics.concat().contains(' ');
+        let Some(topics) = topics.filter(is_valid) else {
+            let message = "name its topics, without spaces: write `#[subscribe(\"orders.*\")]`";
+            return Err(Misuse::new(Span::call_site(), message));
+        };
+        if function.parameters.len() != 1 {
+            let message = format!(
+                "a subscriber gets one argument: write `fn {}(event: Event)`",
+                function.name
+            );
+            return Err(Misuse::new(function.name.span(), message));
+        }
+        Ok(register("Subscriber", &topics.join(" "), &function))
+    })
+}
+
+/// Carries a static over reloads.
+#[proc_macro_attribute]
+pub fn state(attribute: TokenStream, item: TokenStream) -> TokenStream {
+    beside(item, |item| {
+        no_options("state", attribute)?;
+        let name = item.into_iter().skip_while(|token| !tokens::is_word(token, "static")).nth(1);
+        let Some(name) = name.filter(|name| !tokens::is_word(name, "mut")) else {
+            let message =
+                "`#[state]` goes on a static: write `static NAME: State<T> = State::new();`";
+            return Err(Misuse::new(Span::call_site(), message));
+        };
+        let mut input = string(&name.to_string());
+        input.extend([tokens::one(name)]);
+        Ok(invoke("__state", input))
+    })
 }
 
 /// Emits `item` as written, followed by its registration or by the error in its use.
@@ -65,26 +105,27 @@ fn hook(
         let message = format!("`#[{name}]` gets no arguments: write `fn {plain}() -> Result<()>`");
         return Err(Misuse::new(parameter.name.span(), message));
     }
-    register(kind, string(&plain), &function)
+    Ok(register(kind, &plain, &function))
 }
 
-/// Invokes the SDK's `__register!`, where the generated code is written out.
-fn register(kind: &str, name: TokenStream, function: &Function) -> Result<TokenStream, Misuse> {
-    if let Some(span) = function.asynchronous {
-        return Err(Misuse::new(span, "write a plain `fn`, without `async`"));
-    }
-    let mut input = code(kind);
+fn register(kind: &str, name: &str, function: &Function) -> TokenStream {
+    let mut input = code(&format!("{kind} {}", if function.is_async { "async" } else { "plain" }));
     input.extend([
-        name,
+        string(name),
         tokens::one(function.name.clone()),
         string(&function.doc),
         string(&function.returns),
     ]);
     let parameters = function.parameters.iter().enumerate();
     input.extend(parameters.map(|(index, parameter)| describe(index, parameter)));
-    let mut output = code("::replug_sdk::__register!");
+    invoke("__register", input)
+}
+
+/// Invokes one of the SDK's own macros, where the generated code is written out.
+fn invoke(name: &str, input: TokenStream) -> TokenStream {
+    let mut output = code(&format!("::replug_sdk::{name}!"));
     output.extend(group(Delimiter::Brace, input));
-    Ok(tokens::located_at(output, Span::call_site()))
+    output
 }
 
 fn describe(index: usize, parameter: &Parameter) -> TokenStream {

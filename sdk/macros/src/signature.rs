@@ -6,7 +6,7 @@ use proc_macro::{Delimiter, Ident, Span, TokenStream, TokenTree};
 pub struct Function {
     pub name: Ident,
     pub doc: String,
-    pub asynchronous: Option<Span>,
+    pub is_async: bool,
     pub parameters: Vec<Parameter>,
     pub returns: String,
 }
@@ -43,7 +43,7 @@ impl Function {
         Ok(Self {
             name: name.clone(),
             doc: doc_comment(head),
-            asynchronous: qualifier("async").map(TokenTree::span),
+            is_async: qualifier("async").is_some(),
             parameters: split_at_commas(list.stream())
                 .iter()
                 .map(|tokens| Parameter::parse(tokens))

@@ -38,7 +38,7 @@ pub fn group(delimiter: Delimiter, inner: TokenStream) -> TokenStream {
 }
 
 /// Points the outermost tokens at `span`, so that errors in them are reported there.
-pub fn located_at(tokens: TokenStream, span: Span) -> TokenStream {
+fn located_at(tokens: TokenStream, span: Span) -> TokenStream {
     let relocate = |mut token: TokenTree| {
         token.set_span(span);
         token

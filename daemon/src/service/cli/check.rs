@@ -4,7 +4,7 @@ use super::output;
 use crate::board::Board;
 use crate::policy::Policy;
 use crate::reconciler::Failure;
-use crate::registry::{Generation, Program, Registry};
+use crate::registry::{Environment, Generation, Program, Registry};
 use crate::service::logging::Logging;
 use crate::service::options::{LimitOptions, RunOptions};
 use crate::service::terminal::Terminal;
@@ -121,12 +121,20 @@ impl Workshop {
         if !artifact.warnings.is_empty() {
             self.terminal.print(&artifact.warnings);
         }
-        let slot = Registry::new(self.limits, tokio::runtime::Handle::current()).list(name);
+        let registry = Arc::new(Registry::new(Environment::new(
+            self.limits,
+            tokio::runtime::Handle::current(),
+        )));
         let program = Program::new(name, &mut artifact).map_err(|reason| self.refuse(reason))?;
         let policy = Policy { isolation: Isolation::Process, ..Policy::default() };
-        let loaded =
-            Generation::load(&slot, &Arc::<Board>::default(), program, policy.placement(name))
-                .await;
+        let loaded = Generation::load(
+            &registry.list(name),
+            &registry,
+            &Arc::<Board>::default(),
+            program,
+            policy.placement(name),
+        )
+        .await;
         loaded.map(|_| artifact).map_err(|reason| self.refuse(reason))
     }
 

@@ -122,6 +122,9 @@ fn describe(plugin: &PluginInfo) -> Result<()> {
         ("version", metadata.version.clone()),
         ("about", metadata.description.clone()),
         ("tags", Some(metadata.tags.join(", "))),
+        ("provides", Some(metadata.provides.join(", "))),
+        ("requires", Some(metadata.requires.join(", "))),
+        ("topics", Some(plugin.subscriptions.join(", "))),
         ("source", Some(plugin.source.clone())),
         ("status", Some(plugin.status.to_string())),
         ("serving", serving.or(Some("nothing".into()))),
@@ -150,6 +153,9 @@ fn describe(plugin: &PluginInfo) -> Result<()> {
 
 #[derive(clap::Args)]
 pub struct Events {
+    /// Follow the bus instead, on this topic, in which * is any text
+    #[arg(long)]
+    topic: Option<String>,
     #[command(flatten)]
     client: Client,
     /// Print each event as one line of JSON
@@ -163,11 +169,18 @@ impl Events {
             true => output::verbatim(data),
             false => output::line(summarise(&serde_json::from_str(data)?)),
         };
-        self.client.follow("/v1/events", print).await
+        let path = self
+            .topic
+            .as_ref()
+            .map_or("/v1/events".into(), |topic| format!("/v1/topics/{}", segment(topic)));
+        self.client.follow(&path, print).await
     }
 }
 
 fn summarise(event: &Value) -> String {
+    if let Some(topic) = event["topic"].as_str() {
+        return format!("{topic} {}", event["data"]);
+    }
     let (kind, name) = (text(&event["type"]), text(&event["name"]));
     let detail = match kind {
         "scan" => {

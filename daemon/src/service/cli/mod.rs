@@ -3,6 +3,7 @@
 
 mod check;
 mod deploy;
+mod generate;
 mod inspect;
 mod manual;
 mod new;
@@ -35,6 +36,8 @@ enum Command {
     New(new::New),
     /// Compile plugins, without a daemon
     Check(check::Check),
+    /// Write a plugin that exposes a crate's functions
+    Generate(generate::Generate),
     /// List a daemon's plugins
     List(inspect::List),
     /// Show one plugin and its commands
@@ -43,6 +46,10 @@ enum Command {
     Call(operate::Call),
     /// Follow a daemon's events
     Events(inspect::Events),
+    /// Publish an event, and print its subscribers' responses
+    Emit(operate::Emit),
+    /// Show or change a plugin's settings
+    Settings(operate::Settings),
     /// Start a plugin's newest source again
     Reload(operate::Reload),
     /// Publish plugins to a fleet through Consul
@@ -75,6 +82,9 @@ impl Command {
             Self::Run(options) => daemon::run(*options).await,
             Self::New(new) => new.run(),
             Self::Check(check) => check.run().await,
+            Self::Generate(generate) => generate.run(),
+            Self::Emit(emit) => emit.run().await,
+            Self::Settings(settings) => settings.run().await,
             Self::List(list) => list.run().await,
             Self::Show(show) => show.run().await,
             Self::Call(call) => call.run().await,

@@ -1,35 +1,149 @@
-//! The commands that act on a running daemon: `call` and `reload`.
+//! The commands that act on a running daemon: `call`, `emit`, `settings` and `reload`.
 
 use super::inspect::Listed;
 use super::output;
 use crate::service::client::{Client, segment};
 use crate::{PluginInfo, Status};
 use anyhow::{Result, anyhow, bail};
+use serde_json::Value;
 use serde_json::value::RawValue;
 use std::io::Read;
 
 #[derive(clap::Args)]
+#[command(
+    override_usage = "replug call [OPTIONS] <PLUGIN> <COMMAND> [JSON]\n       replug call [OPTIONS] --all <COMMAND> [JSON]"
+)]
 pub struct Call {
-    /// The plugin
-    plugin: String,
-    /// Its command
-    command: String,
-    /// An object by name or an array by position, or - to read it from stdin
-    #[arg(value_name = "JSON", allow_negative_numbers = true)]
-    arguments: Option<String>,
+    /// The plugin, its command, and the arguments: an object by name, an array by position, or -
+    /// to read them from stdin
+    #[arg(value_name = "WORD", num_args = 1..=3, required = true, allow_negative_numbers = true)]
+    words: Vec<String>,
+    /// Call every plugin that has the command
+    #[arg(long)]
+    all: bool,
+    /// Only those with this tag
+    #[arg(long, requires = "all")]
+    tag: Vec<String>,
+    /// Only those whose name matches this glob
+    #[arg(long, requires = "all", value_name = "GLOB")]
+    name: Option<String>,
+    /// How many to call at once [default: 16]
+    #[arg(long, requires = "all", value_name = "COUNT")]
+    parallel: Option<std::num::NonZeroUsize>,
     #[command(flatten)]
     client: Client,
-    /// Accepted for symmetry: a result is always JSON
-    #[arg(long, hide = true)]
+    /// With --all, print JSON rather than a line a plugin
+    #[arg(long)]
     json: bool,
 }
 
 impl Call {
     pub async fn run(self) -> Result<()> {
-        let path =
-            format!("/v1/plugins/{}/commands/{}", segment(&self.plugin), segment(&self.command));
-        let result: Box<RawValue> = self.client.post(&path, payload(self.arguments)?).await?;
-        output::verbatim(result.get())
+        match (self.all, &self.words[..]) {
+            (false, [plugin, command, json @ ..]) => {
+                let path = format!("/v1/plugins/{}/commands/{}", segment(plugin), segment(command));
+                let result: Box<RawValue> =
+                    self.client.post(&path, payload(json.first().cloned())?).await?;
+                output::verbatim(result.get())
+            }
+            (true, [command, json @ ..]) if json.len() < 2 => {
+                let tags = self.tag.iter().map(|tag| ("tag", Some(tag.clone())));
+                let filters = tags.chain([
+                    ("name", self.name.clone()),
+                    ("parallel", self.parallel.map(|most| most.to_string())),
+                ]);
+                let query = Vec::from_iter(
+                    filters.filter_map(|(key, value)| Some(format!("{key}={}", segment(&value?)))),
+                );
+                let path = format!("/v1/commands/{}?{}", segment(command), query.join("&"));
+                match report(
+                    &self.client.post(&path, payload(json.first().cloned())?).await?,
+                    self.json,
+                )? {
+                    0 => bail!("no selected plugin has the command {command:?}: see `replug list`"),
+                    _ => Ok(()),
+                }
+            }
+            _ => clap::Error::raw(
+                clap::error::ErrorKind::WrongNumberOfValues,
+                "write PLUGIN COMMAND [JSON], or --all COMMAND [JSON]\n",
+            )
+            .exit(),
+        }
+    }
+}
+
+/// Prints the responses, and says how many there were. It is an error if any is.
+fn report(answer: &Value, as_json: bool) -> Result<usize> {
+    let responses = answer["responses"].as_array().map_or(&[][..], Vec::as_slice);
+    let row = |response: &Value| {
+        let said = response["error"]["message"]
+            .as_str()
+            .map_or(response["result"].to_string(), |error| format!("error: {error}"));
+        vec![response["plugin"].as_str().unwrap_or_default().to_owned(), said]
+    };
+    if as_json {
+        output::json(answer)
+    } else {
+        output::table(&Vec::from_iter(responses.iter().map(row)))
+    }?;
+    match responses.iter().filter(|response| response.get("error").is_some()).count() {
+        0 => Ok(responses.len()),
+        failed => bail!("{failed} of {} plugins failed", responses.len()),
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Emit {
+    /// The topic
+    topic: String,
+    /// The event's data, or - to read it from stdin
+    #[arg(value_name = "JSON", allow_negative_numbers = true)]
+    data: Option<String>,
+    /// Do not wait for the subscribers' responses
+    #[arg(long)]
+    no_wait: bool,
+    #[command(flatten)]
+    client: Client,
+    /// Print JSON rather than a line a subscriber
+    #[arg(long)]
+    json: bool,
+}
+
+impl Emit {
+    pub async fn run(self) -> Result<()> {
+        let path = format!("/v1/topics/{}?wait={}", segment(&self.topic), !self.no_wait);
+        if report(&self.client.post(&path, payload(self.data)?).await?, self.json)? == 0
+            && !self.no_wait
+        {
+            eprintln!("no plugin subscribes to {}", self.topic);
+        }
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Settings {
+    /// The plugin
+    name: String,
+    /// The settings to change, where null unsets one, or - to read them from stdin
+    #[arg(value_name = "JSON")]
+    changes: Option<String>,
+    #[command(flatten)]
+    client: Client,
+    /// Print them on one line
+    #[arg(long)]
+    json: bool,
+}
+
+impl Settings {
+    pub async fn run(self) -> Result<()> {
+        let path = format!("/v1/plugins/{}/settings", segment(&self.name));
+        let settings: Value = match self.changes {
+            None => self.client.get(&path).await?,
+            changes => self.client.put(&path, payload(changes)?).await?,
+        };
+        if self.json { output::json(&settings) } else { output::verbatim(&format!("{settings:#}")) }
     }
 }
 
@@ -58,6 +172,9 @@ pub fn payload(given: Option<String>) -> Result<Vec<u8>> {
 pub struct Reload {
     /// The plugin [default: every one]
     name: Option<String>,
+    /// Drop its #[state] rather than carry it over
+    #[arg(long, requires = "name")]
+    reset_state: bool,
     #[command(flatten)]
     client: Client,
     /// Print JSON
@@ -76,7 +193,8 @@ impl Reload {
         };
         let mut failures = Vec::new();
         for name in names {
-            let path = format!("/v1/plugins/{}/reload", segment(&name));
+            let path =
+                format!("/v1/plugins/{}/reload?reset_state={}", segment(&name), self.reset_state);
             let plugin: PluginInfo = self.client.post(&path, Vec::new()).await?;
             if self.json {
                 output::json(&plugin)?;

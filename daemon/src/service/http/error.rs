@@ -1,5 +1,6 @@
 //! Every error as `{"error":{"code":…,"message":…}}`, and the extractors that fail that way.
 
+use crate::settings::Rejection;
 use crate::{CallError, ErrorCode};
 use axum::Json;
 use axum::extract::FromRequestParts;
@@ -42,6 +43,16 @@ impl From<CallError> for ApiError {
     }
 }
 
+impl From<Rejection> for ApiError {
+    fn from(rejection: Rejection) -> Self {
+        let mut refusal = Self::from(CallError::from(&rejection));
+        if let Rejection::Invalid(fields) = rejection {
+            refusal.error["fields"] = json!(fields);
+        }
+        refusal
+    }
+}
+
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge =
@@ -59,5 +70,41 @@ impl<T: DeserializeOwned + Send, S: Send + Sync> FromRequestParts<S> for Path<T>
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
         let path = axum::extract::Path::from_request_parts(parts, state).await;
         path.map(|path| Self(path.0)).map_err(|error| ApiError::bad_request(error.body_text()))
+    }
+}
+
+/// The parameters after a route's `?`.
+pub struct Query(Vec<(String, String)>);
+
+impl<S: Send + Sync> FromRequestParts<S> for Query {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query.map(|query| Self(query.0)).map_err(|error| ApiError::bad_request(error.body_text()))
+    }
+}
+
+impl Query {
+    /// Refuses any other parameter: a misspelt filter would otherwise select everything.
+    pub fn only(&self, known: &[&str]) -> Result<(), ApiError> {
+        match self.0.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+            Some((name, _)) => {
+                Err(ApiError::bad_request(format!("the parameter {name:?} is none of {known:?}")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
+    }
+
+    pub fn get<T: std::str::FromStr<Err: std::fmt::Display>>(
+        &self,
+        name: &str,
+    ) -> Result<Option<T>, ApiError> {
+        let parsed = self.all(name).last().map(str::parse).transpose();
+        parsed.map_err(|error| ApiError::bad_request(format!("the parameter {name}: {error}")))
     }
 }

@@ -81,6 +81,12 @@ pub(super) async fn page(State(api): Shared) -> impl IntoResponse {
     each("call_errors_total", "counter", "Calls that failed.", |p| {
         p.slot.stats.errors.load(Relaxed)
     });
+    each(
+        "missed_events_total",
+        "counter",
+        "Events dropped for a subscriber that was too far behind.",
+        |p| p.slot.stats.missed_events.load(Relaxed),
+    );
     each("crashes_total", "counter", "Workers that died or hung.", |p| {
         p.slot.stats.crashes.load(Relaxed)
     });

@@ -1,6 +1,7 @@
 //! The HTTP interface.
 
 mod access;
+mod bus;
 mod crowd;
 mod error;
 mod events;
@@ -18,7 +19,7 @@ use crate::service::fleet::Fleet;
 use crate::{CallError, Consul, ErrorCode, Replug};
 use axum::extract::{DefaultBodyLimit, State};
 use axum::http::StatusCode;
-use axum::routing::{get, post};
+use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use error::ApiError;
 use openapi::Operation;
@@ -74,8 +75,13 @@ routes! {
     get "/v1/plugins/{name}" -> "Plugin" = "showPlugin" plugins::show, "One plugin";
     get "/v1/plugins/{name}/source" -> "Source" = "source" plugins::source, "The files of the serving version";
     get "/v1/plugins/{name}/log" -> "Log" = "log" plugins::log, "A plugin's recent log";
-    post "/v1/plugins/{name}/reload" -> "Plugin" = "reload" plugins::reload, "Start the newest source again";
+    post "/v1/plugins/{name}/reload" ["reset_state"] -> "Plugin" = "reload" plugins::reload, "Start the newest source again";
     post "/v1/plugins/{name}/commands/{command}" ("Any") -> "Any" = "call" plugins::call, "Call a command";
+    get "/v1/plugins/{name}/settings" -> "Any" = "settings" plugins::settings, "A plugin's settings, without its secrets";
+    put "/v1/plugins/{name}/settings" ("Any") -> "Any" = "setSettings" plugins::set_settings, "Change some settings";
+    post "/v1/commands/{command}" ["tag", "name", "parallel"] ("Any") -> "Responses" = "callAll" bus::call_all, "Call a command on every plugin that has it";
+    post "/v1/topics/{topic}" ["wait"] ("Any") -> "Responses" = "publish" bus::publish, "Publish an event";
+    get "/v1/topics/{topic}" -> "text/event-stream" = "listen" bus::listen, "The events on a topic, in which * is any text";
 }
 
 fn router(api: Arc<Api>) -> Router {

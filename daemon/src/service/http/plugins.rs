@@ -1,6 +1,6 @@
 //! The routes under `/v1/plugins`.
 
-use super::error::{ApiError, Path};
+use super::error::{ApiError, Path, Query};
 use super::{Api, Shared};
 use crate::board::SourceHealth;
 use crate::{Plugin, PluginInfo, registry};
@@ -57,8 +57,32 @@ pub(super) async fn log(
 pub(super) async fn reload(
     State(api): Shared,
     Path(name): Path<String>,
+    query: Query,
 ) -> Result<Json<Arc<PluginInfo>>, ApiError> {
-    Ok(Json(api.replug.reload_async(&name).await?.info))
+    query.only(&["reset_state"])?;
+    Ok(Json(api.replug.reload_async(&name, query.get("reset_state")?.unwrap_or(false)).await?.info))
+}
+
+pub(super) async fn settings(
+    State(api): Shared,
+    Path(name): Path<String>,
+) -> Result<Json<Value>, ApiError> {
+    Ok(Json(find(&api, &name)?.settings()?))
+}
+
+pub(super) async fn set_settings(
+    State(api): Shared,
+    Path(name): Path<String>,
+    body: Bytes,
+) -> Result<Json<Value>, ApiError> {
+    let plugin = find(&api, &name)?;
+    let changes = serde_json::from_slice(&body)
+        .map_err(|error| ApiError::bad_request(format!("the settings are not JSON: {error}")))?;
+    let serving = plugin.slot.serving()?;
+    tokio::task::block_in_place(|| {
+        plugin.slot.settings.change(&serving.metadata.settings, changes)
+    })?;
+    Ok(Json(plugin.settings()?))
 }
 
 pub(super) async fn call(

@@ -38,7 +38,7 @@ pub async fn serve(
     access: Arc<ArcSwap<Access>>,
     max_connections: Option<usize>,
 ) {
-    let (limits, mut stopping) = (api.replug.registry.limits, api.stopping.clone());
+    let (limits, mut stopping) = (*api.replug.registry.limits(), api.stopping.clone());
     let server = Arc::new(Server {
         router: router(Arc::new(api)),
         access,

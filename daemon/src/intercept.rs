@@ -1,0 +1,34 @@
+//! Lets a host wrap every call.
+
+use crate::CallError;
+
+/// A call, as an interceptor sees it.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Call<'a> {
+    /// The plugin that is to answer.
+    pub plugin: &'a str,
+    /// Its command.
+    pub command: &'a str,
+    /// The arguments, as JSON.
+    pub arguments: &'a [u8],
+}
+
+/// Goes on with a call: takes its arguments as JSON, and gives its result as JSON.
+pub type Next<'a> = &'a dyn Fn(&[u8]) -> Result<Vec<u8>, CallError>;
+
+pub(crate) type Interceptor =
+    Box<dyn Fn(Call<'_>, Next<'_>) -> Result<Vec<u8>, CallError> + Send + Sync>;
+
+pub(crate) fn run(
+    chain: &[Interceptor],
+    call: Call<'_>,
+    innermost: Next<'_>,
+) -> Result<Vec<u8>, CallError> {
+    match chain {
+        [] => innermost(call.arguments),
+        [outer, inner @ ..] => {
+            outer(call, &|arguments| run(inner, Call { arguments, ..call }, innermost))
+        }
+    }
+}
