@@ -3,6 +3,8 @@
 //! Format 1 of the trailer is JSON, its length as 8 hex digits, the SHA-256 of all before as 64
 //! hex digits, and [`MAGIC`]. So one file carries its metadata and proves that it is whole.
 
+use crate::elf;
+use replug_sdk::abi;
 use replug_watcher::Digest;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -19,7 +21,7 @@ pub struct Artifact {
     label: Label,
     /// The compiler's warnings, with colours. Empty for an artifact from the cache.
     pub warnings: String,
-    /// Whether it was found in the cache rather than compiled.
+    /// Whether it was had without compiling.
     pub was_cached: bool,
     pub(crate) pin: Option<File>,
 }
@@ -47,8 +49,44 @@ impl Artifact {
         self.pin.take()
     }
 
+    /// A library from elsewhere: one that replug built, or one from plain cargo, with no trailer.
+    pub(crate) fn prebuilt(file: &[u8]) -> Result<Self, String> {
+        let trailer = elf::check_library(file)?;
+        let mut artifact = if file.ends_with(MAGIC) {
+            Self::unseal(file.to_vec()).ok_or(elf::INCOMPLETE)?
+        } else if trailer.starts_with(b"{") {
+            return Err(format!(
+                "{}, or if a newer replug built it, upgrade this one",
+                elf::INCOMPLETE
+            ));
+        } else {
+            Self::new(
+                file.to_vec(),
+                Label { abi: abi::VERSION, target: TARGET.into(), metadata: serde_json::json!({}) },
+            )
+        };
+        artifact.was_cached = true;
+        let Label { abi, target, .. } = &artifact.label;
+        // This spares running the constructors of a library that is plainly no plugin.
+        let entry = [abi::ENTRY.as_bytes(), b"\0"].concat();
+        if target != TARGET {
+            Err(format!(
+                "it is built for {target}, and this machine is {TARGET}: build it for that"
+            ))
+        } else if *abi != abi::VERSION {
+            Err(format!(
+                "it has ABI version {abi}, and this replug has {}: build it with this replug",
+                abi::VERSION
+            ))
+        } else if !file.windows(entry.len()).any(|part| part == entry) {
+            Err("it is no replug plugin: make one with `replug build`".into())
+        } else {
+            Ok(artifact)
+        }
+    }
+
     pub(crate) fn seal(mut library: Vec<u8>, metadata: Value) -> Self {
-        let label = Label { abi: replug_sdk::abi::VERSION, target: TARGET.into(), metadata };
+        let label = Label { abi: abi::VERSION, target: TARGET.into(), metadata };
         let json = serde_json::to_string(&label).expect("a label is plain data");
         library.extend(format!("{json}{:08x}", json.len()).bytes());
         library.extend(Digest::of(&library).to_string().bytes());

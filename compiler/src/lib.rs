@@ -8,6 +8,7 @@ mod build;
 mod cache;
 mod cargo;
 mod collect;
+mod elf;
 mod error;
 mod files;
 mod layout;
@@ -19,11 +20,12 @@ mod turns;
 mod workspace;
 
 pub use artifact::{Artifact, TARGET};
+pub use elf::check_machine;
 pub use error::{BuildError, Diagnostic};
 pub use files::write_atomically;
 
 use cache::Cache;
-use replug_watcher::{Digest, Snapshot};
+use replug_watcher::{Digest, Kind, Snapshot};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -66,12 +68,12 @@ impl Compiler {
     }
 
     /// The artifact for `snapshot`, if an intact one is cached. This never runs cargo.
-    pub async fn cached(&self, snapshot: &Snapshot) -> Option<Artifact> {
+    async fn cached(&self, snapshot: &Snapshot) -> Option<Artifact> {
         let toolchain = self.toolchains.last_known().await?;
         self.cache.fetch(key(snapshot, toolchain))
     }
 
-    /// Builds `snapshot`, unless it is cached. Successive versions with the same `owner`, which
+    /// Builds `snapshot`, unless it is cached or prebuilt. Successive versions with the same `owner`, which
     /// is any text that identifies the plugin on this machine, build incrementally.
     pub async fn build(
         &self,
@@ -79,6 +81,11 @@ impl Compiler {
         snapshot: &Snapshot,
         progress: Progress<'_>,
     ) -> Result<Artifact, BuildError> {
+        if snapshot.kind() == Kind::Prebuilt {
+            let refuse =
+                |why| BuildError::new(format!("{}{}: {why}", snapshot.origin(), snapshot.entry()));
+            return Artifact::prebuilt(snapshot.main_file().1.bytes()).map_err(refuse);
+        }
         if let Some(artifact) = self.cached(snapshot).await {
             return Ok(artifact);
         }

@@ -6,7 +6,7 @@ use crate::policy::Policy;
 use crate::registry::{Environment, Registry, Service};
 use crate::store::Store;
 use crate::supervisor::{Callbacks, Jobs, Observer, Supervisor};
-use crate::{Call, CallError, Next};
+use crate::{Call, CallError, Executables, Next};
 use crate::{
     Directory, Isolation, Limits, Manifest, Name, Overrides, Plugin, Replug, Snapshot, Source,
     StartError, TrustedKey,
@@ -27,6 +27,7 @@ pub struct Builder {
     data_dir: Option<PathBuf>,
     cache_dir: Option<PathBuf>,
     pub(crate) policy: Policy,
+    pub(crate) poll: bool,
     callbacks: Callbacks,
     interceptors: Vec<Interceptor>,
     services: BTreeMap<Name, Service>,
@@ -37,11 +38,18 @@ pub struct Builder {
 impl Builder {
     /// Watches a directory. Sources are a search path: the first that has a name wins.
     pub fn watch(self, directory: impl AsRef<Path>) -> Self {
-        self.directory(directory.as_ref(), false)
+        self.directory(directory.as_ref(), Directory::new(&directory))
     }
 
-    pub(crate) fn directory(mut self, path: &Path, poll: bool) -> Self {
-        let directory = Directory::new(path).poll(poll);
+    /// Watches a directory of executables.
+    pub fn executables(mut self, executables: Executables) -> Self {
+        let (path, source) = (executables.directory.clone(), executables.source());
+        self.policy.executables.insert(source.id(), Arc::new(executables));
+        self.directory(&path, source)
+    }
+
+    fn directory(mut self, path: &Path, directory: Directory) -> Self {
+        let directory = directory.poll(self.poll);
         self.directories.push((path.to_owned(), directory.id()));
         self.source(directory)
     }

@@ -106,6 +106,7 @@ impl Replug {
     }
 
     /// Calls a command on each selected plugin that has it, and gives every outcome, by name.
+    /// The command may be a glob, such as `*`.
     pub fn call_all(
         &self,
         selection: &Selection,

@@ -72,6 +72,12 @@ pub struct Command {
     pub arguments: Vec<Argument>,
     /// Its result type, as written in Rust.
     pub returns: String,
+    /// For an executable's command, the `type` that it declares.
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub kind: Option<String>,
+    /// For an executable's command, the `data` that it declares.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub data: Option<serde_json::Value>,
 }
 
 /// A command's parameter.

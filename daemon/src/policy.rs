@@ -1,9 +1,10 @@
 //! The rules that can change while replug runs: what is trusted, and how each plugin is run.
 
 use crate::trust::Trust;
-use crate::{Isolation, Name};
+use crate::{Executables, Isolation, Name};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 #[derive(Clone, Default)]
@@ -14,6 +15,8 @@ pub(crate) struct Policy {
     pub isolation: Isolation,
     pub call_timeout: Duration,
     pub overrides: BTreeMap<Name, Overrides>,
+    /// The rules of each source of executables, by its id.
+    pub executables: BTreeMap<String, Arc<Executables>>,
 }
 
 /// How one plugin is run, where that differs from the rest.
@@ -39,16 +42,22 @@ pub(crate) struct Placement {
     pub call_timeout: Duration,
     pub max_memory: Option<u64>,
     pub env: BTreeMap<String, String>,
+    pub executables: Option<Arc<Executables>>,
+    /// For an executable: whether a signature or a pin vouches for it.
+    pub is_verified: bool,
 }
 
 impl Policy {
-    pub fn placement(&self, name: &Name) -> Placement {
+    pub fn placement(&self, name: &Name, source: &str) -> Placement {
+        let executables = self.executables.get(source).cloned();
         let own = self.overrides.get(name).cloned().unwrap_or_default();
         Placement {
             isolation: own.isolation.unwrap_or(self.isolation),
             call_timeout: own.call_timeout.unwrap_or(self.call_timeout),
             max_memory: own.max_memory,
             env: own.env,
+            is_verified: executables.is_some() && self.trust.verifies(name),
+            executables,
         }
     }
 }

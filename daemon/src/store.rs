@@ -3,6 +3,7 @@
 //! Format 1: the file `format` holds `1`; `lock` names the process that holds it; `last-good/NAME`
 //! is one line of JSON that says where the version came from, followed by its bundle;
 //! `settings/` and `plugins/` hold each plugin's settings and own files;
+//! `running/` holds the executables' private copies;
 //! `signed/NAME` is the time of the newest signature accepted;
 //! `source-HASH` is the last index at which a Consul prefix had keys.
 
@@ -19,6 +20,7 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+pub(crate) const SCRATCH: &str = "running";
 const FORMAT: &str = "1";
 /// A killed daemon's lock can outlast it by the moment that its children take to start or die.
 const LOCK_PATIENCE: Duration = Duration::from_millis(300);
@@ -59,6 +61,8 @@ impl Store {
         DirBuilder::new().recursive(true).mode(0o700).create(&versions).map_err(unusable)?;
         let lock = lock(&folder.join("lock")).map_err(unusable)?;
         check_format(&folder.join("format")).map_err(unusable)?;
+        // What a killed daemon left.
+        let _ = fs::remove_dir_all(folder.join(SCRATCH));
         let mut last_good = BTreeMap::new();
         for (name, path) in named_files(&versions).map_err(unusable)? {
             match read(&path) {

@@ -23,6 +23,7 @@ pub(crate) enum Node {
     Missing,
     File {
         size: u64,
+        is_executable: bool,
     },
     /// The identity tells a link loop, where links exist.
     Folder {
@@ -62,6 +63,17 @@ pub(crate) fn gather(
     origin: &str,
     limits: SourceLimits,
 ) -> Gathered {
+    gather_as(tree, path, origin, limits, None)
+}
+
+/// As [`gather`], for an entry whose kind and name may be known already.
+pub(crate) fn gather_as(
+    tree: &mut dyn Tree,
+    path: &str,
+    origin: &str,
+    limits: SourceLimits,
+    known: Option<(Kind, &str)>,
+) -> Gathered {
     let (folder, entry) = (paths::folder_of(path), paths::file_name(path));
     let origin = match folder {
         "" => origin.to_owned(),
@@ -77,10 +89,10 @@ pub(crate) fn gather(
         packages: BTreeSet::new(),
         notes: Vec::new(),
     };
-    let Some(kind) = reader.classify(entry) else {
+    let named = |kind| (kind, if kind == Kind::Crate { entry } else { paths::stem(entry) });
+    let Some((kind, stem)) = known.or_else(|| reader.classify(entry).map(named)) else {
         return Gathered::default();
     };
-    let stem = if kind == Kind::Crate { entry } else { paths::stem(entry) };
     if let Err(rule) = stem.parse::<Name>() {
         return Gathered {
             plugin: None,
@@ -118,11 +130,10 @@ impl Reader<'_> {
     }
 
     fn snapshot(&mut self, kind: Kind, entry: &str) -> Found {
-        if kind == Kind::Crate {
-            self.add_package(entry, true)?;
-        } else {
-            self.add_file(entry)?;
-            self.add_dependencies(entry)?;
+        match kind {
+            Kind::Crate => self.add_package(entry, true)?,
+            Kind::File => self.add_file(entry).and_then(|()| self.add_dependencies(entry))?,
+            Kind::Prebuilt | Kind::Executable => self.add_file(entry)?,
         }
         let snapshot = Snapshot::new(kind, entry, std::mem::take(&mut self.files))?;
         Ok(snapshot.with_origin(self.origin).with_signature(self.signature(entry).as_deref()))
@@ -260,7 +271,9 @@ impl Reader<'_> {
     fn read(&mut self, path: &str) -> Result<File, String> {
         let shown = self.show(path);
         match self.probe(path)? {
-            Node::File { size } => self.check(size).map_err(|limit| format!("{shown}: {limit}"))?,
+            Node::File { size, .. } => {
+                self.check(size).map_err(|limit| format!("{shown}: {limit}"))?
+            }
             Node::Missing => return Err(format!("{shown} does not exist")),
             Node::Folder { .. } => return Err(format!("{shown} is a folder, not a file")),
             Node::Odd(what) => return Err(format!("{shown} is {what}, not a file: remove it")),

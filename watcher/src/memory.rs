@@ -93,7 +93,7 @@ impl Tree for Files {
     fn probe(&mut self, path: &str) -> io::Result<Node> {
         Ok(match self.get(path) {
             _ if below(self, path).next().is_some() => Node::Folder { identity: None },
-            Some(file) => Node::File { size: file.bytes().len() as u64 },
+            Some(file) => Node::File { size: file.bytes().len() as u64, is_executable: false },
             None => Node::Missing,
         })
     }

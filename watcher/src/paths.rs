@@ -35,7 +35,18 @@ pub fn file_name(path: &str) -> &str {
 
 /// A plugin's file name without what marks its kind.
 pub fn stem(file: &str) -> &str {
-    file.strip_suffix(".rs").unwrap_or(file)
+    match file.rsplit_once('.') {
+        Some((name, "so")) => {
+            name.strip_prefix("lib").filter(|rest| !rest.is_empty()).unwrap_or(name)
+        }
+        Some((name, "rs" | "sh" | "bash" | "py" | "pl" | "rb" | "js")) => name,
+        _ => file,
+    }
+}
+
+/// The file name of a library that serves as `name`.
+pub fn library(name: &str) -> String {
+    if name.starts_with("lib") { format!("lib{name}.so") } else { format!("{name}.so") }
 }
 
 /// How many leading `..` parts `path` has.

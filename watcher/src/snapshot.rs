@@ -27,12 +27,20 @@ pub enum Kind {
     File,
     /// A folder with a `Cargo.toml`.
     Crate,
+    /// A shared library that is already built.
+    Prebuilt,
+    /// A program or script in any language.
+    Executable,
 }
 
 impl Kind {
     /// What a file of this name is, at the top of a source.
     pub(crate) fn of_file(name: &str) -> Option<Self> {
-        name.ends_with(".rs").then_some(Self::File)
+        match name.rsplit_once('.')?.1 {
+            "rs" => Some(Self::File),
+            "so" => Some(Self::Prebuilt),
+            _ => None,
+        }
     }
 }
 
@@ -73,7 +81,7 @@ impl Snapshot {
         let main = main_file(kind, entry);
         let whole = paths::is_inside(entry)
             && !entry.contains('/')
-            && (kind == Kind::Crate || Kind::of_file(entry) == Some(kind));
+            && (kind == Kind::Crate || Kind::of_file(entry).unwrap_or(Kind::Executable) == kind);
         let Some(lone) = files.get(&main).filter(|_| whole) else {
             return Err(format!("{main:?} is not among the plugin's files"));
         };
@@ -93,6 +101,14 @@ impl Snapshot {
             revision: digest,
         }
         .with_lock(None))
+    }
+
+    /// The snapshot that a source with this library in it would give.
+    #[doc(hidden)]
+    pub fn prebuilt(name: &crate::Name, library: &[u8]) -> Self {
+        let entry = paths::library(name);
+        Self::new(Kind::Prebuilt, &entry, [(entry.clone(), File::new(library))].into())
+            .expect("a name makes a valid path")
     }
 
     /// The SHA-256 of a lone file, or else of the `sha256sum` listing of all files.

@@ -5,8 +5,8 @@ use super::{Context, Pattern, Registry, Slot};
 use crate::board::Board;
 use crate::policy::Placement;
 use crate::reconciler::Failure;
-use crate::runner::{self, Bounds, Image, Instance, Launch};
-use crate::{CallError, Command, ErrorCode, Metadata};
+use crate::runner::{Bounds, Instance, Launch};
+use crate::{CallError, Command, ErrorCode, Metadata, Snapshot};
 use replug_compiler::Artifact;
 use replug_sdk::abi::{Op, Request, Status};
 use serde::Deserialize;
@@ -17,22 +17,27 @@ use tokio::sync::Semaphore;
 
 /// Code that is ready to start.
 pub(crate) struct Program {
-    image: Image,
+    snapshot: Snapshot,
+    library: Vec<u8>,
     pub metadata: Metadata,
     /// Keeps the artifact in the cache, for the next start of the daemon.
     pin: Option<File>,
 }
 
 impl Program {
-    pub fn new(name: &str, artifact: &mut Artifact) -> Result<Self, Failure> {
-        let image = Image::new(name, artifact.bytes());
-        Ok(Self {
-            image: image.map_err(|error| {
-                Failure::passing(format!("cannot copy the code into memory: {error}"))
-            })?,
-            metadata: Metadata::parse(artifact.metadata())?,
-            pin: artifact.take_pin(),
-        })
+    /// Without an artifact, the snapshot runs as it is.
+    pub fn new(snapshot: &Snapshot, artifact: Option<&mut Artifact>) -> Result<Self, Failure> {
+        let mut program = Self {
+            snapshot: snapshot.clone(),
+            library: Vec::new(),
+            metadata: Metadata::default(),
+            pin: None,
+        };
+        if let Some(artifact) = artifact {
+            program.metadata = Metadata::parse(artifact.metadata())?;
+            (program.library, program.pin) = (artifact.bytes().to_vec(), artifact.take_pin());
+        }
+        Ok(program)
     }
 }
 
@@ -52,6 +57,8 @@ pub(crate) struct Generation {
 #[serde(default)]
 pub(crate) struct Description {
     pub commands: Vec<Command>,
+    /// From code that has no manifest to declare it in.
+    metadata: Option<Metadata>,
     pub states: Vec<String>,
     /// The topics of each of its handlers.
     pub subscriptions: Vec<Vec<Pattern>>,
@@ -66,7 +73,7 @@ impl Generation {
         program: Program,
         placement: Placement,
     ) -> Result<Arc<Self>, Failure> {
-        let Program { image, metadata, pin } = program;
+        let Program { snapshot, library, metadata, pin } = program;
         let limits = slot.environment.limits;
         let link = Arc::new(Link {
             slot: slot.clone(),
@@ -75,22 +82,31 @@ impl Generation {
             board: Arc::downgrade(board),
             generation: AtomicU64::new(slot.generations.load(Ordering::Relaxed) + 1),
         });
-        let (isolation, bounds) = (
-            placement.isolation,
-            Bounds { time: placement.call_timeout, size: limits.max_payload_size },
-        );
-        let launch =
-            Launch { placement, name: slot.name.clone(), image, host: link.clone(), limits };
+        let bounds = Bounds { time: placement.call_timeout, size: limits.max_payload_size };
+        let scratch = slot
+            .environment
+            .data_dir
+            .as_ref()
+            .map_or_else(std::env::temp_dir, |root| root.join(crate::store::SCRATCH));
+        let launch = Launch {
+            placement,
+            name: slot.name.clone(),
+            snapshot,
+            library,
+            scratch,
+            host: link.clone(),
+            limits,
+        };
         let load = move || {
-            let instance = runner::for_isolation(isolation).load(launch)?;
+            let instance = launch.runner().load(launch)?;
             let json = ask(&*instance, &Request::new(Op::DESCRIBE, "", b""), limits.hook_bounds());
             let description = serde_json::from_slice(&json.map_err(|error| error.message)?);
-            let description =
+            let mut description: Description =
                 description.map_err(|error| format!("cannot read what it offers: {error}"))?;
             Ok(Arc::new(Self {
                 instance,
+                metadata: description.metadata.take().unwrap_or(metadata),
                 description,
-                metadata,
                 bounds,
                 places: Arc::new(Semaphore::new(limits.max_running_calls)),
                 link,

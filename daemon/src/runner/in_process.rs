@@ -13,8 +13,9 @@ const MOST_LINGERING_IN_ALL: usize = 512;
 pub(super) struct InProcess;
 
 impl Runner for InProcess {
-    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, Failure> {
-        let Launch { name, image, host, limits, placement } = launch;
+    fn load(&self, mut launch: Launch) -> Result<Box<dyn Instance>, Failure> {
+        let image = launch.take_image()?;
+        let Launch { name, host, limits, placement, .. } = launch;
         if placement.max_memory.is_some() || !placement.env.is_empty() {
             return Err("max-memory and env need a process of the plugin's own: set its isolation to process".into());
         }

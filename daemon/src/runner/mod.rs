@@ -1,5 +1,7 @@
 //! The one interface to running plugin code, however it runs.
 
+mod child;
+mod executable;
 mod frame;
 mod image;
 mod in_process;
@@ -10,7 +12,7 @@ mod wire;
 mod worker;
 mod worker_handle;
 
-pub(crate) use image::Image;
+use image::Image;
 pub use library::Symbol;
 pub(crate) use library::{Library, lingering};
 pub(crate) use wire::STACK;
@@ -18,8 +20,9 @@ pub use worker::run_worker_if_asked;
 
 use crate::policy::Placement;
 use crate::reconciler::Failure;
-use crate::{CallError, Isolation, Limits, Name};
+use crate::{CallError, Isolation, Kind, Limits, Name, Snapshot};
 use replug_sdk::abi::{Request, Status};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -57,7 +60,11 @@ pub(crate) trait Host: Send + Sync {
 /// All that a runner needs to load one version.
 pub(crate) struct Launch {
     pub name: Name,
-    pub image: Image,
+    pub snapshot: Snapshot,
+    /// What was built from it, unless it runs as it is.
+    pub library: Vec<u8>,
+    /// Where a runner may keep files for as long as its instance lives.
+    pub scratch: PathBuf,
     pub host: Arc<dyn Host>,
     pub limits: Limits,
     pub placement: Placement,
@@ -70,9 +77,19 @@ pub(crate) struct Bounds {
     pub size: usize,
 }
 
-pub(crate) fn for_isolation(isolation: Isolation) -> &'static dyn Runner {
-    match isolation {
-        Isolation::InProcess => &in_process::InProcess,
-        Isolation::Process => &process::Process,
+impl Launch {
+    pub fn runner(&self) -> &'static dyn Runner {
+        match (self.snapshot.kind(), self.placement.isolation) {
+            (Kind::Executable, _) => &executable::Executable,
+            (_, Isolation::InProcess) => &in_process::InProcess,
+            (_, Isolation::Process) => &process::Process,
+        }
+    }
+
+    /// Moves the library out of this process's heap.
+    fn take_image(&mut self) -> Result<Image, Failure> {
+        let image = Image::new(&self.name, &std::mem::take(&mut self.library));
+        image
+            .map_err(|error| Failure::passing(format!("cannot copy the code into memory: {error}")))
     }
 }

@@ -3,7 +3,7 @@
 use super::wire::Failure::{Unanswered, Unsent};
 use super::worker::IS_AVAILABLE;
 use super::worker_handle::Worker;
-use super::{Bounds, Instance, Launch, Runner};
+use super::{Bounds, Image, Instance, Launch, Runner};
 use crate::reconciler::Failure;
 use crate::{CallError, ErrorCode};
 use parking_lot::{Condvar, Mutex};
@@ -24,15 +24,17 @@ const WORTH_WAITING: Duration = Duration::from_secs(1);
 pub(super) struct Process;
 
 impl Runner for Process {
-    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, Failure> {
+    fn load(&self, mut launch: Launch) -> Result<Box<dyn Instance>, Failure> {
         if !IS_AVAILABLE.load(Ordering::Relaxed) {
             return Err("process isolation starts this program again as a worker: call \
                         replug::run_worker_if_asked() first in main"
                 .into());
         }
-        let worker = Worker::spawn(&launch).map_err(unstarted).map_err(Failure::passing)?;
+        let image = launch.take_image()?;
+        let worker = Worker::spawn(&launch, &image).map_err(unstarted).map_err(Failure::passing)?;
         let keeper = Arc::new(Keeper {
             launch,
+            image,
             runtime: Handle::current(),
             changed: Condvar::new(),
             state: Mutex::new(State {
@@ -49,6 +51,7 @@ impl Runner for Process {
 
 struct Keeper {
     launch: Launch,
+    image: Image,
     runtime: Handle,
     state: Mutex<State>,
     changed: Condvar,
@@ -212,7 +215,7 @@ impl Keeper {
     }
 
     fn restart(self: &Arc<Self>) -> Result<(), String> {
-        let worker = Arc::new(Worker::spawn(&self.launch).map_err(unstarted)?);
+        let worker = Arc::new(Worker::spawn(&self.launch, &self.image).map_err(unstarted)?);
         let bounds = self.launch.limits.hook_bounds();
         let mut answer = Vec::new();
         let cause = match self.ask(&worker, &Request::new(Op::INIT, "", b""), bounds, &mut answer) {

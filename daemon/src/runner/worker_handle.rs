@@ -1,24 +1,20 @@
 //! The daemon's end of one worker process.
 
 use super::wire::{self, Connections};
-use super::{Host, Launch, library, worker};
+use super::{Host, Image, Launch, child, library, worker};
 use rustix::net::RecvFlags;
 use rustix::process::{Pid, Signal, kill_process_group};
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::ExitStatusExt;
-use std::process::ExitStatus;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader, Interest};
 use tokio::net::unix::pipe;
 use tokio::process::{Child, Command};
 use tokio::sync::{Semaphore, watch};
 
-/// Longer lines of a plugin's output are logged in pieces.
-const LONGEST_LINE: u64 = 8 << 10;
 /// The most threads that the daemon runs for one worker's own requests.
 const MOST_REQUESTS: usize = 2048;
 /// How long the last output of a dead worker is waited for.
@@ -33,7 +29,7 @@ pub(super) struct Worker {
 
 impl Worker {
     /// Must be called within the runtime.
-    pub fn spawn(launch: &Launch) -> io::Result<Self> {
+    pub fn spawn(launch: &Launch, image: &Image) -> io::Result<Self> {
         let (control, theirs) = UnixStream::pair()?;
         let (output, writer) = io::pipe()?;
         // This path finds the running executable even after an upgrade has replaced its file.
@@ -47,7 +43,7 @@ impl Worker {
             .stdin(OwnedFd::from(theirs))
             .stdout(writer.try_clone()?)
             .stderr(writer);
-        wire::send_file(&control, launch.image.as_fd())?;
+        wire::send_file(&control, image.as_fd())?;
         control.set_write_timeout(Some(launch.limits.hook_timeout))?;
         let output = pipe::Receiver::from_owned_fd(output.into())?;
         // SAFETY: the stream owns its descriptor, and nothing replaces or closes it while wrapped.
@@ -101,7 +97,7 @@ impl Attendant {
         kill();
         let said = tokio::time::timeout(LAST_WORDS, last_words).await;
         let said = said.ok().and_then(Result::ok).flatten();
-        let how = status.map_or_else(|error| format!("was lost ({error})"), describe);
+        let how = status.map_or_else(|error| format!("was lost ({error})"), child::describe);
         ended.send_replace(Some(match said {
             Some(said) => format!("the worker {how}: {said}"),
             None => format!("the worker {how}"),
@@ -128,32 +124,13 @@ async fn accept(incoming: &AsyncFd<UnixStream>, host: &Arc<dyn Host>, most: usiz
 /// Logs each line, and returns the last that tells of a fatal error.
 async fn relay(output: pipe::Receiver, host: Arc<dyn Host>) -> Option<String> {
     const FATAL: [&str; 3] = ["fatal runtime error", "memory allocation of", "the worker cannot"];
-    let mut reader = BufReader::with_capacity(1024, output);
-    let (mut line, mut fatal) = (Vec::new(), None);
-    while let Ok(1..) = (&mut reader).take(LONGEST_LINE).read_until(b'\n', &mut line).await {
-        let text = String::from_utf8_lossy(line.trim_ascii_end());
-        if FATAL.iter().any(|start| text.starts_with(start)) {
-            fatal = Some(text.to_string());
+    let mut fatal = None;
+    child::lines(output, |line| {
+        if FATAL.iter().any(|start| line.starts_with(start)) {
+            fatal = Some(line.to_owned());
         }
-        if !text.is_empty() {
-            host.printed(&text);
-        }
-        line.clear();
-        // A plugin that prints without pause must not keep this thread from other work.
-        tokio::task::consume_budget().await;
-    }
+        host.printed(line);
+    })
+    .await;
     fatal
-}
-
-pub(super) fn describe(status: ExitStatus) -> String {
-    let signal = match status.signal() {
-        None => return format!("exited with code {}", status.code().unwrap_or(-1)),
-        Some(libc::SIGSEGV) => "SIGSEGV".into(),
-        Some(libc::SIGABRT) => "SIGABRT".into(),
-        Some(libc::SIGBUS) => "SIGBUS".into(),
-        Some(libc::SIGILL) => "SIGILL".into(),
-        Some(libc::SIGKILL) => "SIGKILL".into(),
-        Some(other) => format!("signal {other}"),
-    };
-    format!("was killed by {signal}")
 }

@@ -1,6 +1,7 @@
 //! The TOML config. Its keys are the flags of `run`, and its values become their defaults, so the
 //! two cannot drift apart, and flags and variables win without further ado.
 
+use super::executables::ExecOptions;
 use super::options::{OverrideOptions, RunOptions};
 use crate::{Name, Overrides};
 use anyhow::{Result, anyhow};
@@ -17,6 +18,8 @@ use toml::de::{DeTable, DeValue};
 pub struct Config {
     pub options: RunOptions,
     pub overrides: BTreeMap<Name, Overrides>,
+    /// The `[[exec]]` tables.
+    pub exec: Vec<ExecOptions>,
 }
 
 type Value<'a> = Spanned<DeValue<'a>>;
@@ -28,7 +31,11 @@ impl Config {
     /// Reads the config file that `given` names, if any, under this process's flags and variables.
     pub fn load(given: &RunOptions) -> Result<Self> {
         let Some(path) = &given.config else {
-            return Ok(Self { options: given.clone(), overrides: BTreeMap::new() });
+            return Ok(Self {
+                options: given.clone(),
+                overrides: BTreeMap::new(),
+                exec: Vec::new(),
+            });
         };
         let text = crate::text::read(path).map_err(|error| anyhow!(error))?;
         // The first two are the program and `run`.
@@ -45,7 +52,7 @@ impl Config {
         };
         let table = DeTable::parse(text).map_err(syntax)?.into_inner();
         let mut run = command::<RunOptions>();
-        let mut overrides = BTreeMap::new();
+        let (mut overrides, mut exec) = (BTreeMap::new(), Vec::new());
         for (key, value) in &table {
             match &*normal(key.get_ref()) {
                 "format" if texts(value)? == ["1"] => {}
@@ -54,6 +61,16 @@ impl Config {
                         key.span().start,
                         "this format is for a newer replug: upgrade it".into(),
                     ));
+                }
+                "exec" => {
+                    let tables = value
+                        .get_ref()
+                        .as_array()
+                        .map_or(std::slice::from_ref(value), |tables| tables);
+                    exec = tables
+                        .iter()
+                        .map(|table| executables(table, folder))
+                        .collect::<Result<_, _>>()?;
                 }
                 "plugins" => {
                     for (name, own) in subtable(value, "[plugins.NAME]")? {
@@ -65,11 +82,24 @@ impl Config {
                         overrides.insert(name, plugin(subtable(own, "[plugins.NAME]")?)?);
                     }
                 }
-                _ => run = set_default(run, key, value, folder, &["plugins"])?,
+                _ => run = set_default(run, key, value, folder, &["plugins", "exec"])?,
             }
         }
-        Ok(Self { options: resolve(run, arguments)?, overrides })
+        Ok(Self { options: resolve(run, arguments)?, overrides, exec })
     }
+}
+
+fn executables(table: &Value<'_>, folder: &Path) -> Result<ExecOptions, Mistake> {
+    let mut own = command::<ExecOptions>().mut_args(|flag| {
+        let key = flag.get_long().unwrap_or_default().trim_start_matches("exec-").to_owned();
+        flag.alias(format!("{key}s")).long(key).env(None)
+    });
+    for (key, value) in subtable(table, "[[exec]]")? {
+        own = set_default(own, key, value, folder, &[])?;
+    }
+    let options =
+        Some(resolve::<ExecOptions>(own, Vec::new())?).filter(|options| !options.is_empty());
+    options.ok_or((table.span().start, "this [[exec]] needs a `dir` or a `program`".into()))
 }
 
 fn plugin(table: &DeTable<'_>) -> Result<Overrides, Mistake> {
@@ -225,6 +255,7 @@ mod tests {
         let sample = include_str!("../../../deploy/replug.toml");
         for flag in command::<RunOptions>().get_arguments() {
             let name = flag.get_long().unwrap_or(flag.get_id().as_str());
+            let name = name.trim_start_matches("exec-");
             assert!(name.contains("config") || sample.contains(&format!("{name} = ")), "{name}");
         }
         // A setting that is switched off has no space after its `#`.

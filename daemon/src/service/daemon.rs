@@ -10,7 +10,10 @@ use super::{fleet, hints, systemd};
 use crate::policy::Policy;
 use crate::supervisor::Message;
 use crate::trust::Trust;
-use crate::{Builder, Consul, Digest, Directory, Isolation, Manifest, Replug, Source, TrustedKey};
+use crate::{
+    Builder, Consul, Digest, Directory, Executables, Isolation, Manifest, Replug, Source,
+    TrustedKey,
+};
 use anyhow::{Result, bail};
 use arc_swap::ArcSwap;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -23,14 +26,17 @@ use tokio::task::JoinSet;
 /// The config, with every file that it names read.
 struct Rules {
     options: RunOptions,
+    executables: Vec<Executables>,
     policy: Policy,
     access: Access,
 }
 
 impl Rules {
     fn load(given: &RunOptions) -> Result<Self> {
-        let Config { mut options, overrides } = Config::load(given)?;
-        if options.dirs.is_empty() && options.consul.is_none() {
+        let Config { mut options, overrides, exec } = Config::load(given)?;
+        let executables = [&options.exec].into_iter().chain(&exec).map(|exec| exec.resolve());
+        let executables = executables.collect::<Result<Vec<_>>>()?.concat();
+        if options.dirs.is_empty() && options.consul.is_none() && executables.is_empty() {
             if !Path::new("plugins").is_dir() {
                 bail!(
                     "there is nothing to watch: name a directory, as in `replug run plugins`, or give --consul"
@@ -53,12 +59,13 @@ impl Rules {
             isolation: options.isolation.map_or(Isolation::Process, Into::into),
             call_timeout: options.limits.resolve().call_timeout,
             overrides,
+            ..Policy::default()
         };
         let access = Access {
             token: Token::load(options.token_file.as_deref())?,
             tls: tls_acceptor(options.tls_cert.as_deref(), options.tls_key.as_deref())?,
         };
-        Ok(Self { options, policy, access })
+        Ok(Self { options, executables, policy, access })
     }
 }
 
@@ -68,7 +75,7 @@ pub async fn run(given: RunOptions) -> Result<()> {
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let mut stop_signal =
         async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
-    let Rules { options, policy, access } = Rules::load(&given)?;
+    let Rules { options, executables, policy, access } = Rules::load(&given)?;
     let consul = fleet::source(&options)?;
     if options.check_config {
         eprintln!("the configuration is valid");
@@ -78,10 +85,10 @@ pub async fn run(given: RunOptions) -> Result<()> {
     let _flush = terminal.flush_on_drop();
     let logging = Logging::start(&options, &terminal)?;
     raise_descriptor_limit();
-    let data_dir = data_dir(&options, consul.as_ref())?;
+    let data_dir = data_dir(&options, &executables, consul.as_ref())?;
     let is_first_start = !data_dir.join("format").exists();
 
-    let mut builder = builder(&options, consul.clone(), policy).data_dir(&data_dir);
+    let mut builder = builder(&options, &executables, consul.clone(), policy).data_dir(&data_dir);
     if options.log_format != Some(LogFormat::Json) {
         builder.observer = Some(Arc::new(terminal));
     }
@@ -126,7 +133,7 @@ pub async fn run(given: RunOptions) -> Result<()> {
         while hang_up.recv().await.is_some() {
             let is_ready = replug.board.is_settled();
             is_ready.then(systemd::reloading);
-            match reload(&given, &options, is_public, &access, &logging, &replug) {
+            match reload(&given, (&options, &executables), is_public, &access, &logging, &replug) {
                 Ok(()) => tracing::info!("the configuration is reloaded"),
                 Err(error) => tracing::error!("the configuration stays as it was: {error:#}"),
             }
@@ -157,13 +164,13 @@ pub async fn run(given: RunOptions) -> Result<()> {
 /// Applies all of a new configuration, or if any of it is wrong, none.
 fn reload(
     given: &RunOptions,
-    running: &RunOptions,
+    running: (&RunOptions, &[Executables]),
     is_public: bool,
     current: &ArcSwap<Access>,
     logging: &Logging,
     replug: &Replug,
 ) -> Result<()> {
-    let Rules { options, policy, access } = Rules::load(given)?;
+    let Rules { options, executables, policy, access } = Rules::load(given)?;
     if is_public && access.token.is_none() {
         bail!("the daemon listens beyond loopback, so it must keep a token");
     }
@@ -173,7 +180,7 @@ fn reload(
     logging.set_filter(logging::filter(&options)?);
     current.store(Arc::new(access));
     replug.send(Message::Policy(Box::new(policy)));
-    if options.fixed_at_start() != running.fixed_at_start() {
+    if options.fixed_at_start() != running.0.fixed_at_start() || executables != running.1 {
         tracing::warn!(
             "changes to sources, addresses, directories, the log's form or limits need a restart"
         );
@@ -181,21 +188,34 @@ fn reload(
     Ok(())
 }
 
-fn builder(options: &RunOptions, consul: Option<Consul>, policy: Policy) -> Builder {
+fn builder(
+    options: &RunOptions,
+    executables: &[Executables],
+    consul: Option<Consul>,
+    policy: Policy,
+) -> Builder {
     let mut builder = Replug::builder().limits(options.limits.resolve());
-    builder.policy = policy;
-    for directory in &options.dirs {
-        builder = builder.directory(directory, options.poll == Some(true));
-    }
+    (builder.policy, builder.poll) = (policy, options.poll == Some(true));
+    builder = options.dirs.iter().fold(builder, Builder::watch);
+    builder = executables.iter().cloned().fold(builder, Builder::executables);
     builder = consul.into_iter().fold(builder, Builder::source);
     options.cache_dir.iter().fold(builder, Builder::cache_dir)
 }
 
-fn data_dir(options: &RunOptions, consul: Option<&Consul>) -> Result<PathBuf> {
+fn data_dir(
+    options: &RunOptions,
+    executables: &[Executables],
+    consul: Option<&Consul>,
+) -> Result<PathBuf> {
     if let Some(chosen) = &options.data_dir {
         return Ok(chosen.clone());
     }
-    let ids = options.dirs.iter().map(|directory| Directory::new(directory).id());
+    let ids = options
+        .dirs
+        .iter()
+        .map(Directory::new)
+        .chain(executables.iter().map(Executables::source))
+        .map(|source| source.id());
     let sources = Digest::of(Vec::from_iter(ids.chain(consul.map(Source::id))).join("\n"));
     Ok(crate::builder::xdg("XDG_STATE_HOME", ".local/state")?.join(sources.short()))
 }

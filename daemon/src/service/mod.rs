@@ -6,6 +6,7 @@ mod client;
 mod config;
 mod credentials;
 mod daemon;
+mod executables;
 mod fleet;
 mod hints;
 mod http;

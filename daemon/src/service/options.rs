@@ -81,6 +81,8 @@ pub struct RunOptions {
     #[arg(long, env = "REPLUG_MAX_CONNECTIONS", value_name = "COUNT", help_heading = "Limits")]
     pub max_connections: Option<Count>,
     #[command(flatten)]
+    pub exec: super::executables::ExecOptions,
+    #[command(flatten)]
     pub limits: LimitOptions,
 }
 

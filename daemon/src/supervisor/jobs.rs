@@ -1,12 +1,12 @@
 //! The slow work behind a ticket: building a version, and starting it.
 
-use crate::Name;
 use crate::board::Board;
 use crate::policy::Placement;
 use crate::reconciler::Failure;
 use crate::registry::handover::{self, Started};
 use crate::registry::{Generation, Program, Registry, Slot};
 use crate::store::Sourced;
+use crate::{Kind, Name};
 use replug_compiler::{BuildError, Compiler};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -38,6 +38,9 @@ impl Jobs {
                 self.0.progress(self.1, None);
             }
         }
+        if version.snapshot.kind() == Kind::Executable {
+            return Program::new(&version.snapshot, None).map_err(|failure| (failure, None));
+        }
         let shown = self.observer.as_deref().map(|observer| Shown(observer, name));
         let progress =
             |doing: &str| shown.iter().for_each(|shown| shown.0.progress(name, Some(doing)));
@@ -53,7 +56,7 @@ impl Jobs {
         if let Some(shown) = shown.filter(|_| !artifact.warnings.is_empty()) {
             shown.0.diagnostics(name, &artifact.warnings);
         }
-        Program::new(name, &mut artifact).map_err(|failure| (failure, None))
+        Program::new(&version.snapshot, Some(&mut artifact)).map_err(|failure| (failure, None))
     }
 
     pub(super) async fn start(

@@ -153,7 +153,11 @@ impl Supervisor {
                 self.sources.report(round, index, report);
                 self.look();
             }
-            Message::Policy(policy) => self.set_policy(*policy),
+            // Which directories hold executables is fixed at the start, as all sources are.
+            Message::Policy(policy) => self.set_policy(Policy {
+                executables: self.judge.policy.executables.clone(),
+                ..*policy
+            }),
             Message::Manifest(path, manifest) => self.set_manifest(&path, manifest),
             Message::Ping(reply) => drop(reply.send(())),
             Message::SourcesOverdue => {

@@ -124,7 +124,7 @@ impl Judge {
     }
 
     fn version(&self, name: &Name, sourced: Sourced) -> Version {
-        Version { sourced, placement: self.policy.placement(name) }
+        Version { placement: self.policy.placement(name, &sourced.source), sourced }
     }
 }
 

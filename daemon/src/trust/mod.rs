@@ -57,6 +57,10 @@ impl Trust {
         Ok(accepted)
     }
 
+    pub fn verifies(&self, name: &Name) -> bool {
+        !self.keys.is_empty() || self.pin(name).is_some()
+    }
+
     pub fn is_required(&self, name: &Name) -> bool {
         self.listed(name).is_some_and(|listed| listed.required)
     }

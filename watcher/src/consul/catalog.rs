@@ -4,7 +4,9 @@ use super::Consul;
 use super::client::{ConsulError, Entry, Result};
 use super::prefix::{POINTER, Prefix};
 use super::release::{self, Release};
-use crate::{Digest, Feed, File, Found, Listing, Name, Snapshot, SourceLimits, memory};
+use crate::{
+    Digest, Feed, File, Found, Kind, Listing, Name, Snapshot, SourceLimits, memory, paths,
+};
 use std::collections::BTreeMap;
 
 /// A plugin as Consul holds it now.
@@ -71,7 +73,10 @@ impl Catalog {
 }
 
 fn is_plain_key_of(name: &str, path: &str) -> bool {
-    path.strip_prefix(name).is_some_and(|rest| rest == ".rs" || rest.starts_with('/'))
+    match path.split_once('/') {
+        Some((folder, _)) => folder == name,
+        None => Kind::of_file(path).is_some() && paths::stem(path) == name,
+    }
 }
 
 impl Consul {

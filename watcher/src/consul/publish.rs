@@ -8,7 +8,8 @@ use super::client::{ConsulError, Operation, Result};
 use super::release::{self, CHUNK, History, Release};
 use super::watch::Backoff;
 use super::{Consul, Deployed};
-use crate::{Digest, Name, Snapshot, SourceLimits, bundle};
+use crate::gather::SIGNATURE;
+use crate::{Digest, Name, Snapshot, SourceLimits, bundle, paths};
 use std::collections::BTreeSet;
 
 const KEPT_RELEASES: usize = 20;
@@ -41,12 +42,14 @@ impl Consul {
         Ok(Ledger::read(self, name).await?.history.releases)
     }
 
-    /// Makes `snapshot` the current version. `restores` is the release that it brings back, if any.
+    /// Makes `snapshot` the current version. `restores` is the release that it brings back, if any,
+    /// and `target` what a prebuilt library is for.
     pub async fn publish(
         &self,
         name: &Name,
         snapshot: &Snapshot,
         restores: Option<&Release>,
+        target: Option<&str>,
         by: &str,
     ) -> Result<Published> {
         let mut backoff = Backoff::new();
@@ -64,6 +67,7 @@ impl Consul {
             };
             let previous = restores.map_or(current, |restored| restored.previous);
             let note = restores.map(|restored| format!("rollback to {}", restored.version));
+            let note = note.or(target.map(|target| format!("prebuilt for {target}")));
             let release = ledger.add(snapshot, chunks, previous, by, note);
             let pointer = Operation::Set(self.prefix.pointer(name), release::encode(&release));
             if let Some(index) = ledger.commit(vec![pointer]).await? {
@@ -89,9 +93,15 @@ impl Consul {
                 Some(Deployed::Plain(Ok(plain))) => drop(ledger.adopt(&plain, by).await?),
                 _ => {}
             }
-            let files = [".rs", ".rs.minisig", ".minisig"]
-                .map(|ending| self.prefix.key(&format!("{name}{ending}")));
-            let mut deletions = Vec::from(files.map(Operation::Delete));
+            let files = [
+                format!("{name}.rs"),
+                paths::library(name),
+                format!("lib{name}.so"),
+                name.to_string(),
+            ];
+            let signatures = files.clone().map(|file| file + SIGNATURE);
+            let keys = files[..3].iter().chain(&signatures).map(|file| self.prefix.key(file));
+            let mut deletions = Vec::from_iter(keys.map(Operation::Delete));
             deletions.push(Operation::Delete(self.prefix.pointer(name)));
             deletions.push(Operation::DeleteTree(self.prefix.key(&format!("{name}/"))));
             if let Some(index) = ledger.commit(deletions).await? {

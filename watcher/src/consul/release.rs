@@ -2,7 +2,7 @@
 
 use super::Consul;
 use super::client::{ConsulError, Result};
-use crate::{Digest, Name, Snapshot, SourceLimits, bundle};
+use crate::{Digest, Kind, Name, Snapshot, SourceLimits, bundle};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -29,7 +29,7 @@ pub struct Release {
     pub signed_at: Option<u64>,
     /// Who says that they published it.
     pub by: String,
-    /// How it came about, if not by a plain push.
+    /// How it came about, or what it is built for, if it is no plain push of sources.
     pub note: Option<String>,
 }
 
@@ -90,7 +90,10 @@ impl Consul {
             within(bytes.len())?;
         }
         let snapshot = bundle::decode(&bytes, limits).map_err(ConsulError::Invalid)?;
-        if snapshot.digest() != release.digest || snapshot.stem() != &**name {
+        if snapshot.digest() != release.digest
+            || snapshot.stem() != &**name
+            || snapshot.kind() == Kind::Executable
+        {
             return Err(invalid("holds another plugin than it says"));
         }
         Ok(snapshot)

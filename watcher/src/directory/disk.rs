@@ -138,7 +138,9 @@ impl Tree for Disk<'_> {
             }
         };
         Ok(match metadata.file_type() {
-            kind if kind.is_file() => Node::File { size: metadata.len() },
+            kind if kind.is_file() => {
+                Node::File { size: metadata.len(), is_executable: metadata.mode() & 0o111 != 0 }
+            }
             kind if kind.is_dir() => {
                 Node::Folder { identity: Some((metadata.dev(), metadata.ino())) }
             }

@@ -1,11 +1,12 @@
 //! A directory as a source.
 
 mod disk;
+mod executables;
 mod scanner;
 mod watches;
 
-use crate::gather::{self, Tree};
-use crate::{Feed, Listing, Source, SourceLimits, Watching};
+use crate::gather::{self, Gathered, Tree};
+use crate::{Feed, Listing, Source, SourceLimits, Watching, paths};
 use disk::Disk;
 use scanner::{Message, Scanner};
 use std::io;
@@ -20,6 +21,8 @@ pub struct Directory {
     /// The path as given, to put before file names in messages.
     origin: String,
     poll: bool,
+    /// Present if it holds executables rather than Rust.
+    executables: Option<executables::Filter>,
 }
 
 impl Directory {
@@ -37,12 +40,26 @@ impl Directory {
                 .collect(),
             origin,
             poll: false,
+            executables: None,
         }
     }
 
     /// Polls from the start, for a mount that sends no events and is not known for it.
     pub fn poll(mut self, poll: bool) -> Self {
         self.poll = poll;
+        self
+    }
+
+    /// Takes its executable files for plugins, and nothing else.
+    #[doc(hidden)]
+    pub fn of_executables(
+        mut self,
+        glob: Option<&str>,
+        prefix: Option<&str>,
+        is_recursive: bool,
+    ) -> Self {
+        let (glob, prefix) = (glob.map(String::from), prefix.map(String::from));
+        self.executables = Some(executables::Filter { glob, prefix, is_recursive });
         self
     }
 
@@ -58,9 +75,8 @@ impl Directory {
         let resolved = path.canonicalize()?;
         let named = if path.file_name().is_some() { path } else { &resolved };
         match (named.parent(), named.file_name()) {
-            (Some(parent), Some(name)) if Self::is_one_plugin(path) => {
-                Ok(Self::new(parent).gather(vec![name.to_string_lossy().into_owned()], limits))
-            }
+            (Some(parent), Some(name)) if Self::is_one_plugin(path) => Self::new(parent)
+                .read_either(limits, |_, _| Ok(vec![name.to_string_lossy().into_owned()])),
             _ => Self::read_folder(path, limits),
         }
     }
@@ -68,22 +84,56 @@ impl Directory {
     /// Reads a directory of plugins once.
     #[doc(hidden)]
     pub fn read_folder(path: &Path, limits: SourceLimits) -> io::Result<Listing> {
-        let directory = Self::new(path);
-        let mut names = Disk::new(&directory.root).list("")?;
-        names.retain(|name| gather::may_be_plugin(name));
-        names.sort();
-        Ok(directory.gather(names, limits))
+        Self::new(path).read_either(limits, |directory, disk| directory.candidates(disk, ""))
     }
 
-    fn gather(&self, names: Vec<String>, limits: SourceLimits) -> Listing {
+    /// Looks for executables where there is no Rust.
+    fn read_either(
+        self,
+        limits: SourceLimits,
+        entries: impl Fn(&Self, &mut Disk<'_>) -> io::Result<Vec<String>>,
+    ) -> io::Result<Listing> {
+        let read = |directory: &Self| {
+            let mut paths = entries(directory, &mut Disk::new(&directory.root))?;
+            paths.sort();
+            let gathered = paths
+                .iter()
+                .map(|path| directory.gather(&mut Disk::new(&directory.root), path, limits));
+            io::Result::Ok(directory.listing(&Vec::from_iter(gathered)))
+        };
+        let rust = read(&self)?;
+        if rust.plugins.is_empty() && rust.notes.is_empty() {
+            read(&self.of_executables(None, None, true))
+        } else {
+            Ok(rust)
+        }
+    }
+
+    /// The paths in `folder` that may be plugins.
+    fn candidates(&self, disk: &mut Disk<'_>, folder: &str) -> io::Result<Vec<String>> {
+        match &self.executables {
+            Some(filter) if folder.is_empty() => filter.candidates(disk, ""),
+            Some(_) => Ok(Vec::new()),
+            None => {
+                let names =
+                    disk.list(folder)?.into_iter().filter(|name| gather::may_be_plugin(name));
+                Ok(names.map(|name| paths::join(folder, &name)).collect())
+            }
+        }
+    }
+
+    fn gather(&self, disk: &mut Disk<'_>, path: &str, limits: SourceLimits) -> Gathered {
+        match &self.executables {
+            Some(filter) => filter.gather(disk, path, &self.origin, limits),
+            None => gather::gather(disk, path, &self.origin, limits),
+        }
+    }
+
+    fn listing<'a>(&self, entries: impl IntoIterator<Item = &'a Gathered>) -> Listing {
         let mut listing = Listing::default();
-        for name in names {
-            listing.extend(&gather::gather(
-                &mut Disk::new(&self.root),
-                &name,
-                &self.origin,
-                limits,
-            ));
+        entries.into_iter().for_each(|gathered| listing.extend(gathered));
+        if self.executables.is_some() {
+            executables::flatten(&mut listing);
         }
         listing
     }
@@ -91,7 +141,19 @@ impl Directory {
 
 impl Source for Directory {
     fn id(&self) -> String {
-        self.root.to_string_lossy().into_owned()
+        let root = self.root.to_string_lossy();
+        match &self.executables {
+            None => root.into_owned(),
+            Some(executables::Filter { glob, prefix, .. }) => {
+                let filters = [glob.clone(), prefix.as_ref().map(|prefix| format!("{prefix}*"))];
+                format!(
+                    "exec:{root}{}",
+                    String::from_iter(
+                        filters.iter().flatten().map(|filter| format!(" ({filter})"))
+                    )
+                )
+            }
+        }
     }
 
     fn watch(&self, feed: Feed) -> Watching {

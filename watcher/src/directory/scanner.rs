@@ -3,8 +3,8 @@
 use super::Directory;
 use super::disk::{Disk, Trail};
 use super::watches::Watches;
-use crate::gather::{self, Gathered, Tree};
-use crate::{Feed, Listing, paths};
+use crate::Feed;
+use crate::gather::{self, Gathered};
 use notify::event::{CreateKind, EventKind, ModifyKind};
 use std::collections::BTreeMap;
 use std::io;
@@ -195,9 +195,9 @@ impl Scanner {
             }
         }
         if changed {
-            let mut listing = Listing::default();
-            self.entries.values().for_each(|entry| listing.extend(&entry.reported));
-            self.feed.listing(listing);
+            self.feed.listing(
+                self.directory.listing(self.entries.values().map(|entry| &entry.reported)),
+            );
             self.is_reported = true;
         }
     }
@@ -208,14 +208,10 @@ impl Scanner {
         let mut disk = Disk::new(&root);
         let mut found = Vec::new();
         let listed = self.feed.folders().iter().try_for_each(|folder| {
-            let names = match disk.list(folder) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound && root.is_dir() => {
-                    Vec::new()
-                }
-                names => names?,
-            };
-            let names = names.iter().filter(|name| gather::may_be_plugin(name));
-            found.extend(names.map(|name| paths::join(folder, name)));
+            match self.directory.candidates(&mut disk, folder) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound && root.is_dir() => {}
+                paths => found.extend(paths?),
+            }
             io::Result::Ok(())
         });
         let old = std::mem::take(&mut self.lists);
@@ -233,9 +229,9 @@ impl Scanner {
             return false;
         };
         let target = Target::Entry(path.clone());
-        let Directory { root, origin, .. } = self.directory.clone();
+        let root = self.directory.root.clone();
         let mut disk = Disk::new(&root);
-        let gathered = gather::gather(&mut disk, &path, &origin, self.feed.limits());
+        let gathered = self.directory.gather(&mut disk, &path, self.feed.limits());
         self.follow(target.clone(), &entry.trail, &disk.trail);
         entry.trail = disk.trail;
 

@@ -10,7 +10,7 @@ use crate::service::options::{LimitOptions, RunOptions};
 use crate::service::terminal::Terminal;
 use crate::supervisor::Observer;
 use crate::text::one_line;
-use crate::{Directory, Isolation, Limits, Name, Snapshot};
+use crate::{Directory, Isolation, Kind, Limits, Name, Snapshot};
 use anyhow::{Context, Result, bail};
 use replug_compiler::{Artifact, BuildError, Compiler};
 use replug_watcher::Found;
@@ -111,6 +111,9 @@ impl Workshop {
 
     /// Builds a plugin and loads it in a worker, without running its `#[init]`.
     pub async fn check(&self, name: &Name, snapshot: &Snapshot) -> Result<Artifact, Failure> {
+        if snapshot.kind() == Kind::Executable {
+            return Err(self.refuse(format!("{name} is an executable: there is nothing to build, and it runs only from --exec-dir").into()));
+        }
         let progress = |doing: &str| self.terminal.progress(name, Some(doing));
         let built = self.compiler.build(&owner(name, snapshot), snapshot, &progress).await;
         self.terminal.progress(name, None);
@@ -125,14 +128,15 @@ impl Workshop {
             self.limits,
             tokio::runtime::Handle::current(),
         )));
-        let program = Program::new(name, &mut artifact).map_err(|reason| self.refuse(reason))?;
+        let program =
+            Program::new(snapshot, Some(&mut artifact)).map_err(|reason| self.refuse(reason))?;
         let policy = Policy { isolation: Isolation::Process, ..Policy::default() };
         let loaded = Generation::load(
             &registry.list(name),
             &registry,
             &Arc::<Board>::default(),
             program,
-            policy.placement(name),
+            policy.placement(name, ""),
         )
         .await;
         loaded.map(|_| artifact).map_err(|reason| self.refuse(reason))

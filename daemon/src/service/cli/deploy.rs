@@ -5,7 +5,7 @@ use super::output;
 use super::rollout::{Goal, WaitOptions};
 use super::trust::Signer;
 use crate::service::fleet;
-use crate::{Consul, Name, Snapshot};
+use crate::{Consul, Kind, Name, Snapshot};
 use anyhow::{Result, anyhow, bail};
 use replug_watcher::SourceLimits;
 use replug_watcher::consul::{Deployed, Published, Release};
@@ -85,6 +85,9 @@ pub struct Push {
     /// Do not compile first
     #[arg(long)]
     no_check: bool,
+    /// Ship the built library, so that the nodes need no toolchain
+    #[arg(long, conflicts_with = "no_check")]
+    prebuilt: bool,
     /// Sign what is shipped, dependency versions included, with this secret key
     #[arg(long, value_name = "KEY")]
     key: Option<PathBuf>,
@@ -114,7 +117,10 @@ impl Push {
         let mut goals = Vec::new();
         for (name, snapshot) in ready {
             let snapshot = sign(&consul, &name, snapshot, signer.as_ref()).await?;
-            let published = consul.publish(&name, &snapshot, None, &publisher()).await?;
+            // An unchecked library may be for any machine. Its own label tells the nodes.
+            let target = (snapshot.kind() == Kind::Prebuilt && !self.no_check)
+                .then_some(replug_compiler::TARGET);
+            let published = consul.publish(&name, &snapshot, None, target, &publisher()).await?;
             goals.push(self.target.tell(&name, published, "pushed")?);
         }
         self.target.conclude(&consul, goals, &self.wait).await
@@ -126,19 +132,37 @@ impl Push {
         name: &Name,
         snapshot: Snapshot,
     ) -> Result<Snapshot> {
-        let snapshot = match workshop.resolve(name, &snapshot).await {
-            Ok(locked) => locked,
-            Err(error) if self.no_check => {
-                let cause = output::gist(&error.to_string());
-                eprintln!(
-                    "warning: each node will choose the versions of {name}'s dependencies itself: {cause}"
-                );
-                snapshot
+        let unbuilt = |_| anyhow!("{name} does not build, so nothing was pushed");
+        let snapshot = match snapshot.kind() {
+            Kind::Executable => {
+                bail!("{name} is an executable, and those run only from a node's own --exec-dir")
             }
-            Err(error) => bail!("{name} does not build, so nothing was pushed: {error}"),
+            Kind::Prebuilt => snapshot,
+            _ if self.prebuilt => {
+                if snapshot.signature().is_some() && self.key.is_none() {
+                    eprintln!(
+                        "warning: the signature of {name}'s source does not cover a library: give --key"
+                    );
+                }
+                return Ok(Snapshot::prebuilt(
+                    name,
+                    workshop.check(name, &snapshot).await.map_err(unbuilt)?.bytes(),
+                ));
+            }
+            _ => match workshop.resolve(name, &snapshot).await {
+                Ok(locked) => locked,
+                Err(error) if self.no_check => {
+                    let cause = output::gist(&error.to_string());
+                    eprintln!(
+                        "warning: each node will choose the versions of {name}'s dependencies itself: {cause}"
+                    );
+                    snapshot
+                }
+                Err(error) => bail!("{name} does not build, so nothing was pushed: {error}"),
+            },
         };
-        if !self.no_check && workshop.check(name, &snapshot).await.is_err() {
-            bail!("{name} does not build, so nothing was pushed");
+        if !self.no_check {
+            workshop.check(name, &snapshot).await.map_err(unbuilt)?;
         }
         Ok(snapshot)
     }
@@ -206,7 +230,7 @@ impl Rollback {
             );
         }
         let snapshot = sign(&consul, name, snapshot, signer.as_ref()).await?;
-        let published = consul.publish(name, &snapshot, Some(release), &publisher()).await?;
+        let published = consul.publish(name, &snapshot, Some(release), None, &publisher()).await?;
         let goal =
             self.target.tell(name, published, &format!("rolled back to version {version}"))?;
         self.target.conclude(&consul, vec![goal], &self.wait).await

@@ -1,6 +1,7 @@
 //! The command line. Results go to stdout, everything else to stderr.
 //! The exit code is 0 for success, 1 for failure and 2 for wrong usage.
 
+mod build;
 mod check;
 mod deploy;
 mod generate;
@@ -36,6 +37,8 @@ enum Command {
     New(new::New),
     /// Compile plugins, without a daemon
     Check(check::Check),
+    /// Compile a plugin into a library that loads without cargo
+    Build(build::Build),
     /// Write a plugin that exposes a crate's functions
     Generate(generate::Generate),
     /// List a daemon's plugins
@@ -82,6 +85,7 @@ impl Command {
             Self::Run(options) => daemon::run(*options).await,
             Self::New(new) => new.run(),
             Self::Check(check) => check.run().await,
+            Self::Build(build) => build.run().await,
             Self::Generate(generate) => generate.run(),
             Self::Emit(emit) => emit.run().await,
             Self::Settings(settings) => settings.run().await,

@@ -27,6 +27,9 @@ pub struct Call {
     /// Only those whose name matches this glob
     #[arg(long, requires = "all", value_name = "GLOB")]
     name: Option<String>,
+    /// Only the commands of this type, which executables declare. COMMAND may be a glob, such as '*'
+    #[arg(long = "type", requires = "all", value_name = "TYPE")]
+    kind: Option<String>,
     /// How many to call at once [default: 16]
     #[arg(long, requires = "all", value_name = "COUNT")]
     parallel: Option<std::num::NonZeroUsize>,
@@ -50,6 +53,7 @@ impl Call {
                 let tags = self.tag.iter().map(|tag| ("tag", Some(tag.clone())));
                 let filters = tags.chain([
                     ("name", self.name.clone()),
+                    ("type", self.kind.clone()),
                     ("parallel", self.parallel.map(|most| most.to_string())),
                 ]);
                 let query = Vec::from_iter(
@@ -80,7 +84,10 @@ fn report(answer: &Value, as_json: bool) -> Result<usize> {
         let said = response["error"]["message"]
             .as_str()
             .map_or(response["result"].to_string(), |error| format!("error: {error}"));
-        vec![response["plugin"].as_str().unwrap_or_default().to_owned(), said]
+        let who = ["plugin", "command"]
+            .into_iter()
+            .filter_map(|key| response[key].as_str().map(String::from));
+        Vec::from_iter(who.chain([said]))
     };
     if as_json {
         output::json(answer)

@@ -1,8 +1,9 @@
-//! Writes results to stdout.
+//! Writes results, to stdout or to a file.
 
 use crate::text::{one_line, printable};
-use anyhow::Result;
+use anyhow::{Context, Result};
 use std::io::{self, Write};
+use std::path::Path;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write the result: {0}")]
@@ -43,4 +44,20 @@ pub fn gist(error: &str) -> String {
         Some(place) => format!("{place}: {first}"),
         None => first.to_owned(),
     }
+}
+
+/// Replaces a file that a daemon may be watching, in one step, with the permissions that it had.
+pub fn replace(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
+    let write = || {
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let mut builder = tempfile::Builder::new();
+        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
+        let mut file = builder.tempfile_in(path.parent().unwrap_or(&path))?;
+        file.write_all(content.as_ref())?;
+        if let Ok(old) = path.metadata() {
+            file.as_file().set_permissions(old.permissions())?;
+        }
+        anyhow::Ok(file.persist(path).map(drop)?)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
 }

@@ -99,24 +99,8 @@ fn update(path: &Path, directories: &[PathBuf], limits: &Limits) -> Result<Vec<(
         json["plugins"][index]["sha256"] = snapshot.digest().to_string().into();
         pinned.push((listed.name.clone(), snapshot));
     }
-    replace(path, &format!("{json:#}\n"))?;
+    output::replace(path, format!("{json:#}\n"))?;
     Ok(pinned)
-}
-
-/// Replaces a file that a daemon may be watching, in one step, with the permissions that it had.
-fn replace(path: &Path, content: &str) -> Result<()> {
-    let write = || {
-        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
-        let mut builder = tempfile::Builder::new();
-        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-        let mut file = builder.tempfile_in(path.parent().unwrap_or(&path))?;
-        file.write_all(content.as_bytes())?;
-        if let Ok(old) = path.metadata() {
-            file.as_file().set_permissions(old.permissions())?;
-        }
-        anyhow::Ok(file.persist(path).map(drop)?)
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
 }
 
 #[derive(clap::Args)]
@@ -209,7 +193,7 @@ impl Sign {
         let signer = Signer::open(&self.key)?;
         for (_, snapshot) in snapshots(&self.paths, &self.limits.resolve())? {
             let path = format!("{}{}.minisig", snapshot.origin(), snapshot.entry());
-            replace(
+            output::replace(
                 Path::new(&path),
                 signer.sign(snapshot, None)?.signature().unwrap_or_default(),
             )?;

@@ -52,9 +52,10 @@ pub(super) async fn call_all(
     query: Query,
     arguments: Bytes,
 ) -> Result<Json<Responses>, ApiError> {
-    query.only(&["tag", "name", "parallel"])?;
+    query.only(&["tag", "name", "type", "parallel"])?;
     let mut selection = query.all("tag").fold(Selection::default(), Selection::tag);
     selection = query.all("name").fold(selection, Selection::name);
+    selection = query.all("type").fold(selection, Selection::command_type);
     selection = query.get("parallel")?.into_iter().fold(selection, Selection::parallel);
     Ok(Json(Responses {
         responses: fan_out::call_all(&api.replug, &selection, &command, arguments.into()).await?,

@@ -79,7 +79,7 @@ routes! {
     post "/v1/plugins/{name}/commands/{command}" ("Any") -> "Any" = "call" plugins::call, "Call a command";
     get "/v1/plugins/{name}/settings" -> "Any" = "settings" plugins::settings, "A plugin's settings, without its secrets";
     put "/v1/plugins/{name}/settings" ("Any") -> "Any" = "setSettings" plugins::set_settings, "Change some settings";
-    post "/v1/commands/{command}" ["tag", "name", "parallel"] ("Any") -> "Responses" = "callAll" bus::call_all, "Call a command on every plugin that has it";
+    post "/v1/commands/{command}" ["tag", "name", "type", "parallel"] ("Any") -> "Responses" = "callAll" bus::call_all, "Call a command on every plugin that has it";
     post "/v1/topics/{topic}" ["wait"] ("Any") -> "Responses" = "publish" bus::publish, "Publish an event";
     get "/v1/topics/{topic}" -> "text/event-stream" = "listen" bus::listen, "The events on a topic, in which * is any text";
 }

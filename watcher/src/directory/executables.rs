@@ -1,0 +1,82 @@
+//! The rules of a directory of executables: which files are plugins, and under what names.
+
+use crate::gather::{self, Gathered, Node, Tree};
+use crate::{Kind, Listing, SourceLimits, paths};
+use std::collections::BTreeMap;
+use std::io;
+use wildmatch::WildMatch;
+
+/// How far below the directory a recursive search goes, which also ends any link loop.
+const DEEPEST: usize = 6;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Filter {
+    pub glob: Option<String>,
+    pub prefix: Option<String>,
+    pub is_recursive: bool,
+}
+
+impl Filter {
+    /// The paths at and below `folder` that may be plugins.
+    pub fn candidates(&self, tree: &mut dyn Tree, folder: &str) -> io::Result<Vec<String>> {
+        let mut found = Vec::new();
+        for name in tree.list(folder)?.into_iter().filter(|name| gather::may_be_plugin(name)) {
+            let path = paths::join(folder, &name);
+            let may_descend = self.is_recursive && path.split('/').count() <= DEEPEST;
+            if may_descend && matches!(tree.probe(&path), Ok(Node::Folder { .. })) {
+                // A folder that cannot be read must not make an outage of the whole directory.
+                found.extend(self.candidates(tree, &path).unwrap_or_default());
+            } else if self.name(&name).is_some() {
+                found.push(path);
+            }
+        }
+        Ok(found)
+    }
+
+    pub fn gather(
+        &self,
+        tree: &mut dyn Tree,
+        path: &str,
+        origin: &str,
+        limits: SourceLimits,
+    ) -> Gathered {
+        match (self.name(paths::file_name(path)), tree.probe(path)) {
+            (Some(name), Ok(Node::File { is_executable: true, .. })) => {
+                gather::gather_as(tree, path, origin, limits, Some((Kind::Executable, name)))
+            }
+            _ => Gathered::default(),
+        }
+    }
+
+    fn name<'a>(&self, file: &'a str) -> Option<&'a str> {
+        if Kind::of_file(file).is_some()
+            || self.glob.as_ref().is_some_and(|glob| !WildMatch::new(glob).matches(file))
+        {
+            return None;
+        }
+        let name = match &self.prefix {
+            Some(prefix) => file.strip_prefix(prefix)?.trim_start_matches(['-', '_']),
+            None => file,
+        };
+        Some(paths::stem(name))
+    }
+}
+
+/// Brings every plugin to the top. Where names would clash, their folders become part of them.
+pub(super) fn flatten(listing: &mut Listing) {
+    let mut counts = BTreeMap::<String, usize>::new();
+    listing
+        .plugins
+        .keys()
+        .for_each(|place| *counts.entry(paths::file_name(place).into()).or_default() += 1);
+    for (place, found) in std::mem::take(&mut listing.plugins) {
+        let name = match paths::file_name(&place) {
+            name if counts[name] == 1 => name.to_owned(),
+            _ => place.replace('/', "."),
+        };
+        match name.parse::<crate::Name>() {
+            Ok(_) => listing.add(name.into(), found),
+            Err(rule) => listing.notes.push(format!("{place:?} is ignored: {rule}")),
+        }
+    }
+}
