@@ -104,7 +104,7 @@ impl<'a> Layout<'a> {
         }
         let mut plugin = manifests.remove(&main).expect("it was the first one read");
         table(&mut plugin, "dependencies").entry(package::SDK).or_insert(fields([("path", sdk)]));
-        self.metadata = metadata(&plugin);
+        self.metadata = metadata(self.snapshot, &plugin);
         let mut workspace = workspace_manifest();
         workspace.extend(plugin.remove("patch").map(|patch| ("patch".to_owned(), patch)));
 
@@ -333,12 +333,22 @@ fn fields<const N: usize>(pairs: [(&str, &str); N]) -> Value {
     BTreeMap::from(pairs).into()
 }
 
-fn metadata(manifest: &Table) -> serde_json::Value {
+/// A page's `file` is read into its `html`, so that a built library needs nothing beside it.
+fn metadata(snapshot: &Snapshot, manifest: &Table) -> serde_json::Value {
     let package = |key| manifest.get("package")?.get(key);
     let declared = package("metadata").and_then(|all| all.get("replug")?.as_table());
     let mut metadata = declared.cloned().unwrap_or_default();
     for key in ["version", "description", "authors"] {
         metadata.extend(package(key).map(|value| (key.to_owned(), value.clone())));
+    }
+    for page in metadata.get_mut("pages").and_then(Value::as_array_mut).into_iter().flatten() {
+        let file = page
+            .get("file")
+            .and_then(|path| snapshot.file(&paths::join(snapshot.entry(), path.as_str()?)));
+        let html = file.and_then(|file| text::decode(file.bytes()).ok());
+        page.as_table_mut()
+            .zip(html)
+            .map(|(page, html)| page.insert("html".into(), (*html).into()));
     }
     serde_json::to_value(metadata).unwrap_or_default()
 }

@@ -182,7 +182,12 @@ impl State {
         let weight = event.plugin().map_or(0, |plugin| {
             // A source is counted when it arrives; the events until the next one share it.
             let is_new = matches!(event, Event::Add(_) | Event::Update(_));
-            let files = plugin.source.iter().filter(|_| is_new).flat_map(|source| source.files());
+            let files = plugin
+                .source
+                .iter()
+                .filter(|_| is_new)
+                .chain(&plugin.failed)
+                .flat_map(|source| source.files());
             let error = plugin.info.error.as_ref().map_or(0, String::len);
             error + files.map(|(_, file)| file.bytes().len()).sum::<usize>()
         });

@@ -1,6 +1,6 @@
 //! What can be known about a plugin: the same in the library, over HTTP and on the command line.
 
-use crate::{Diagnostic, Digest, Name, Setting};
+use crate::{Diagnostic, Digest, MenuEntry, Name, Page, Setting, Shortcut};
 use serde::{Deserialize, Serialize};
 
 /// A plugin at one moment.
@@ -114,6 +114,12 @@ pub struct Metadata {
     pub requires: Vec<Name>,
     /// Its settings, without their values.
     pub settings: Vec<Setting>,
+    /// Its pages in the web console.
+    pub pages: Vec<Page>,
+    /// Its entries in the console's menu bar.
+    pub menus: Vec<MenuEntry>,
+    /// Its keyboard shortcuts in the console.
+    pub shortcuts: Vec<Shortcut>,
 }
 
 impl Metadata {

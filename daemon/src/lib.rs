@@ -22,6 +22,7 @@
 
 mod board;
 mod builder;
+mod contributions;
 mod error;
 mod event;
 mod executables;
@@ -46,6 +47,7 @@ mod text;
 mod trust;
 
 pub use builder::Builder;
+pub use contributions::{MenuEntry, Page, Shortcut};
 pub use error::{CallError, ErrorCode, StartError};
 pub use event::{Event, Events};
 pub use executables::{Convention, Executables};

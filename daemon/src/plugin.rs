@@ -15,6 +15,8 @@ use std::sync::Arc;
 pub struct Plugin {
     pub(crate) info: Arc<PluginInfo>,
     pub(crate) source: Option<Snapshot>,
+    /// The newest source, where that has failed.
+    pub(crate) failed: Option<Snapshot>,
     pub(crate) slot: Arc<Slot>,
 }
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::sync::atomic::{AtomicU16, Ordering};
 
-fn program() -> PathBuf {
+fn consul_program() -> PathBuf {
     let unpacked = crate::project::build_folder().with_file_name("consul/usr/bin/consul");
     let named = std::env::var_os("CONSUL_BIN").map(PathBuf::from);
     named.or(unpacked.exists().then_some(unpacked)).unwrap_or("consul".into())
@@ -73,7 +73,7 @@ impl Agent {
     pub fn launch(&mut self) {
         self.home.write("agent.json", self.config.to_string());
         let log = File::create(self.home.path("log")).unwrap();
-        let mut command = self.home.command(program());
+        let mut command = self.home.command(consul_program());
         command.args(["agent", "-config-file=agent.json"]);
         command.arg(if self.config["server"] == true { "-data-dir=data" } else { "-dev" });
         let child = command.stdout(log.try_clone().unwrap()).stderr(log).spawn();
@@ -99,7 +99,7 @@ impl Agent {
     }
 
     pub fn command(&self) -> Command {
-        let mut command = self.home.command(program());
+        let mut command = self.home.command(consul_program());
         command
             .env("CONSUL_HTTP_ADDR", &self.http.address)
             .env("CONSUL_HTTP_TOKEN", Self::MANAGEMENT_TOKEN);

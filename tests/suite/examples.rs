@@ -17,6 +17,7 @@ fn every_example_answers_and_an_edit_goes_live() {
         (["orders", "place", r#"["tea"]"#], "null"),
         (["orders", "quote", r#"["tea"]"#], r#"{"stock":9}"#),
         (["stock", "left", r#"["tea"]"#], "9"),
+        (["tasks", "tidy", "[]"], "null"),
         (["markdown", "render", r##"["# Hi"]"##], r#""<h1>Hi</h1>\n""#),
         (["textstats", "count", r#"["a b\nc"]"#], r#"{"lines":2,"words":3,"characters":5}"#),
         (["textstats", "top", r#"["b a b", 1]"#], r#"[["b",2]]"#),

@@ -103,6 +103,7 @@ impl Generation {
             let description = serde_json::from_slice(&json.map_err(|error| error.message)?);
             let mut description: Description =
                 description.map_err(|error| format!("cannot read what it offers: {error}"))?;
+            crate::contributions::check(&metadata, &description.commands)?;
             Ok(Arc::new(Self {
                 instance,
                 metadata: description.metadata.take().unwrap_or(metadata),

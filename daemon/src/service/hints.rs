@@ -26,6 +26,9 @@ pub fn what_to_try(replug: &Replug, options: &RunOptions, address: &Address) -> 
             .as_ref()
             .map(|prefix| format!("{program} push FILE --consul {prefix:?} --wait")),
     );
+    lines.extend(
+        matches!(address, Address::Tcp { .. }).then(|| format!("or open {address}/ in a browser")),
+    );
     lines.join("\n    ")
 }
 

@@ -59,7 +59,9 @@ impl Supervisor {
             info.subscriptions = patterns.map(|pattern| pattern.text.clone()).collect();
             info.metadata = serving.generation.metadata.clone();
         }
+        let offer = self.offers.get(name).filter(|_| info.status == Status::Failed);
         Plugin {
+            failed: offer.and_then(|offer| offer.found.clone().ok()),
             info: Arc::new(info),
             source: serving.map(|serving| serving.snapshot.clone()),
             slot,

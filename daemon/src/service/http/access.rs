@@ -47,7 +47,7 @@ impl Access {
 }
 
 fn is_open(path: &str) -> bool {
-    matches!(path, "/healthz" | "/readyz")
+    matches!(path, "/healthz" | "/readyz" | "/") || path.starts_with("/console/")
 }
 
 fn is_local(host: &str) -> bool {

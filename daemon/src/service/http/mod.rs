@@ -2,6 +2,7 @@
 
 mod access;
 mod bus;
+mod console;
 mod crowd;
 mod error;
 mod events;
@@ -18,7 +19,7 @@ pub use server::serve;
 use crate::service::fleet::Fleet;
 use crate::{CallError, Consul, ErrorCode, Replug};
 use axum::extract::{DefaultBodyLimit, State};
-use axum::http::StatusCode;
+use axum::http::{StatusCode, Uri};
 use axum::routing::{get, post, put};
 use axum::{Json, Router};
 use error::ApiError;
@@ -73,7 +74,8 @@ routes! {
     get "/v1/fleet" -> "Fleet" = "fleet" fleet, "Nodes against plugins, when the source is Consul";
     get "/v1/plugins" -> "Plugins" = "listPlugins" plugins::list, "Every plugin and source";
     get "/v1/plugins/{name}" -> "Plugin" = "showPlugin" plugins::show, "One plugin";
-    get "/v1/plugins/{name}/source" -> "Source" = "source" plugins::source, "The files of the serving version";
+    get "/v1/plugins/{name}/source" ["version"] -> "Source" = "source" plugins::source, "The files of the serving version, or of the newest if that has failed";
+    get "/v1/plugins/{name}/pages/{id}" -> "PageContent" = "page" plugins::page, "The HTML of one of its pages";
     get "/v1/plugins/{name}/log" -> "Log" = "log" plugins::log, "A plugin's recent log";
     post "/v1/plugins/{name}/reload" ["reset_state"] -> "Plugin" = "reload" plugins::reload, "Start the newest source again";
     post "/v1/plugins/{name}/commands/{command}" ("Any") -> "Any" = "call" plugins::call, "Call a command";
@@ -86,12 +88,14 @@ routes! {
 
 fn router(api: Arc<Api>) -> Router {
     routes()
-        .fallback(async || {
-            ApiError::new(
-                StatusCode::NOT_FOUND,
-                "not_found",
-                "there is no such route: see /openapi.json",
-            )
+        .fallback(async |uri: Uri| {
+            console::serve(uri.path()).ok_or_else(|| {
+                ApiError::new(
+                    StatusCode::NOT_FOUND,
+                    "not_found",
+                    "there is no such route: see /openapi.json",
+                )
+            })
         })
         .method_not_allowed_fallback(async || {
             let message = "this route takes another method: see the Allow header";

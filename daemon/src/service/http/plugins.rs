@@ -7,8 +7,8 @@ use crate::{Plugin, PluginInfo, registry};
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::State;
-use axum::http::HeaderValue;
 use axum::http::header::CONTENT_TYPE;
+use axum::http::{HeaderValue, StatusCode};
 use axum::response::Response;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -37,14 +37,32 @@ pub(super) async fn show(
 pub(super) async fn source(
     State(api): Shared,
     Path(name): Path<String>,
+    query: Query,
 ) -> Result<Json<Value>, ApiError> {
     let plugin = find(&api, &name)?;
-    let source = plugin.source().ok_or_else(|| plugin.slot.unavailable())?;
+    let source = match query.all("version").last() {
+        None | Some("serving") => plugin.source(),
+        Some("newest") => plugin.failed.as_ref().or(plugin.source()),
+        Some(_) => return Err(ApiError::bad_request("the version is either serving or newest")),
+    };
+    let source = source.ok_or_else(|| plugin.slot.unavailable())?;
     let files = source.files().map(|(path, file)| {
         let content = replug_watcher::text::decode(file.bytes()).ok();
         json!({ "path": path, "size": file.bytes().len(), "sha256": file.digest(), "content": content })
     });
     Ok(Json(json!({ "name": name, "digest": source.digest(), "files": Value::from_iter(files) })))
+}
+
+/// As JSON, so that a browser never runs it under the daemon's own origin.
+pub(super) async fn page(
+    State(api): Shared,
+    Path((name, id)): Path<(String, String)>,
+) -> Result<Json<Value>, ApiError> {
+    let plugin = find(&api, &name)?;
+    let page = plugin.info.metadata.pages.iter().find(|page| *page.id == *id);
+    let missing =
+        || ApiError::new(StatusCode::NOT_FOUND, "not_found", format!("{name} has no page {id:?}"));
+    Ok(Json(json!({ "html": page.ok_or_else(missing)?.html })))
 }
 
 pub(super) async fn log(

@@ -1,0 +1,105 @@
+// One plugin: its facts, its failure, its commands and its log.
+
+/** @import { Log, Plugin, View } from "./types.js" */
+import { json, under } from "./api.js";
+import { commandForm } from "./commands.js";
+import { failureCard } from "./failure.js";
+import { badge, h, icon, link, redraw, toast } from "./dom.js";
+import { clock, duration, reason, short } from "./format.js";
+import { store, titleOf } from "./store.js";
+
+/** @param {Plugin} plugin @returns {HTMLElement[]} */
+function facts(plugin) {
+  const all = {
+    Name: plugin.name,
+    Version: plugin.version,
+    Serving: plugin.serving
+      ? `${short(plugin.serving)}, generation ${plugin.generation}`
+      : "nothing",
+    "Last reload": plugin.loaded_at
+      ? `${clock(plugin.loaded_at)}, in ${duration(plugin.reload_ms)}`
+      : null,
+    Tags: plugin.tags.join(", "),
+    Provides: plugin.provides.join(", "),
+    Requires: plugin.requires.join(", "),
+    Topics: plugin.subscriptions.join(", "),
+    Source: plugin.source,
+  };
+  return Object.entries(all).flatMap(([label, fact]) =>
+    fact ? [h("div", {}, h("dt", {}, label), h("dd", {}, fact))] : [],
+  );
+}
+
+/** @param {string} name @returns {View} */
+export function pluginView(name) {
+  const [heading, about, failure, commands] = [
+    h("div", { class: "row" }),
+    h("div", { class: "card stack" }),
+    h("div", { class: "stack" }),
+    h("div", { class: "stack" }),
+  ];
+  const log = h("pre", { tabindex: "0", "aria-label": "Recent log" });
+  const click = () =>
+    json(under(name, "reload"), { method: "POST" }).catch((error) => toast(reason(error), true));
+  const reload = h("button", { class: "last", click }, "Reload");
+
+  function update() {
+    const plugin = store.plugins.get(name);
+    reload.hidden = !plugin;
+    redraw(heading, plugin, () =>
+      plugin
+        ? [icon(plugin), h("h1", {}, titleOf(plugin)), badge(plugin.status)]
+        : [h("h1", {}, name)],
+    );
+    redraw(about, plugin, () => {
+      if (!plugin) return ["There is no such plugin now."];
+      const pages = plugin.pages.map((page) =>
+        h("a", { href: link("pages", name, page.id) }, page.title),
+      );
+      const links = [
+        ...pages,
+        ...(plugin.settings.length ? [h("a", { href: link("settings", name) }, "Settings")] : []),
+      ];
+      return [
+        plugin.description && h("p", {}, plugin.description),
+        h("dl", { class: "facts" }, ...facts(plugin)),
+        links.length > 0 && h("p", { class: "row" }, ...links),
+      ];
+    });
+    redraw(failure, [plugin?.error, plugin?.digest, plugin?.serving], () => [
+      plugin?.error && failureCard(plugin),
+    ]);
+    redraw(
+      commands,
+      plugin?.commands,
+      () => plugin?.commands.map((command) => commandForm(name, command)) ?? [],
+    );
+  }
+
+  async function poll() {
+    /** @type {Log} */
+    const { lines } = await json(under(name, "log"));
+    const wasAtEnd = log.scrollHeight - log.scrollTop - log.clientHeight < 8;
+    /** @param {Log["lines"][number]} line */
+    const draw = ({ time, level, message }) =>
+      h(
+        "div",
+        { class: ["error", "warn"].includes(level) && "error" },
+        h("span", { class: "muted" }, `${clock(time)} ${level.padEnd(5)} `),
+        message,
+      );
+    redraw(log, lines, () => (lines.length ? lines.map(draw) : ["It has logged nothing."]));
+    if (wasAtEnd) log.scrollTop = log.scrollHeight;
+  }
+
+  const element = h(
+    "div",
+    {},
+    h("div", { class: "row" }, heading, reload),
+    failure,
+    about,
+    commands,
+    h("section", { class: "card" }, h("h2", {}, "Recent log"), log),
+  );
+  return { title: name, element, update, poll };
+}
