@@ -105,3 +105,20 @@ impl Consul {
         }
     }
 }
+
+/// The plain plugins among these paths and values. It lets a fuzzer in without a server.
+#[doc(hidden)]
+pub fn plain_plugins(entries: impl Iterator<Item = (String, Vec<u8>)>) -> Listing {
+    let prefix: Prefix = "p".parse().expect("it is a valid prefix");
+    let entries = entries.zip(1..).map(|((path, value), modified)| Entry {
+        key: prefix.key(&path),
+        value,
+        modified,
+    });
+    Catalog::new(
+        &prefix,
+        entries.collect(),
+        &Feed::new(SourceLimits::default(), vec![String::new()], |_| {}),
+    )
+    .plain
+}

@@ -9,7 +9,7 @@ mod release;
 mod settings;
 mod watch;
 
-pub use catalog::Deployed;
+pub use catalog::{Deployed, plain_plugins};
 pub use client::ConsulError;
 pub use fleet::{NodeReport, PluginReport, Reporter};
 pub use publish::Published;

@@ -1,0 +1,48 @@
+//! Any bytes as a worker's frame, and as the arguments of a call, which the SDK walks itself.
+#![no_main]
+
+#[path = "../../../../daemon/src/runner/frame.rs"]
+mod frame;
+
+use replug_sdk::abi::{self, Op, Reply, Request, Status};
+use replug_sdk::prelude::*;
+
+#[command]
+fn echo(a: Value, b: Value) -> [Value; 2] {
+    [a, b]
+}
+
+unsafe extern "C" {
+    // SAFETY: the SDK, which is linked in, defines it with this type and never changes it.
+    safe static replug_plugin: abi::Plugin;
+}
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let (mut payload, mut written) = (Vec::new(), Vec::new());
+    if let Ok(head) = frame::read(&mut &*bytes, 1 << 16, &mut payload) {
+        frame::write(&mut written, (head.code, head.context), &head.name, &payload).unwrap();
+        assert!(bytes.starts_with(&written));
+    }
+
+    let mut answer = Vec::new();
+    let status = (replug_plugin.invoke)(
+        &Request::new(Op::CALL, "echo", bytes),
+        &mut Reply::into(&mut answer),
+    );
+    // serde_json is the judge of what the arguments were. It gives up at 128 deep.
+    let expected = match serde_json::from_slice(bytes) {
+        Ok(Value::Array(items)) if items.len() <= 2 => Some(json!([items.first(), items.get(1)])),
+        Ok(Value::Object(named)) if named.keys().all(|key| key == "a" || key == "b") => {
+            Some(json!([named.get("a"), named.get("b")]))
+        }
+        Ok(Value::Array(_) | Value::Object(_)) => None,
+        Ok(single) => Some(json!([single, null])),
+        Err(_) if bytes.trim_ascii().is_empty() => return,
+        Err(error) if error.to_string().starts_with("recursion") => return,
+        Err(_) => None,
+    };
+    assert_eq!(
+        (status == Status::OK).then_some(answer),
+        expected.map(|value| value.to_string().into_bytes())
+    );
+});
