@@ -9,6 +9,7 @@ use replug_watcher::Digest;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::fs::File;
+use std::time::Duration;
 
 /// The platform that this build of replug runs plugins for.
 pub const TARGET: &str = env!("REPLUG_TARGET");
@@ -21,8 +22,8 @@ pub struct Artifact {
     label: Label,
     /// The compiler's warnings, with colours. Empty for an artifact from the cache.
     pub warnings: String,
-    /// Whether it was had without compiling.
-    pub was_cached: bool,
+    /// How long cargo and rustc ran, if they did.
+    pub compile_time: Option<Duration>,
     pub(crate) pin: Option<File>,
 }
 
@@ -52,7 +53,7 @@ impl Artifact {
     /// A library from elsewhere: one that replug built, or one from plain cargo, with no trailer.
     pub(crate) fn prebuilt(file: &[u8]) -> Result<Self, String> {
         let trailer = elf::check_library(file)?;
-        let mut artifact = if file.ends_with(MAGIC) {
+        let artifact = if file.ends_with(MAGIC) {
             Self::unseal(file.to_vec()).ok_or(elf::INCOMPLETE)?
         } else if trailer.starts_with(b"{") {
             return Err(format!(
@@ -65,7 +66,6 @@ impl Artifact {
                 Label { abi: abi::VERSION, target: TARGET.into(), metadata: serde_json::json!({}) },
             )
         };
-        artifact.was_cached = true;
         let Label { abi, target, .. } = &artifact.label;
         // This spares running the constructors of a library that is plainly no plugin.
         let entry = [abi::ENTRY.as_bytes(), b"\0"].concat();
@@ -107,6 +107,6 @@ impl Artifact {
     }
 
     fn new(bytes: Vec<u8>, label: Label) -> Self {
-        Self { bytes, label, warnings: String::new(), was_cached: false, pin: None }
+        Self { bytes, label, warnings: String::new(), compile_time: None, pin: None }
     }
 }

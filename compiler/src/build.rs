@@ -20,6 +20,8 @@ const CLAIM_PATIENCE: Duration = Duration::from_secs(60);
 
 /// The workspace's record of the manifests that its dependencies were built for.
 const RESOLVED: &str = "resolved";
+/// Its record of all that cargo last built, but for the plugin's own code.
+const SETTING: &str = "setting";
 
 pub(crate) async fn run(
     compiler: &Compiler,
@@ -44,6 +46,7 @@ pub(crate) async fn run(
     }?;
     let mut artifact = Artifact::seal(fs::read(compiled.library)?, site.layout.metadata.clone());
     artifact.warnings = compiled.warnings;
+    artifact.compile_time = Some(compiler.timeout - build.time_left);
     let (cache, key) = (&compiler.cache, crate::key(snapshot, site.toolchain.id));
     cache.store(key, &mut artifact)?;
     site.workspace.add_version(key, |old| {
@@ -111,19 +114,41 @@ struct Build<'a> {
 
 impl Build<'_> {
     async fn compile(&mut self) -> Result<Compiled, BuildError> {
-        let Cargo { layout, toolchain, .. } = self.cargo;
+        let Cargo { layout, toolchain, root, .. } = self.cargo;
         let resolution = format!("{} {}", layout.resolution, toolchain.id);
         let is_resolved = self.workspace.recall(RESOLVED).is_some_and(|was| was == resolution);
         if !is_resolved {
             self.workspace.forget(RESOLVED)?;
         }
+        // Another process may have used the workspace, so it must vouch for its dependencies too.
+        let setting = layout.surroundings.map(|files| format!("{resolution} {files}"));
+        let is_as_left =
+            is_resolved && setting.is_some() && self.workspace.recall(SETTING) == setting;
+        if !is_as_left {
+            self.workspace.forget(SETTING)?;
+        }
         self.workspace.write(layout)?;
+        let known = self.compiler.invocations().get(root).cloned();
+        if let Some((_, invocation)) =
+            known.filter(|(then, _)| is_as_left && Some(then) == setting.as_ref())
+        {
+            let again = async { Ok(invocation.run(root, layout).await) };
+            if let Some(compiled) = timed(self.compiler, &mut self.time_left, again).await? {
+                return compiled;
+            }
+        }
         let graph = match is_resolved {
             true => None,
             false => Some(self.prepare_dependencies().await?),
         };
         let plugin = self.cargo.compile_plugin();
-        let compiled = timed(self.compiler, &mut self.time_left, plugin).await;
+        let mut compiled = timed(self.compiler, &mut self.time_left, plugin).await;
+        if let Some((setting, invocation)) =
+            setting.zip(compiled.as_mut().ok().and_then(|done| done.invocation.take()))
+        {
+            self.workspace.record(SETTING, &setting)?;
+            self.compiler.invocations().insert(root.to_owned(), (setting, Arc::new(invocation)));
+        }
         if let Some(graph) = graph {
             self.pool.publish(&self.workspace.output(), &graph.shared)?;
             if compiled.is_ok() {

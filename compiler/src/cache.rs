@@ -66,7 +66,7 @@ impl Cache {
         };
         // The time only orders collection.
         let _ = pin.set_modified(SystemTime::now());
-        (artifact.pin, artifact.was_cached) = (Some(pin), true);
+        artifact.pin = Some(pin);
         Some(artifact)
     }
 

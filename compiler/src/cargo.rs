@@ -1,19 +1,14 @@
 //! Runs cargo in a workspace and reads what it says.
 
 use crate::layout::{Layout, PROFILE};
-use crate::process::{self, Group};
+use crate::messages::{MOST_TEXT, Messages};
+use crate::shortcut::Invocation;
 use crate::toolchain::Toolchain;
-use crate::{BuildError, Diagnostic, Progress, TARGET};
-use cargo_metadata::diagnostic::{self, DiagnosticLevel, DiagnosticSpan};
+use crate::{BuildError, Progress, TARGET, process};
+use cargo_metadata::diagnostic::DiagnosticLevel;
 use cargo_metadata::{Message, Metadata, MetadataCommand, PackageId};
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
-
-/// The most of a build's diagnostics, and of cargo's own messages, that is kept.
-const MOST_TEXT: usize = 256 << 10;
-/// The longest line that is read whole. `cargo metadata` answers in one line.
-const LONGEST_LINE: u64 = 256 << 20;
 
 /// Would move cargo's output, change its format or defeat incremental builds.
 const OVERRIDDEN: [&str; 5] = [
@@ -23,10 +18,6 @@ const OVERRIDDEN: [&str; 5] = [
     "CARGO_MAKEFLAGS",
     "RUSTC_WORKSPACE_WRAPPER",
 ];
-
-/// A macro cannot see a crate's dependencies, so it cannot say this itself.
-const RUNTIME_HELP: &str = "help: an `async fn` needs a runtime: add to [dependencies] \
-                            tokio = { version = \"1\", features = [\"rt-multi-thread\"] }\n\n";
 
 pub(crate) struct Cargo<'a> {
     pub toolchain: &'a Toolchain,
@@ -39,6 +30,8 @@ pub(crate) struct Cargo<'a> {
 pub(crate) struct Compiled {
     pub library: PathBuf,
     pub warnings: String,
+    /// How cargo ran rustc, if it did.
+    pub invocation: Option<Invocation>,
 }
 
 impl Cargo<'_> {
@@ -66,11 +59,14 @@ impl Cargo<'_> {
         for package in packages {
             command.args(["--package", &package.repr]);
         }
-        self.run(command, |_| {}).await
+        self.run(command, |_| {}).await.map(drop)
     }
 
     pub async fn compile_plugin(&self) -> Result<Compiled, BuildError> {
         let mut command = self.command("rustc");
+        if self.layout.surroundings.is_some() {
+            command.arg("-vv");
+        }
         let wrapped = replug_sdk::abi::WRAPPED.map(|name| format!(",--wrap={name}")).concat();
         command
             .args(["--profile", PROFILE, "--lib", "--crate-type=cdylib"])
@@ -82,17 +78,24 @@ impl Cargo<'_> {
         let mut library = None;
         let mut messages = Messages::default();
         let ran = self.run(command, |line| match serde_json::from_str(line) {
-            Ok(Message::CompilerMessage(said)) => messages.add(said.message, self.layout),
+            // With -vv come the warnings of other people's crates.
+            Ok(Message::CompilerMessage(said))
+                if said.message.level == DiagnosticLevel::Error
+                    || said.package_id.repr.starts_with("path+") =>
+            {
+                messages.add(said.message, self.layout)
+            }
             Ok(Message::CompilerArtifact(made)) if made.manifest_path == manifest => {
                 let mut files = made.filenames.into_iter();
                 library = files.find(|file| file.extension() == Some("so"));
             }
             _ => {}
         });
-        let ran = ran.await;
+        let mut invocation = None;
+        let ran = ran.await.map(|last| invocation = last);
         let warnings = messages.conclude(ran)?;
         let library = library.ok_or_else(|| BuildError::new("cargo made no shared library"))?;
-        Ok(Compiled { library: library.into(), warnings })
+        Ok(Compiled { library: library.into(), warnings, invocation })
     }
 
     async fn metadata(&self, flags: &[&str]) -> Result<Metadata, BuildError> {
@@ -126,39 +129,27 @@ impl Cargo<'_> {
     }
 
     /// Gives each line of stdout to `output`. On failure the error is what stderr said.
-    async fn run(&self, command: Command, output: impl FnMut(&str)) -> Result<(), BuildError> {
-        let unstarted = |error| BuildError::passing(format!("cannot run cargo: {error}"));
-        let group = Group::new().map_err(unstarted)?;
-        let mut child = group.spawn(command).map_err(unstarted)?;
-        let mut said = String::new();
-        let stdout = lines(child.stdout.take(), output);
-        let stderr = lines(child.stderr.take(), |line| match status(line) {
+    async fn run(
+        &self,
+        command: Command,
+        output: impl FnMut(&str),
+    ) -> Result<Option<Invocation>, BuildError> {
+        let (mut said, mut invocation) = (String::new(), None);
+        let errors = |line: &str| match status(line) {
+            Some(status) if status.starts_with("Running") => invocation = Invocation::parse(line),
+            Some(status) if status.starts_with("Fresh") || status.starts_with("Dirty") => {}
             Some(status) => (self.progress)(status),
             None if said.len() < MOST_TEXT => said.push_str(line),
             None => {}
-        });
-        let exit = async {
-            let status = child.wait().await;
-            // What a build script left running would keep the pipes open.
-            drop(group);
-            status
         };
-        match tokio::join!(exit, stdout, stderr).0.map_err(unstarted)? {
-            status if status.success() => Ok(()),
+        let ran = process::run(command, output, errors).await;
+        match ran.map_err(|error| BuildError::passing(format!("cannot run cargo: {error}")))? {
+            status if status.success() => Ok(invocation),
             status if status.code().is_none() => {
                 Err(BuildError::passing(format!("cargo was killed ({status})")))
             }
             _ => Err(BuildError::from_output(&self.layout.translate(&said), Vec::new())),
         }
-    }
-}
-
-async fn lines(pipe: Option<impl AsyncRead + Unpin>, mut each: impl FnMut(&str)) {
-    let mut reader = BufReader::new(pipe.expect("the output is piped"));
-    let mut line = Vec::new();
-    while let Ok(1..) = (&mut reader).take(LONGEST_LINE).read_until(b'\n', &mut line).await {
-        each(&String::from_utf8_lossy(&line));
-        line.clear();
     }
 }
 
@@ -168,64 +159,4 @@ fn status(line: &str) -> Option<&str> {
     let mut letters = verb.trim_start().chars();
     let is_verb = letters.next()?.is_ascii_uppercase() && letters.all(|c| c.is_ascii_lowercase());
     (is_verb && rest.starts_with(' ')).then(|| line.split(" (").next().unwrap_or(line).trim())
-}
-
-/// The compiler's messages, with the user's file names.
-#[derive(Default)]
-struct Messages {
-    errors: String,
-    warnings: String,
-    diagnostics: Vec<Diagnostic>,
-}
-
-impl Messages {
-    fn add(&mut self, said: diagnostic::Diagnostic, layout: &Layout<'_>) {
-        let is_error = matches!(said.level, DiagnosticLevel::Error | DiagnosticLevel::Ice);
-        let text = if is_error { &mut self.errors } else { &mut self.warnings };
-        if text.len() > MOST_TEXT || said.level == DiagnosticLevel::FailureNote {
-            return;
-        }
-        let all = said.spans.iter().chain(said.children.iter().flat_map(|child| &child.spans));
-        let mut rendered = said.rendered.clone().unwrap_or_default();
-        for span in all.flat_map(expansions) {
-            if let Some(path) = layout.original(&span.file_name) {
-                // The place follows an arrow and, in colour, an escape sequence.
-                for lead in ["> \x1b[0m", ": \x1b[0m", "> "] {
-                    let written = format!("{lead}{}:", span.file_name);
-                    rendered =
-                        rendered.replace(&written, &format!("{lead}{}:", layout.shown(path)));
-                }
-            }
-        }
-        text.push_str(&layout.translate(&rendered));
-        let needs_runtime =
-            said.message.contains("`tokio`") || said.message.contains("`new_multi_thread`");
-        if is_error && needs_runtime && !text.contains(RUNTIME_HELP) {
-            text.push_str(RUNTIME_HELP);
-        }
-        let primary = said.spans.iter().filter(|span| span.is_primary && is_error);
-        let mut places = primary.flat_map(expansions);
-        self.diagnostics.extend(places.find_map(|span| {
-            Some(Diagnostic {
-                message: said.message.clone(),
-                file: layout.original(&span.file_name)?.to_owned(),
-                line: span.line_start,
-                column: span.column_start,
-            })
-        }));
-    }
-
-    /// The warnings of a build that succeeded, or the best account of one that did not.
-    fn conclude(self, ran: Result<(), BuildError>) -> Result<String, BuildError> {
-        match ran {
-            Ok(()) => Ok(self.warnings.trim_end().to_owned()),
-            Err(error) if self.errors.is_empty() => Err(error),
-            Err(_) => Err(BuildError::from_output(&self.errors, self.diagnostics)),
-        }
-    }
-}
-
-/// A span, then the macro calls that it came from.
-fn expansions(span: &DiagnosticSpan) -> impl Iterator<Item = &DiagnosticSpan> {
-    std::iter::successors(Some(span), |span| Some(&span.expansion.as_ref()?.span))
 }

@@ -31,6 +31,9 @@ pub(crate) struct Layout<'a> {
     pub metadata: serde_json::Value,
     /// Covers all that decides which dependencies are built.
     pub resolution: Digest,
+    /// Covers all but the content of the plugin's own Rust files. Absent if it has a build
+    /// script, which may depend on that too.
+    pub surroundings: Option<Digest>,
 }
 
 impl<'a> Layout<'a> {
@@ -45,6 +48,7 @@ impl<'a> Layout<'a> {
             lock: snapshot.lock().map(str::as_bytes),
             metadata: serde_json::Value::Null,
             resolution: Digest::of(""),
+            surroundings: None,
         };
         layout.add_files();
         let planned = layout.add_manifests(sdk);
@@ -104,6 +108,9 @@ impl<'a> Layout<'a> {
         }
         let mut plugin = manifests.remove(&main).expect("it was the first one read");
         table(&mut plugin, "dependencies").entry(package::SDK).or_insert(fields([("path", sdk)]));
+        let script = plugin.get("package").and_then(|package| package.get("build"));
+        let has_script = script.is_some_and(|script| script.as_bool() != Some(false));
+        self.surroundings = self.surroundings(&manifests).filter(|_| !has_script);
         self.metadata = metadata(self.snapshot, &plugin);
         let mut workspace = workspace_manifest();
         workspace.extend(plugin.remove("patch").map(|patch| ("patch".to_owned(), patch)));
@@ -133,6 +140,29 @@ impl<'a> Layout<'a> {
         let texts = texts.into_iter();
         self.files.extend(texts.map(|(path, text)| (path, text.into_bytes().into())));
         Ok(())
+    }
+
+    /// `others` are the manifests of the path dependencies.
+    fn surroundings(&self, others: &BTreeMap<String, Table>) -> Option<Digest> {
+        let entry = self.snapshot.entry();
+        let is_below = |path: &str, folder: &str| {
+            folder.is_empty() || path.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'))
+        };
+        let is_own_code = |path: &str| {
+            (path == entry || is_below(path, entry))
+                && path.ends_with(".rs")
+                && !others.keys().any(|manifest| is_below(path, paths::folder_of(manifest)))
+        };
+        let files = self.snapshot.files().map(|(path, file)| {
+            format!(
+                "{path} {}\n",
+                if is_own_code(path) { String::new() } else { file.digest().into() }
+            )
+        });
+        self.snapshot
+            .file(&format!("{entry}/build.rs"))
+            .is_none()
+            .then(|| Digest::of(String::from_iter(files)))
     }
 
     /// A manifest that stands alone in the private copy, and those of its path dependencies.
@@ -272,6 +302,10 @@ fn workspace_manifest() -> Table {
         [profile.replug.package."*"]
         incremental = false
         codegen-units = 16
+
+        [profile.replug.package.replug-sdk]
+        incremental = false
+        codegen-units = 1
     }
 }
 

@@ -12,9 +12,11 @@ mod elf;
 mod error;
 mod files;
 mod layout;
+mod messages;
 mod pool;
 pub mod process;
 pub mod sdk;
+mod shortcut;
 mod toolchain;
 mod turns;
 mod workspace;
@@ -26,9 +28,10 @@ pub use files::write_atomically;
 
 use cache::Cache;
 use replug_watcher::{Digest, Kind, Snapshot};
+use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 use toolchain::Toolchains;
 use turns::Turns;
@@ -49,8 +52,12 @@ pub struct Compiler {
     cache: Arc<Cache>,
     toolchains: Toolchains,
     turns: Turns,
+    invocations: Mutex<Invocations>,
     timeout: Duration,
 }
+
+/// For each workspace, how cargo last ran rustc, and in what setting.
+type Invocations = HashMap<PathBuf, (String, Arc<shortcut::Invocation>)>;
 
 /// Told what a build is doing, in cargo's words.
 pub type Progress<'a> = &'a (dyn Fn(&str) + Send + Sync);
@@ -63,8 +70,13 @@ impl Compiler {
             toolchains: Toolchains::new(cache.root()),
             cache,
             turns: Turns::new(),
+            invocations: Mutex::default(),
             timeout: options.timeout,
         })
+    }
+
+    fn invocations(&self) -> MutexGuard<'_, Invocations> {
+        self.invocations.lock().expect("nothing panics under this lock")
     }
 
     /// The artifact for `snapshot`, if an intact one is cached. This never runs cargo.

@@ -3,7 +3,8 @@
 use rustix::process::{Pid, Signal, kill_process_group};
 use std::ffi::OsStr;
 use std::io;
-use std::process::Stdio;
+use std::process::{ExitStatus, Stdio};
+use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
 /// Variables that hold the daemon's secrets or speak for it to its service manager.
@@ -22,17 +23,46 @@ pub fn command(program: impl AsRef<OsStr>) -> std::process::Command {
     command
 }
 
+/// Runs `command` in a group of its own, and gives each line of its stdout and of its stderr.
+pub(crate) async fn run(
+    command: std::process::Command,
+    stdout: impl FnMut(&str),
+    stderr: impl FnMut(&str),
+) -> io::Result<ExitStatus> {
+    let group = Group::new()?;
+    let mut child = group.spawn(command)?;
+    let (stdout, stderr) = (lines(child.stdout.take(), stdout), lines(child.stderr.take(), stderr));
+    let exit = async {
+        let status = child.wait().await;
+        // What a build script left running would keep the pipes open.
+        drop(group);
+        status
+    };
+    tokio::join!(exit, stdout, stderr).0
+}
+
+async fn lines(pipe: Option<impl AsyncRead + Unpin>, mut each: impl FnMut(&str)) {
+    /// The longest line that is read whole. `cargo metadata` answers in one line.
+    const LONGEST: u64 = 256 << 20;
+    let mut reader = BufReader::new(pipe.expect("the output is piped"));
+    let mut line = Vec::new();
+    while let Ok(1..) = (&mut reader).take(LONGEST).read_until(b'\n', &mut line).await {
+        each(&String::from_utf8_lossy(&line));
+        line.clear();
+    }
+}
+
 /// A process group that is killed when this is dropped, or when this process dies in any way.
 ///
 /// Its leader waits on a pipe that only this process holds open, and kills the group when the
 /// pipe closes. `PR_SET_PDEATHSIG` would reach cargo, but not a build script that cargo started.
-pub(crate) struct Group {
+struct Group {
     id: Pid,
     _leader: Child,
 }
 
 impl Group {
-    pub fn new() -> io::Result<Self> {
+    fn new() -> io::Result<Self> {
         let leader = Command::new("/bin/sh")
             .args(["-c", "read -r _; kill -9 0"])
             .env_clear()
@@ -47,7 +77,7 @@ impl Group {
     }
 
     /// Starts `command` in this group, with its output piped.
-    pub fn spawn(&self, command: std::process::Command) -> io::Result<Child> {
+    fn spawn(&self, command: std::process::Command) -> io::Result<Child> {
         Command::from(command)
             .process_group(self.id.as_raw_nonzero().get())
             .stdin(Stdio::null())

@@ -9,6 +9,7 @@ pub(crate) struct Metrics {
     pub builds_compiled: AtomicU64,
     pub builds_cached: AtomicU64,
     pub builds_failed: AtomicU64,
+    pub compile_micros: AtomicU64,
     pub reloads: Mutex<Histogram>,
 }
 

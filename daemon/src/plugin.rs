@@ -104,7 +104,7 @@ pub(crate) fn call<R: DeserializeOwned>(
     /// A thread keeps its buffers between calls, unless a large one has grown them past this.
     const KEPT: usize = 4096;
     thread_local! {
-        static BUFFERS: Cell<(Vec<u8>, Vec<u8>)> = Cell::default();
+        static BUFFERS: Cell<(Vec<u8>, Vec<u8>)> = const { Cell::new((Vec::new(), Vec::new())) };
     }
     let (mut json, mut answer) = BUFFERS.try_with(Cell::take).unwrap_or_default();
     serde_json::to_writer(&mut json, &arguments).map_err(unencodable)?;

@@ -30,8 +30,11 @@ enum Shape {
 
 impl<'a> Arguments<'a> {
     pub(crate) fn new(function: &'static Function, json: &'a [u8]) -> Self {
-        let (shape, rest) = match json.trim_ascii() {
-            b"" | b"null" => (Shape::Nothing, &b""[..]),
+        let (shape, rest) = match skip_space(json) {
+            [] => (Shape::Nothing, &b""[..]),
+            [b'n', b'u', b'l', b'l', rest @ ..] if skip_space(rest).is_empty() => {
+                (Shape::Nothing, &b""[..])
+            }
             [b'[', rest @ ..] => (Shape::ByPosition, rest),
             [b'{', rest @ ..] => (Shape::ByName, rest),
             single => (Shape::Single, single),
@@ -48,7 +51,7 @@ impl<'a> Arguments<'a> {
             Shape::ByName => self.eat(b'}'),
         };
         if ended {
-            return match self.rest {
+            return match skip_space(self.rest) {
                 [] => Ok(None),
                 _ => Err(self.reject("the arguments are not one JSON value")),
             };
@@ -106,7 +109,7 @@ impl<'a> Arguments<'a> {
     }
 
     fn eat(&mut self, wanted: u8) -> bool {
-        let rest = self.rest.trim_ascii_start().strip_prefix(&[wanted]);
+        let rest = skip_space(self.rest).strip_prefix(&[wanted]);
         rest.map(|rest| self.rest = rest).is_some()
     }
 
@@ -133,6 +136,14 @@ impl<'a> Arguments<'a> {
         let message = format!("{cause}; the command is {name}({list})");
         Failure::new(Status::BAD_ARGUMENTS, message)
     }
+}
+
+/// JSON's white space, which unlike ASCII's has no form feed.
+fn skip_space(mut json: &[u8]) -> &[u8] {
+    while let [b' ' | b'\t' | b'\n' | b'\r', rest @ ..] = json {
+        json = rest;
+    }
+    json
 }
 
 /// Decodes the first value of `json` and advances past it. The host has already bounded its depth.
@@ -176,6 +187,7 @@ mod tests {
             (r#"["a" 1]"#, "the arguments are not JSON"),
             (r#"["a""#, "the arguments are not JSON"),
             (r#"{"name":"a",}"#, "the arguments are not JSON"),
+            ("[\"a\"]\x0C", "the arguments are not one JSON value"),
             (r#"["a"]]"#, "the arguments are not one JSON value"),
         ];
         for (json, expected) in cases {

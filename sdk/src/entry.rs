@@ -4,6 +4,7 @@ use crate::abi::{self, Op, Reply, Request, Status};
 use crate::arguments::Arguments;
 use crate::item::{Function, Kind, functions, states};
 use crate::outcome::Failure;
+use crate::output::Output;
 use crate::{link, logger, panics, reclaim, runtime, state};
 use serde_json::{Value, json};
 
@@ -19,11 +20,11 @@ extern "C" fn attach(host: &'static abi::Host) -> u32 {
 }
 
 pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) -> Status {
-    let mut output = Vec::with_capacity(128);
+    let mut output = Output::new();
     let served = link::within(request.context, || panics::contain(|| serve(request, &mut output)));
     match served.map_err(Failure::into_parts) {
         Ok(()) => {
-            reply.write(&output);
+            reply.write(output.bytes());
             Status::OK
         }
         Err((status, message)) => {
@@ -33,7 +34,7 @@ pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) ->
     }
 }
 
-fn serve(request: &Request<'_>, output: &mut Vec<u8>) -> Result<(), Failure> {
+fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
     let (name, payload) = (request.name.get(), request.payload.get());
     match request.op {
         Op::CALL => {
@@ -42,7 +43,7 @@ fn serve(request: &Request<'_>, output: &mut Vec<u8>) -> Result<(), Failure> {
                 command.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such command"))?;
             run(command, payload, output)
         }
-        Op::DESCRIBE => describe().map(|json| *output = json.to_string().into_bytes()),
+        Op::DESCRIBE => describe().map(|json| output.append(json.to_string().as_bytes())),
         Op::EVENT => {
             let number = str::from_utf8(name).ok().and_then(|number| number.parse().ok());
             let subscriber = number.and_then(|number| functions(Kind::Subscriber).nth(number));
@@ -64,7 +65,7 @@ fn serve(request: &Request<'_>, output: &mut Vec<u8>) -> Result<(), Failure> {
     }
 }
 
-fn hook(kind: Kind, output: &mut Vec<u8>) -> Result<(), Failure> {
+fn hook(kind: Kind, output: &mut Output) -> Result<(), Failure> {
     panics::contain(|| functions(kind).try_for_each(|hook| run(hook, b"", output)))
 }
 
@@ -74,7 +75,7 @@ fn release() {
     states().for_each(|(_, state)| state.clear());
 }
 
-fn run(function: &'static Function, json: &[u8], output: &mut Vec<u8>) -> Result<(), Failure> {
+fn run(function: &'static Function, json: &[u8], output: &mut Output) -> Result<(), Failure> {
     (function.run)(&mut Arguments::new(function, json), output)
 }
 

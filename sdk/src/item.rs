@@ -3,6 +3,7 @@
 
 use crate::arguments::Arguments;
 use crate::outcome::Failure;
+use crate::output::Output;
 use crate::state::Carried;
 
 /// One annotated item.
@@ -28,7 +29,7 @@ pub struct Function {
     /// Its result type, as written.
     pub returns: &'static str,
     /// Decodes the arguments, calls it and encodes the result.
-    pub run: fn(&mut Arguments<'_>, &mut Vec<u8>) -> Result<(), Failure>,
+    pub run: fn(&mut Arguments<'_>, &mut Output) -> Result<(), Failure>,
 }
 
 /// The attribute on a function.
@@ -85,7 +86,7 @@ macro_rules! __register {
         const _: () = {
             fn __run(
                 arguments: &mut $crate::__private::Arguments<'_>,
-                output: &mut ::std::vec::Vec<u8>,
+                output: &mut $crate::__private::Output,
             ) -> ::core::result::Result<(), $crate::__private::Failure> {
                 #[allow(unused_imports)]
                 use $crate::__private::{IsResult as _, IsValue as _};

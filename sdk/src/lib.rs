@@ -23,6 +23,7 @@ mod item;
 mod link;
 mod logger;
 mod outcome;
+mod output;
 mod panics;
 mod reclaim;
 mod runtime;
@@ -194,5 +195,6 @@ pub mod __private {
     pub use crate::arguments::Arguments;
     pub use crate::item::{Function, Item, Kind, Parameter};
     pub use crate::outcome::{Failure, IsResult, IsValue};
+    pub use crate::output::Output;
     pub use crate::runtime::runtime;
 }

@@ -4,6 +4,7 @@
 //! can: on `&returned` it finds [`IsResult`] first, and [`IsValue`] only after borrowing again.
 
 use crate::abi::Status;
+use crate::output::Output;
 use serde::Serialize;
 use std::any::Any;
 use std::fmt::Display;
@@ -65,7 +66,7 @@ impl ResultEncoder {
     pub fn encode<T: Serialize, E: Display + 'static>(
         self,
         returned: Result<T, E>,
-        output: &mut Vec<u8>,
+        output: &mut Output,
     ) -> Result<(), Failure> {
         match returned {
             Ok(value) => ValueEncoder.encode(value, output),
@@ -75,7 +76,7 @@ impl ResultEncoder {
 }
 
 impl ValueEncoder {
-    pub fn encode<T: Serialize>(self, value: T, output: &mut Vec<u8>) -> Result<(), Failure> {
+    pub fn encode<T: Serialize>(self, value: T, output: &mut Output) -> Result<(), Failure> {
         serde_json::to_writer(output, &value).map_err(Failure::unencodable)
     }
 }

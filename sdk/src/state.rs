@@ -5,6 +5,7 @@
 use crate::abi::Status;
 use crate::item::states;
 use crate::outcome::Failure;
+use crate::output::Output;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::ops::{Deref, DerefMut};
@@ -69,7 +70,7 @@ impl<T> DerefMut for StateGuard<'_, T> {
 )]
 pub trait Carried: Sync {
     /// Appends the value as JSON.
-    fn save(&self, json: &mut Vec<u8>) -> serde_json::Result<()>;
+    fn save(&self, json: &mut Output) -> serde_json::Result<()>;
     /// Replaces the value.
     fn restore(&self, json: &[u8]) -> serde_json::Result<()>;
     /// Frees the value, as nothing else ever drops a static.
@@ -77,7 +78,7 @@ pub trait Carried: Sync {
 }
 
 impl<T: Default + Serialize + DeserializeOwned + Send> Carried for State<T> {
-    fn save(&self, json: &mut Vec<u8>) -> serde_json::Result<()> {
+    fn save(&self, json: &mut Output) -> serde_json::Result<()> {
         serde_json::to_writer(json, &*self.lock())
     }
 
@@ -94,11 +95,11 @@ impl<T: Default + Serialize + DeserializeOwned + Send> Carried for State<T> {
     }
 }
 
-pub(crate) fn save(output: &mut Vec<u8>) -> Result<(), Failure> {
+pub(crate) fn save(output: &mut Output) -> Result<(), Failure> {
     states().try_for_each(|(name, state)| {
-        output.extend(name.bytes().chain([b' ']));
+        output.append(format!("{name} ").as_bytes());
         state.save(output).map_err(|error| failure(name, "cannot be written as JSON", error))?;
-        output.push(b'\n');
+        output.append(b"\n");
         Ok(())
     })
 }

@@ -129,6 +129,12 @@ impl Daemon {
         self.get(&format!("/v1/plugins/{name}")).json()
     }
 
+    /// One sample from `/metrics`, by its name and labels after `replug_`.
+    pub fn metric(&self, sample: &str) -> f64 {
+        let (page, start) = (self.get("/metrics").text, format!("replug_{sample} "));
+        page.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok()).expect(sample)
+    }
+
     /// Calls the command `get`.
     pub fn ask(&self, name: &str) -> Answer {
         self.call(name, "get", "")

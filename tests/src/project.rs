@@ -107,6 +107,17 @@ impl Project {
         command
     }
 
+    /// A PATH on which each run of cargo adds a line to the file `cargo-runs`.
+    pub fn path_that_counts_cargo(&self) -> String {
+        let cargo = self.shell("command -v cargo");
+        self.write(
+            "bin/cargo",
+            format!("#!/bin/sh\necho >> {:?}\nexec {cargo} \"$@\"\n", self.path("cargo-runs")),
+        );
+        self.shell("chmod +x bin/cargo");
+        format!("{}:{}", self.path("bin").display(), std::env::var("PATH").unwrap())
+    }
+
     pub fn replug(&self, arguments: &[&str]) -> Ran {
         run(self.command(&self.binary).args(arguments))
     }

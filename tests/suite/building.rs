@@ -281,3 +281,49 @@ fn deleting_a_file_that_a_build_script_lists_changes_the_build() {
     project.delete("c/t/old");
     daemon.await_answer("c", "1");
 }
+
+#[test]
+fn an_edit_of_the_code_alone_skips_cargo_and_gives_what_cargo_gives() {
+    let code = |body: &str| {
+        plugin(&format!(
+            r#"#[command] fn get() -> String {{ {body}; format!("{{}} {{}}", env!("CARGO_PKG_DESCRIPTION"), shared::V) }}"#
+        ))
+    };
+    let project = Project::with(
+        "c/Cargo.toml",
+        manifest("c", "description = \"it's $HOME\"\n[dependencies]\nshared.path = 'shared'"),
+    );
+    project.save("c/shared/Cargo.toml", manifest("shared", ""));
+    project.save("c/shared/src/lib.rs", "pub const V: u8 = 1;");
+    project.save("c/src/lib.rs", uncached(&code("")));
+    let daemon =
+        project.launcher(&["plugins"]).env("PATH", project.path_that_counts_cargo()).start();
+    let events = daemon.events();
+    let runs_cargo = |path: &str, text: String, event: (usize, &str)| {
+        let before = project.read("cargo-runs");
+        project.save(path, uncached(&text));
+        let event = events.nth(event.0, event.1, "c");
+        (project.read("cargo-runs") != before, event)
+    };
+    assert!(!runs_cargo("c/src/lib.rs", code("let _ = 1"), (1, "update")).0);
+    assert_eq!(daemon.ask("c").ok(), "it's $HOME 1");
+    assert!(runs_cargo("c/shared/src/lib.rs", "pub const V: u8 = 2;".into(), (2, "update")).0);
+    assert!(!runs_cargo("c/src/lib.rs", code("let _ = 2"), (3, "update")).0);
+    assert_eq!(daemon.ask("c").ok(), "it's $HOME 2");
+
+    let (ran, failed) = runs_cargo("c/src/lib.rs", code("let _: u8 = ()"), (1, "failed"));
+    let by_cargo: serde_json::Value =
+        serde_json::from_str(&project.replug(&["check", "--json"]).stdout).unwrap();
+    assert_eq!((ran, &failed["error"]), (false, &by_cargo["plugins"][0]["error"]));
+
+    // Another process builds a different dependency in the same workspace.
+    project.shell("cp -r plugins/c kept");
+    daemon.signal(rustix::process::Signal::STOP);
+    project.save("c/shared/src/lib.rs", "pub const V: u8 = 3;");
+    project.save("c/src/lib.rs", uncached(&code("")));
+    project.replug(&["check"]).ok();
+    project.shell("cp kept/shared/src/lib.rs plugins/c/shared/src/");
+    daemon.signal(rustix::process::Signal::CONT);
+    events.nth(4, "update", "c");
+    assert_eq!(daemon.ask("c").ok(), "it's $HOME 2");
+}

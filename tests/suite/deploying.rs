@@ -12,14 +12,7 @@ fn versions(project: &Project, name: &str) -> Vec<Value> {
 fn a_push_that_fails_on_one_node_names_it_and_a_rollback_compiles_nothing() {
     let consul = Agent::dev();
     let project = consul.project();
-    // Through this, the test sees whether a node runs cargo.
-    let cargo = project.shell("command -v cargo");
-    project.write(
-        "bin/cargo",
-        format!("#!/bin/sh\necho >> {:?}\nexec {cargo} \"$@\"\n", project.path("cargo-runs")),
-    );
-    project.shell("chmod +x bin/cargo");
-    let path = format!("{}:{}", project.path("bin").display(), std::env::var("PATH").unwrap());
+    let path = project.path_that_counts_cargo();
     let [a, b, picky] = ["a", "b", "picky"].map(|name| {
         project
             .launcher(&["--node", name, "--data-dir", name])
@@ -49,10 +42,12 @@ fn a_push_that_fails_on_one_node_names_it_and_a_rollback_compiles_nothing() {
     assert_eq!(a.get("/v1/fleet").ok()["nodes"][2]["plugins"]["p"]["state"], "failed");
 
     let runs = project.read("cargo-runs");
+    let compiled = || [&a, &b].map(|node| node.metric(r#"builds_total{result="compiled"}"#));
+    let builds = compiled();
     assert!(!runs.is_empty());
     assert_contains(project.replug(&["rollback", "p", "--wait"]).ok(), "rolled back to version 1");
     assert_eq!([&a, &b, &picky].map(|node| node.ask("p").ok()), [1, 1, 1]);
-    assert_eq!(project.read("cargo-runs"), runs);
+    assert_eq!((project.read("cargo-runs"), compiled()), (runs, builds));
     assert_contains(project.replug(&["rollback", "p"]).fails(1), "no earlier version");
 
     project.replug(&["rm", "p", "--wait"]).ok();

@@ -74,6 +74,19 @@ in_both_modes! {
         assert!(!hung.is_finished());
     }
 
+    fn a_slow_call_among_quick_ones_holds_none_of_them_up(mode) {
+        let project = Project::with("p.rs", slow(1));
+        let daemon = project.start_in(mode);
+        let callers = Callers::start(&daemon, "p", 4);
+        let hung = Vec::from_iter((0..10).map(|_| {
+            (0..5).for_each(|_| callers.await_calls());
+            begin_slow_call(&project, &daemon, "p")
+        }));
+        callers.finish();
+        project.write("go", "");
+        hung.into_iter().for_each(|call| assert_eq!(call.join().unwrap().ok(), 1));
+    }
+
     fn waiting_calls_are_limited_for_that_plugin_alone(mode) {
         let project = Project::with("p.rs", slow(1));
         project.save("other.rs", answering(2));

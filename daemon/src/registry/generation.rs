@@ -1,5 +1,6 @@
 //! One loaded version of a plugin, from its start to its shutdown.
 
+use super::lane::Lane;
 use super::link::Link;
 use super::{Context, Pattern, Registry, Slot};
 use crate::board::Board;
@@ -48,6 +49,7 @@ pub(crate) struct Generation {
     pub bounds: Bounds,
     /// Its own, so that calls which hang in one version leave room in the next.
     pub(super) places: Arc<Semaphore>,
+    pub(super) lane: Arc<Lane>,
     link: Arc<Link>,
     _pin: Option<File>,
 }
@@ -110,6 +112,7 @@ impl Generation {
                 description,
                 bounds,
                 places: Arc::new(Semaphore::new(limits.max_running_calls)),
+                lane: Arc::default(),
                 link,
                 _pin: pin,
             }))

@@ -6,6 +6,7 @@ mod gate;
 mod generation;
 pub(crate) mod handover;
 mod journal;
+mod lane;
 mod link;
 mod listener;
 mod mailbox;

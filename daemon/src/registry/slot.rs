@@ -3,6 +3,7 @@
 use super::bus::Delivery;
 use super::gate::{Draining, Entry, Gate, Lease};
 use super::journal::Journal;
+use super::lane::Unfinished;
 use super::mailbox::Mailbox;
 use super::stats::Stats;
 use super::{Context, Environment, Generation};
@@ -113,19 +114,18 @@ impl Slot {
         admitted: Admitted,
         work: impl FnOnce(&Generation) -> Result<T, CallError> + Send + 'static,
     ) -> Result<T, CallError> {
-        let limit = admitted.lease.generation.bounds.time;
-        let running = self.environment.runtime.spawn_blocking(move || {
+        let generation = &admitted.lease.generation;
+        let (lane, limit) = (generation.lane.clone(), generation.bounds.time);
+        let work = move || {
             let admitted = admitted;
             work(&admitted.lease.generation)
-        });
-        match self.environment.within(limit, running).await {
-            Some(Ok(answered)) => answered,
-            Some(Err(error)) if error.is_panic() => {
-                Err(CallError::new(ErrorCode::Panic, "an interceptor panicked"))
-            }
-            Some(Err(_)) => Err(self.unavailable()),
-            None => Err(CallError::timeout(limit)),
-        }
+        };
+        lane.run(&self.environment, limit, work).await.unwrap_or_else(|unfinished| match unfinished
+        {
+            Unfinished::Late => Err(CallError::timeout(limit)),
+            Unfinished::Lost if self.gate.serving().is_none() => Err(self.unavailable()),
+            Unfinished::Lost => Err(CallError::new(ErrorCode::Panic, "an interceptor panicked")),
+        })
     }
 
     #[inline]

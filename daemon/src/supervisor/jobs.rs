@@ -46,10 +46,14 @@ impl Jobs {
             |doing: &str| shown.iter().for_each(|shown| shown.0.progress(name, Some(doing)));
         let owner = owner(name, &version.source);
         let built = self.compiler.build(&owner, &version.snapshot, &progress).await;
-        let counter = match built.as_ref().map(|artifact| artifact.was_cached) {
-            Ok(true) => &self.board.metrics.builds_cached,
-            Ok(false) => &self.board.metrics.builds_compiled,
-            Err(_) => &self.board.metrics.builds_failed,
+        let metrics = &self.board.metrics;
+        let counter = match built.as_ref().map(|artifact| artifact.compile_time) {
+            Ok(None) => &metrics.builds_cached,
+            Ok(Some(time)) => {
+                metrics.compile_micros.fetch_add(time.as_micros() as u64, Ordering::Relaxed);
+                &metrics.builds_compiled
+            }
+            Err(_) => &metrics.builds_failed,
         };
         counter.fetch_add(1, Ordering::Relaxed);
         let mut artifact = built.map_err(|error| (error.clone().into(), Some(error.rendered)))?;

@@ -38,7 +38,7 @@ pub(crate) enum Message {
     /// Shows that the loop is alive.
     Ping(oneshot::Sender<()>),
     SourcesOverdue,
-    Built(Ticket, Result<Program, jobs::Unbuilt>),
+    Built(Ticket, Box<Result<Program, jobs::Unbuilt>>),
     Started(Ticket, Result<Started, Failure>),
     RetryDue(Ticket),
     Reload {
@@ -253,7 +253,7 @@ impl Supervisor {
         let (built_name, sourced) = (name.clone(), version.sourced.clone());
         let task = tokio::spawn(async move {
             let built = jobs.build(&built_name, &sourced).await;
-            let _ = inbox.send(Message::Built(ticket, built));
+            let _ = inbox.send(Message::Built(ticket, Box::new(built)));
         });
         let work = Work {
             name,

@@ -1,23 +1,54 @@
-//! Measures each figure beside its baseline, in one run. Arguments select figures by name.
+//! Measures each figure beside its baseline, in one run, and prints a Markdown table.
+//! Arguments select figures by name, and `--soak` adds the long ones.
 
+mod calls;
 mod fleet;
+mod load;
 mod measure;
+mod peer;
 mod reload;
+mod servers;
+mod soak;
+mod start;
 mod subjects;
 
-const FIGURES: &[(&str, fn())] = &[
+type Figures = &'static [(&'static str, fn())];
+
+const FIGURES: Figures = &[
     ("save", reload::save_to_live),
+    ("large", reload::large_plugin),
+    ("crowd", reload::among_many),
+    ("cold", start::empty_cache),
+    ("restart", start::cached_plugins),
+    ("typed", calls::in_process),
+    ("worker", calls::to_a_worker),
+    ("http", calls::over_http),
+    ("swaps", calls::during_swaps),
     ("consul", fleet::put_to_live),
     ("idle-node", fleet::idle_requests),
 ];
 
+const SOAKS: Figures = &[
+    ("idle", soak::idle),
+    ("reloads", soak::reloads),
+    ("kills", soak::kills),
+    ("fleet", fleet::twenty_daemons),
+    ("fuzz", soak::fuzz),
+];
+
 fn main() {
-    let wanted = Vec::from_iter(std::env::args().skip(1).filter(|word| !word.starts_with('-')));
-    let names = Vec::from_iter(FIGURES.iter().map(|(name, _)| *name));
+    replug::run_worker_if_asked();
+    servers::serve_if_asked();
+    let (flags, wanted): (Vec<_>, Vec<_>) =
+        std::env::args().skip(1).partition(|word| word.starts_with('-'));
+    let all = [FIGURES, SOAKS].concat();
+    let names = Vec::from_iter(all.iter().map(|(name, _)| *name));
     assert!(wanted.iter().all(|name| names.contains(&&**name)), "the figures are {names:?}");
+    let by_default =
+        if flags.iter().any(|flag| flag == "--soak") { all.len() } else { FIGURES.len() };
     measure::print_heading();
-    for (name, figure) in FIGURES {
-        if wanted.is_empty() || wanted.iter().any(|word| word == name) {
+    for (index, (name, figure)) in all.into_iter().enumerate() {
+        if wanted.iter().any(|word| word == name) || (wanted.is_empty() && index < by_default) {
             figure();
         }
     }

@@ -72,7 +72,24 @@ pub fn at_most(
     );
 }
 
-pub fn verdict(holds: bool) -> &'static str {
+/// Prints a rate that is to be at least `target` times its baseline. Its p95 is its slow end.
+pub fn at_least(
+    target: f64,
+    (figure, ours): (&str, &Samples),
+    (baseline, theirs): (&str, &Samples),
+) {
+    let ratio = ours.median() / theirs.median();
+    let cell =
+        |samples: &Samples| format!("{:.0} ({:.0})", samples.median(), samples.quantile(0.05));
+    let verdict = verdict(ratio >= target);
+    println!(
+        "| {figure} | {} | {baseline} | {} | {ratio:.2} | at least {target}: {verdict} |",
+        cell(ours),
+        cell(theirs)
+    );
+}
+
+fn verdict(holds: bool) -> &'static str {
     if holds { "holds" } else { "MISSED" }
 }
 

@@ -18,6 +18,45 @@ pub const ADDER: Subject = Subject {
     },
 };
 
+/// About 500 lines: serde types, commands that take and give them, and a regex.
+pub const LARGE: Subject = Subject {
+    dependencies: "regex = '1'",
+    code: |edit| {
+        let record = |n| {
+            format!(
+                r#"
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Record{n} {{
+    id: u64,
+    name: String,
+    tags: Vec<String>,
+    score: Option<f64>,
+    kind: Kind{n},
+}}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+enum Kind{n} {{
+    Plain,
+    Sized(u32),
+}}
+
+#[command]
+fn tidy{n}(mut record: Record{n}) -> Result<Record{n}> {{
+    if !WORD.is_match(&record.name) {{
+        return Err(format!("bad name in {{record:?}}").into());
+    }}
+    record.tags.retain(|tag| WORD.is_match(tag) && tag.len() > {n});
+    record.tags.sort();
+    Ok(record)
+}}
+"#
+            )
+        };
+        let word = r#"static WORD: std::sync::LazyLock<regex::Regex> = std::sync::LazyLock::new(|| regex::Regex::new(r"^\w+$").unwrap());"#;
+        (ADDER.code)(edit) + word + &String::from_iter((0..20).map(record))
+    },
+};
+
 impl Subject {
     pub fn file(&self, edit: u64) -> String {
         format!("---\n[dependencies]\n{}\n---\n{}", self.dependencies, (self.code)(edit))

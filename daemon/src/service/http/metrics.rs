@@ -44,6 +44,14 @@ pub(super) async fn page(State(api): Shared) -> impl IntoResponse {
     let builds = builds.map(|(result, count)| (label("result", result), count.load(Relaxed)));
     page.family("builds_total", "counter", "Builds that came to an end.", builds);
 
+    let compiling = [(String::new(), metrics.compile_micros.load(Relaxed) as f64 / 1e6)];
+    page.family(
+        "compile_seconds_total",
+        "counter",
+        "Time that cargo and rustc ran in builds that succeeded.",
+        compiling,
+    );
+
     let Histogram { counts, seconds } = metrics.reloads.lock().clone();
     let buckets = Histogram::BOUNDS.iter().zip(counts).map(|(bound, count)| {
         (format!("_bucket{}", label("le", bound.to_string().replace("inf", "+Inf"))), count as f64)

@@ -108,7 +108,16 @@ pub(super) async fn call(
     Path((name, command)): Path<(String, String)>,
     arguments: Bytes,
 ) -> Result<Response, ApiError> {
-    let result = api.replug.registry.get(&name)?.call_async(&command, arguments.into()).await?;
+    answer(&api, &name, &command, arguments.into()).await
+}
+
+pub(super) async fn answer(
+    api: &Api,
+    name: &str,
+    command: &str,
+    arguments: Vec<u8>,
+) -> Result<Response, ApiError> {
+    let result = api.replug.registry.get(name)?.call_async(command, arguments).await?;
     let mut response = Response::new(result.into());
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     Ok(response)

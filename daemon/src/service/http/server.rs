@@ -2,14 +2,15 @@
 
 use super::crowd::{Bodies, Crowd, Merit};
 use super::error::ApiError;
-use super::{Access, Api, Listener, router};
+use super::{Access, Api, Listener, plugins, router};
 use crate::service::credentials::Stream;
 use arc_swap::ArcSwap;
 use axum::Router;
 use axum::response::{IntoResponse, Response};
-use hyper::Request;
 use hyper::body::Incoming;
+use hyper::http::request::Parts;
 use hyper::server::conn::http1;
+use hyper::{Method, Request};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -25,6 +26,7 @@ const LARGEST_HEAD: usize = 64 << 10;
 const MAX_CONNECTIONS: usize = 4096;
 
 struct Server {
+    api: Arc<Api>,
     router: Router,
     access: Arc<ArcSwap<Access>>,
     bodies: Bodies,
@@ -39,8 +41,10 @@ pub async fn serve(
     max_connections: Option<usize>,
 ) {
     let (limits, mut stopping) = (*api.replug.registry.limits(), api.stopping.clone());
+    let api = Arc::new(api);
     let server = Arc::new(Server {
-        router: router(Arc::new(api)),
+        router: router(api.clone()),
+        api,
         access,
         bodies: Bodies::new(limits.max_payload_size),
         stopping: stopping.clone(),
@@ -107,9 +111,27 @@ impl Server {
         self.access.load().check(head.uri.path(), &head.headers, is_tcp)?;
         let (body, _share) = self.bodies.read(body).await?;
         merit.is_being_answered();
-        let Ok(response) =
-            self.router.clone().call(Request::from_parts(head, axum::body::Body::from(body))).await;
+        let response = match plain_call(&head) {
+            Some((plugin, command)) => {
+                plugins::answer(&self.api, plugin, command, body).await.into_response()
+            }
+            None => self
+                .router
+                .clone()
+                .call(Request::from_parts(head, axum::body::Body::from(body)))
+                .await
+                .into_response(),
+        };
         merit.has_been_answered();
         Ok(response)
     }
+}
+
+/// The plugin and the command of a call whose path needs no decoding. Calls are most of the
+/// traffic, and routing one costs more than making it.
+fn plain_call(head: &Parts) -> Option<(&str, &str)> {
+    let path =
+        head.uri.path().strip_prefix("/v1/plugins/").filter(|_| head.method == Method::POST)?;
+    let is_plain = |part: &str| !part.is_empty() && !part.contains(['/', '%']);
+    path.split_once("/commands/").filter(|(plugin, command)| is_plain(plugin) && is_plain(command))
 }

@@ -1,0 +1,115 @@
+//! Runs asynchronous calls on other threads, and quick ones in batches.
+//!
+//! Waking a thread costs more than a quick call does. So while a generation's calls are quick, those
+//! that arrive together share one thread. A call that is kept waiting there gets a thread of its own.
+
+use super::Environment;
+use parking_lot::Mutex;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use tokio::sync::oneshot;
+
+const QUICK: Duration = Duration::from_micros(200);
+/// The longest that a call waits behind one that turns out slow.
+const PATIENCE: Duration = Duration::from_millis(2);
+
+/// Whoever takes it out runs it.
+type Job = Mutex<Option<Box<dyn FnOnce() + Send>>>;
+
+#[derive(Default)]
+pub(super) struct Lane {
+    /// Whether the last call was.
+    is_quick: AtomicBool,
+    queue: Mutex<Queue>,
+}
+
+#[derive(Default)]
+struct Queue {
+    jobs: VecDeque<Arc<Job>>,
+    has_thread: bool,
+}
+
+pub(super) enum Unfinished {
+    Late,
+    /// It panicked, or the runtime has stopped.
+    Lost,
+}
+
+struct OnDrop<F: FnMut()>(F);
+
+impl<F: FnMut()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        (self.0)();
+    }
+}
+
+impl Lane {
+    pub async fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        environment: &Environment,
+        limit: Duration,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Unfinished> {
+        let (lane, (reply, mut result)) = (self.clone(), oneshot::channel());
+        let job = move || {
+            let began = Instant::now();
+            let done = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+            lane.is_quick.store(began.elapsed() < QUICK, Relaxed);
+            let _ = done.map(|value| reply.send(value));
+        };
+        if self.is_quick.load(Relaxed) {
+            let job: Arc<Job> = Arc::new(Mutex::new(Some(Box::new(job))));
+            // Also when the caller goes away, so that no job is stranded behind a call that hangs.
+            let _rescue = OnDrop(|| self.rescue(environment, &job));
+            if self.push(job.clone()) {
+                let _start = OnDrop(|| self.start(environment));
+                // The other requests that are ready get to join the batch.
+                tokio::task::yield_now().await;
+            }
+            if let Some(done) = environment.within(PATIENCE, &mut result).await {
+                return done.map_err(|_| Unfinished::Lost);
+            }
+        } else {
+            environment.runtime.spawn_blocking(job);
+        }
+        environment
+            .within(limit, result)
+            .await
+            .ok_or(Unfinished::Late)?
+            .map_err(|_| Unfinished::Lost)
+    }
+
+    /// True if the queue now needs a thread.
+    fn push(&self, job: Arc<Job>) -> bool {
+        let mut queue = self.queue.lock();
+        queue.jobs.push_back(job);
+        !std::mem::replace(&mut queue.has_thread, true)
+    }
+
+    fn start(self: &Arc<Self>, environment: &Environment) {
+        let lane = self.clone();
+        environment.runtime.spawn_blocking(move || {
+            while let Some(job) = lane.pop() {
+                let job = job.lock().take();
+                job.into_iter().for_each(|job| job());
+            }
+        });
+    }
+
+    fn pop(&self) -> Option<Arc<Job>> {
+        let mut queue = self.queue.lock();
+        let job = queue.jobs.pop_front();
+        queue.has_thread = job.is_some();
+        job
+    }
+
+    /// If `job` has not begun, the queue's thread is stuck, and is no longer counted on.
+    fn rescue(&self, environment: &Environment, job: &Job) {
+        let Some(job) = job.lock().take() else { return };
+        self.is_quick.store(false, Relaxed);
+        self.queue.lock().has_thread = false;
+        environment.runtime.spawn_blocking(job);
+    }
+}

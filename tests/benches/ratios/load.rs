@@ -1,0 +1,42 @@
+//! A lean HTTP load on loopback, which leaves as much of the machine as it can to the server.
+
+use crate::measure::Samples;
+use std::time::{Duration, Instant};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+
+const REQUEST: &[u8] = b"POST /v1/plugins/p/commands/get HTTP/1.1\r\nHost: localhost\r\n\
+                         Content-Type: application/json\r\nContent-Length: 5\r\n\r\n[1,2]";
+
+/// The time of each call that `connections` make, one after another, for `length`. None may fail.
+pub fn calls(address: &str, connections: usize, length: Duration) -> Samples {
+    let deadline = Instant::now() + length;
+    let converse = |address: String| async move {
+        let mut stream = TcpStream::connect(address).await.unwrap();
+        stream.set_nodelay(true).unwrap();
+        let (mut times, mut answer) = (Vec::new(), Vec::with_capacity(512));
+        while let began = Instant::now()
+            && began < deadline
+        {
+            stream.write_all(REQUEST).await.unwrap();
+            answer.clear();
+            // The body is one digit, and comes after the empty line.
+            while !answer.split_last().is_some_and(|(_, head)| head.ends_with(b"\r\n\r\n")) {
+                assert!(stream.read_buf(&mut answer).await.unwrap() > 0);
+                assert!(
+                    answer.starts_with(b"HTTP/1.1 200"),
+                    "{}",
+                    String::from_utf8_lossy(&answer)
+                );
+            }
+            times.push(began.elapsed().as_secs_f64());
+        }
+        times
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+    let all = async {
+        JoinSet::from_iter((0..connections).map(|_| converse(address.into()))).join_all().await
+    };
+    Samples(runtime.block_on(all).concat())
+}
