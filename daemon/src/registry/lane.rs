@@ -15,8 +15,20 @@ const QUICK: Duration = Duration::from_micros(200);
 /// The longest that a call waits behind one that turns out slow.
 const PATIENCE: Duration = Duration::from_millis(2);
 
+/// The most callers that are woken together.
+const BATCH: usize = 16;
+
+/// Dropping it wakes a caller.
+type Wake = Option<oneshot::Sender<()>>;
 /// Whoever takes it out runs it.
-type Job = Mutex<Option<Box<dyn FnOnce() + Send>>>;
+type Job = Mutex<Option<Box<dyn FnOnce() -> Wake + Send>>>;
+
+/// Where a job leaves its result.
+struct Outcome<T> {
+    value: Option<T>,
+    /// While so, its caller will look here by itself, and waking it may be put off.
+    will_look: bool,
+}
 
 #[derive(Default)]
 pub(super) struct Lane {
@@ -52,14 +64,19 @@ impl Lane {
         limit: Duration,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Unfinished> {
-        let (lane, (reply, mut result)) = (self.clone(), oneshot::channel());
+        let will_look = self.is_quick.load(Relaxed);
+        let outcome = Arc::new(Mutex::new(Outcome { value: None, will_look }));
+        let (lane, shared, (wake, mut woken)) = (self.clone(), outcome.clone(), oneshot::channel());
         let job = move || {
             let began = Instant::now();
-            let done = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+            let value = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).ok();
             lane.is_quick.store(began.elapsed() < QUICK, Relaxed);
-            let _ = done.map(|value| reply.send(value));
+            let mut outcome = shared.lock();
+            outcome.value = value;
+            Some(wake).filter(|_| outcome.will_look && outcome.value.is_some())
         };
-        if self.is_quick.load(Relaxed) {
+        let mut is_woken = false;
+        if will_look {
             let job: Arc<Job> = Arc::new(Mutex::new(Some(Box::new(job))));
             // Also when the caller goes away, so that no job is stranded behind a call that hangs.
             let _rescue = OnDrop(|| self.rescue(environment, &job));
@@ -68,17 +85,17 @@ impl Lane {
                 // The other requests that are ready get to join the batch.
                 tokio::task::yield_now().await;
             }
-            if let Some(done) = environment.within(PATIENCE, &mut result).await {
-                return done.map_err(|_| Unfinished::Lost);
-            }
+            is_woken = environment.within(PATIENCE, &mut woken).await.is_some();
+            let mut outcome = outcome.lock();
+            outcome.will_look = false;
+            is_woken |= outcome.value.is_some();
         } else {
-            environment.runtime.spawn_blocking(job);
+            environment.runtime.spawn_blocking(|| drop(job()));
         }
-        environment
-            .within(limit, result)
-            .await
-            .ok_or(Unfinished::Late)?
-            .map_err(|_| Unfinished::Lost)
+        if !is_woken && environment.within(limit, woken).await.is_none() {
+            return Err(Unfinished::Late);
+        }
+        outcome.lock().value.take().ok_or(Unfinished::Lost)
     }
 
     /// True if the queue now needs a thread.
@@ -91,9 +108,13 @@ impl Lane {
     fn start(self: &Arc<Self>, environment: &Environment) {
         let lane = self.clone();
         environment.runtime.spawn_blocking(move || {
+            let mut wakes = Vec::new();
             while let Some(job) = lane.pop() {
                 let job = job.lock().take();
-                job.into_iter().for_each(|job| job());
+                wakes.extend(job.and_then(|job| job()));
+                if wakes.len() == BATCH {
+                    wakes.clear();
+                }
             }
         });
     }
@@ -110,6 +131,6 @@ impl Lane {
         let Some(job) = job.lock().take() else { return };
         self.is_quick.store(false, Relaxed);
         self.queue.lock().has_thread = false;
-        environment.runtime.spawn_blocking(job);
+        environment.runtime.spawn_blocking(|| drop(job()));
     }
 }
