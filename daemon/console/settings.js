@@ -121,6 +121,11 @@ function group(settings, values, above, complaints) {
   return { elements: members.map(({ element }) => element), changes };
 }
 
+/** @param {Element} within @param {string} path @returns {boolean} */
+function focusGroup(within, path) {
+  return focus(within, `[data-group="${CSS.escape(path)}"] :is(input, select, textarea)`);
+}
+
 /** @param {Plugin} plugin @param {string} wantedGroup @returns {HTMLElement} */
 function settingsForm(plugin, wantedGroup) {
   const [path, holder] = [under(plugin.name, "settings"), h("div", { class: "card" })];
@@ -166,7 +171,7 @@ function settingsForm(plugin, wantedGroup) {
   async function load() {
     try {
       draw(await json(path));
-      focus(holder, `[data-group="${CSS.escape(wantedGroup)}"] :is(input, select, textarea)`);
+      focusGroup(holder, wantedGroup);
     } catch (error) {
       fill(holder, h("p", { class: "error" }, reason(error)));
     }
@@ -181,9 +186,20 @@ function branch(title, settings, path, here) {
   const groups = settings
     .filter(({ type }) => type === "group")
     .map((inner) => branch(inner.title || inner.name, inner.settings, [...path, inner.name], here));
+  const isShown = path[0] === here;
+  // Within the plugin that is shown, a link only moves the focus, which keeps what was typed.
+  const click = (/** @type {Event} */ event) => {
+    if (!isShown) return;
+    event.preventDefault();
+    focusGroup(document.body, path.slice(1).join("."));
+  };
   const anchor = h(
     "a",
-    { href: link("settings", ...path), "aria-current": path.join(".") === here && "true" },
+    {
+      href: link("settings", ...path),
+      "aria-current": isShown && path.length === 1 && "true",
+      click,
+    },
     title,
   );
   return h("li", {}, anchor, groups.length > 0 && h("ul", {}, ...groups));
@@ -199,7 +215,7 @@ export function settingsView(name, wantedGroup) {
   function update() {
     const plugins = [...store.plugins.values()].filter(({ settings }) => settings.length);
     const chosen = plugins.find((plugin) => plugin.name === (name ?? plugins[0].name));
-    const here = [chosen?.name, wantedGroup].filter(Boolean).join(".");
+    const here = chosen?.name ?? "";
     redraw(
       tree,
       plugins.map((plugin) => [plugin.name, plugin.title, plugin.settings]),

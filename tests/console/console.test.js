@@ -113,9 +113,10 @@ scenario(
     );
     await site.start();
     await site.open(page, "#/settings");
+    await page.getByLabel("Heading").fill("Never");
     await page.getByRole("link", { name: "Limits" }).click();
     await page.locator("input:focus").fill("0");
-    await page.getByLabel("Heading").fill("Never");
+    assert.equal(await page.getByLabel("Heading").inputValue(), "Never");
     await page.getByRole("button", { name: "Apply" }).click();
     await see(page.locator(".field", { hasText: "Open tasks" }), "This must be at least 1.");
     await picture(page, "settings");

@@ -17,7 +17,7 @@ fn the_file_is_read_as_people_save_it_and_flags_and_variables_win() {
     let config = "dirs = ['näme']\nISOLATION = 'In-Process'\nmax_plugins = 1\ncall-timeout = '5S'\npoll = 'TRUE'\n";
     let serving = |launcher: Launcher<'_>| {
         let daemon = launcher.start();
-        assert!(proc::children(daemon.pid()).iter().all(|child| !proc::is_alive(*child)));
+        assert!(proc::mapped_plugins(daemon.pid()) > 0, "it does not run in-process");
         ["a", "b", "c", "d"].iter().filter(|name| daemon.ask(name).status == 200).count()
     };
     let launcher =

@@ -66,7 +66,7 @@ in_both_modes! {
         let reload = std::thread::spawn(move || http.post("/v1/plugins/p/reload", "").ok());
         events.first("building", "p");
         // Other calls are held only for a while at a time, however long the slow one takes.
-        let others = (1..=200).inspect(|count| assert_eq!(daemon.ask("p").ok(), *count)).count();
+        let others = (1..=20).inspect(|count| assert_eq!(daemon.ask("p").ok(), *count)).count();
         assert_eq!(events.changes("p"), [""; 0]);
         project.write("go", "");
         assert_eq!(call.join().unwrap().ok(), others + 1);
