@@ -84,11 +84,11 @@ fn crates_dotted_prefixes_and_directories_combine() {
 fn keys_that_would_escape_are_reported_and_never_written() {
     let consul = Agent::dev();
     let project = consul.project();
-    let absolute = format!("app/plugins/{}", project.path("evil.rs").display());
+    let absolute = format!("app/plugins/{}", project.path("escaped.rs").display());
     let keys = [
-        "app/plugins/../../evil.rs",
-        "app/plugins/c/../../../evil.rs",
-        "app/plugins/c//evil.rs",
+        "app/plugins/../../escaped.rs",
+        "app/plugins/c/../../../escaped.rs",
+        "app/plugins/c//escaped.rs",
         &absolute,
     ];
     let writes =
@@ -110,7 +110,7 @@ fn keys_that_would_escape_are_reported_and_never_written() {
     keys.iter().for_each(|key| node.await_log(&format!("{key:?} is ignored")));
     project.replug(&["pull", "c", "-o", "out/deep"]).ok();
     assert_eq!(
-        project.shell(&format!("find . {:?} -name evil.rs 2>/dev/null || true", project.cache)),
+        project.shell(&format!("find . {:?} -name escaped.rs 2>/dev/null || true", project.cache)),
         ""
     );
 }

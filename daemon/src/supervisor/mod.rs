@@ -321,11 +321,15 @@ impl Supervisor {
         let limits = self.registry.environment.limits;
         let patience = limits.call_timeout + limits.hook_timeout;
         let under_way = async {
-            while self.tasks.join_next().await.is_some() {
+            loop {
+                // A start that has just ended may be holding calls for its hand-over.
                 while let Ok(message) = messages.try_recv() {
                     if matches!(message, Message::Started(..)) {
                         self.handle(message);
                     }
+                }
+                if self.tasks.join_next().await.is_none() {
+                    break;
                 }
             }
         };
