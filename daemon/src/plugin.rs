@@ -17,6 +17,8 @@ pub struct Plugin {
     pub(crate) source: Option<Snapshot>,
     /// The newest source, where that has failed.
     pub(crate) failed: Option<Snapshot>,
+    /// Its name in its source.
+    pub(crate) place: Option<Arc<str>>,
     pub(crate) slot: Arc<Slot>,
 }
 

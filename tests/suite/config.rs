@@ -98,3 +98,22 @@ fn a_plugin_has_its_own_isolation_timeout_memory_and_environment() {
     daemon.hang_up();
     daemon.await_log("need a restart");
 }
+
+#[test]
+fn a_stop_waits_as_long_as_a_plugins_own_timeout_and_for_events_that_events_cause() {
+    let relay = r#"#[subscribe("first")] fn relay(_event: Event) -> Result<()> {
+        slow("relaying".into()); (0..5).try_for_each(|n| host::publish("second", n)) }"#;
+    let project = Project::with("z.rs", slow(1) + relay);
+    let hears =
+        r#"#[subscribe("second")] fn hear(event: Event) { log::info!("heard {}", event.data) }"#;
+    project.save("a.rs", declaring("requires = ['z']", hears));
+    project.write("replug.toml", "call-timeout = '1ms'\nhook-timeout = '1m'\nplugins.z.timeout = '1m'\nplugins.a.timeout = '1m'");
+    let mut daemon = project.start(&["--config", "replug.toml"]);
+    let call = crate::running::begin_slow_call(&project, &daemon, "z");
+    daemon.post("/v1/topics/first?wait=false", "").ok();
+    daemon.signal(rustix::process::Signal::TERM);
+    wait_until("it to stop accepting", || Http::new(&daemon.address).get("/healthz").status == 0);
+    project.write("go", "");
+    assert_eq!((call.join().unwrap().ok(), daemon.exit_code()), (json!(1), Some(0)));
+    assert_eq!(daemon.log().matches("heard").count(), 5);
+}

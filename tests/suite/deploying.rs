@@ -219,3 +219,26 @@ fn history_is_bounded_and_reaches_back_to_plain_keys() {
     assert_contains(project.replug(&["history", "p"]).ok(), "26 (current)");
     assert_contains(project.replug(&["rollback", "p", "--to", "1"]).fails(1), "has no version 1");
 }
+
+#[test]
+fn waiting_follows_a_manifests_names_and_requirements_and_a_mended_release() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    project.save("q.rs", answering(1));
+    project.replug(&["push", "plugins"]).ok();
+    project.write("plugins.json", r#"{"plugins":[{"name":"alias","file":"q","required":true}]}"#);
+    let node = project.start_node("a", &["--manifest", "plugins.json"]);
+    project.await_nodes(1);
+    project.save("q.rs", answering(2));
+    project.replug(&["push", "plugins", "--wait"]).ok();
+    assert_eq!(node.ask("alias").ok(), 2);
+
+    node.stop();
+    consul.delete("app/plugins.replug/v1/chunks/?recurse");
+    let node = project.start_node("a", &["--manifest", "plugins.json"]);
+    node.await_error("alias", "failed", "push it again");
+    project.await_nodes(1);
+    project.replug(&["push", "plugins", "--wait"]).ok();
+    assert_contains(project.replug(&["rm", "q", "--wait"]).fails(1), "the manifest lists it");
+    assert_eq!(node.ask("alias").ok(), 2);
+}

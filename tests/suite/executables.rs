@@ -230,6 +230,9 @@ fn an_unsigned_executable_is_never_run_and_none_runs_from_a_source_directory() {
         install(&project, path, &script(name));
     }
     project.replug(&["keygen", "key"]).ok();
+    install(&project, "older/signed", &script("older"));
+    project.replug(&["sign", "older/signed", "--key", "key"]).ok();
+    project.shell("cp older/signed.minisig exe/");
     project.replug(&["sign", "exe/signed", "--key", "key"]).ok();
     let daemon = project.start(&[
         "--exec-dir",
@@ -242,6 +245,8 @@ fn an_unsigned_executable_is_never_run_and_none_runs_from_a_source_directory() {
     daemon.await_error("unsigned", "skipped", "it is not signed");
     install(&project, "exe/signed", &script("altered"));
     daemon.await_error("signed", "skipped", "changed since it was signed");
+    project.shell("mkdir exe/x; cp older/* exe/x/");
+    daemon.await_error("x.signed", "skipped", "downgrade");
     daemon.ask("stray").error(404, "unknown_plugin");
     assert_eq!((&*project.shell("ls ran-*"), &*project.read("beside")), ("ran-signed", "signed\n"));
 }

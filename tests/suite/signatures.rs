@@ -196,3 +196,27 @@ fn push_signs_what_it_ships_and_a_node_uses_nothing_else() {
     consul.put("app/plugins/q.rs", project.read("plugins/q.rs"));
     assert_eq!(project.start_node("trusting", &[]).ask("q").ok(), 4);
 }
+
+#[test]
+fn a_signer_takes_neither_code_nor_times_on_trust() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    project.replug(&["keygen", "key"]).ok();
+    project.save("p.rs", answering(1));
+    project.replug(&["push", "plugins", "--no-check"]).ok();
+    project.save("p.rs", answering(2));
+    project.save("p.rs.minisig", format!("x\ntrusted comment: timestamp:{}\n", u64::MAX));
+    project.replug(&["push", "plugins", "--no-check", "--key", "key"]).ok();
+    assert_contains(
+        project.replug(&["rollback", "p", "--key", "key"]).fails(1),
+        "version 1 is not signed again",
+    );
+    let node = project.start_node("a", &TRUST);
+    assert_eq!(node.ask("p").ok(), 2);
+
+    project.shell(
+        "minisign -Ss key -m plugins/p.rs -t \"$(printf 'timestamp:99999999999\\tfile:p.rs')\"",
+    );
+    project.replug(&["push", "plugins", "--no-check"]).ok();
+    node.await_error("p", "skipped", "is in the future");
+}

@@ -203,13 +203,6 @@ impl Slot {
             }
         }
     }
-
-    /// Waits until no event is queued or being handled.
-    pub async fn flush(&self) {
-        while self.inbox.is_busy() {
-            tokio::time::sleep(Duration::from_millis(5)).await;
-        }
-    }
 }
 
 /// Runs every handler that matches. The response is the first error, or else the first value that

@@ -149,6 +149,27 @@ impl Registry {
         old
     }
 
+    /// The longest that a call to any serving plugin may take.
+    pub fn longest_call(&self) -> Duration {
+        let serving = self
+            .directory
+            .load()
+            .slots
+            .values()
+            .filter_map(|slot| Some(slot.gate.serving()?.bounds.time))
+            .max();
+        serving.unwrap_or_default().max(self.limits().call_timeout)
+    }
+
+    /// Waits until no event is queued or being handled. A handler may publish more meanwhile.
+    pub async fn flush(&self) {
+        // Two quiet looks in a row, as one takes in the subscribers one after another.
+        let is_busy = || self.directory.load().slots.values().any(|slot| slot.inbox.is_busy());
+        while is_busy() || is_busy() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    }
+
     pub fn unlist(&self, name: &Name) {
         let mut unlisted = self.unlisted.lock();
         unlisted.retain(|_, slot| slot.strong_count() > 0);

@@ -70,7 +70,8 @@ fn describe(replug: &Replug, source: &str, mut report: NodeReport) -> NodeReport
             status: info.status.to_string(),
             serving: info.serving,
             error: info.error.clone(),
-            source: Some(info.source.clone()).filter(|own| own != source),
+            source: Some(info.source.clone()).filter(|own| !own.is_empty() && own != source),
+            place: plugin.place.as_deref().filter(|place| **place != *info.name).map(String::from),
         };
         report.plugins.insert(info.name.clone(), entry);
     }
@@ -119,7 +120,10 @@ impl Fleet {
             BTreeMap::from_iter(deployed.into_iter().map(|(name, now)| (name, now.digest())));
         let (reports, _) = consul.nodes(None).await?;
         let node = |report: &NodeReport| {
-            let left_over = report.plugins.iter().filter(|(_, plugin)| plugin.source.is_none());
+            let left_over = report
+                .plugins
+                .iter()
+                .filter(|(_, plugin)| plugin.source.is_none() && plugin.place.is_none());
             let names = BTreeSet::from_iter(plugins.keys().chain(left_over.map(|(name, _)| name)));
             let cell = |name: &Name| {
                 let wanted = plugins.get(name).copied().flatten();
@@ -153,13 +157,20 @@ pub fn label(report: &NodeReport, all: &[NodeReport]) -> String {
 
 /// How a node stands to the change at `index`, which asks for `wanted`, or for the plugin to go.
 pub fn judge(report: &NodeReport, name: &Name, wanted: Option<Digest>, index: u64) -> Cell {
-    let plugin = report.plugins.get(name);
+    let is_it =
+        |(own, plugin): &(&Name, &PluginReport)| plugin.place.as_deref().unwrap_or(own) == &**name;
+    let plugin = report.plugins.iter().find(is_it).map(|(_, plugin)| plugin);
     let serving = plugin.and_then(|plugin| plugin.serving);
     let (state, error) = match plugin {
         None if wanted.is_none() => (State::Current, None),
         _ if report.index < index => (State::Pending, report.error.clone()),
         None => (State::Drift, Some("the node does not load this plugin".into())),
         Some(plugin) if plugin.status == "building" => (State::Pending, None),
+        Some(PluginReport { status, .. })
+            if status == "skipped" && (wanted, serving) == (None, None) =>
+        {
+            (State::Current, None)
+        }
         Some(PluginReport { error: Some(error), source: None, .. }) => {
             (State::Failed, Some(error.clone()))
         }

@@ -61,6 +61,11 @@ impl Supervisor {
         }
         let offer = self.offers.get(name).filter(|_| info.status == Status::Failed);
         Plugin {
+            place: self.offers.get(name).map(|offer| offer.place.clone()).or(self
+                .store
+                .last_good()
+                .get(name)
+                .map(|old| old.place.clone())),
             failed: offer.and_then(|offer| offer.found.clone().ok()),
             info: Arc::new(info),
             source: serving.map(|serving| serving.snapshot.clone()),

@@ -319,7 +319,7 @@ impl Supervisor {
         self.work.drain().for_each(|(_, work)| work.task.abort());
         self.reloads.clear();
         let limits = self.registry.environment.limits;
-        let patience = limits.call_timeout + limits.hook_timeout;
+        let patience = self.registry.longest_call() + limits.hook_timeout;
         let under_way = async {
             loop {
                 // A start that has just ended may be holding calls for its hand-over.
@@ -337,13 +337,7 @@ impl Supervisor {
         self.serving.clear();
         let order = self.reconciler.stopping_order();
         // What is queued is delivered while every plugin that its handlers may call still serves.
-        let slots = Vec::from_iter(order.iter().map(|name| self.registry.list(name)));
-        let flushed = async {
-            for slot in &slots {
-                slot.flush().await
-            }
-        };
-        if tokio::time::timeout(limits.hook_timeout, flushed).await.is_err() {
+        if tokio::time::timeout(limits.hook_timeout, self.registry.flush()).await.is_err() {
             tracing::warn!(
                 "some events are dropped: their subscribers did not take them in {:?}",
                 limits.hook_timeout

@@ -4,8 +4,8 @@ use super::sources::Offer;
 use crate::policy::{Placement, Policy};
 use crate::reconciler::{Want, Wish};
 use crate::store::{Sourced, Store};
-use crate::trust::Accepted;
-use crate::{Digest, Name, Snapshot};
+use crate::trust::{Accepted, signature};
+use crate::{Digest, Kind, Name, Snapshot};
 use std::collections::{BTreeMap, HashMap};
 
 /// One version of a plugin. Two are equal if they would build and run the same.
@@ -65,7 +65,8 @@ impl Judge {
             let last_good = store.last_good().get(&name).cloned().and_then(|old| {
                 let Accepted { snapshot, .. } =
                     self.check(&name, &old.snapshot, &mut known).ok()?;
-                Some(self.version(&name, Sourced { snapshot, ..old }))
+                // If the rules now strip its lock file, what was built with that is not vouched for.
+                (snapshot.revision() == old.snapshot.revision()).then(|| self.version(&name, old))
             });
             wishes.push(Wish { name, want, last_good });
         }
@@ -85,14 +86,9 @@ impl Judge {
         };
         let snapshot = match accepted {
             Ok(Accepted { signed_at: Some(time), snapshot }) if !offer.is_remembered => {
-                match store.accept_signature(name, time) {
+                match accept_time(name, &snapshot, time, store) {
                     Ok(()) => snapshot,
-                    Err(newest) => {
-                        return Want::Refused(format!(
-                            "its signature (timestamp {time}) is older than the last one accepted ({newest}), \
-                         so this is a downgrade: if it is meant, sign it again"
-                        ));
-                    }
+                    Err(reason) => return Want::Refused(reason),
                 }
             }
             Ok(accepted) => accepted.snapshot,
@@ -126,6 +122,29 @@ impl Judge {
     fn version(&self, name: &Name, sourced: Sourced) -> Version {
         Version { placement: self.policy.placement(name, &sourced.source), sourced }
     }
+}
+
+fn accept_time(
+    name: &Name,
+    snapshot: &Snapshot,
+    time: u64,
+    store: &mut Store,
+) -> Result<(), String> {
+    if !signature::is_plausible(time) {
+        return Err(format!(
+            "its signature's timestamp {time} is in the future: mend the clock, and sign it again"
+        ));
+    }
+    // A signature names an executable's file, which another folder could give another plugin name.
+    let file = snapshot.stem().parse::<Name>().ok().filter(|_| snapshot.kind() == Kind::Executable);
+    file.iter().chain([name]).try_for_each(|name| store.accept_signature(name, time)).map_err(
+        |newest| {
+            format!(
+                "its signature (timestamp {time}) is older than the last one accepted ({newest}), \
+             so this is a downgrade: if it is meant, sign it again"
+            )
+        },
+    )
 }
 
 fn take_one(room: &mut usize) -> bool {

@@ -23,7 +23,19 @@ impl FromStr for TrustedKey {
     }
 }
 
+/// How far ahead of the clock, in seconds, a signature's time is believed. A later one would turn
+/// every honest signature after it into a downgrade.
+const CLOCK_SLACK: u64 = 24 * 3600;
+
+pub(crate) fn is_plausible(time: u64) -> bool {
+    time <= crate::info::now_ms() / 1000 + CLOCK_SLACK
+}
+
 impl TrustedKey {
+    pub(crate) fn of(secret: &SecretKey) -> minisign::Result<Self> {
+        PublicKey::from_secret_key(secret).map(Self)
+    }
+
     pub(crate) fn read(path: &Path) -> Result<Self, StartError> {
         let key = crate::text::read(path).map_err(StartError)?.parse();
         key.map_err(|error| StartError(format!("{}: {error}", path.display())))
@@ -31,7 +43,7 @@ impl TrustedKey {
 }
 
 /// Gives what the signature covers of `snapshot`, and when it was signed.
-pub(super) fn verify(snapshot: &Snapshot, keys: &[TrustedKey]) -> Result<(Snapshot, u64), String> {
+pub(crate) fn verify(snapshot: &Snapshot, keys: &[TrustedKey]) -> Result<(Snapshot, u64), String> {
     let entry = snapshot.entry();
     let text = snapshot
         .signature()

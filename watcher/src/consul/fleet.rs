@@ -43,6 +43,9 @@ pub struct PluginReport {
     /// Its source, where that is not the prefix.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<String>,
+    /// Its name in the source, where a manifest gives it another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub place: Option<String>,
 }
 
 #[doc(hidden)]

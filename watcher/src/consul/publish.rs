@@ -56,11 +56,20 @@ impl Consul {
         for _ in 0..TRIES {
             let mut ledger = Ledger::read(self, name).await?;
             let (mut deployed, index) = self.deployed(SourceLimits::NONE).await?;
+            let current = deployed.remove(name);
+            // Nodes look again only when the release changes, so mending one takes a new release.
+            let is_whole = match &current {
+                Some(Deployed::Pushed(release)) => {
+                    self.fetch(name, release, SourceLimits::NONE).await.is_ok()
+                }
+                _ => false,
+            };
             let chunks = ledger.upload(snapshot).await?;
-            let current = match deployed.remove(name) {
-                Some(Deployed::Pushed(release)) if release.chunks == chunks => {
+            let current = match current {
+                Some(Deployed::Pushed(release)) if release.chunks == chunks && is_whole => {
                     return Ok(Published { release, index, is_new: false });
                 }
+                Some(Deployed::Pushed(release)) if release.chunks == chunks => release.previous,
                 Some(Deployed::Pushed(release)) => Some(release.version),
                 Some(Deployed::Plain(Ok(plain))) => Some(ledger.adopt(&plain, by).await?),
                 _ => None,

@@ -41,7 +41,8 @@ impl Filter {
         limits: SourceLimits,
     ) -> Gathered {
         match (self.name(paths::file_name(path)), tree.probe(path)) {
-            (Some(name), Ok(Node::File { is_executable: true, .. })) => {
+            // One that cannot be looked at has failed; it is not gone.
+            (Some(name), Ok(Node::File { is_executable: true, .. }) | Err(_)) => {
                 gather::gather_as(tree, path, origin, limits, Some((Kind::Executable, name)))
             }
             _ => Gathered::default(),

@@ -5,8 +5,9 @@ use super::output;
 use super::rollout::{Goal, WaitOptions};
 use super::trust::Signer;
 use crate::service::fleet;
+use crate::trust::signature;
 use crate::{Consul, Kind, Name, Snapshot};
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use replug_watcher::SourceLimits;
 use replug_watcher::consul::{Deployed, Published, Release};
 use serde_json::{Value, json};
@@ -68,7 +69,14 @@ async fn sign(
 ) -> Result<Snapshot> {
     let Some(signer) = signer else { return Ok(snapshot) };
     let history = consul.history(name).await?;
-    signer.sign(snapshot, history.iter().filter_map(|release| release.signed_at).max())
+    signer.sign(
+        snapshot,
+        history
+            .iter()
+            .filter_map(|release| release.signed_at)
+            .filter(|time| signature::is_plausible(*time))
+            .max(),
+    )
 }
 
 fn publisher() -> String {
@@ -202,9 +210,13 @@ pub struct Rollback {
     /// A version from `replug history` [default: the one that the current one replaced]
     #[arg(long, value_name = "VERSION")]
     to: Option<u64>,
-    /// Sign it again with this secret key, as nodes that require signatures refuse an older one
+    /// Sign it again with this secret key, as nodes that require signatures refuse an older one.
+    /// It must have been signed with that key before
     #[arg(long, value_name = "KEY")]
     key: Option<PathBuf>,
+    /// Or with this public key, from before a rotation
+    #[arg(long, value_name = "FILE", requires = "key")]
+    trusted_key: Vec<PathBuf>,
     #[command(flatten)]
     target: Target,
     #[command(flatten)]
@@ -222,12 +234,20 @@ impl Rollback {
             bail!("{name} has no earlier version: push one, or remove it with `replug rm`");
         };
         let release = find(&history, name, version)?;
-        let snapshot = consul.fetch(name, release, SourceLimits::NONE).await?;
+        let mut snapshot = consul.fetch(name, release, SourceLimits::NONE).await?;
         let signer = self.key.as_deref().map(Signer::open).transpose()?;
         if signer.is_none() && snapshot.signature().is_some() {
             eprintln!(
                 "warning: nodes that require signatures will refuse this as a downgrade: give --key"
             );
+        }
+        if let Some(signer) = &signer {
+            let remedy = || {
+                format!(
+                    "version {version} is not signed again (check it with `replug pull --version {version}`, then push that)"
+                )
+            };
+            snapshot = signer.vouched_for(&snapshot, &self.trusted_key).with_context(remedy)?;
         }
         let snapshot = sign(&consul, name, snapshot, signer.as_ref()).await?;
         let published = consul.publish(name, &snapshot, Some(release), None, &publisher()).await?;

@@ -58,6 +58,12 @@ impl Pull {
         }
         for snapshot in snapshots.values() {
             let path = self.output.join(format!("{}.minisig", snapshot.entry()));
+            if snapshot.signature().is_some() && snapshot.lock().is_some() {
+                eprintln!(
+                    "warning: if {} was signed by `push --key`, this copy needs signing again",
+                    snapshot.entry()
+                );
+            }
             files.extend(snapshot.signature().map(|signature| (path, signature.as_bytes())));
         }
         let differs =

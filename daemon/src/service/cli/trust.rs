@@ -3,7 +3,7 @@
 use super::{check, output};
 use crate::service::options::LimitOptions;
 use crate::trust::signature;
-use crate::{Directory, Limits, Manifest, Name, Snapshot};
+use crate::{Directory, Limits, Manifest, Name, Snapshot, TrustedKey};
 use anyhow::{Context, Result, anyhow, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use minisign::{KeyPair, SecretKey, SecretKeyBox};
@@ -165,10 +165,22 @@ impl Signer {
         Ok(Self(key.with_context(|| format!("cannot open {}", path.display()))?))
     }
 
+    /// What this key, or one of `others`, has signed of a snapshot that anyone may have written.
+    pub fn vouched_for(&self, snapshot: &Snapshot, others: &[PathBuf]) -> Result<Snapshot> {
+        let mut keys =
+            others.iter().map(|path| TrustedKey::read(path)).collect::<Result<Vec<_>, _>>()?;
+        keys.push(TrustedKey::of(&self.0)?);
+        signature::verify(snapshot, &keys)
+            .map(|(covered, _)| covered)
+            .map_err(|reason| anyhow!(reason))
+    }
+
     /// Signs later than the snapshot's own signature and `replaces`, even within one second or
     /// on a slow clock, so that nodes see no downgrade.
     pub fn sign(&self, snapshot: Snapshot, replaces: Option<u64>) -> Result<Snapshot> {
         let earlier = snapshot.signed_at().into_iter().chain(replaces);
+        // Anyone may have written those times.
+        let earlier = earlier.filter(|time| signature::is_plausible(time.saturating_add(3600)));
         let time =
             earlier.map(|time| time.saturating_add(1)).fold(crate::info::now_ms() / 1000, u64::max);
         let signature = signature::sign(&snapshot, &self.0, time)?;

@@ -69,8 +69,10 @@ pub async fn serve(
         }
     }
     drop(listener);
-    let _ =
-        timeout(limits.call_timeout, async { while tasks.join_next().await.is_some() {} }).await;
+    let _ = timeout(server.api.replug.registry.longest_call(), async {
+        while tasks.join_next().await.is_some() {}
+    })
+    .await;
 }
 
 impl Server {
