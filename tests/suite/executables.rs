@@ -250,3 +250,20 @@ fn an_unsigned_executable_is_never_run_and_none_runs_from_a_source_directory() {
     daemon.ask("stray").error(404, "unknown_plugin");
     assert_eq!((&*project.shell("ls ran-*"), &*project.read("beside")), ("ran-signed", "signed\n"));
 }
+
+#[test]
+fn a_folder_that_cannot_be_read_is_reported_and_searched_once_it_can() {
+    let project = Project::new();
+    let script =
+        commands(json!({ "manifestVersion": 1, "commands": [{ "path": ["get"] }] }), "true");
+    install(&project, "exe/open", &script);
+    install(&project, "exe/closed/inner", &script);
+    project.shell("chmod 0 exe/closed");
+    let daemon = project
+        .launcher(&["--exec-dir", "exe", "--exec-convention", "commands"])
+        .in_namespace(r#"set -- setpriv --bounding-set=-all "$@""#)
+        .start();
+    daemon.await_log("cannot look for executables in exe/closed: Permission denied");
+    project.shell("chmod 755 exe/closed");
+    ["open", "inner"].into_iter().for_each(|name| daemon.await_answer(name, ""));
+}

@@ -24,8 +24,8 @@ impl Filter {
             let path = paths::join(folder, &name);
             let may_descend = self.is_recursive && path.split('/').count() <= DEEPEST;
             if may_descend && matches!(tree.probe(&path), Ok(Node::Folder { .. })) {
-                // A folder that cannot be read must not make an outage of the whole directory.
-                found.extend(self.candidates(tree, &path).unwrap_or_default());
+                // One that cannot be read is reported, and makes no outage of the whole directory.
+                found.extend(self.candidates(tree, &path).unwrap_or_else(|_| vec![path]));
             } else if self.name(&name).is_some() {
                 found.push(path);
             }
@@ -44,6 +44,11 @@ impl Filter {
             // One that cannot be looked at has failed; it is not gone.
             (Some(name), Ok(Node::File { is_executable: true, .. }) | Err(_)) => {
                 gather::gather_as(tree, path, origin, limits, Some((Kind::Executable, name)))
+            }
+            (_, Ok(Node::Folder { .. })) if self.is_recursive => {
+                let note =
+                    |error| format!("cannot look for executables in {origin}{path}: {error}");
+                Gathered { plugin: None, notes: Vec::from_iter(tree.list(path).err().map(note)) }
             }
             _ => Gathered::default(),
         }
