@@ -77,6 +77,8 @@ in_both_modes! {
             let mut daemon = project.start_in(mode);
             let _stream = daemon.events();
             let call = begin_slow_call(&project, &daemon, "p");
+            // As `timeout` sends it: to the process, and again to its group.
+            daemon.signal(signal);
             daemon.signal(signal);
             wait_until("it to stop accepting", || Http::new(&daemon.address).get("/healthz").status == 0);
             project.write("go", "");
@@ -84,6 +86,18 @@ in_both_modes! {
             assert_eq!(daemon.exit_code(), Some(0));
             assert_eq!(daemon.log().matches("version 1 shuts down").count(), 1);
         }
+    }
+
+    fn a_later_signal_does_not_wait_for_calls(mode) {
+        let project = Project::with("p.rs", slow(1));
+        let mut daemon = project.start_in(mode);
+        let call = begin_slow_call(&project, &daemon, "p");
+        wait_until("it to give up", || {
+            daemon.signal(Signal::INT);
+            daemon.log().contains("stopped before the plugins had finished")
+        });
+        assert_eq!(daemon.exit_code(), Some(1));
+        assert_ne!(call.join().unwrap().status, 200);
     }
 
     fn a_panic_is_an_error_with_its_message(mode) {

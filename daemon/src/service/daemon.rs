@@ -19,9 +19,13 @@ use arc_swap::ArcSwap;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
+
+/// Signals this close together count as one. `timeout`, for one, signals its child and then its group.
+const ECHO: Duration = Duration::from_millis(500);
 
 /// The config, with every file that it names read.
 struct Rules {
@@ -154,9 +158,18 @@ pub async fn run(given: RunOptions) -> Result<()> {
         services.join_all().await;
         replug.shutdown_async().await;
     };
+    let second_signal = async {
+        let _ = tokio::time::timeout(ECHO, async {
+            loop {
+                stop_signal().await
+            }
+        })
+        .await;
+        stop_signal().await;
+    };
     tokio::select! {
         () = drain => tracing::info!("stopped"),
-        () = stop_signal() => bail!("stopped before the plugins had finished"),
+        () = second_signal => bail!("stopped before the plugins had finished"),
     }
     outcome
 }
