@@ -7,6 +7,7 @@ use crate::abi::Status;
 use crate::item::Function;
 use crate::outcome::Failure;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use std::borrow::Cow;
 use std::fmt::Display;
 
@@ -100,12 +101,23 @@ impl<'a> Arguments<'a> {
         index.ok_or_else(|| self.reject(format_args!("unknown argument {name:?}")))
     }
 
+    /// This instantiates no decoder, which would take half of the SDK's own compile time.
     fn key(&mut self) -> Option<Cow<'a, str>> {
-        let before = self.rest;
-        read(&mut self.rest).map(Cow::Borrowed).ok().or_else(|| {
-            self.rest = before;
-            read(&mut self.rest).map(Cow::Owned).ok()
-        })
+        let json = skip_space(self.rest);
+        let mut is_escaped = false;
+        let length = json.strip_prefix(b"\"")?.iter().position(|byte| {
+            let is_end = *byte == b'"' && !is_escaped;
+            is_escaped = *byte == b'\\' && !is_escaped;
+            is_end
+        })?;
+        let (quoted, rest) = json.split_at(length + 2);
+        self.rest = rest;
+        match str::from_utf8(quoted).ok()? {
+            text if text.contains('\\') => {
+                Some(text.parse::<Value>().ok()?.as_str()?.to_owned().into())
+            }
+            text => Some(text[1..=length].into()),
+        }
     }
 
     fn eat(&mut self, wanted: u8) -> bool {
@@ -147,9 +159,7 @@ fn skip_space(mut json: &[u8]) -> &[u8] {
 }
 
 /// Decodes the first value of `json` and advances past it. The host has already bounded its depth.
-fn read<'a, T: serde::Deserialize<'a>>(
-    json: &mut &'a [u8],
-) -> Result<T, Option<serde_json::Error>> {
+fn read<T: DeserializeOwned>(json: &mut &[u8]) -> Result<T, Option<serde_json::Error>> {
     let mut decoder = serde_json::Deserializer::from_slice(json);
     decoder.disable_recursion_limit();
     let mut values = decoder.into_iter();
@@ -166,7 +176,7 @@ mod tests {
         name.repeat(times.unwrap_or(1))
     }
     crate::__register! {
-        Command plain "greet" greet "" "String"
+        caller Command plain "greet" greet "" "String"
         (0 name "name" "&str" [String] [&name])
         (1 times "times" "Option<usize>" [Option<usize>] [times])
     }
@@ -183,6 +193,10 @@ mod tests {
             (r#"["a",1,2]"#, "too many arguments"),
             (r#"["a","b"]"#, "argument `times`: invalid type: string"),
             (r#"{"nme":"a"}"#, "unknown argument \"nme\""),
+            (r#"{"":"a"}"#, "unknown argument \"\""),
+            (r#"{"a\"\\":"a"}"#, r#"unknown argument "a\"\\""#),
+            (r#"{"\x":"a"}"#, "the arguments are not JSON"),
+            (r#"{"name"#, "the arguments are not JSON"),
             (r#"["a",]"#, "argument `times`"),
             (r#"["a" 1]"#, "the arguments are not JSON"),
             (r#"["a""#, "the arguments are not JSON"),

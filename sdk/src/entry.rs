@@ -2,11 +2,11 @@
 
 use crate::abi::{self, Op, Reply, Request, Status};
 use crate::arguments::Arguments;
+use crate::describe::describe;
 use crate::item::{Function, Kind, functions, states};
 use crate::outcome::Failure;
 use crate::output::Output;
 use crate::{link, logger, panics, reclaim, runtime, state};
-use serde_json::{Value, json};
 
 #[unsafe(export_name = "replug_plugin")]
 static PLUGIN: abi::Plugin = abi::Plugin { version: abi::VERSION, attach, invoke };
@@ -43,7 +43,7 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
                 command.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such command"))?;
             run(command, payload, output)
         }
-        Op::DESCRIBE => describe().map(|json| output.append(json.to_string().as_bytes())),
+        Op::DESCRIBE => describe(output),
         Op::EVENT => {
             let number = str::from_utf8(name).ok().and_then(|number| number.parse().ok());
             let subscriber = number.and_then(|number| functions(Kind::Subscriber).nth(number));
@@ -77,41 +77,4 @@ fn release() {
 
 fn run(function: &'static Function, json: &[u8], output: &mut Output) -> Result<(), Failure> {
     (function.run)(&mut Arguments::new(function, json), output)
-}
-
-fn describe() -> Result<Value, Failure> {
-    let invalid = |message: String| Err(Failure::new(Status::ERROR, message));
-    for (kind, attribute) in [(Kind::Init, "init"), (Kind::Shutdown, "shutdown")] {
-        if functions(kind).count() > 1 {
-            return invalid(format!(
-                "more than one function has #[{attribute}]: keep one, and call the others from it"
-            ));
-        }
-    }
-    let mut commands: Vec<_> = functions(Kind::Command).collect();
-    commands.sort_by_key(|command| command.name);
-    let mut states = Vec::from_iter(states().map(|(name, _)| name));
-    states.sort_unstable();
-    for (what, names) in
-        [("commands", &Vec::from_iter(commands.iter().map(|c| c.name))), ("states", &states)]
-    {
-        if let Some(pair) = names.windows(2).find(|pair| pair[0] == pair[1]) {
-            return invalid(format!("two {what} are named `{}`: rename one", pair[0]));
-        }
-    }
-    let subscriptions =
-        functions(Kind::Subscriber).map(|subscriber| Value::from_iter(subscriber.name.split(' ')));
-    let commands = commands.iter().map(|command| {
-        let parameters = command.parameters.iter();
-        let arguments = parameters.map(|p| json!({ "name": p.name, "type": p.ty }));
-        json!({
-            "name": command.name,
-            "doc": command.doc,
-            "arguments": Value::from_iter(arguments),
-            "returns": command.returns,
-        })
-    });
-    Ok(
-        json!({ "commands": Value::from_iter(commands), "states": states, "subscriptions": Value::from_iter(subscriptions) }),
-    )
 }

@@ -66,6 +66,8 @@ pub fn collect(topic: &str, data: impl Serialize) -> Result<Vec<Response>> {
     responses(&ask(Op::COLLECT, topic, &serde_json::to_vec(&data)?)?)
 }
 
+// Inline, so that only the plugins that collect compile it.
+#[inline]
 fn responses(json: &[u8]) -> Result<Vec<Response>> {
     let response = |mut written: Value| Response {
         plugin: written["plugin"].as_str().unwrap_or_default().to_owned(),

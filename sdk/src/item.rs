@@ -5,6 +5,7 @@ use crate::arguments::Arguments;
 use crate::outcome::Failure;
 use crate::output::Output;
 use crate::state::Carried;
+use serde::Serialize;
 
 /// One annotated item.
 pub enum Item {
@@ -17,18 +18,22 @@ pub enum Item {
 }
 
 /// An annotated function and the code that calls it.
+#[derive(Serialize)]
 pub struct Function {
     /// Which attribute it has.
+    #[serde(skip)]
     pub kind: Kind,
     /// What the host asks for it by.
     pub name: &'static str,
     /// Its doc comment.
     pub doc: &'static str,
     /// Its parameters.
+    #[serde(rename = "arguments")]
     pub parameters: &'static [Parameter],
     /// Its result type, as written.
     pub returns: &'static str,
     /// Decodes the arguments, calls it and encodes the result.
+    #[serde(skip)]
     pub run: fn(&mut Arguments<'_>, &mut Output) -> Result<(), Failure>,
 }
 
@@ -46,10 +51,12 @@ pub enum Kind {
 }
 
 /// A function's parameter.
+#[derive(Serialize)]
 pub struct Parameter {
     /// Its name.
     pub name: &'static str,
     /// Its type, as written.
+    #[serde(rename = "type")]
     pub ty: &'static str,
 }
 
@@ -75,40 +82,59 @@ macro_rules! __state {
     };
 }
 
-/// Adds a [`Function`] to the table.
+/// Adds a [`Function`] to the table. rustc compiles a method with the module of its type, so the
+/// caller is a method: it sees the function's scope, and is optimised apart from its neighbours.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __register {
     (
-        $kind:ident $how:ident $name:literal $function:ident $doc:literal $returns:literal
+        $module:ident $kind:ident $how:ident $name:literal $function:ident $doc:literal $returns:literal
         $(($index:literal $variable:ident $label:literal $shown:literal [$owned:ty] [$passed:expr]))*
     ) => {
-        const _: () = {
-            fn __run(
+        mod $module {
+            pub(super) struct Caller;
+        }
+        impl $module::Caller {
+            fn run(
                 arguments: &mut $crate::__private::Arguments<'_>,
                 output: &mut $crate::__private::Output,
             ) -> ::core::result::Result<(), $crate::__private::Failure> {
                 #[allow(unused_imports)]
                 use $crate::__private::{IsResult as _, IsValue as _};
                 $(let mut $variable: ::core::option::Option<$owned> = ::core::option::Option::None;)*
-                while let ::core::option::Option::Some(_index) = arguments.next_index()? {
+                while let ::core::option::Option::Some(_index) = $crate::__try!(arguments.next_index()) {
                     $(if _index == $index {
-                        arguments.decode(&mut $variable)?;
+                        $crate::__try!(arguments.decode(&mut $variable));
                     })*
                 }
-                $(let $variable = arguments.or_absent($index, $variable)?;)*
+                $(let $variable = $crate::__try!(arguments.or_absent($index, $variable));)*
                 let returned = $crate::__finish!($how $function($($passed),*));
                 (&returned).replug_encoder().encode(returned, output)
             }
+        }
+        const _: () = {
             $crate::__item!($crate::__private::Item::Function(&$crate::__private::Function {
                 kind: $crate::__private::Kind::$kind,
                 name: $name,
                 doc: $doc,
                 parameters: &[$($crate::__private::Parameter { name: $label, ty: $shown }),*],
                 returns: $returns,
-                run: __run,
+                run: $module::Caller::run,
             }));
         };
+    };
+}
+
+/// As `?`, which would record its place in the file, and so have every caller compiled again
+/// whenever the file's length changes.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __try {
+    ($result:expr) => {
+        match $result {
+            ::core::result::Result::Ok(value) => value,
+            ::core::result::Result::Err(failure) => return ::core::result::Result::Err(failure),
+        }
     };
 }
 

@@ -11,12 +11,13 @@
 //! # assert_eq!(add(1, 2), 3);
 //! ```
 //!
-//! The attributes leave a function as it is, so unit tests call it directly. Messages written
+//! The attributes leave a function a plain one, so unit tests call it directly. Messages written
 //! with the `log` crate reach the daemon's log, tagged with the plugin's name and generation.
 
 #[doc(hidden)]
 pub mod abi;
 mod arguments;
+mod describe;
 mod entry;
 pub mod host;
 mod item;

@@ -49,6 +49,29 @@ in_both_modes! {
 }
 
 #[test]
+fn attributes_go_with_other_attributes_and_in_any_scope() {
+    let project = Project::with(
+        "p.rs",
+        "#![deny(warnings)]\n".to_owned()
+            + &plugin(
+                r#"#[command] #[inline(never)] fn a() -> u8 { 1 }
+                #[unsafe(no_mangle)] #[command] pub fn b() -> u8 { 2 }
+                #[command] #[subscribe("x")] #[subscribe("y")] fn c(_event: Event) -> u8 { 3 }
+                #[allow(dead_code)] fn outer() { #[command] fn d() -> u8 { 4 } }
+                macro_rules! make { ($($name:ident)*) => { $(#[command] fn $name() -> u8 { 5 })* } }
+                make!(e f);
+                #[cfg(any())] #[command] fn g() {}"#,
+            ),
+    );
+    let daemon = project.start(&[]);
+    for (command, answer) in [("a", 1), ("b", 2), ("d", 4), ("e", 5), ("f", 5)] {
+        assert_eq!(daemon.call("p", command, "").ok(), answer);
+    }
+    assert_eq!(daemon.post("/v1/topics/y", "").ok()["responses"][0]["result"], 3);
+    daemon.call("p", "g", "").error(404, "unknown_command");
+}
+
+#[test]
 fn a_misused_attribute_says_what_to_write() {
     let mistakes = [
         ("#[command] struct A;", "goes on a function"),

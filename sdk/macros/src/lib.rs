@@ -1,19 +1,20 @@
 //! The attributes of `replug-sdk`, which re-exports and documents them.
 //!
-//! They read only an item's signature and pass the item through untouched. That needs no parser
-//! crate, which would slow every first build, and keeps completion working in half-typed code.
+//! They read only an item's signature and pass its tokens through. That needs no parser crate,
+//! which would slow every first build, and keeps completion working in half-typed code.
 
 mod signature;
 mod tokens;
 
 use proc_macro::{Delimiter, Span, TokenStream};
 use signature::{Function, Parameter};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use tokens::{Misuse, code, group, string};
 
 /// Makes a function callable from outside the plugin.
 #[proc_macro_attribute]
 pub fn command(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    beside(item, |item| {
+    beside(inlined(item), |item| {
         no_options("command", attribute)?;
         let function = Function::parse("command", item)?;
         Ok(register("Command", &function.plain_name(), &function))
@@ -35,7 +36,7 @@ pub fn shutdown(attribute: TokenStream, item: TokenStream) -> TokenStream {
 /// Calls a function with each event on some topics.
 #[proc_macro_attribute]
 pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    beside(item, |item| {
+    beside(inlined(item), |item| {
         let function = Function::parse("subscribe", item)?;
         let given = attribute.into_iter().filter(|token| !tokens::is_punct(token, ','));
         let topics: Option<Vec<_>> = given.map(|token| tokens::string_value(&token)).collect();
@@ -82,6 +83,14 @@ fn beside(
     item
 }
 
+/// rustc optimises a whole module again when one function in it changes. An `#[inline]` function is
+/// compiled with its caller instead, and `__register!` gives each caller a module of its own.
+fn inlined(item: TokenStream) -> TokenStream {
+    let mut output = if signature::may_inline(item.clone()) { code("#[inline]") } else { code("") };
+    output.extend(item);
+    output
+}
+
 fn no_options(name: &str, attribute: TokenStream) -> Result<(), Misuse> {
     match attribute.into_iter().next() {
         None => Ok(()),
@@ -109,7 +118,10 @@ fn hook(
 }
 
 fn register(kind: &str, name: &str, function: &Function) -> TokenStream {
-    let mut input = code(&format!("{kind} {}", if function.is_async { "async" } else { "plain" }));
+    let identity = (kind, name, function.plain_name());
+    let module = BuildHasherDefault::<DefaultHasher>::new().hash_one(identity);
+    let how = if function.is_async { "async" } else { "plain" };
+    let mut input = code(&format!("__replug_{module:x} {kind} {how}"));
     input.extend([
         string(name),
         tokens::one(function.name.clone()),

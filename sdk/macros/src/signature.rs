@@ -121,6 +121,26 @@ impl Parameter {
     }
 }
 
+/// Whether this is a function with no attribute that `#[inline]` would contradict.
+pub fn may_inline(item: TokenStream) -> bool {
+    let tokens = Vec::from_iter(item);
+    let contradicts = |token: &TokenTree| match token {
+        TokenTree::Group(attribute) => ["inline", "no_mangle", "export_name"]
+            .iter()
+            .any(|word| mentions(attribute.stream(), word)),
+        _ => false,
+    };
+    let keyword = tokens.iter().position(|token| is_word(token, "fn"));
+    keyword.is_some_and(|keyword| !tokens[..keyword].iter().any(contradicts))
+}
+
+fn mentions(tokens: TokenStream, word: &str) -> bool {
+    tokens.into_iter().any(|token| match token {
+        TokenTree::Group(group) => mentions(group.stream(), word),
+        token => is_word(&token, word),
+    })
+}
+
 fn without_raw_prefix(name: &Ident) -> String {
     name.to_string().trim_start_matches("r#").to_owned()
 }
