@@ -7,11 +7,13 @@ use super::Environment;
 use parking_lot::Mutex;
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
 const QUICK: Duration = Duration::from_micros(200);
+/// One slow call may only have been preempted. So many in a row end the batching.
+const SLOW_IN_A_ROW: u8 = 3;
 /// The longest that a call waits behind one that turns out slow.
 const PATIENCE: Duration = Duration::from_millis(2);
 
@@ -32,8 +34,8 @@ struct Outcome<T> {
 
 #[derive(Default)]
 pub(super) struct Lane {
-    /// Whether the last call was.
-    is_quick: AtomicBool,
+    /// How many calls have been slow since the last quick one.
+    slow: AtomicU8,
     queue: Mutex<Queue>,
 }
 
@@ -64,13 +66,14 @@ impl Lane {
         limit: Duration,
         work: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, Unfinished> {
-        let will_look = self.is_quick.load(Relaxed);
+        let will_look = self.slow.load(Relaxed) < SLOW_IN_A_ROW;
         let outcome = Arc::new(Mutex::new(Outcome { value: None, will_look }));
         let (lane, shared, (wake, mut woken)) = (self.clone(), outcome.clone(), oneshot::channel());
         let job = move || {
             let began = Instant::now();
             let value = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).ok();
-            lane.is_quick.store(began.elapsed() < QUICK, Relaxed);
+            let slow = lane.slow.load(Relaxed).saturating_add(1);
+            lane.slow.store(if began.elapsed() < QUICK { 0 } else { slow }, Relaxed);
             let mut outcome = shared.lock();
             outcome.value = value;
             Some(wake).filter(|_| outcome.will_look && outcome.value.is_some())
@@ -129,7 +132,7 @@ impl Lane {
     /// If `job` has not begun, the queue's thread is stuck, and is no longer counted on.
     fn rescue(&self, environment: &Environment, job: &Job) {
         let Some(job) = job.lock().take() else { return };
-        self.is_quick.store(false, Relaxed);
+        self.slow.store(SLOW_IN_A_ROW, Relaxed);
         self.queue.lock().has_thread = false;
         environment.runtime.spawn_blocking(|| drop(job()));
     }

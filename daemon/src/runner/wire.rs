@@ -8,6 +8,7 @@ use super::Bounds;
 use super::frame;
 use parking_lot::Mutex;
 use replug_sdk::abi::{Op, Request, Status};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
@@ -16,7 +17,8 @@ use std::io::{self, BufReader, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 /// The stack of a thread that runs plugin code: that of a program's main thread.
 pub(crate) const STACK: usize = 8 << 20;
@@ -24,6 +26,10 @@ pub(crate) const STACK: usize = 8 << 20;
 const MOST_IDLE: usize = 64;
 /// A serving thread gives back buffers that one large request made larger than this.
 const KEPT_BUFFER: usize = 64 << 10;
+
+/// How long a serving thread looks out for the next request before it sleeps. Waking a thread takes
+/// about this long, and under load the next request comes sooner.
+const LOOKOUT: Duration = Duration::from_micros(15);
 
 /// One end's connections for asking the other.
 pub(super) struct Connections {
@@ -118,7 +124,19 @@ pub(super) fn serve(
             buffer.clear();
             buffer.shrink_to(KEPT_BUFFER);
         }
+        look_out(stream.get_ref());
     }
+}
+
+fn look_out(stream: &UnixStream) {
+    /// With one core, this would only keep the other side from asking.
+    static HAS_CORES: LazyLock<bool> =
+        LazyLock::new(|| std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1));
+    let (began, mut input) = (Instant::now(), [PollFd::new(stream, PollFlags::IN)]);
+    while *HAS_CORES
+        && poll(&mut input, Some(&Timespec::default())) == Ok(0)
+        && began.elapsed() < LOOKOUT
+    {}
 }
 
 pub(super) fn send_file(control: &UnixStream, file: BorrowedFd<'_>) -> io::Result<()> {

@@ -85,11 +85,15 @@ pub fn over_http() {
 }
 
 pub fn during_swaps() {
+    ["in-process", "process"].into_iter().for_each(during_swaps_in);
+}
+
+fn during_swaps_in(mode: &str) {
     let project = Project::with("p.rs", ADDER.file(0));
-    let mut live = Live::new(project.start(&[]));
+    let mut live = Live::new(project.start_in(mode));
     let address = live.daemon.address.clone();
     let p99 = || load::calls(&address, 8, ROUND).quantile(0.99);
-    let [swapping, calm]: [Samples; 2] = alternate(9, |_| {
+    let [swapping, calm]: [Samples; 2] = alternate(15, |_| {
         let swapping = std::thread::scope(|scope| {
             let calls = scope.spawn(p99);
             while !calls.is_finished() {
@@ -104,7 +108,7 @@ pub fn during_swaps() {
     });
     at_most(
         2.0,
-        ("p99 of calls during 10 swaps a second", &swapping),
+        (&format!("p99 of calls during 10 swaps a second, {mode}"), &swapping),
         ("p99 without swaps", &calm),
     );
 }

@@ -2,7 +2,7 @@
 
 use crate::measure::{alternate, at_most};
 use crate::peer::Peer;
-use crate::subjects::{ADDER, LARGE, Live, Plain, fresh_edit};
+use crate::subjects::{ADDER, LARGE, Live, Plain, SHIFTING, fresh_edit};
 use replug_tests::Project;
 
 const CARGO: &str = "warm `cargo build`";
@@ -26,13 +26,18 @@ pub fn save_to_live() {
 }
 
 pub fn large_plugin() {
-    let project = Project::with("p.rs", LARGE.file(0));
-    let (mut live, plain) = (Live::new(project.start(&[])), Plain::new(&LARGE));
-    let [ours, cargo] = alternate(20, |_| {
-        let edit = fresh_edit();
-        [live.time(edit, || project.save("p.rs", LARGE.file(edit))), plain.time(edit)]
-    });
-    at_most(0.85, ("Save to new answer, 500 lines", &ours), (CARGO, &cargo));
+    for (subject, rounds, figure) in [
+        (&LARGE, 20, "Save to new answer, 500 lines"),
+        (&SHIFTING, 7, "The same, with every line moved"),
+    ] {
+        let project = Project::with("p.rs", subject.file(0));
+        let (mut live, plain) = (Live::new(project.start(&[])), Plain::new(subject));
+        let [ours, cargo] = alternate(rounds, |_| {
+            let edit = fresh_edit();
+            [live.time(edit, || project.save("p.rs", subject.file(edit))), plain.time(edit)]
+        });
+        at_most(0.85, (figure, &ours), (CARGO, &cargo));
+    }
 }
 
 /// The bystanders are prebuilt, which spares compiling them. Each has its own file and worker.

@@ -11,14 +11,13 @@ pub struct Subject {
     pub code: fn(edit: u64) -> String,
 }
 
-pub const ADDER: Subject = Subject {
-    dependencies: "",
-    code: |edit| {
-        plugin(&format!("#[command]\nfn get(x: u64, y: u64) -> u64 {{\n    x + y + {edit}\n}}"))
-    },
-};
+pub const ADDER: Subject = Subject { dependencies: "", code: |edit| plugin(&get(edit)) };
 
-/// About 500 lines: serde types, commands that take and give them, and a regex.
+fn get(edit: u64) -> String {
+    format!("#[command]\nfn get(x: u64, y: u64) -> u64 {{\n    x + y + {edit}\n}}")
+}
+
+/// About 500 lines: a regex, serde types, commands that take and give them, and last of all `get`.
 pub const LARGE: Subject = Subject {
     dependencies: "regex = '1'",
     code: |edit| {
@@ -53,8 +52,14 @@ fn tidy{n}(mut record: Record{n}) -> Result<Record{n}> {{
             )
         };
         let word = r#"static WORD: std::sync::LazyLock<regex::Regex> = std::sync::LazyLock::new(|| regex::Regex::new(r"^\w+$").unwrap());"#;
-        (ADDER.code)(edit) + word + &String::from_iter((0..20).map(record))
+        plugin(&(word.to_owned() + &String::from_iter((0..20).map(record)) + &get(edit)))
     },
+};
+
+/// The same, where each edit also moves every line, which is the worst case for rustc.
+pub const SHIFTING: Subject = Subject {
+    dependencies: LARGE.dependencies,
+    code: |edit| "\n".repeat(edit as usize % 1000) + &(LARGE.code)(edit),
 };
 
 impl Subject {
