@@ -6,7 +6,7 @@ use std::{env, fs, io};
 fn main() -> io::Result<()> {
     let sdk = Path::new("../sdk").canonicalize()?;
     let mut files = vec![sdk.join("Cargo.toml"), sdk.join("macros/Cargo.toml")];
-    for folder in ["src", "macros/src"] {
+    for folder in ["src", "src/state", "macros/src"] {
         println!("cargo::rerun-if-changed=../sdk/{folder}");
         for entry in fs::read_dir(sdk.join(folder))? {
             files

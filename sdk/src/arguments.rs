@@ -145,7 +145,13 @@ impl<'a> Arguments<'a> {
         let parameters = self.function.parameters.iter();
         let list: Vec<_> = parameters.map(|p| [p.name, p.ty].join(": ")).collect();
         let (name, list) = (self.function.name, list.join(", "));
-        let message = format!("{cause}; the command is {name}({list})");
+        let hint = match (self.function.parameters, self.shape) {
+            ([only], Shape::ByPosition | Shape::ByName) => {
+                format!("; a list or object that is all of `{}` goes inside [ ]", only.name)
+            }
+            _ => String::new(),
+        };
+        let message = format!("{cause}; the command is {name}({list}){hint}");
         Failure::new(Status::BAD_ARGUMENTS, message)
     }
 }

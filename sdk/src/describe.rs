@@ -5,7 +5,7 @@
 
 use crate::abi::Status;
 use crate::item::{Function, Kind, functions, states};
-use crate::outcome::{Failure, ValueEncoder};
+use crate::outcome::{Failure, encode};
 use crate::output::Output;
 use serde::Serialize;
 
@@ -20,9 +20,12 @@ struct Description {
 
 pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
     for (kind, attribute) in [(Kind::Init, "init"), (Kind::Shutdown, "shutdown")] {
-        if functions(kind).count() > 1 {
+        let mut hooks = functions(kind);
+        if let (Some(one), Some(other)) = (hooks.next(), hooks.next()) {
             let message = format!(
-                "more than one function has #[{attribute}]: keep one, and call the others from it"
+                "more than one function has #[{attribute}] ({} and {}): keep one, and call the others from it",
+                path(one),
+                path(other)
             );
             return Err(Failure::new(Status::ERROR, message));
         }
@@ -30,18 +33,28 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
     let mut all = Description::default();
     for command in functions(Kind::Command) {
         let found = all.commands.binary_search_by_key(&command.name, |known| known.name);
-        all.commands.insert(found.err().ok_or_else(|| twice("commands", command.name))?, command);
+        match found {
+            Ok(at) => {
+                let paths = [all.commands[at], command].map(path).join(" and ");
+                return Err(twice("commands", command.name, &format!(" ({paths})")));
+            }
+            Err(at) => all.commands.insert(at, command),
+        }
     }
     for (name, _) in states() {
         let found = all.states.binary_search(&name);
-        all.states.insert(found.err().ok_or_else(|| twice("states", name))?, name);
+        all.states.insert(found.err().ok_or_else(|| twice("states", name, ""))?, name);
     }
     for subscriber in functions(Kind::Subscriber) {
         all.subscriptions.push(subscriber.name.split(' ').collect());
     }
-    ValueEncoder.encode(all, output)
+    encode(all, output)
 }
 
-fn twice(what: &str, name: &str) -> Failure {
-    Failure::new(Status::ERROR, format!("two {what} are named `{name}`: rename one"))
+fn path(function: &Function) -> String {
+    format!("{}::{}", function.module, function.name)
+}
+
+fn twice(what: &str, name: &str, places: &str) -> Failure {
+    Failure::new(Status::ERROR, format!("two {what} are named `{name}`{places}: rename one"))
 }

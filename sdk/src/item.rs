@@ -25,6 +25,9 @@ pub struct Function {
     pub kind: Kind,
     /// What the host asks for it by.
     pub name: &'static str,
+    /// The path of its module.
+    #[serde(skip)]
+    pub module: &'static str,
     /// Its doc comment.
     pub doc: &'static str,
     /// Its parameters.
@@ -99,8 +102,7 @@ macro_rules! __register {
                 arguments: &mut $crate::__private::Arguments<'_>,
                 output: &mut $crate::__private::Output,
             ) -> ::core::result::Result<(), $crate::__private::Failure> {
-                #[allow(unused_imports)]
-                use $crate::__private::{IsResult as _, IsValue as _};
+                use $crate::__private::probes::*;
                 $(let mut $variable: ::core::option::Option<$owned> = ::core::option::Option::None;)*
                 while let ::core::option::Option::Some(_index) = $crate::__try!(arguments.next_index()) {
                     $(if _index == $index {
@@ -109,13 +111,19 @@ macro_rules! __register {
                 }
                 $(let $variable = $crate::__try!(arguments.or_absent($index, $variable));)*
                 let returned = $crate::__finish!($how $function($($passed),*));
-                (&returned).replug_encoder().encode(returned, output)
+                match (&returned).replug_kind().result(returned) {
+                    ::core::result::Result::Ok(value) => $crate::__private::encode(value, output),
+                    ::core::result::Result::Err(error) => {
+                        ::core::result::Result::Err((&&&$crate::__private::Returned(error)).replug_failure())
+                    }
+                }
             }
         }
         const _: () = {
             $crate::__item!($crate::__private::Item::Function(&$crate::__private::Function {
                 kind: $crate::__private::Kind::$kind,
                 name: $name,
+                module: ::core::module_path!(),
                 doc: $doc,
                 parameters: &[$($crate::__private::Parameter { name: $label, ty: $shown }),*],
                 returns: $returns,

@@ -63,7 +63,7 @@ pub use replug_sdk_macros::command;
 
 /// Carries a static [`State`] over reloads, by its name, with no write of any call lost.
 ///
-/// The value is any `Default` serde type that JSON can hold. If it no longer fits the new version's
+/// The value is any `Default` serde type. If it no longer fits the new version's
 /// type, that version is rejected. It lives in memory: a crash or a restart resets it.
 ///
 /// ```
@@ -195,7 +195,7 @@ pub mod prelude {
 pub mod __private {
     pub use crate::arguments::Arguments;
     pub use crate::item::{Function, Item, Kind, Parameter};
-    pub use crate::outcome::{Failure, IsResult, IsValue};
+    pub use crate::outcome::{Failure, Returned, encode, probes};
     pub use crate::output::Output;
     pub use crate::runtime::runtime;
 }

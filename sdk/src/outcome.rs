@@ -1,12 +1,14 @@
 //! Turns what a function returned into JSON or a failure.
 //!
-//! A `Result` is itself serialisable, so one trait cannot tell it from other values. Method lookup
-//! can: on `&returned` it finds [`IsResult`] first, and [`IsValue`] only after borrowing again.
+//! A `Result` is itself serialisable, so one trait cannot tell it from other values, nor an error
+//! with causes from one without. Method lookup can: of the traits in [`probes`], it takes the
+//! first that fits as it takes references off the receiver, or adds one.
 
 use crate::abi::Status;
 use crate::output::Output;
 use serde::Serialize;
-use std::any::Any;
+use std::convert::Infallible;
+use std::error::Error;
 use std::fmt::Display;
 
 /// Why a request failed.
@@ -22,9 +24,8 @@ impl Failure {
     }
 
     /// The error's message, followed by those of its causes.
-    fn returned(error: &dyn Any, shown: &dyn Display) -> Self {
-        let mut message = format!("{shown:#}");
-        let mut cause = error.downcast_ref::<crate::Error>().and_then(|e| e.source());
+    fn returned(error: &dyn Display, mut cause: Option<&dyn Error>) -> Self {
+        let mut message = format!("{error:#}");
         while let Some(next) = cause {
             let text = next.to_string();
             if !message.contains(&text) {
@@ -41,42 +42,73 @@ impl Failure {
     }
 }
 
-/// Selects the encoder for a `Result`.
-pub trait IsResult {
-    /// The encoder.
-    fn replug_encoder(&self) -> ResultEncoder {
-        ResultEncoder
+/// Writes a result.
+pub fn encode<T: Serialize>(value: T, output: &mut Output) -> Result<(), Failure> {
+    serde_json::to_writer(output, &value).map_err(Failure::unencodable)
+}
+
+/// An error that a function returned. Probe it as `&&&Returned(error)`.
+pub struct Returned<E>(pub E);
+
+/// Gives a `Result` as it is.
+pub struct AsResult;
+/// Makes any other value a `Result`.
+pub struct AsValue;
+
+impl AsResult {
+    pub fn result<T, E>(self, returned: Result<T, E>) -> Result<T, E> {
+        returned
     }
 }
-impl<T, E> IsResult for Result<T, E> {}
 
-/// Selects the encoder for anything but a `Result`.
-pub trait IsValue {
-    /// The encoder.
-    fn replug_encoder(&self) -> ValueEncoder {
-        ValueEncoder
+impl AsValue {
+    pub fn result<T>(self, returned: T) -> Result<T, Infallible> {
+        Ok(returned)
     }
 }
-impl<T> IsValue for &T {}
 
-pub struct ResultEncoder;
-pub struct ValueEncoder;
+#[allow(missing_docs, reason = "each has one method, and the module above explains them")]
+pub mod probes {
+    use super::{AsResult, AsValue, Display, Error, Failure, Returned};
 
-impl ResultEncoder {
-    pub fn encode<T: Serialize, E: Display + 'static>(
-        self,
-        returned: Result<T, E>,
-        output: &mut Output,
-    ) -> Result<(), Failure> {
-        match returned {
-            Ok(value) => ValueEncoder.encode(value, output),
-            Err(error) => Err(Failure::returned(&error, &error)),
+    pub trait ReplugResult {
+        fn replug_kind(&self) -> AsResult {
+            AsResult
         }
     }
-}
+    impl<T, E> ReplugResult for Result<T, E> {}
 
-impl ValueEncoder {
-    pub fn encode<T: Serialize>(self, value: T, output: &mut Output) -> Result<(), Failure> {
-        serde_json::to_writer(output, &value).map_err(Failure::unencodable)
+    pub trait ReplugValue {
+        fn replug_kind(&self) -> AsValue {
+            AsValue
+        }
+    }
+    impl<T> ReplugValue for &T {}
+
+    pub trait ReplugBoxedError {
+        fn replug_failure(&self) -> Failure;
+    }
+    impl ReplugBoxedError for &&Returned<crate::Error> {
+        fn replug_failure(&self) -> Failure {
+            Failure::returned(&self.0, self.0.source())
+        }
+    }
+
+    pub trait ReplugError {
+        fn replug_failure(&self) -> Failure;
+    }
+    impl<E: Error> ReplugError for &Returned<E> {
+        fn replug_failure(&self) -> Failure {
+            Failure::returned(&self.0, self.0.source())
+        }
+    }
+
+    pub trait ReplugMessage {
+        fn replug_failure(&self) -> Failure;
+    }
+    impl<E: Display> ReplugMessage for Returned<E> {
+        fn replug_failure(&self) -> Failure {
+            Failure::returned(&self.0, None)
+        }
     }
 }

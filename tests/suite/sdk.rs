@@ -52,7 +52,7 @@ in_both_modes! {
 fn attributes_go_with_other_attributes_and_in_any_scope() {
     let project = Project::with(
         "p.rs",
-        "#![deny(warnings)]\n".to_owned()
+        "#![deny(warnings)] #![forbid(unused_imports)]\n".to_owned()
             + &plugin(
                 r#"#[command] #[inline(never)] fn a() -> u8 { 1 }
                 #[unsafe(no_mangle)] #[command] pub fn b() -> u8 { 2 }
@@ -60,6 +60,21 @@ fn attributes_go_with_other_attributes_and_in_any_scope() {
                 #[allow(dead_code)] fn outer() { #[command] fn d() -> u8 { 4 } }
                 macro_rules! make { ($($name:ident)*) => { $(#[command] fn $name() -> u8 { 5 })* } }
                 make!(e f);
+                macro_rules! typed { ($($name:ident $ty:ty),*) => { $(#[command] fn $name(x: $ty) -> String { format!("{x:?}") })* } }
+                #[derive(Debug, Deserialize)] struct Plain(#[allow(dead_code)] u8);
+                typed!(text &str, list Option<&[u32]>, maybe Option<&str>, sized Option<&Plain>, array &[u8; 1]);
+                /**
+                 * The longer.
+                 */
+                #[command] fn longest<'a, 'b: 'a>(x: &'a str, y: std::borrow::Cow<'b, str>) -> std::result::Result<String, &'a str> {
+                    if x.len() > y.len() { Err(x) } else { Ok(y.into()) }
+                }
+                #[subscribe("z")] fn ignores(_: Event) -> u8 { 6 }
+                #[derive(Debug)] struct Outer(std::fmt::Error);
+                impl std::fmt::Display for Outer { fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result { f.write_str("outer") } }
+                impl std::error::Error for Outer { fn source(&self) -> Option<&(dyn std::error::Error + 'static)> { Some(&self.0) } }
+                #[command] fn own() -> std::result::Result<u8, Outer> { Err(Outer(std::fmt::Error)) }
+                #[command] fn boxed() -> Result<u8> { Ok(own()?) }
                 #[cfg(any())] #[command] fn g() {}"#,
             ),
     );
@@ -68,6 +83,29 @@ fn attributes_go_with_other_attributes_and_in_any_scope() {
         assert_eq!(daemon.call("p", command, "").ok(), answer);
     }
     assert_eq!(daemon.post("/v1/topics/y", "").ok()["responses"][0]["result"], 3);
+    assert_eq!(daemon.post("/v1/topics/z", "").ok()["responses"][0]["result"], 6);
+    for (command, arguments, answer) in [
+        ("text", r#"["a"]"#, r#""a""#),
+        ("list", "[[1]]", "Some([1])"),
+        ("maybe", "", "None"),
+        ("sized", "[1]", "Some(Plain(1))"),
+        ("array", "[[1]]", "[1]"),
+        ("longest", r#"["a","bc"]"#, "bc"),
+    ] {
+        assert_eq!(daemon.call("p", command, arguments).ok(), answer);
+    }
+    assert_eq!(daemon.call("p", "longest", r#"["bc","a"]"#).error(500, "plugin_error"), "bc");
+    assert_contains(
+        daemon.call("p", "list", "[1,2]").error(400, "bad_arguments"),
+        "goes inside [ ]",
+    );
+    assert_contains(daemon.plugin("p"), r#""doc":"The longer.""#);
+    for command in ["own", "boxed"] {
+        assert_contains(
+            daemon.call("p", command, "").error(500, "plugin_error"),
+            "outer: an error occurred",
+        );
+    }
     daemon.call("p", "g", "").error(404, "unknown_command");
 }
 
@@ -80,6 +118,8 @@ fn a_misused_attribute_says_what_to_write() {
         ("#[command] fn d((_a, _b): (u8, u8)) {}", "write `name: Type`"),
         ("struct E; impl E { #[command] fn e(&self) {} }", "write a free function"),
         ("#[command] fn f(_x: impl Sized) {}", "write a concrete type"),
+        ("#[command] fn l(_x: &[&str]) {}", "write owned types inside it"),
+        ("#[command] fn n<'a, T>(_t: &'a T) {}", "write concrete types"),
         ("#[state] fn h() {}", "write `static NAME: State<T> = State::new();`"),
         ("#[state] static I: u8 = 0;", "cannot carry `u8`"),
         ("#[subscribe] fn j(_event: Event) {}", "name its topics"),
@@ -106,5 +146,6 @@ fn a_misused_attribute_says_what_to_write() {
     assert_contains(&report["plugins"][1]["error"], "Serialize");
     assert_eq!(report["plugins"][1]["diagnostics"][0]["line"], 3);
     assert_contains(&report["plugins"][2]["error"], "two commands are named `a`");
+    assert_contains(&report["plugins"][2]["error"], "plugin::m::a");
     assert_contains(&report["plugins"][3]["error"], "an `async fn` needs a runtime");
 }

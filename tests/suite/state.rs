@@ -43,15 +43,15 @@ in_both_modes! {
 
     fn state_goes_by_name_exactly_and_reaches_init(mode) {
         let project = Project::with("p.rs", plugin(
-            r#"#[state] static KEPT: State<(f64, u128, String)> = State::new();
+            r#"#[state] static KEPT: State<([f64; 2], u128, String)> = State::new();
             #[state] static DROPPED: State<u8> = State::new();
-            #[init] fn start() { *KEPT.lock() = (0.1 + 0.2, u128::MAX, "two\nlines".into()); *DROPPED.lock() = 1 }"#,
+            #[init] fn start() { *KEPT.lock() = ([0.1 + 0.2, f64::INFINITY], u128::MAX, "two\nlines".into()); *DROPPED.lock() = 1 }"#,
         ));
         let daemon = project.start_in(mode);
         project.save("p.rs", plugin(
             r#"#[state] static NEW: State<bool> = State::new();
-            mod moved { #[replug_sdk::state] pub static KEPT: replug_sdk::State<(f64, u128, String)> = replug_sdk::State::new(); }
-            #[init] fn start() { *NEW.lock() = *moved::KEPT.lock() == (0.1 + 0.2, u128::MAX, "two\nlines".into()) }
+            mod moved { #[replug_sdk::state] pub static KEPT: replug_sdk::State<([f64; 2], u128, String)> = replug_sdk::State::new(); }
+            #[init] fn start() { *NEW.lock() = *moved::KEPT.lock() == ([0.1 + 0.2, f64::INFINITY], u128::MAX, "two\nlines".into()) }
             #[command] fn get() -> bool { *NEW.lock() }"#,
         ));
         daemon.await_answer("p", true);
@@ -66,7 +66,13 @@ in_both_modes! {
         let reload = std::thread::spawn(move || http.post("/v1/plugins/p/reload", "").ok());
         events.first("building", "p");
         // Other calls are held only for a while at a time, however long the slow one takes.
-        let others = (1..=20).inspect(|count| assert_eq!(daemon.ask("p").ok(), *count)).count();
+        let mut others = 0;
+        wait_until("a call that was held, and then let through", || {
+            let began = std::time::Instant::now();
+            others += 1;
+            assert_eq!(daemon.ask("p").ok(), others);
+            began.elapsed().as_millis() > 500
+        });
         assert_eq!(events.changes("p"), [""; 0]);
         project.write("go", "");
         assert_eq!(call.join().unwrap().ok(), others + 1);

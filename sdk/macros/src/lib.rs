@@ -121,7 +121,8 @@ fn register(kind: &str, name: &str, function: &Function) -> TokenStream {
     let identity = (kind, name, function.plain_name());
     let module = BuildHasherDefault::<DefaultHasher>::new().hash_one(identity);
     let how = if function.is_async { "async" } else { "plain" };
-    let mut input = code(&format!("__replug_{module:x} {kind} {how}"));
+    // In an `impl` block this module cannot be declared, and rustc's error shows its name.
+    let mut input = code(&format!("__replug_needs_a_free_function_{module:x} {kind} {how}"));
     input.extend([
         string(name),
         tokens::one(function.name.clone()),
@@ -146,7 +147,7 @@ fn describe(index: usize, parameter: &Parameter) -> TokenStream {
     let mut input = code(&format!("{index} {variable}"));
     input.extend([
         string(&parameter.plain_name()),
-        string(&tokens::display(parameter.ty.clone())),
+        string(&tokens::display(parameter.ty.iter().cloned().collect())),
         group(Delimiter::Bracket, owned),
         group(Delimiter::Bracket, passed),
     ]);

@@ -1,6 +1,6 @@
 //! Reads a function's name, doc comment, parameters and result from its tokens.
 
-use crate::tokens::{Misuse, code, display, is_punct, is_word, string_value};
+use crate::tokens::{Misuse, code, display, flatten, is_punct, is_word, mentions, string_value};
 use proc_macro::{Delimiter, Ident, Span, TokenStream, TokenTree};
 
 pub struct Function {
@@ -13,7 +13,7 @@ pub struct Function {
 
 pub struct Parameter {
     pub name: Ident,
-    pub ty: TokenStream,
+    pub ty: Vec<TokenTree>,
 }
 
 impl Function {
@@ -25,9 +25,10 @@ impl Function {
         };
         let keyword = tokens.iter().position(|token| is_word(token, "fn"));
         let (head, tail) = tokens.split_at(keyword.ok_or_else(not_a_function)?);
-        let [_, TokenTree::Ident(name), list, rest @ .., _body] = tail else {
+        let [_, TokenTree::Ident(name), signature @ .., _body] = tail else {
             return Err(not_a_function());
         };
+        let (list, rest) = after_lifetimes(signature).split_first().ok_or_else(not_a_function)?;
         let TokenTree::Group(list) = list else {
             let message = "a caller cannot choose generic parameters: write concrete types, \
                            or `serde_json::Value` for any JSON";
@@ -46,7 +47,7 @@ impl Function {
             is_async: qualifier("async").is_some(),
             parameters: split_at_commas(list.stream())
                 .iter()
-                .map(|tokens| Parameter::parse(tokens))
+                .map(|tokens| Parameter::parse(tokens, attribute == "subscribe"))
                 .collect::<Result<_, _>>()?,
             returns: if rest.is_empty() { "()".into() } else { returns },
         })
@@ -58,7 +59,8 @@ impl Function {
 }
 
 impl Parameter {
-    fn parse(mut tokens: &[TokenTree]) -> Result<Self, Misuse> {
+    /// A subscriber's parameter is never passed by name, so it may be any pattern.
+    fn parse(mut tokens: &[TokenTree], is_event: bool) -> Result<Self, Misuse> {
         let span = tokens[0].span();
         while let [hash, TokenTree::Group(_), rest @ ..] = tokens
             && is_punct(hash, '#')
@@ -76,11 +78,13 @@ impl Parameter {
                            `String` or `&str`";
             return Err(Misuse::new(token.span(), message));
         }
+        let written = Vec::from_iter(flatten(ty.iter().skip(1).cloned().collect()));
         let mut words = pattern.iter().filter(|token| !is_word(token, "mut"));
         match (words.next(), words.next()) {
             (Some(TokenTree::Ident(name)), None) if name.to_string() != "_" => {
-                Ok(Self { name: name.clone(), ty: ty.iter().skip(1).cloned().collect() })
+                Self { name: name.clone(), ty: written }.checked()
             }
+            _ if is_event => Self { name: Ident::new("event", span), ty: written }.checked(),
             _ => {
                 let message = "callers pass arguments by name: write `name: Type`, not a pattern";
                 Err(Misuse::new(span, message))
@@ -92,53 +96,94 @@ impl Parameter {
         without_raw_prefix(&self.name)
     }
 
+    fn checked(self) -> Result<Self, Misuse> {
+        if mentions(self.decoded_as("_").0, &|token| is_punct(token, '&')) {
+            let message = "only a whole argument can be a reference: write owned types inside it, \
+                           such as `&[String]`";
+            return Err(Misuse::new(self.name.span(), message));
+        }
+        Ok(self)
+    }
+
     /// The owned type to decode into `variable`, and the expression that passes it on. JSON
     /// strings with escapes cannot be borrowed, so a reference is decoded as what it points to.
     pub fn decoded_as(&self, variable: &str) -> (TokenStream, TokenStream) {
-        if display(self.ty.clone()) == "Option<&str>" {
-            let passed = format!("{variable}.as_deref()");
-            return (code("Option<String>"), code(&passed));
+        if let [option, _, inner @ .., _] = &self.ty[..]
+            && is_word(option, "Option")
+            && let Some(target) = referent(inner)
+        {
+            let passed = format!(
+                "{variable}.as_ref().map(|owned| -> &_ {{ ::core::borrow::Borrow::borrow(owned) }})"
+            );
+            return (between("Option<", owned(target), ">"), code(&passed));
         }
-        let tokens: Vec<TokenTree> = self.ty.clone().into_iter().collect();
-        let target = match &tokens[..] {
-            [and, tick, _, rest @ ..] if is_punct(and, '&') && is_punct(tick, '\'') => rest,
-            [and, rest @ ..] if is_punct(and, '&') => rest,
-            _ => return (self.ty.clone(), code(variable)),
-        };
-        let is_unsized = match target.last() {
-            Some(TokenTree::Group(group)) => group.delimiter() == Delimiter::Bracket,
-            Some(last) => is_word(last, "str") || is_word(last, "Path"),
-            None => false,
-        };
-        let (before, after) = match is_unsized {
-            true => ("<", "as ::std::borrow::ToOwned>::Owned"),
-            false => ("", ""),
-        };
-        let mut owned = code(before);
-        owned.extend(target.iter().cloned());
-        owned.extend(code(after));
-        (owned, code(&format!("&{variable}")))
+        match referent(&self.ty) {
+            Some(target) => (owned(target), code(&format!("&{variable}"))),
+            None => (without_lifetimes(&self.ty), code(variable)),
+        }
+    }
+}
+
+/// What a reference type points to.
+fn referent(ty: &[TokenTree]) -> Option<&[TokenTree]> {
+    match ty {
+        [and, tick, _, rest @ ..] if is_punct(and, '&') && is_punct(tick, '\'') => Some(rest),
+        [and, rest @ ..] if is_punct(and, '&') => Some(rest),
+        _ => None,
+    }
+}
+
+fn owned(target: &[TokenTree]) -> TokenStream {
+    let is_unsized = match target.last() {
+        Some(TokenTree::Group(group)) => group.delimiter() == Delimiter::Bracket,
+        Some(last) => is_word(last, "str") || is_word(last, "Path"),
+        None => false,
+    };
+    match is_unsized {
+        true => between("<", without_lifetimes(target), "as ::std::borrow::ToOwned>::Owned"),
+        false => without_lifetimes(target),
+    }
+}
+
+fn between(before: &str, middle: TokenStream, after: &str) -> TokenStream {
+    [code(before), middle, code(after)].into_iter().collect()
+}
+
+/// The function's own lifetimes mean nothing where it is called, so each becomes `'_`.
+fn without_lifetimes(ty: &[TokenTree]) -> TokenStream {
+    let mut is_lifetime = false;
+    let elide = |token: &TokenTree| match std::mem::replace(&mut is_lifetime, is_punct(token, '\''))
+    {
+        true => Ident::new("_", token.span()).into(),
+        false => token.clone(),
+    };
+    ty.iter().map(elide).collect()
+}
+
+/// What follows generic parameters that are all lifetimes. Any others are left in place.
+fn after_lifetimes(signature: &[TokenTree]) -> &[TokenTree] {
+    let end = signature.iter().position(|token| is_punct(token, '>'));
+    let is_lifetime =
+        |pair: &[TokenTree]| !matches!(pair[1], TokenTree::Ident(_)) || is_punct(&pair[0], '\'');
+    match end {
+        Some(end)
+            if is_punct(&signature[0], '<') && signature[..end].windows(2).all(is_lifetime) =>
+        {
+            &signature[end + 1..]
+        }
+        _ => signature,
     }
 }
 
 /// Whether this is a function with no attribute that `#[inline]` would contradict.
 pub fn may_inline(item: TokenStream) -> bool {
     let tokens = Vec::from_iter(item);
-    let contradicts = |token: &TokenTree| match token {
-        TokenTree::Group(attribute) => ["inline", "no_mangle", "export_name"]
-            .iter()
-            .any(|word| mentions(attribute.stream(), word)),
-        _ => false,
+    let contradicts = |token: &TokenTree| {
+        ["inline", "no_mangle", "export_name"].iter().any(|word| is_word(token, word))
     };
     let keyword = tokens.iter().position(|token| is_word(token, "fn"));
-    keyword.is_some_and(|keyword| !tokens[..keyword].iter().any(contradicts))
-}
-
-fn mentions(tokens: TokenStream, word: &str) -> bool {
-    tokens.into_iter().any(|token| match token {
-        TokenTree::Group(group) => mentions(group.stream(), word),
-        token => is_word(&token, word),
-    })
+    keyword
+        .is_some_and(|keyword| !mentions(tokens[..keyword].iter().cloned().collect(), &contradicts))
 }
 
 fn without_raw_prefix(name: &Ident) -> String {
@@ -156,7 +201,15 @@ fn doc_comment(head: &[TokenTree]) -> String {
         }
     };
     let lines: Vec<String> = head.iter().filter_map(line).collect();
-    let lines = lines.iter().map(|l| l.strip_prefix(' ').unwrap_or(l));
+    let lines = lines.iter().flat_map(|text| {
+        // A block comment is one text, whose lines may each begin with a star.
+        let is_starred = |line: &str| line.trim().is_empty() || line.trim_start().starts_with('*');
+        let has_stars = text.contains('\n') && text.lines().skip(1).all(is_starred);
+        text.split('\n').map(move |line| {
+            line.trim_start().strip_prefix('*').filter(|_| has_stars).unwrap_or(line)
+        })
+    });
+    let lines = lines.map(|line| line.strip_prefix(' ').unwrap_or(line));
     lines.collect::<Vec<_>>().join("\n").trim().to_owned()
 }
 

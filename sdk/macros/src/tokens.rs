@@ -54,6 +54,23 @@ pub fn is_word(token: &TokenTree, wanted: &str) -> bool {
     matches!(token, TokenTree::Ident(ident) if ident.to_string() == wanted)
 }
 
+/// Whether any token, at any depth, is `wanted`.
+pub fn mentions(tokens: TokenStream, wanted: &dyn Fn(&TokenTree) -> bool) -> bool {
+    tokens.into_iter().any(|token| match token {
+        TokenTree::Group(group) => mentions(group.stream(), wanted),
+        token => wanted(&token),
+    })
+}
+
+/// Without the invisible groups that `macro_rules!` puts around what it substitutes.
+pub fn flatten(tokens: TokenStream) -> TokenStream {
+    let open = |token| match token {
+        TokenTree::Group(group) if group.delimiter() == Delimiter::None => flatten(group.stream()),
+        token => one(token),
+    };
+    tokens.into_iter().map(open).collect()
+}
+
 /// A type as rustfmt would write it.
 pub fn display(tokens: TokenStream) -> String {
     let mut text = String::new();

@@ -1,4 +1,5 @@
-//! Any bytes as a worker's frame, and as the arguments of a call, which the SDK walks itself.
+//! Any bytes as a worker's frame, and as what a frame carries that the SDK reads itself: saved
+//! state, and the arguments of a call.
 #![no_main]
 
 #[path = "../../../../daemon/src/runner/frame.rs"]
@@ -6,6 +7,9 @@ mod frame;
 
 use replug_sdk::abi::{self, Op, Reply, Request, Status};
 use replug_sdk::prelude::*;
+
+#[state]
+static V: State<Option<Result<Value, (u128, i128)>>> = State::new();
 
 #[command]
 fn echo(a: Value, b: Value) -> [Value; 2] {
@@ -24,11 +28,22 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert!(bytes.starts_with(&written));
     }
 
-    let mut answer = Vec::new();
-    let status = (replug_plugin.invoke)(
-        &Request::new(Op::CALL, "echo", bytes),
-        &mut Reply::into(&mut answer),
-    );
+    let ask = |op, payload: &[u8]| {
+        let mut answer = Vec::new();
+        let status = (replug_plugin.invoke)(
+            &Request::new(op, "echo", payload),
+            &mut Reply::into(&mut answer),
+        );
+        assert!(status != Status::PANIC);
+        (status == Status::OK).then_some(answer)
+    };
+    if ask(Op::RESTORE, bytes).is_some() {
+        let saved = ask(Op::SAVE, b"").unwrap();
+        ask(Op::RESTORE, &saved).unwrap();
+        assert_eq!(ask(Op::SAVE, b""), Some(saved));
+    }
+
+    let answer = ask(Op::CALL, bytes);
     // serde_json is the judge of what the arguments were. It gives up at 128 deep.
     let expected = match serde_json::from_slice(bytes) {
         Ok(Value::Array(items)) if items.len() <= 2 => Some(json!([items.first(), items.get(1)])),
@@ -41,8 +56,5 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         Err(error) if error.to_string().starts_with("recursion") => return,
         Err(_) => None,
     };
-    assert_eq!(
-        (status == Status::OK).then_some(answer),
-        expected.map(|value| value.to_string().into_bytes())
-    );
+    assert_eq!(answer, expected.map(|value| value.to_string().into_bytes()));
 });

@@ -1,15 +1,21 @@
 //! Values that are carried from one version of a plugin to the next.
-//!
-//! They travel as one line each: the name, a space, and the value as JSON.
+
+mod format;
+mod reader;
+#[cfg(test)]
+mod tests;
+mod writer;
 
 use crate::abi::Status;
 use crate::item::states;
 use crate::outcome::Failure;
 use crate::output::Output;
-use serde::Serialize;
+use reader::Reader;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize, Serializer};
 use std::ops::{Deref, DerefMut};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use writer::Writer;
 
 /// A value behind a lock, which [`#[state]`](macro@crate::state) carries over reloads.
 ///
@@ -69,23 +75,21 @@ impl<T> DerefMut for StateGuard<'_, T> {
     note = "write `static NAME: State<T> = State::new();`, and derive Default, Serialize and Deserialize for T"
 )]
 pub trait Carried: Sync {
-    /// Appends the value as JSON.
-    fn save(&self, json: &mut Output) -> serde_json::Result<()>;
+    /// Appends the value.
+    fn save(&self, writer: &mut Writer) -> format::Result;
     /// Replaces the value.
-    fn restore(&self, json: &[u8]) -> serde_json::Result<()>;
+    fn restore(&self, reader: &mut Reader<'_>) -> format::Result;
     /// Frees the value, as nothing else ever drops a static.
     fn clear(&self);
 }
 
 impl<T: Default + Serialize + DeserializeOwned + Send> Carried for State<T> {
-    fn save(&self, json: &mut Output) -> serde_json::Result<()> {
-        serde_json::to_writer(json, &*self.lock())
+    fn save(&self, writer: &mut Writer) -> format::Result {
+        self.lock().serialize(writer)
     }
 
-    fn restore(&self, json: &[u8]) -> serde_json::Result<()> {
-        let mut decoder = serde_json::Deserializer::from_slice(json);
-        decoder.disable_recursion_limit();
-        T::deserialize(&mut decoder).map(|value| *self.lock() = value)
+    fn restore(&self, reader: &mut Reader<'_>) -> format::Result {
+        T::deserialize(reader).map(|value| *self.lock() = value)
     }
 
     fn clear(&self) {
@@ -96,23 +100,34 @@ impl<T: Default + Serialize + DeserializeOwned + Send> Carried for State<T> {
 }
 
 pub(crate) fn save(output: &mut Output) -> Result<(), Failure> {
-    states().try_for_each(|(name, state)| {
-        output.append(format!("{name} ").as_bytes());
-        state.save(output).map_err(|error| failure(name, "cannot be written as JSON", error))?;
-        output.append(b"\n");
-        Ok(())
-    })
+    let mut all = Writer(format::HEADER.to_vec());
+    for (name, state) in states() {
+        let mut value = Writer::default();
+        let saved = state.save(&mut value).and_then(|()| all.serialize_str(name));
+        let saved = saved.and_then(|()| all.serialize_bytes(&value.0));
+        saved.map_err(|error| failure(name, "cannot be saved", error))?;
+    }
+    output.append(&all.0);
+    Ok(())
 }
 
+/// `saved` is empty after a crash, which leaves nothing to take over.
 pub(crate) fn restore(saved: &[u8]) -> Result<(), Failure> {
-    states().try_for_each(|(name, state)| {
-        let mut lines = saved.split(|byte| *byte == b'\n');
-        let json = lines.find_map(|line| line.strip_prefix(name.as_bytes())?.strip_prefix(b" "));
-        let restored = json.map_or(Ok(()), |json| state.restore(json));
-        restored.map_err(|error| failure(name, "no longer fits its type", error))
-    })
+    let unknown =
+        || Failure::new(Status::ERROR, "a newer replug built the version that saved the state");
+    let entries = saved.strip_prefix(format::HEADER).or(saved.is_empty().then_some(saved));
+    let mut all = Reader(entries.ok_or_else(unknown)?);
+    while !all.0.is_empty() {
+        let name = <&str>::deserialize(&mut all).map_err(|_| unknown())?;
+        let value = <&[u8]>::deserialize(&mut all).map_err(|_| unknown())?;
+        if let Some((_, state)) = states().find(|(known, _)| *known == name) {
+            let restored = state.restore(&mut Reader(value));
+            restored.map_err(|error| failure(name, "no longer fits its type", error))?;
+        }
+    }
+    Ok(())
 }
 
-fn failure(name: &str, what: &str, error: serde_json::Error) -> Failure {
+fn failure(name: &str, what: &str, error: format::Error) -> Failure {
     Failure::new(Status::ERROR, format!("the state {name} {what} ({error})"))
 }
