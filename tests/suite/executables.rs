@@ -208,6 +208,8 @@ fn commands_take_their_arguments_as_they_are_and_fan_out_by_type() {
     assert_eq!(daemon.call("beta", "look", "").ok(), "[look][--quiet]");
     daemon.call("beta", "look", json!([[1]])).error(400, "bad_arguments");
     daemon.call("beta", "info", "").error(404, "unknown_command");
+    project.save("user.rs", declaring("requires = ['beta']", "#[command] fn get() -> u8 { 1 }"));
+    daemon.await_answer("user", 1);
     let by_type = daemon.cli(&["call", "--all", "--type", "image", "*", r#"["x"]"#]).ok();
     assert_eq!(
         by_type,

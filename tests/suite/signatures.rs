@@ -205,7 +205,7 @@ fn a_signer_takes_neither_code_nor_times_on_trust() {
     project.save("p.rs", answering(1));
     project.replug(&["push", "plugins", "--no-check"]).ok();
     project.save("p.rs", answering(2));
-    project.save("p.rs.minisig", format!("x\ntrusted comment: timestamp:{}\n", u64::MAX));
+    project.save("p.rs.minisig", format!("x\nx\ntrusted comment: timestamp:{}\n", u64::MAX));
     project.replug(&["push", "plugins", "--no-check", "--key", "key"]).ok();
     assert_contains(
         project.replug(&["rollback", "p", "--key", "key"]).fails(1),
@@ -219,4 +219,15 @@ fn a_signer_takes_neither_code_nor_times_on_trust() {
     );
     project.replug(&["push", "plugins", "--no-check"]).ok();
     node.await_error("p", "skipped", "is in the future");
+}
+
+#[test]
+fn each_refused_source_is_told_with_its_own_digest() {
+    let project = Project::with("p.rs", answering(1));
+    project.replug(&["keygen", "key"]).ok();
+    let daemon = project.start(&TRUST);
+    let events = daemon.events();
+    project.save("p.rs", answering(2));
+    let digest = project.replug(&["hash", "plugins/p.rs"]).ok();
+    assert_contains(digest, events.first("skipped", "p")["digest"].as_str().unwrap());
 }

@@ -45,13 +45,8 @@ fn plugins_serve_while_their_directory_is_away() {
     let project = Project::with("p.rs", answering(1));
     let daemon = project.start(&[]);
     let events = daemon.events();
-    let await_outage = |daemon: &Daemon| {
-        wait_until("an outage", || {
-            daemon.get("/v1/plugins").ok()["sources"][0]["error"].is_string()
-        });
-    };
     project.shell("mv plugins away");
-    await_outage(&daemon);
+    daemon.await_outage(Some("cannot read the directory"));
     daemon.await_log("its plugins keep serving");
     assert_eq!(daemon.ask("p").ok(), 1);
     project.write("away/p.rs", answering(2));
@@ -59,7 +54,7 @@ fn plugins_serve_while_their_directory_is_away() {
     daemon.await_answer("p", 2);
 
     project.shell("rm -r plugins");
-    await_outage(&daemon);
+    daemon.await_outage(Some("cannot read the directory"));
     assert_eq!(daemon.ask("p").ok(), 2);
     project.save("p.rs", answering(3));
     events.nth(2, "update", "p");
@@ -177,6 +172,10 @@ fn the_first_directory_with_a_name_wins() {
     events.first("update", "p");
     assert_eq!(daemon.ask("p").ok(), 2);
     assert_eq!(events.changes("p"), ["update"]);
+
+    project.save("q.rs", answering(3));
+    assert!(events.first("status", "q")["source"].as_str().unwrap().ends_with("/plugins"));
+    assert_eq!(events.changes("q"), [""; 0]);
 }
 
 #[test]

@@ -79,7 +79,8 @@ pub(crate) enum Input<V> {
         is_ordered: bool,
     },
     Built(Ticket, Result<Needs, Failure>),
-    Started(Ticket, Result<(), Failure>),
+    /// With what it provides, which an executable tells only when it runs.
+    Started(Ticket, Result<Vec<Name>, Failure>),
     RetryDue(Ticket),
     /// Start the wanted version again, even if it is serving.
     Reload(Name),
@@ -113,7 +114,7 @@ pub(crate) enum Change {
     Remove,
     Failed,
     Skipped,
-    /// Its status changed in a way that none of the others describes.
+    /// It changed in a way that none of the others describes.
     Status,
 }
 
@@ -197,7 +198,10 @@ impl<V: Clone + PartialEq> Reconciler<V> {
                 self.attempts.entry(ticket).and_modify(|attempt| attempt.needs = needs);
                 self.advance(ticket, Stage::Building, Stage::Waiting);
             }
-            Input::Started(ticket, Ok(())) => self.commit(ticket),
+            Input::Started(ticket, Ok(provides)) => {
+                self.attempts.entry(ticket).and_modify(|attempt| attempt.needs.provides = provides);
+                self.commit(ticket);
+            }
             Input::Built(ticket, Err(failure)) | Input::Started(ticket, Err(failure)) => {
                 self.fail(ticket, failure);
             }
@@ -243,20 +247,27 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         }
         for Wish { name, want, last_good } in wishes {
             let is_revoked = last_good.is_none();
-            match self.plugin(&name) {
-                None => {
-                    let fallback = last_good.filter(|old| want != Want::Version(old.clone()));
-                    fallback.into_iter().for_each(|old| self.attempt(&name, old, true));
-                    self.change(name.clone(), want);
-                }
-                Some(plugin) if plugin.want != want => self.change(name.clone(), want),
-                Some(_) => {}
+            let known = self.plugin(&name);
+            let is_changed = known.is_none_or(|plugin| plugin.want != want);
+            let is_news = is_changed || known.is_some_and(|plugin| plugin.is_revoked);
+            let fallback = last_good.filter(|old| want != Want::Version(old.clone()));
+            if let Some(old) = fallback.filter(|_| is_news && self.lacks_cover(&name)) {
+                self.attempt(&name, old, true);
+            }
+            if is_changed {
+                self.change(name.clone(), want);
             }
             if is_revoked {
                 self.cancel(&name, |attempt| attempt.is_fallback);
             }
             self.plugins.entry(name).and_modify(|plugin| plugin.is_revoked = is_revoked);
         }
+    }
+
+    /// Whether nothing serves, and no last good version is on its way.
+    fn lacks_cover(&self, name: &Name) -> bool {
+        self.plugin(name).is_none_or(|plugin| plugin.serving.is_none())
+            && !self.attempts.values().any(|attempt| attempt.is_fallback && attempt.name == *name)
     }
 
     fn change(&mut self, name: Name, want: Want<V>) {

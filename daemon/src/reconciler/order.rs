@@ -13,7 +13,7 @@ pub(crate) struct Needs {
 
 impl Needs {
     /// Whether the plugin `own` with these needs answers to `service`.
-    pub fn answers_to(&self, own: &Name, service: &Name) -> bool {
+    fn answers_to(&self, own: &Name, service: &Name) -> bool {
         own == service || self.provides.contains(service)
     }
 }

@@ -115,13 +115,12 @@ impl World {
             Job::Build => {
                 Input::Built(ticket, outcome(compiles(version)).map(|()| Needs::default()))
             }
-            Job::Start => Input::Started(ticket, outcome(is_good(version))),
+            Job::Start => Input::Started(ticket, outcome(is_good(version)).map(|()| Vec::new())),
             Job::Rest => Input::RetryDue(ticket),
         });
     }
 
     fn quiesce(&mut self) {
-        let before = self.serving.clone();
         while !self.jobs.is_empty() {
             self.complete(0, false);
         }
@@ -137,8 +136,8 @@ impl World {
                 }
                 _ => {
                     assert!(matches!(standing, Standing::Failed(_) | Standing::Skipped(_)));
-                    let kept = before.get(name).or(self.serving.get(name));
-                    assert_eq!(self.serving.get(name), kept, "the last good version must stay");
+                    let kept = self.last_good.get(name).filter(|old| is_good(**old));
+                    assert_eq!(self.serving.get(name), kept, "the last good version must serve");
                 }
             }
         }
@@ -221,6 +220,8 @@ proptest! {
 #[test]
 fn a_restart_on_a_broken_source_restores_the_last_good_version() {
     for broken in [Want::Version(1), Want::Version(2), Want::Broken("unreadable".into())] {
-        assert_eq!(check(Some(4), broken, Vec::new()).serving[&name(0)], 4);
+        assert_eq!(check(Some(4), broken.clone(), Vec::new()).serving[&name(0)], 4);
+        let during_the_start = vec![Step::Save(0, Some(broken))];
+        assert_eq!(check(Some(4), Want::Version(4), during_the_start).serving[&name(0)], 4);
     }
 }

@@ -1,11 +1,11 @@
 //! Turns a change that the reconciler decided into an event and a line in the log.
 
-use super::{Jobs, Supervisor};
-use crate::Events;
+use super::{Jobs, Offer, Supervisor};
 use crate::reconciler::{Change, Standing};
 use crate::registry::LIFECYCLE;
 use crate::text::{one_line, printable};
-use crate::{Event, Name, Plugin, PluginInfo, Status};
+use crate::{Event, Events, Name, Plugin, PluginInfo, Status};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -31,12 +31,32 @@ impl Supervisor {
         });
     }
 
+    /// Tells of new sources that changed no decision: one that is refused for the same reason as
+    /// the last, or the same version from another place.
+    pub(super) fn announce_offers_since(&mut self, before: &BTreeMap<Name, Offer>) {
+        let changed = self.offers.iter().filter(|(name, offer)| {
+            before
+                .get(*name)
+                .is_some_and(|old| (old.digest(), &old.source) != (offer.digest(), &offer.source))
+        });
+        let untold = changed.filter_map(|(name, offer)| {
+            let told = self.jobs.board.plugin(name)?.info;
+            let change =
+                if told.status == Status::Skipped { Change::Skipped } else { Change::Status };
+            (told.digest != offer.digest() || told.source != *offer.source)
+                .then(|| (name.clone(), change))
+        });
+        for (name, change) in Vec::from_iter(untold) {
+            self.announce(&name, change);
+        }
+    }
+
     fn describe(&self, name: &Name) -> Plugin {
         let slot = self.registry.list(name);
         let mut info = PluginInfo::new(name.clone());
         info.generation = slot.generations.load(Ordering::Relaxed);
         if let Some(offer) = self.offers.get(name) {
-            info.digest = offer.found.as_ref().ok().map(|snapshot| snapshot.digest());
+            info.digest = offer.digest();
             info.source = offer.source.to_string();
         }
         (info.status, info.error) = match self.reconciler.plugin(name).map(|p| &p.standing) {
@@ -60,12 +80,9 @@ impl Supervisor {
             info.metadata = serving.generation.metadata.clone();
         }
         let offer = self.offers.get(name).filter(|_| info.status == Status::Failed);
+        let old_place = || Some(&self.store.last_good().get(name)?.place);
         Plugin {
-            place: self.offers.get(name).map(|offer| offer.place.clone()).or(self
-                .store
-                .last_good()
-                .get(name)
-                .map(|old| old.place.clone())),
+            place: self.offers.get(name).map(|offer| &offer.place).or_else(old_place).cloned(),
             failed: offer.and_then(|offer| offer.found.clone().ok()),
             info: Arc::new(info),
             source: serving.map(|serving| serving.snapshot.clone()),

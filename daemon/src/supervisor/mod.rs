@@ -180,7 +180,9 @@ impl Supervisor {
             }
             Message::Started(ticket, started) => match (self.work.get_mut(&ticket), started) {
                 (Some(work), started) => {
-                    let outcome = started.map(|started| work.started = Some(started));
+                    let outcome = started.map(|started| {
+                        work.started.insert(started).generation.metadata.provides.clone()
+                    });
                     self.step(Input::Started(ticket, outcome));
                 }
                 (None, Ok(outdated)) => {
@@ -207,8 +209,9 @@ impl Supervisor {
         if let Some(offers) = self.sources.merge(self.store.last_good(), manifest) {
             let is_ordered = manifest.is_some();
             let wishes = self.judge.decide(&offers, &mut self.store);
-            self.offers = offers;
+            let before = std::mem::replace(&mut self.offers, offers);
             self.step(Input::Listed { wishes, is_ordered });
+            self.announce_offers_since(&before);
         }
         // Afterwards, so that whoever reads a source's position finds the plugins that far on.
         self.jobs.board.set_sources(self.sources.health());

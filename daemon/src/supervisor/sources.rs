@@ -4,7 +4,7 @@ use super::Message;
 use crate::board::SourceHealth;
 use crate::store::{Sourced, Store};
 use crate::text::one_line;
-use crate::{Manifest, Name, Source};
+use crate::{Digest, Manifest, Name, Snapshot, Source};
 use replug_watcher::{Feed, Found, Listing, Report, SourceLimits};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -41,6 +41,12 @@ pub(super) struct Offer {
     pub place: Arc<str>,
     /// It is the last good version, standing in for a source that cannot be read.
     pub is_remembered: bool,
+}
+
+impl Offer {
+    pub fn digest(&self) -> Option<Digest> {
+        self.found.as_ref().ok().map(Snapshot::digest)
+    }
 }
 
 impl Sources {

@@ -141,7 +141,7 @@ fn accept_time(
         |newest| {
             format!(
                 "its signature (timestamp {time}) is older than the last one accepted ({newest}), \
-             so this is a downgrade: if it is meant, sign it again"
+                 so this is a downgrade: if it is meant, sign it again"
             )
         },
     )
