@@ -30,7 +30,9 @@ function controlFor(type) {
     const box = h("input", { type: "checkbox" });
     return { control: box, read: () => String(box.checked) };
   }
-  const isText = /^(String|char|&('\w+ )?str)$/.test(inner ?? type);
+  const isText = /^(&('\w+ )?)?(\w+::)*(String|char|str|Path|PathBuf|Cow<'\w+, str>)$/.test(
+    inner ?? type,
+  );
   const isNumber = /^([iu](\d+|size)|f32|f64)$/.test(inner ?? type);
   const placeholder = [!isText && !isNumber && "JSON", inner && "optional"]
     .filter(Boolean)

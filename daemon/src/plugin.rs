@@ -61,14 +61,20 @@ impl Plugin {
     /// The serving version's settings. A secret shows only as `{"set":true}` or `{"set":false}`.
     pub fn settings(&self) -> Result<Value, CallError> {
         let visible = self.slot.settings.visible(&self.slot.serving()?.metadata.settings);
-        visible.map_err(|reason| (&Rejection::Unstored(reason)).into())
+        visible.map_err(|reason| Rejection::Unstored(reason).into())
     }
 
     /// Checks and stores some settings, all or none, and the next call sees them. Those that are
     /// left out stay as they are, and a null unsets one.
     pub fn set_settings(&self, changes: Value) -> Result<(), CallError> {
-        let changed = self.slot.settings.change(&self.slot.serving()?.metadata.settings, changes);
-        changed.map_err(|rejection| (&rejection).into())
+        self.change_settings(changes)
+    }
+
+    pub(crate) fn change_settings<E>(&self, changes: Value) -> Result<(), E>
+    where
+        E: From<CallError> + From<Rejection>,
+    {
+        Ok(self.slot.settings.change(&self.slot.serving()?.metadata.settings, changes)?)
     }
 
     /// Looks up a function or static that the serving version exports with `#[unsafe(no_mangle)]`.

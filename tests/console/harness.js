@@ -11,7 +11,7 @@ import { fileURLToPath } from "node:url";
 import { chromium } from "playwright-core";
 
 export const PATIENCE = 120_000;
-export const repository = path.resolve(fileURLToPath(import.meta.url), "../../..");
+const repository = path.resolve(fileURLToPath(import.meta.url), "../../..");
 
 const browser = await chromium.launch({
   executablePath: execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim(),

@@ -156,19 +156,3 @@ impl Project {
         });
     }
 }
-
-impl Daemon {
-    /// Waits until its last source has an error with `part` in it, or for `None`, has none.
-    #[track_caller]
-    pub fn await_outage(&self, part: Option<&str>) {
-        crate::wait_for(|| {
-            let source =
-                self.get("/v1/plugins").ok()["sources"].as_array().unwrap().last().unwrap().clone();
-            match (source["error"].as_str(), part) {
-                (Some(error), Some(part)) if error.contains(part) => Ok(()),
-                (None, None) => Ok(()),
-                _ => Err(format!("the outage {part:?}, not {source}")),
-            }
-        });
-    }
-}

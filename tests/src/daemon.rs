@@ -114,7 +114,7 @@ impl Daemon {
     }
 
     #[track_caller]
-    pub fn await_ready(&self) {
+    fn await_ready(&self) {
         wait_until("ready", || self.get("/readyz").status == 200);
     }
 
@@ -162,6 +162,20 @@ impl Daemon {
             }
             found => Err(format!("{name} {status} with {part:?}, not {found}")),
         })
+    }
+
+    /// Waits until its last source has an error with `part` in it, or for `None`, has none.
+    #[track_caller]
+    pub fn await_outage(&self, part: Option<&str>) {
+        wait_for(|| {
+            let source =
+                self.get("/v1/plugins").ok()["sources"].as_array().unwrap().last().unwrap().clone();
+            match (source["error"].as_str(), part) {
+                (Some(error), Some(part)) if error.contains(part) => Ok(()),
+                (None, None) => Ok(()),
+                _ => Err(format!("the outage {part:?}, not {source}")),
+            }
+        });
     }
 
     #[track_caller]

@@ -67,8 +67,11 @@ fn a_build_that_overruns_is_stopped() {
     let project = Project::with("warm.rs", uncached(&answering(1)));
     project.replug(&["check"]).ok();
     save_sleeper(&project);
-    let daemon = project.start(&["--build-timeout", "2s"]);
+    // Long enough for the build script to be reached on a busy machine.
+    let daemon = project.launcher(&["plugins", "--build-timeout", "30s"]).spawn();
+    let sleeper = await_sleeper(&project);
     daemon.await_error("slow", "failed", "raise build-timeout");
+    await_all_dead(&[sleeper]);
     wait_until("only the worker to be left", || proc::descendants(daemon.pid()).len() == 1);
 }
 

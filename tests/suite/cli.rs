@@ -52,6 +52,10 @@ fn a_first_session() {
 fn a_new_crate_passes_its_own_tests_and_serves() {
     let project = Project::new();
     project.replug(&["new", "1.greeter", "--crate"]).ok();
+    // As it is after a `pull`, which brings no dot files.
+    project.shell("cd plugins/1.greeter; rm -r .cargo .replug; echo '// mine' >> src/lib.rs");
+    project.replug(&["new", "1.greeter", "--crate"]).ok();
+    assert_contains(project.read("plugins/1.greeter/src/lib.rs"), "// mine");
     let target = project.cache.with_file_name("test-crates");
     let tested = project
         .shell(&format!("cd plugins/1.greeter; CARGO_TARGET_DIR={target:?} cargo test --lib"));

@@ -117,3 +117,12 @@ fn a_stop_waits_as_long_as_a_plugins_own_timeout_and_for_events_that_events_caus
     assert_eq!((call.join().unwrap().ok(), daemon.exit_code()), (json!(1), Some(0)));
     assert_eq!(daemon.log().matches("heard").count(), 5);
 }
+
+#[test]
+fn rules_for_a_plugin_that_is_not_there_get_a_warning() {
+    let project = Project::with("p.rs", answering(1));
+    project.write("replug.toml", "plugins.p.timeout = '1m'\nplugins.typo.timeout = '1m'");
+    let daemon = project.start(&["--config", "replug.toml"]);
+    daemon.await_log("the config has [plugins.typo]");
+    assert!(!daemon.log().contains("[plugins.p]"));
+}

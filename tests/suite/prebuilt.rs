@@ -11,6 +11,7 @@ fn build(project: &Project, value: i64) -> Vec<u8> {
         declaring("title = 'Built'", &format!("#[command] fn get() -> i64 {{ {value} }}")),
     );
     assert_eq!(project.replug(&["build", "p.rs"]).ok(), "p.so");
+    assert_eq!(project.replug(&["build", "p.rs", "-o", "new/p.so"]).ok(), "new/p.so");
     fs::read(project.path("p.so")).unwrap()
 }
 

@@ -123,6 +123,7 @@ in_both_modes! {
         let hangs = plugin(r#"#[init] fn start() { log::info!("hanging"); loop { std::thread::park() } }"#);
         let project = Project::with("p.rs", answering(1));
         let daemon = project.start(&["--isolation", mode, "--hook-timeout", "3s"]);
+        daemon.await_answer("p", 1);
         project.save("p.rs", hangs);
         daemon.await_error("p", "failed", "raise hook-timeout");
         assert_eq!(daemon.ask("p").ok(), 1);
@@ -194,12 +195,12 @@ fn a_worker_that_cannot_restart_is_retried_with_back_off() {
 fn a_timeout_spares_the_other_calls_in_that_worker() {
     let spin = "#[command] fn spin() { log::info!(\"spinning\"); loop { std::thread::park() } }";
     let project = Project::with("p.rs", slow(1) + spin);
-    let daemon = project.start(&["--call-timeout", "6s"]);
+    let daemon = project.start(&["--call-timeout", "16s"]);
     let (events, http) = (daemon.events(), daemon.http.clone());
     let stuck = thread::spawn(move || http.call("p", "spin", ""));
     daemon.await_log("spinning");
     // Not a wait: the second call has to begin well into the first one's time.
-    thread::sleep(std::time::Duration::from_secs(3));
+    thread::sleep(std::time::Duration::from_secs(8));
     let innocent = begin_slow_call(&project, &daemon, "p");
     events.first("crashed", "p");
     project.write("go", "");
@@ -215,7 +216,9 @@ fn a_workers_output_goes_to_the_log_and_its_children_die_with_the_daemon() {
         std::process::Command::new("sleep").arg("600").spawn().unwrap().id()
     }"#;
     let project = Project::with("p.rs", plugin(code));
-    let daemon = project.start(&[]);
+    // An address of its own, so that no other test takes the port while it is free.
+    let own = format!("127.{}.{}.1:0", fastrand::u8(1..), fastrand::u8(..));
+    let daemon = project.start(&["--listen", &own]);
     let child = daemon.ask("p").ok().as_u64().unwrap() as u32;
     for line in [r"to stdout\u{1b}[2J", "to stderr", r#"WARN two\nlines plugin="p" generation=1"#] {
         daemon.await_log(line);

@@ -14,7 +14,9 @@ fn systemd_hears_of_readiness_status_life_reloads_and_the_stop() {
     systemd.set_read_timeout(Some(PATIENCE)).unwrap();
     let hear_until = |wanted: &str| {
         let (mut heard, mut message) = (String::new(), [0; 4096]);
+        let began = std::time::Instant::now();
         while !heard.contains(wanted) {
+            assert!(began.elapsed() < PATIENCE, "{wanted} is not in {heard}");
             let length = systemd.recv(&mut message).unwrap();
             heard += std::str::from_utf8(&message[..length]).unwrap();
         }

@@ -184,8 +184,8 @@ impl Snapshot {
     /// The time that the signature claims, unverified, for a signer to sign later than.
     #[doc(hidden)]
     pub fn signed_at(&self) -> Option<u64> {
-        let (_, rest) = self.signature()?.split_once("\ntrusted comment: timestamp:")?;
-        rest.split_whitespace().next()?.parse().ok()
+        let comment = self.signature()?.lines().nth(2)?.strip_prefix("trusted comment: ")?;
+        comment.split('\t').find_map(|field| field.strip_prefix("timestamp:")?.parse().ok())
     }
 
     #[doc(hidden)]

@@ -6,7 +6,7 @@ use super::http::{self, Access, Listener};
 use super::logging::{self, Logging};
 use super::options::{LogFormat, RunOptions};
 use super::terminal::Terminal;
-use super::{fleet, hints, systemd};
+use super::{hints, node, systemd};
 use crate::policy::Policy;
 use crate::supervisor::Message;
 use crate::trust::Trust;
@@ -80,7 +80,7 @@ pub async fn run(given: RunOptions) -> Result<()> {
     let mut stop_signal =
         async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
     let Rules { options, executables, policy, access } = Rules::load(&given)?;
-    let consul = fleet::source(&options)?;
+    let consul = node::source(&options)?;
     if options.check_config {
         eprintln!("the configuration is valid");
         return Ok(());
@@ -92,6 +92,7 @@ pub async fn run(given: RunOptions) -> Result<()> {
     let data_dir = data_dir(&options, &executables, consul.as_ref())?;
     let is_first_start = !data_dir.join("format").exists();
 
+    let configured = Vec::from_iter(policy.overrides.keys().cloned());
     let mut builder = builder(&options, &executables, consul.clone(), policy).data_dir(&data_dir);
     if options.log_format != Some(LogFormat::Json) {
         builder.observer = Some(Arc::new(terminal));
@@ -108,13 +109,7 @@ pub async fn run(given: RunOptions) -> Result<()> {
     let access = Arc::new(ArcSwap::from_pointee(access));
     let mut services = JoinSet::new();
     if let Some(consul) = consul.clone() {
-        services.spawn(fleet::report(
-            consul,
-            replug.clone(),
-            &options,
-            &data_dir,
-            stopping.clone(),
-        ));
+        services.spawn(node::report(consul, replug.clone(), &options, &data_dir, stopping.clone()));
     }
     let api = http::Api::new(replug.clone(), consul, stopping);
     services.spawn(http::serve(
@@ -127,6 +122,9 @@ pub async fn run(given: RunOptions) -> Result<()> {
     let first_scan = async {
         replug.ready_async().await?;
         tracing::info!("ready: {}", systemd::status(&replug));
+        for name in configured.iter().filter(|name| replug.plugin(name).is_none()) {
+            tracing::warn!("the config has [plugins.{name}], but no plugin has that name yet");
+        }
         systemd::ready();
         if is_first_start {
             tracing::info!("{}", hints::what_to_try(&replug, &options, &address));

@@ -1,82 +1,10 @@
-//! A node's place in a fleet: reporting what it serves, and judging the reports of all.
+//! Judges the nodes' reports against what Consul holds.
 
-use super::options::RunOptions;
-use crate::{Consul, ConsulError, Digest, Name, Replug, Source};
+use crate::{Consul, ConsulError, Digest, Name};
 use replug_watcher::SourceLimits;
-use replug_watcher::consul::{NodeReport, PluginReport, Reporter};
+use replug_watcher::consul::{NodeReport, PluginReport};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
-use std::time::Duration;
-use tokio::sync::watch;
-
-const NODE_TTL: Duration = Duration::from_secs(20);
-
-pub fn connect(prefix: &str, datacenter: Option<&str>) -> Result<Consul, ConsulError> {
-    let named = std::env::var("CONSUL_DATACENTER").ok();
-    let datacenter = datacenter.or(named.as_deref()).filter(|name| !name.is_empty());
-    Ok(datacenter.into_iter().fold(Consul::from_env(prefix)?, Consul::datacenter))
-}
-
-pub fn source(options: &RunOptions) -> Result<Option<Consul>, ConsulError> {
-    let Some(prefix) = &options.consul else { return Ok(None) };
-    let consul = connect(prefix, options.datacenter.as_deref())?;
-    Ok(Some(options.consul_wait.map(Into::into).into_iter().fold(consul, Consul::wait)))
-}
-
-pub fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
-
-/// Keeps this node's report current until it stops.
-pub fn report(
-    consul: Consul,
-    replug: Replug,
-    options: &RunOptions,
-    data_dir: &Path,
-    mut stopping: watch::Receiver<bool>,
-) -> impl Future<Output = ()> + use<> {
-    let data_dir = std::path::absolute(data_dir).unwrap_or_default();
-    let identity = NodeReport {
-        node: options.node.clone().unwrap_or_else(host_name),
-        instance: Digest::of(format!("{} {}", host_name(), data_dir.display())).short(),
-        ..NodeReport::default()
-    };
-    let (reports, latest) = watch::channel(identity.clone());
-    let source = consul.id();
-    let reporter = Reporter::new(consul, options.node_ttl.map_or(NODE_TTL, Into::into));
-    let describe = async move {
-        let mut changes = replug.board.changes();
-        loop {
-            let report = describe(&replug, &source, identity.clone());
-            reports.send_if_modified(|old| std::mem::replace(old, report.clone()) != report);
-            tokio::select! {
-                _ = changes.changed() => {}
-                _ = stopping.changed() => return,
-            }
-        }
-    };
-    async move { tokio::join!(describe, reporter.run(latest)).0 }
-}
-
-fn describe(replug: &Replug, source: &str, mut report: NodeReport) -> NodeReport {
-    // The position first: the plugins are then at least that far on.
-    if let Some(health) = replug.board.sources().into_iter().find(|health| health.id == source) {
-        (report.index, report.error) = (health.position.unwrap_or(0), health.error);
-    }
-    for plugin in replug.plugins() {
-        let info = plugin.info();
-        let entry = PluginReport {
-            status: info.status.to_string(),
-            serving: info.serving,
-            error: info.error.clone(),
-            source: Some(info.source.clone()).filter(|own| !own.is_empty() && own != source),
-            place: plugin.place.as_deref().filter(|place| **place != *info.name).map(String::from),
-        };
-        report.plugins.insert(info.name.clone(), entry);
-    }
-    report
-}
 
 /// Nodes against plugins.
 #[derive(Serialize)]

@@ -11,6 +11,7 @@ mod fleet;
 mod hints;
 mod http;
 mod logging;
+mod node;
 mod options;
 mod systemd;
 mod terminal;

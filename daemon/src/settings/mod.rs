@@ -170,9 +170,9 @@ fn summary(mistakes: &Mistakes) -> String {
         .to_owned()
 }
 
-impl From<&Rejection> for CallError {
-    fn from(rejection: &Rejection) -> Self {
-        match rejection {
+impl From<Rejection> for CallError {
+    fn from(rejection: Rejection) -> Self {
+        match &rejection {
             Rejection::Invalid(mistakes) => Self::new(ErrorCode::BadArguments, summary(mistakes)),
             Rejection::Unstored(reason) => Self::new(ErrorCode::Unavailable, reason),
         }

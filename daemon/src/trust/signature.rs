@@ -6,6 +6,10 @@ use std::io::Cursor;
 use std::path::Path;
 use std::str::FromStr;
 
+/// How far ahead of the clock, in seconds, a signature's time is believed. A later one would turn
+/// every honest signature after it into a downgrade.
+const CLOCK_SLACK: u64 = 24 * 3600;
+
 /// A minisign public key. Parse one from the text of its `.pub` file, or from its last line.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TrustedKey(PublicKey);
@@ -23,14 +27,6 @@ impl FromStr for TrustedKey {
     }
 }
 
-/// How far ahead of the clock, in seconds, a signature's time is believed. A later one would turn
-/// every honest signature after it into a downgrade.
-const CLOCK_SLACK: u64 = 24 * 3600;
-
-pub(crate) fn is_plausible(time: u64) -> bool {
-    time <= crate::info::now_ms() / 1000 + CLOCK_SLACK
-}
-
 impl TrustedKey {
     pub(crate) fn of(secret: &SecretKey) -> minisign::Result<Self> {
         PublicKey::from_secret_key(secret).map(Self)
@@ -40,6 +36,10 @@ impl TrustedKey {
         let key = crate::text::read(path).map_err(StartError)?.parse();
         key.map_err(|error| StartError(format!("{}: {error}", path.display())))
     }
+}
+
+pub(crate) fn is_plausible(time: u64) -> bool {
+    time <= crate::info::now_ms() / 1000 + CLOCK_SLACK
 }
 
 /// Gives what the signature covers of `snapshot`, and when it was signed.

@@ -1,7 +1,7 @@
 //! `replug build`: makes a library that loads without cargo.
 
-use super::check::{self, BuildOptions, Workshop};
 use super::output;
+use super::workshop::{self, BuildOptions, Workshop};
 use crate::Directory;
 use anyhow::{Result, anyhow, bail};
 use replug_watcher::paths;
@@ -24,7 +24,7 @@ impl Build {
             bail!("{} is a directory: name one plugin's file or crate", self.path.display());
         }
         let workshop = Workshop::new(&self.build)?;
-        let (name, found) = check::read(&self.path, &workshop.limits)?.remove(0);
+        let (name, found) = workshop::read(&self.path, &workshop.limits)?.remove(0);
         let built = workshop.check(&name, &found.map_err(|reason| anyhow!(reason))?).await;
         let artifact = built.map_err(|_| anyhow!("{name} does not build"))?;
         let path = self.output.unwrap_or_else(|| paths::library(&name).into());

@@ -1,11 +1,10 @@
 //! The commands that change a fleet's plugins: `push`, `rm` and `rollback`, and `history`.
 
-use super::check::{self, BuildOptions, Workshop};
 use super::output;
 use super::rollout::{Goal, WaitOptions};
 use super::trust::Signer;
-use crate::service::fleet;
-use crate::trust::signature;
+use super::workshop::{self, BuildOptions, Workshop};
+use crate::service::node;
 use crate::{Consul, Kind, Name, Snapshot};
 use anyhow::{Context, Result, anyhow, bail};
 use replug_watcher::SourceLimits;
@@ -29,7 +28,7 @@ pub struct Target {
 
 impl Target {
     pub fn connect(&self) -> Result<Consul> {
-        Ok(fleet::connect(&self.consul, self.datacenter.as_deref())?)
+        Ok(node::connect(&self.consul, self.datacenter.as_deref())?)
     }
 
     /// Says what was published, waits for the nodes if asked to, and prints any JSON.
@@ -69,20 +68,13 @@ async fn sign(
 ) -> Result<Snapshot> {
     let Some(signer) = signer else { return Ok(snapshot) };
     let history = consul.history(name).await?;
-    signer.sign(
-        snapshot,
-        history
-            .iter()
-            .filter_map(|release| release.signed_at)
-            .filter(|time| signature::is_plausible(*time))
-            .max(),
-    )
+    signer.sign(snapshot, history.iter().filter_map(|release| release.signed_at))
 }
 
 fn publisher() -> String {
     let user =
         std::env::var("USER").unwrap_or_else(|_| rustix::process::getuid().as_raw().to_string());
-    format!("{user}@{}", fleet::host_name())
+    format!("{user}@{}", node::host_name())
 }
 
 #[derive(clap::Args)]
@@ -116,7 +108,7 @@ impl Push {
         let workshop = Workshop::new(&self.build)?;
         let mut ready = Vec::new();
         for path in &self.paths {
-            for (name, found) in check::read(path, &workshop.limits)? {
+            for (name, found) in workshop::read(path, &workshop.limits)? {
                 let snapshot =
                     found.map_err(|reason| anyhow!("{name}: {reason}; nothing was pushed"))?;
                 ready.push((name.clone(), self.prepare(&workshop, &name, snapshot).await?));
@@ -238,7 +230,8 @@ impl Rollback {
         let signer = self.key.as_deref().map(Signer::open).transpose()?;
         if signer.is_none() && snapshot.signature().is_some() {
             eprintln!(
-                "warning: nodes that require signatures will refuse this as a downgrade: give --key"
+                "warning: nodes that require signatures will refuse this as a downgrade; if there are \
+                 any, run `replug rollback {name} --to {version} --key KEY`"
             );
         }
         if let Some(signer) = &signer {

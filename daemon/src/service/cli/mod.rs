@@ -13,6 +13,7 @@ mod output;
 mod pull;
 mod rollout;
 mod trust;
+mod workshop;
 
 use super::daemon;
 use super::options::RunOptions;

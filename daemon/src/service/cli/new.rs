@@ -35,13 +35,21 @@ pub struct New {
     /// Its name, or a path that ends in one; a bare name goes into ./plugins if that exists
     #[arg(value_name = "NAME")]
     path: PathBuf,
-    /// Make a crate, with unit tests and editor completion, instead of one file
+    /// Make a crate, with unit tests and editor completion, instead of one file. An existing crate
+    /// gets only the SDK that those need
     #[arg(long = "crate")]
     is_crate: bool,
 }
 
 impl New {
     pub fn run(self) -> Result<()> {
+        let (folder, name) = locate(&self.path)?;
+        let root = folder.join(&*name);
+        if self.is_crate && root.join("Cargo.toml").is_file() {
+            add_sdk(&root)?;
+            eprintln!("the crate exists, so only its copy of the SDK was written");
+            return output::line(root.to_string_lossy());
+        }
         let (folder, name) = destination(&self.path)?;
         let written = match self.is_crate {
             true => write_crate(&folder, &name),
@@ -55,8 +63,8 @@ impl New {
     }
 }
 
-/// The folder and the name that `path` stands for, if no plugin is there yet.
-pub fn destination(path: &Path) -> Result<(PathBuf, Name)> {
+/// The folder and the name that `path` stands for.
+fn locate(path: &Path) -> Result<(PathBuf, Name)> {
     let file = path.file_name().unwrap_or_default().to_string_lossy();
     let name: Name = file.strip_suffix(".rs").unwrap_or(&file).parse()?;
     let folder = match path.parent() {
@@ -64,13 +72,19 @@ pub fn destination(path: &Path) -> Result<(PathBuf, Name)> {
         _ if Path::new("plugins").is_dir() => Path::new("plugins"),
         _ => Path::new(""),
     };
+    Ok((folder.to_owned(), name))
+}
+
+/// The same, if no plugin is there yet.
+pub fn destination(path: &Path) -> Result<(PathBuf, Name)> {
+    let (folder, name) = locate(path)?;
     for taken in [folder.join(&*name), folder.join(format!("{name}.rs"))] {
         if taken.symlink_metadata().is_ok() {
             bail!("{} exists: choose another name, or remove it first", taken.display());
         }
     }
-    fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
-    Ok((folder.to_owned(), name))
+    fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
+    Ok((folder, name))
 }
 
 pub fn write_file(folder: &Path, name: &Name, code: &str) -> Result<PathBuf> {
@@ -92,12 +106,11 @@ fn write_crate(folder: &Path, name: &Name) -> Result<PathBuf> {
     // The manifest is last: until it exists, a daemon does not take the folder for a plugin.
     let files = [
         ("src/lib.rs", &*format!("{CODE}{TESTS}")),
-        (".cargo/config.toml", CARGO_CONFIG),
         (".gitignore", "/target\n"),
         ("Cargo.toml", &manifest),
     ];
+    add_sdk(&root)?;
     let write = || {
-        replug_compiler::sdk::unpack(&root.join(".replug/sdk"))?;
         files.iter().try_for_each(|(path, content)| {
             let path = root.join(path);
             fs::create_dir_all(path.parent().unwrap_or(&root))?;
@@ -106,4 +119,22 @@ fn write_crate(folder: &Path, name: &Name) -> Result<PathBuf> {
     };
     write().with_context(|| format!("cannot write {}", root.display()))?;
     Ok(root)
+}
+
+/// Adds or renews what cargo needs to find the SDK. A cargo config of the user's is left alone.
+fn add_sdk(root: &Path) -> Result<()> {
+    let config = root.join(".cargo/config.toml");
+    let write = || {
+        replug_compiler::sdk::unpack(&root.join(".replug/sdk"))?;
+        if !config.exists() {
+            fs::create_dir_all(root.join(".cargo"))?;
+            fs::write(&config, CARGO_CONFIG)?;
+        }
+        fs::read_to_string(&config)
+    };
+    let found = write().with_context(|| format!("cannot write {}", root.display()))?;
+    if !found.contains("replug-sdk") {
+        eprintln!("warning: add this to {}:\n{CARGO_CONFIG}", config.display());
+    }
+    Ok(())
 }

@@ -52,7 +52,9 @@ pub fn replace(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let mut builder = tempfile::Builder::new();
         builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(0o666));
-        let mut file = builder.tempfile_in(path.parent().unwrap_or(&path))?;
+        let folder = path.parent().unwrap_or(&path);
+        std::fs::create_dir_all(folder)?;
+        let mut file = builder.tempfile_in(folder)?;
         file.write_all(content.as_ref())?;
         if let Ok(old) = path.metadata() {
             file.as_file().set_permissions(old.permissions())?;

@@ -128,7 +128,7 @@ impl Rollout {
             })
         });
         bail!(
-            "{} of {all} nodes did not follow; `replug rollback` undoes the change{}",
+            "{} of {all} nodes did not follow; the change stands, and `replug history` shows what to roll back to{}",
             all - done,
             String::from_iter(problems)
         )

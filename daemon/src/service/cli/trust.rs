@@ -1,6 +1,6 @@
 //! `hash`, `keygen` and `sign`.
 
-use super::{check, output};
+use super::{output, workshop};
 use crate::service::options::LimitOptions;
 use crate::trust::signature;
 use crate::{Directory, Limits, Manifest, Name, Snapshot, TrustedKey};
@@ -17,7 +17,8 @@ use std::path::{Path, PathBuf};
 const PASSWORD: &str = "REPLUG_KEY_PASSWORD";
 
 fn snapshots(paths: &[PathBuf], limits: &Limits) -> Result<Vec<(Name, Snapshot)>> {
-    let found = paths.iter().map(|path| check::read(path, limits)).collect::<Result<Vec<_>>>()?;
+    let found =
+        paths.iter().map(|path| workshop::read(path, limits)).collect::<Result<Vec<_>>>()?;
     let readable = |(name, found): (Name, Result<_, String>)| {
         Ok((name, found.map_err(|reason| anyhow!(reason))?))
     };
@@ -177,9 +178,13 @@ impl Signer {
 
     /// Signs later than the snapshot's own signature and `replaces`, even within one second or
     /// on a slow clock, so that nodes see no downgrade.
-    pub fn sign(&self, snapshot: Snapshot, replaces: Option<u64>) -> Result<Snapshot> {
+    pub fn sign(
+        &self,
+        snapshot: Snapshot,
+        replaces: impl IntoIterator<Item = u64>,
+    ) -> Result<Snapshot> {
         let earlier = snapshot.signed_at().into_iter().chain(replaces);
-        // Anyone may have written those times.
+        // Anyone may have written those times. The hour spares nodes whose clocks are behind.
         let earlier = earlier.filter(|time| signature::is_plausible(time.saturating_add(3600)));
         let time =
             earlier.map(|time| time.saturating_add(1)).fold(crate::info::now_ms() / 1000, u64::max);

@@ -45,9 +45,13 @@ impl From<CallError> for ApiError {
 
 impl From<Rejection> for ApiError {
     fn from(rejection: Rejection) -> Self {
-        let mut refusal = Self::from(CallError::from(&rejection));
-        if let Rejection::Invalid(fields) = rejection {
-            refusal.error["fields"] = json!(fields);
+        let fields = match &rejection {
+            Rejection::Invalid(fields) => Some(json!(fields)),
+            Rejection::Unstored(_) => None,
+        };
+        let mut refusal = Self::from(CallError::from(rejection));
+        if let Some(fields) = fields {
+            refusal.error["fields"] = fields;
         }
         refusal
     }

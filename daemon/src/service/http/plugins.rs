@@ -96,10 +96,7 @@ pub(super) async fn set_settings(
     let plugin = find(&api, &name)?;
     let changes = serde_json::from_slice(&body)
         .map_err(|error| ApiError::bad_request(format!("the settings are not JSON: {error}")))?;
-    let serving = plugin.slot.serving()?;
-    tokio::task::block_in_place(|| {
-        plugin.slot.settings.change(&serving.metadata.settings, changes)
-    })?;
+    tokio::task::block_in_place(|| plugin.change_settings::<ApiError>(changes))?;
     Ok(Json(plugin.settings()?))
 }
 
