@@ -101,7 +101,7 @@ impl<'a> Arguments<'a> {
         index.ok_or_else(|| self.reject(format_args!("unknown argument {name:?}")))
     }
 
-    /// This instantiates no decoder, which would take half of the SDK's own compile time.
+    /// This instantiates no decoder, which every first build would have to optimise.
     fn key(&mut self) -> Option<Cow<'a, str>> {
         let json = skip_space(self.rest);
         let mut is_escaped = false;

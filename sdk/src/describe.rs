@@ -1,7 +1,7 @@
 //! Tells the host what the plugin offers.
 //!
 //! Every user's first build compiles this, so it leaves out `Value` and the standard sorts, which
-//! take longer to optimise than the rest of the SDK.
+//! are slow to optimise.
 
 use crate::abi::Status;
 use crate::item::{Function, Kind, functions, states};

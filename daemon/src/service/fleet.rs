@@ -85,9 +85,8 @@ pub fn label(report: &NodeReport, all: &[NodeReport]) -> String {
 
 /// How a node stands to the change at `index`, which asks for `wanted`, or for the plugin to go.
 pub fn judge(report: &NodeReport, name: &Name, wanted: Option<Digest>, index: u64) -> Cell {
-    let is_it =
-        |(own, plugin): &(&Name, &PluginReport)| plugin.place.as_deref().unwrap_or(own) == &**name;
-    let plugin = report.plugins.iter().find(is_it).map(|(_, plugin)| plugin);
+    let renamed = || report.plugins.values().find(|plugin| plugin.place.as_deref() == Some(name));
+    let plugin = report.plugins.get(name).filter(|plugin| plugin.place.is_none()).or_else(renamed);
     let serving = plugin.and_then(|plugin| plugin.serving);
     let (state, error) = match plugin {
         None if wanted.is_none() => (State::Current, None),

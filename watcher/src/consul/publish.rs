@@ -58,15 +58,17 @@ impl Consul {
             let (mut deployed, index) = self.deployed(SourceLimits::NONE).await?;
             let current = deployed.remove(name);
             // Nodes look again only when the release changes, so mending one takes a new release.
-            let is_whole = match &current {
-                Some(Deployed::Pushed(release)) => {
+            let is_same_and_whole = match &current {
+                Some(Deployed::Pushed(release)) if release.digest == snapshot.digest() => {
                     self.fetch(name, release, SourceLimits::NONE).await.is_ok()
                 }
                 _ => false,
             };
             let chunks = ledger.upload(snapshot).await?;
             let current = match current {
-                Some(Deployed::Pushed(release)) if release.chunks == chunks && is_whole => {
+                Some(Deployed::Pushed(release))
+                    if release.chunks == chunks && is_same_and_whole =>
+                {
                     return Ok(Published { release, index, is_new: false });
                 }
                 Some(Deployed::Pushed(release)) if release.chunks == chunks => release.previous,
