@@ -22,6 +22,8 @@ pub struct Artifact {
     label: Label,
     /// The compiler's warnings, with colours. Empty for an artifact from the cache.
     pub warnings: String,
+    /// How it may differ from what cargo builds in the project, each with its remedy.
+    pub notices: Vec<String>,
     /// How long cargo and rustc ran, if they did.
     pub compile_time: Option<Duration>,
     pub(crate) pin: Option<File>,
@@ -107,6 +109,13 @@ impl Artifact {
     }
 
     fn new(bytes: Vec<u8>, label: Label) -> Self {
-        Self { bytes, label, warnings: String::new(), compile_time: None, pin: None }
+        Self {
+            bytes,
+            label,
+            warnings: String::new(),
+            notices: Vec::new(),
+            compile_time: None,
+            pin: None,
+        }
     }
 }

@@ -2,8 +2,11 @@
 //!
 //! Everything is under `v1/`, so a release with another layout starts beside it.
 
-use crate::{Artifact, collect, sdk, write_atomically};
-use replug_watcher::Digest;
+use crate::inputs::Inputs;
+use crate::{Artifact, BuildError, collect, sdk, write_atomically};
+use replug_watcher::{Digest, OWN_FOLDER_MARK};
+use rustix::fs::StatVfsMountFlags;
+use serde::{Deserialize, Serialize};
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
@@ -14,8 +17,17 @@ use std::time::{Duration, Instant, SystemTime};
 /// Measuring the cache reads all of it, so that happens this often, or after notable growth.
 const COLLECT_EVERY: Duration = Duration::from_secs(60);
 
+/// What is known of a build besides its result. In the cache it follows the artifact as one line
+/// of JSON, so that the two are replaced together. It speaks of this machine, and is never shipped.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Provenance {
+    pub inputs: Inputs,
+    pub notices: Vec<String>,
+}
+
 pub(crate) struct Cache {
     root: PathBuf,
+    sdk: PathBuf,
     limit: u64,
     /// When the collector last ran, and the bytes added since.
     collected: Mutex<(Instant, u64)>,
@@ -24,55 +36,83 @@ pub(crate) struct Cache {
 impl Cache {
     pub fn open(folder: &Path, limit: u64) -> io::Result<Self> {
         let root = folder.join("v1");
-        DirBuilder::new().recursive(true).mode(0o700).create(&root)?;
-        // Whoever can write here chooses the code that is loaded.
-        let found = root.metadata()?;
-        if found.uid() != rustix::process::geteuid().as_raw() || found.mode() & 0o022 != 0 {
-            return Err(io::Error::other("another user owns it or can write to it"));
+        create(&root)?;
+        let root = root.canonicalize()?;
+        let sdk = root.join("sdk").join(sdk::digest().short());
+        Ok(Self { root, sdk, limit, collected: Mutex::new((Instant::now(), 0)) })
+    }
+
+    /// Creates it again if it has been deleted.
+    pub fn ensure(&self) -> io::Result<()> {
+        create(&self.root)
+    }
+
+    /// Cargo runs build scripts and loads macros from here.
+    pub fn check_executable(&self) -> Result<(), BuildError> {
+        let mount = rustix::fs::statvfs(&self.root);
+        if mount.is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::NOEXEC)) {
+            return Err(BuildError::transient(format!(
+                "the cache directory {} is on a noexec mount, where cargo cannot run build scripts \
+                 or macros: choose another with --cache-dir",
+                self.root.parent().unwrap_or(&self.root).display()
+            )));
         }
-        Ok(Self { root: root.canonicalize()?, limit, collected: Mutex::new((Instant::now(), 0)) })
+        Ok(())
     }
 
     pub fn root(&self) -> &Path {
         &self.root
     }
 
-    pub fn sdk(&self) -> PathBuf {
-        self.root.join("sdk").join(sdk::digest().short())
+    pub fn sdk(&self) -> &Path {
+        &self.sdk
     }
 
     pub fn workspace(&self, owner: &str) -> PathBuf {
         self.root.join("workspaces").join(Digest::of(owner).short())
     }
 
-    pub fn pool(&self, toolchain: Digest) -> PathBuf {
-        self.root.join("dependencies").join(toolchain.short())
+    pub fn pool(&self, flags: Digest) -> PathBuf {
+        self.root.join("dependencies").join(flags.short())
     }
 
     pub fn artifact(&self, key: Digest) -> PathBuf {
         self.root.join(format!("artifacts/{key}.so"))
     }
 
-    /// The artifact under `key`, if it is whole.
+    /// The artifact under `key`, if it is whole and what its build read is unchanged.
     pub fn fetch(&self, key: Digest) -> Option<Artifact> {
         let path = self.artifact(key);
         let mut pin = pin(&path).ok()?;
         let mut bytes = Vec::new();
         pin.read_to_end(&mut bytes).ok()?;
-        let Some(mut artifact) = Artifact::unseal(bytes) else {
+        let end = bytes.iter().rposition(|byte| *byte == b'\n').map_or(0, |last| last + 1);
+        let provenance = serde_json::from_slice::<Provenance>(&bytes.split_off(end)).ok();
+        let Some((mut artifact, provenance)) = Artifact::unseal(bytes).zip(provenance) else {
             tracing::warn!("{} is damaged and will be rebuilt", path.display());
             let _ = fs::remove_file(path);
             return None;
         };
+        if !provenance.inputs.are_current() {
+            return None;
+        }
+        artifact.notices = provenance.notices;
         // The time only orders collection.
         let _ = pin.set_modified(SystemTime::now());
         artifact.pin = Some(pin);
         Some(artifact)
     }
 
-    pub fn store(&self, key: Digest, artifact: &mut Artifact) -> io::Result<()> {
+    pub fn store(
+        &self,
+        key: Digest,
+        artifact: &mut Artifact,
+        provenance: Provenance,
+    ) -> io::Result<()> {
         let path = self.artifact(key);
-        write_atomically(&path, artifact.bytes(), false)?;
+        let bytes = [artifact.bytes(), &serde_json::to_vec(&provenance)?].concat();
+        write_atomically(&path, &bytes, false)?;
+        artifact.notices = provenance.notices;
         artifact.pin = pin(&path).ok();
         Ok(())
     }
@@ -87,6 +127,18 @@ impl Cache {
             tokio::task::spawn_blocking(move || collect::down_to(&cache.root, cache.limit));
         }
     }
+}
+
+fn create(root: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(root)?;
+    // Whoever can write here chooses the code that is loaded.
+    let found = root.metadata()?;
+    if found.uid() != rustix::process::geteuid().as_raw() || found.mode() & 0o022 != 0 {
+        return Err(io::Error::other("another user owns it or can write to it"));
+    }
+    // Cached plugins must start on a full disk too.
+    let _ = File::create_new(root.join(OWN_FOLDER_MARK));
+    Ok(())
 }
 
 fn pin(path: &Path) -> io::Result<File> {

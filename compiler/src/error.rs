@@ -1,8 +1,10 @@
 //! Why a build failed, in terms of the user's own files.
 
 use replug_watcher::package::Unreadable;
+use replug_watcher::paths;
 use serde::{Deserialize, Serialize};
 use std::io;
+use std::path::Path;
 
 /// A failed build.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -13,7 +15,7 @@ pub struct BuildError {
     /// The errors that have a place in the source.
     pub diagnostics: Vec<Diagnostic>,
     /// The cause lies outside the source, so trying again may succeed.
-    pub is_passing: bool,
+    pub is_transient: bool,
 }
 
 /// A compiler message with its place.
@@ -31,7 +33,7 @@ pub struct Diagnostic {
 }
 
 /// What cargo, git and the system say when the source is not to blame.
-const PASSING: [&str; 14] = [
+const TRANSIENT: [&str; 14] = [
     "spurious network error",
     "failed to download",
     "download of ",
@@ -60,6 +62,9 @@ const DAMAGE: [&str; 8] = [
     "could not execute process",
 ];
 
+/// What cargo, rustc and the linker say of a file that is not there.
+const MISSING: [&str; 2] = ["No such file or directory", "cannot open"];
+
 impl BuildError {
     /// The text without colours.
     pub fn plain(&self) -> String {
@@ -67,17 +72,17 @@ impl BuildError {
     }
 
     pub(crate) fn new(message: impl Into<String>) -> Self {
-        Self { rendered: message.into(), diagnostics: Vec::new(), is_passing: false }
+        Self { rendered: message.into(), diagnostics: Vec::new(), is_transient: false }
     }
 
-    pub(crate) fn passing(message: impl Into<String>) -> Self {
-        Self { is_passing: true, ..Self::new(message) }
+    pub(crate) fn transient(message: impl Into<String>) -> Self {
+        Self { is_transient: true, ..Self::new(message) }
     }
 
     pub(crate) fn from_output(rendered: &str, diagnostics: Vec<Diagnostic>) -> Self {
         let says = |text: &&str| rendered.contains(text);
         Self {
-            is_passing: diagnostics.is_empty() && PASSING.iter().any(says),
+            is_transient: diagnostics.is_empty() && TRANSIENT.iter().any(says),
             diagnostics,
             rendered: rendered.trim_end().to_owned(),
         }
@@ -85,8 +90,13 @@ impl BuildError {
 
     pub(crate) fn unreadable(origin: &str, error: Unreadable) -> Self {
         Self {
-            rendered: format!("error: {origin}{error}"),
-            is_passing: false,
+            rendered: format!(
+                "error: {}:{}: {}",
+                paths::show(origin, &error.file),
+                error.line,
+                error.message
+            ),
+            is_transient: false,
             diagnostics: vec![Diagnostic {
                 message: error.message,
                 file: error.file,
@@ -96,17 +106,40 @@ impl BuildError {
         }
     }
 
-    pub(crate) fn suggests_damage(&self) -> bool {
+    /// Whether it speaks of a damaged file, or of one that is missing from the `cache`.
+    pub(crate) fn suggests_damage(&self, cache: &Path) -> bool {
+        let (plain, cache) = (self.plain(), cache.to_string_lossy());
         // Lines with a gutter quote the user's source, which may say anything.
+        let lines = Vec::from_iter(plain.lines().filter(|line| !line.contains(" |")));
+        let says = |line: &str, any: &[&str]| any.iter().any(|text| line.contains(text));
+        // Cargo gives the cause on a line of its own. So may a build script, about its own files.
+        let misses_a_file = if plain.contains("failed to run custom build command") {
+            lines.iter().any(|line| line.contains(&*cache) && says(line, &MISSING))
+        } else {
+            lines.iter().any(|line| line.contains(&*cache))
+                && lines.iter().any(|line| says(line, &MISSING))
+        };
+        !self.is_transient && (misses_a_file || lines.iter().any(|line| says(line, &DAMAGE)))
+    }
+
+    /// A compiler that crashes, or a file that the plugin's own code misses, says nothing against
+    /// the dependencies that all plugins share.
+    pub(crate) fn may_lie_in_dependencies(&self) -> bool {
+        let is_about_a_file = |one: &Diagnostic| one.message.starts_with("couldn't read");
+        !self.rendered.contains("internal compiler error")
+            && !self.diagnostics.iter().any(is_about_a_file)
+    }
+
+    /// Whether the linker complains of `file`, which its command line names in any case.
+    pub(crate) fn blames(&self, file: &str) -> bool {
         let plain = self.plain();
-        let mut own_words = plain.lines().filter(|line| !line.contains(" |"));
-        !self.is_passing && own_words.any(|line| DAMAGE.iter().any(|text| line.contains(text)))
+        plain.lines().any(|line| line.contains(file) && !line.contains("--wrap="))
     }
 }
 
 impl From<io::Error> for BuildError {
     fn from(error: io::Error) -> Self {
-        Self::passing(format!(
+        Self::transient(format!(
             "cannot use the cache directory: {error}; free some space there, or choose another \
              with --cache-dir"
         ))

@@ -1,8 +1,10 @@
 //! Gathers the compiler's messages, and gives them the user's file names.
 
 use crate::layout::Layout;
-use crate::{BuildError, Diagnostic};
+use crate::{BuildError, Diagnostic, missing};
+use cargo_metadata::CompilerMessage;
 use cargo_metadata::diagnostic::{self, DiagnosticLevel, DiagnosticSpan};
+use std::collections::BTreeSet;
 
 /// The most of a build's diagnostics, and of cargo's own messages, that is kept.
 pub(crate) const MOST_TEXT: usize = 256 << 10;
@@ -19,6 +21,18 @@ pub(crate) struct Messages {
 }
 
 impl Messages {
+    /// With `-vv` come the warnings of other people's crates, which are left out.
+    pub fn add_from_cargo(&mut self, said: CompilerMessage, layout: &Layout<'_>) {
+        let is_error = matches!(said.message.level, DiagnosticLevel::Error | DiagnosticLevel::Ice);
+        if is_error || said.package_id.repr.starts_with("path+") {
+            self.add(said.message, layout);
+        }
+    }
+
+    pub fn warnings(&self) -> &str {
+        self.warnings.trim_end()
+    }
+
     pub fn add(&mut self, said: diagnostic::Diagnostic, layout: &Layout<'_>) {
         let is_error = matches!(said.level, DiagnosticLevel::Error | DiagnosticLevel::Ice);
         let text = if is_error { &mut self.errors } else { &mut self.warnings };
@@ -33,13 +47,13 @@ impl Messages {
         }
         let all = said.spans.iter().chain(said.children.iter().flat_map(|child| &child.spans));
         let mut rendered = said.rendered.clone().unwrap_or_default();
-        for span in all.flat_map(expansions) {
-            if let Some(path) = layout.original(&span.file_name) {
+        for file in BTreeSet::from_iter(all.flat_map(expansions).map(|span| &span.file_name)) {
+            if let Some(path) = layout.original(file) {
                 // The place follows an arrow and, in colour, an escape sequence.
                 for lead in ["> \x1b[0m", ": \x1b[0m", "> "] {
-                    let written = format!("{lead}{}:", span.file_name);
-                    rendered =
-                        rendered.replace(&written, &format!("{lead}{}:", layout.shown(path)));
+                    let written = format!("{lead}{file}:");
+                    let shown = layout.places.shown(&path);
+                    rendered = rendered.replace(&written, &format!("{lead}{shown}:"));
                 }
             }
         }
@@ -49,12 +63,17 @@ impl Messages {
         if is_error && needs_runtime && !text.contains(RUNTIME_HELP) {
             text.push_str(RUNTIME_HELP);
         }
+        if is_error {
+            let notes = said.children.iter().map(|child| child.message.as_str());
+            let words = Vec::from_iter([said.message.as_str()].into_iter().chain(notes)).join("\n");
+            text.extend(missing::help_for_diagnostic(layout, &words));
+        }
         let primary = said.spans.iter().filter(|span| span.is_primary && is_error);
         let mut places = primary.flat_map(expansions);
         self.diagnostics.extend(places.find_map(|span| {
             Some(Diagnostic {
-                message: said.message.clone(),
-                file: layout.original(&span.file_name)?.to_owned(),
+                message: layout.translate(&said.message),
+                file: layout.original(&span.file_name)?,
                 line: span.line_start,
                 column: span.column_start,
             })
@@ -64,7 +83,7 @@ impl Messages {
     /// The warnings of a build that succeeded, or the best account of one that did not.
     pub fn conclude(self, ran: Result<(), BuildError>) -> Result<String, BuildError> {
         match ran {
-            Ok(()) => Ok(self.warnings.trim_end().to_owned()),
+            Ok(()) => Ok(self.warnings().to_owned()),
             Err(error) if self.errors.is_empty() => Err(error),
             Err(_) => Err(BuildError::from_output(&self.errors, self.diagnostics)),
         }

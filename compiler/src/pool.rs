@@ -5,7 +5,9 @@
 //! still checks every fingerprint: a unit that is wrong or missing here costs time, nothing else.
 
 use crate::files::{self, entries};
-use crate::write_atomically;
+use crate::graph::Direct;
+use crate::units::{self, Unit};
+use crate::{Profile, collect, write_atomically};
 use replug_watcher::Digest;
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -14,41 +16,68 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-/// The folders that hold a unit's files, each with the unit's hash in its name. The fingerprint
-/// is last, so that cargo never trusts a unit that was copied in part.
-const PARTS: [&str; 3] = ["deps", "build", ".fingerprint"];
-
-pub(crate) struct Pool(pub PathBuf);
+/// There is one for each toolchain and set of flags. Each folder in its `units/` is laid out as a
+/// target directory with one unit in it.
+#[derive(Clone)]
+pub(crate) struct Pool {
+    pub folder: PathBuf,
+    pub profile: Profile,
+}
 
 impl Pool {
-    /// Links every unit of `packages` into a workspace's `output`.
-    pub fn seed(&self, output: &Path, packages: &BTreeSet<String>) {
-        for (unit, path) in entries(&self.0.join("units")) {
-            if let Some(hash) = hash_if_among(&unit, packages) {
-                let _ = File::open(&path).and_then(|used| used.set_modified(SystemTime::now()));
-                if !is_finished(output, &unit) {
-                    let _ = copy_unit(&path, output, hash);
+    /// Links every unit of `packages` into a workspace's `target`.
+    pub fn seed(&self, target: &Path, packages: &BTreeSet<String>) {
+        for stored in self.units_of(packages) {
+            let _ = File::open(&stored).and_then(|used| used.set_modified(SystemTime::now()));
+            for unit in units::list(&stored, self.profile) {
+                if !unit.is_finished(target) {
+                    let _ = copy_unit(&unit, &stored, target);
                 }
             }
         }
     }
 
-    /// Takes in the units of `packages` that `output` has and the pool lacks.
-    pub fn publish(&self, output: &Path, packages: &BTreeSet<String>) -> io::Result<()> {
-        let units = self.0.join("units");
-        fs::create_dir_all(&units)?;
-        for (unit, _) in entries(&output.join(".fingerprint")) {
-            if let Some(hash) = hash_if_among(&unit, packages)
-                && !units.join(&unit).exists()
-                && is_finished(output, &unit)
-            {
-                let staged = tempfile::tempdir_in(&units)?;
-                copy_unit(output, staged.path(), hash)?;
+    /// Takes in the units of `packages` that `target` has and the pool lacks.
+    pub fn publish(&self, target: &Path, packages: &BTreeSet<String>) -> io::Result<()> {
+        let folder = self.folder.join("units");
+        fs::create_dir_all(&folder)?;
+        for unit in units::list(target, self.profile) {
+            let stored = folder.join(unit.name());
+            if packages.contains(&unit.package) && !stored.exists() && unit.is_finished(target) {
+                let staged = tempfile::tempdir_in(&folder)?;
+                copy_unit(&unit, target, staged.path())?;
                 // Losing a race to another build is as good as winning it.
-                let _ = fs::rename(staged.path(), units.join(unit));
+                let _ = fs::rename(staged.path(), stored);
             }
         }
         Ok(())
+    }
+
+    /// Drops the units of `packages`, so that they are compiled again.
+    pub fn evict(&self, packages: &BTreeSet<String>, direct: &[Direct]) {
+        for direct in direct.iter().filter(|direct| packages.contains(&direct.name)) {
+            let _ = files::remove(&self.marker(direct.closure));
+        }
+        for stored in self.units_of(packages) {
+            collect::discard(&stored);
+        }
+    }
+
+    /// The folders are named `PACKAGE-HASH`.
+    fn units_of(&self, packages: &BTreeSet<String>) -> Vec<PathBuf> {
+        let is_among =
+            |name: &str| name.rsplit_once('-').is_some_and(|(of, _)| packages.contains(of));
+        let all = entries(&self.folder.join("units")).into_iter();
+        all.filter(|(name, _)| is_among(name)).map(|(_, path)| path).collect()
+    }
+
+    /// False once the linker that goes with these flags has refused a linker script.
+    pub fn links_with_script(&self) -> bool {
+        !self.folder.join("no-linker-script").exists()
+    }
+
+    pub fn stop_linking_with_script(&self) -> io::Result<()> {
+        write_atomically(&self.folder.join("no-linker-script"), b"", false)
     }
 
     /// Whether a dependency with this closure of versions and features has been published.
@@ -62,35 +91,20 @@ impl Pool {
 
     /// Makes other builds that need `package` wait for this one, rather than compile it too.
     pub async fn claim(&self, package: &str) -> io::Result<File> {
-        files::lock(&self.0.join("claims").join(package)).await
+        files::lock(&self.folder.join("claims").join(package)).await
     }
 
     fn marker(&self, closure: Digest) -> PathBuf {
-        self.0.join("complete").join(closure.short())
+        self.folder.join("complete").join(closure.short())
     }
 }
 
-/// Units are named `PACKAGE-HASH`.
-fn hash_if_among<'a>(unit: &'a str, packages: &BTreeSet<String>) -> Option<&'a str> {
-    let (package, hash) = unit.rsplit_once('-')?;
-    packages.contains(package).then_some(hash)
-}
-
-fn is_finished(output: &Path, unit: &str) -> bool {
-    let fingerprint = entries(&output.join(".fingerprint").join(unit));
-    fingerprint.iter().any(|(name, _)| name.ends_with(".json"))
-}
-
-fn copy_unit(from: &Path, to: &Path, hash: &str) -> io::Result<()> {
-    for part in PARTS {
-        fs::create_dir_all(to.join(part))?;
-        for (name, path) in entries(&from.join(part)) {
-            if name.contains(hash) {
-                let target = to.join(part).join(name);
-                files::remove(&target)?;
-                copy(&path, &target, true)?;
-            }
-        }
+fn copy_unit(unit: &Unit, from: &Path, to: &Path) -> io::Result<()> {
+    for part in unit.parts(from) {
+        let target = to.join(&part.path);
+        files::remove(&target)?;
+        fs::create_dir_all(target.parent().unwrap_or(to))?;
+        copy(&from.join(&part.path), &target, !part.is_scripts)?;
     }
     Ok(())
 }
@@ -106,7 +120,7 @@ fn copy(from: &Path, to: &Path, may_link: bool) -> io::Result<()> {
         fs::create_dir(to)?;
         for entry in fs::read_dir(from)? {
             let name = entry?.file_name();
-            copy(&from.join(&name), &to.join(&name), may_link && name != "out")?;
+            copy(&from.join(&name), &to.join(&name), may_link)?;
         }
         return Ok(());
     }

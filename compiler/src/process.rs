@@ -11,12 +11,15 @@ use tokio::process::{Child, Command};
 const PRIVATE: [&str; 5] =
     ["CONSUL_", "REPLUG_", "NOTIFY_SOCKET", "WATCHDOG_", "CREDENTIALS_DIRECTORY"];
 
+pub(crate) fn is_private(variable: &[u8]) -> bool {
+    PRIVATE.iter().any(|prefix| variable.starts_with(prefix.as_bytes()))
+}
+
 /// A command whose environment is this process's, without its secrets.
 pub fn command(program: impl AsRef<OsStr>) -> std::process::Command {
     let mut command = std::process::Command::new(program);
     for (name, _) in std::env::vars_os() {
-        let starts = |prefix: &&str| name.as_encoded_bytes().starts_with(prefix.as_bytes());
-        if PRIVATE.iter().any(starts) {
+        if is_private(name.as_encoded_bytes()) {
             command.env_remove(name);
         }
     }

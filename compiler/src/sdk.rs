@@ -4,6 +4,7 @@ use crate::write_atomically;
 use replug_watcher::Digest;
 use std::path::Path;
 use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
 const FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/sdk.rs"));
@@ -26,4 +27,18 @@ pub fn unpack(folder: &Path) -> io::Result<()> {
         }
     }
     Ok(())
+}
+
+pub(crate) fn is_unpacked(folder: &Path) -> bool {
+    FILES.iter().all(|(path, text)| {
+        folder.join(path).metadata().is_ok_and(|found| found.len() == text.len() as u64)
+    })
+}
+
+/// As [`unpack`], into a folder that is named for this very content. The files are dated back, so
+/// that what was compiled from them stays good if they are deleted and written again.
+pub(crate) fn unpack_for_builds(folder: &Path) -> io::Result<()> {
+    unpack(folder)?;
+    let long_ago = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000_000);
+    FILES.iter().try_for_each(|(path, _)| fs::File::open(folder.join(path))?.set_modified(long_ago))
 }

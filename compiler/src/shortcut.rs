@@ -3,8 +3,7 @@
 //! Cargo takes a fifth of a rebuild to find out that nothing but the plugin's own code has changed.
 //! The snapshot already says so. Anything unexpected here is left to cargo.
 
-use crate::cargo::Compiled;
-use crate::layout::Layout;
+use crate::cargo::{Cargo, Compiled};
 use crate::messages::Messages;
 use crate::{BuildError, process};
 use std::path::{Path, PathBuf};
@@ -35,17 +34,14 @@ impl Invocation {
     }
 
     /// `None` unless it gave a library, or errors that are plainly in the plugin's source.
-    pub async fn run(
-        &self,
-        root: &Path,
-        layout: &Layout<'_>,
-    ) -> Option<Result<Compiled, BuildError>> {
+    pub async fn run(&self, cargo: &Cargo<'_>) -> Option<Result<Compiled, BuildError>> {
         #[derive(serde::Deserialize)]
         struct Emitted {
             artifact: PathBuf,
             emit: String,
         }
-        let mut command = process::command(&self.program);
+        let (layout, root) = (cargo.layout, Path::new(&cargo.layout.places.cargo_root));
+        let mut command = cargo.environment(&self.program);
         command.args(&self.arguments).envs(self.environment.iter().cloned()).current_dir(root);
         let (mut messages, mut library) = (Messages::default(), None);
         let said = |line: &str| match (
@@ -61,9 +57,8 @@ impl Invocation {
         let status = process::run(command, |_| {}, said).await.ok()?;
         match messages.conclude(if status.success() { Ok(()) } else { Err(BuildError::new("")) }) {
             Ok(warnings) => Some(Ok(Compiled { library: library?, warnings, invocation: None })),
-            Err(error) => {
-                (!error.diagnostics.is_empty() && !error.suggests_damage()).then_some(Err(error))
-            }
+            Err(error) => (!error.diagnostics.is_empty() && !error.suggests_damage(cargo.root))
+                .then_some(Err(error)),
         }
     }
 }

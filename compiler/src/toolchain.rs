@@ -1,9 +1,12 @@
-//! Finds cargo and rustc, and tells one toolchain from another.
+//! Chooses cargo and rustc, and tells one toolchain from another. It never installs one.
 
 use crate::{BuildError, process, write_atomically};
-use replug_watcher::Digest;
+use replug_watcher::project::Project;
+use replug_watcher::{Digest, Snapshot, package, paths, text};
+use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{env, fs};
@@ -13,89 +16,213 @@ use tokio::sync::Mutex;
 const FAILURE_STANDS: Duration = Duration::from_millis(500);
 
 pub(crate) struct Toolchain {
-    /// Covers the compiler's version and the flags in the environment.
+    /// Covers the compiler's version.
     pub id: Digest,
     pub cargo: PathBuf,
     pub rustc: PathBuf,
-    installed: Option<(u64, i64)>,
+    /// Where the standard library is.
+    pub sysroot: PathBuf,
+    /// The first line of its version.
+    pub name: String,
+    /// False if another was asked for, and there is no rustup to choose it with.
+    pub is_as_requested: bool,
+    /// The files whose change would make this the wrong answer.
+    stamps: Vec<(PathBuf, Option<Stamp>)>,
+}
+
+type Stamp = (u64, i64, i64);
+
+/// What a project's toolchain file asks for.
+pub(crate) struct Requested {
+    /// As rustup names it, or an absolute path.
+    pub channel: String,
+    /// The file, as a person would name it.
+    pub file: String,
+}
+
+impl Requested {
+    pub fn by(snapshot: &Snapshot) -> Result<Option<Self>, BuildError> {
+        let project = Project::of(snapshot).map_err(BuildError::new)?;
+        let Some(path) = project.and_then(|project| project.toolchain) else { return Ok(None) };
+        let bytes = snapshot.file(&path).expect("a project has the files that it names").bytes();
+        let file = paths::show(snapshot.origin(), &path);
+        // The older form is the name alone.
+        let line = text::decode(bytes).ok().map(|text| text.trim().to_owned());
+        let channel = match line.filter(|line| !path.ends_with(".toml") && !line.contains('\n')) {
+            Some(line) => line,
+            None => {
+                let parsed = package::parse(&path, bytes);
+                let table = parsed.map_err(|e| BuildError::unreadable(snapshot.origin(), e))?;
+                let field = |key| table.get("toolchain")?.get(key)?.as_str();
+                let Some(channel) = field("channel").or(field("path")) else { return Ok(None) };
+                channel.trim().to_owned()
+            }
+        };
+        if !channel.starts_with(|first: char| first.is_ascii_alphanumeric() || first == '/') {
+            return Err(BuildError::new(format!(
+                "{file}: {channel:?} is no toolchain: write one such as channel = \"stable\""
+            )));
+        }
+        Ok(Some(Self { channel, file }))
+    }
 }
 
 type Probe = (Instant, Result<Arc<Toolchain>, BuildError>);
 
 pub(crate) struct Toolchains {
     cache: PathBuf,
-    latest: Mutex<Option<Probe>>,
+    /// By the channel and the file that asks for it. The default has neither.
+    latest: Mutex<HashMap<Option<(String, String)>, Probe>>,
 }
 
 impl Toolchains {
     pub fn new(cache: &Path) -> Self {
-        Self { cache: cache.to_owned(), latest: Mutex::new(None) }
+        Self { cache: cache.to_owned(), latest: Mutex::default() }
     }
 
-    /// The installed toolchain. It is probed again after an upgrade.
-    pub async fn current(&self) -> Result<Arc<Toolchain>, BuildError> {
+    /// The toolchain to build with. It is probed again after an upgrade or a change of default.
+    pub async fn current(&self, asked: Option<&Requested>) -> Result<Arc<Toolchain>, BuildError> {
         let mut latest = self.latest.lock().await;
         let stands = |(when, found): &&Probe| match found {
-            Ok(toolchain) => toolchain.installed == installed(&toolchain.rustc),
+            Ok(toolchain) => toolchain.stamps.iter().all(|(path, then)| stamp(path) == *then),
             Err(_) => when.elapsed() < FAILURE_STANDS,
         };
-        if let Some((_, found)) = latest.as_ref().filter(stands) {
+        let key = asked.map(|asked| (asked.channel.clone(), asked.file.clone()));
+        if let Some((_, found)) = latest.get(&key).filter(stands) {
             return found.clone();
         }
-        let found = self.probe().await.map(Arc::new);
-        *latest = Some((Instant::now(), found.clone()));
+        let found = self.probe(asked).await.map(Arc::new);
+        latest.insert(key, (Instant::now(), found.clone()));
         found
     }
 
-    /// The installed toolchain's id, or without one, that of the last to use this cache.
-    pub async fn last_known(&self) -> Option<Digest> {
-        match self.current().await {
+    /// The toolchain's id, or if it is not installed, that of the last one to use this cache.
+    pub async fn last_known(&self, asked: Option<&Requested>) -> Option<Digest> {
+        match self.current(asked).await {
             Ok(toolchain) => Some(toolchain.id),
-            Err(_) => Some(id(&fs::read_to_string(self.cache.join("toolchain")).ok()?)),
+            Err(_) => Some(Digest::of(fs::read(self.record(asked)).ok()?)),
         }
     }
 
-    async fn probe(&self) -> Result<Toolchain, BuildError> {
-        let (mut cargo, mut rustc) = (find("cargo")?, find("rustc")?);
-        // rustup's proxies add their own start to every invocation, so go past them.
-        let rustup = installed(&cargo.with_file_name("rustup"));
-        if rustup.is_some() && installed(&cargo) == rustup && installed(&rustc) == rustup {
-            let sysroot = self.ask(&rustc, "--print=sysroot").await?;
-            let bin = Path::new(sysroot.trim()).join("bin");
-            if bin.join("cargo").exists() {
-                (cargo, rustc) = (bin.join("cargo"), bin.join("rustc"));
+    fn record(&self, asked: Option<&Requested>) -> PathBuf {
+        match asked {
+            Some(asked) => {
+                self.cache.join(format!("toolchain-{}", Digest::of(&asked.channel).short()))
             }
+            None => self.cache.join("toolchain"),
         }
-        let version = self.ask(&rustc, "-vV").await?;
-        let record = self.cache.join("toolchain");
-        if !fs::read_to_string(&record).is_ok_and(|known| known == version) {
-            // Cached plugins must start on a full disk too; only a start without rustc needs this.
-            let _ = write_atomically(&record, version.as_bytes(), false);
-        }
-        Ok(Toolchain { id: id(&version), installed: installed(&rustc), cargo, rustc })
     }
 
-    async fn ask(&self, rustc: &Path, question: &str) -> Result<String, BuildError> {
-        let mut command = tokio::process::Command::from(process::command(rustc));
-        let output = command.arg(question).current_dir(&self.cache).kill_on_drop(true).output();
-        let cause = match output.await {
+    async fn probe(&self, asked: Option<&Requested>) -> Result<Toolchain, BuildError> {
+        let mut stamps = Vec::from_iter(rustup_files().into_iter().map(with_stamp));
+        let (mut cargo, mut rustc) = (find("cargo")?, find("rustc")?);
+        stamps.push(with_stamp(rustc.clone()));
+        let (is_proxy, rustup) = (is_proxy(&cargo) && is_proxy(&rustc), find("rustup").ok());
+        let chosen = match (asked, &rustup) {
+            (Some(asked), Some(rustup)) => Some(self.choose(asked, rustup, &rustc).await?),
+            _ => None,
+        };
+        let is_chosen = chosen.is_some();
+        let sysroot = match chosen {
+            Some(sysroot) => sysroot,
+            None => self.sysroot(process::command(&rustc)).await?,
+        };
+        // rustup's proxies add their own start to every invocation, so go past them.
+        if is_chosen || (is_proxy && sysroot.join("bin/cargo").exists()) {
+            rustc = sysroot.join("bin/rustc");
+            cargo = Some(sysroot.join("bin/cargo")).filter(|own| own.exists()).unwrap_or(cargo);
+        }
+        stamps.push(with_stamp(sysroot.join("bin/rustc")));
+        let version = self.ask(process::command(&rustc), "-vV").await?;
+        if !fs::read_to_string(self.record(asked)).is_ok_and(|known| known == version) {
+            // Cached plugins must start on a full disk too; only a start without rustc needs this.
+            let _ = write_atomically(&self.record(asked), version.as_bytes(), false);
+        }
+        Ok(Toolchain {
+            id: Digest::of(&version),
+            name: version.lines().next().unwrap_or_default().to_owned(),
+            is_as_requested: is_chosen
+                || asked.is_none_or(|one| is_release(&version, &one.channel)),
+            cargo,
+            rustc,
+            sysroot,
+            stamps,
+        })
+    }
+
+    /// The sysroot of the toolchain that a project asks for. The default will do if it is that
+    /// very release under another name.
+    async fn choose(
+        &self,
+        Requested { channel, file }: &Requested,
+        rustup: &Path,
+        default: &Path,
+    ) -> Result<PathBuf, BuildError> {
+        // Unlike the proxies, `rustup run` installs nothing unless it is told to.
+        let mut command = process::command(rustup);
+        command.args(["run", channel, "rustc"]);
+        if let Ok(sysroot) = self.sysroot(command).await {
+            return Ok(sysroot);
+        }
+        let version = self.ask(process::command(default), "-vV").await;
+        if version.is_ok_and(|version| is_release(&version, channel)) {
+            return self.sysroot(process::command(default)).await;
+        }
+        Err(BuildError::transient(format!(
+            "{file} asks for the toolchain {channel}, which is not installed: run `rustup \
+             toolchain install {channel}` as the user that builds, or change that file"
+        )))
+    }
+
+    async fn sysroot(&self, rustc: Command) -> Result<PathBuf, BuildError> {
+        Ok(self.ask(rustc, "--print=sysroot").await?.trim().into())
+    }
+
+    async fn ask(&self, rustc: Command, question: &str) -> Result<String, BuildError> {
+        let program = rustc.get_program().to_string_lossy().into_owned();
+        let mut command = tokio::process::Command::from(rustc);
+        command.arg(question).env("RUSTUP_AUTO_INSTALL", "0").current_dir(&self.cache);
+        let cause = match command.kill_on_drop(true).output().await {
             Ok(output) if output.status.success() => {
                 return Ok(String::from_utf8_lossy(&output.stdout).into_owned());
             }
             Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),
             Err(error) => error.to_string(),
         };
-        Err(BuildError::passing(format!("{} does not run: {cause}", rustc.display())))
+        Err(BuildError::transient(format!("{program} does not run: {cause}")))
     }
 }
 
-fn id(version: &str) -> Digest {
-    let flags = ["RUSTFLAGS", "CARGO_ENCODED_RUSTFLAGS", "CARGO_BUILD_RUSTFLAGS"].map(env::var_os);
-    Digest::of(format!("{version} {flags:?}"))
+/// Whether the output of `rustc -vV` is that of a channel such as `1.95` or `1.95.0`.
+fn is_release(version: &str, channel: &str) -> bool {
+    let release = version.lines().find_map(|line| line.strip_prefix("release: "));
+    release.is_some_and(|release| {
+        let minor = release.rsplit_once('.').map(|(minor, _)| minor);
+        !release.contains('-')
+            && (release == channel || minor == Some(channel) || channel == "stable")
+    })
 }
 
-fn installed(program: &Path) -> Option<(u64, i64)> {
-    program.metadata().ok().map(|file| (file.ino(), file.ctime()))
+/// rustup changes these with the default toolchain, and when one is added or removed.
+fn rustup_files() -> Vec<PathBuf> {
+    let named = env::var_os("RUSTUP_HOME").map(PathBuf::from);
+    let home = named.or_else(|| Some(env::home_dir()?.join(".rustup")));
+    home.iter().flat_map(|home| [home.join("settings.toml"), home.join("toolchains")]).collect()
+}
+
+/// Whether `program` is rustup under another name.
+fn is_proxy(program: &Path) -> bool {
+    let Ok(program) = program.canonicalize() else { return false };
+    stamp(&program).is_some() && stamp(&program) == stamp(&program.with_file_name("rustup"))
+}
+
+fn stamp(path: &Path) -> Option<Stamp> {
+    path.metadata().ok().map(|file| (file.ino(), file.ctime(), file.ctime_nsec()))
+}
+
+fn with_stamp(path: PathBuf) -> (PathBuf, Option<Stamp>) {
+    let stamp = stamp(&path);
+    (path, stamp)
 }
 
 fn find(program: &str) -> Result<PathBuf, BuildError> {
@@ -103,7 +230,7 @@ fn find(program: &str) -> Result<PathBuf, BuildError> {
     let candidates = env::split_paths(&path).map(|folder| folder.join(program));
     let mut candidates = candidates.filter_map(|file| std::path::absolute(file).ok());
     candidates.find(|file| file.is_file()).ok_or_else(|| {
-        BuildError::passing(format!(
+        BuildError::transient(format!(
             "{program} is not on the PATH: install Rust 1.89 or later with rustup, or add the \
              folder that holds {program} to the PATH"
         ))

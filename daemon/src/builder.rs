@@ -8,8 +8,8 @@ use crate::store::Store;
 use crate::supervisor::{Callbacks, Jobs, Observer, Supervisor};
 use crate::{Call, CallError, Executables, Next};
 use crate::{
-    Directory, Isolation, Limits, Manifest, Name, Overrides, Plugin, Replug, Snapshot, Source,
-    StartError, TrustedKey,
+    Directory, Isolation, Limits, Manifest, Name, Overrides, Plugin, Profile, Replug, Snapshot,
+    Source, StartError, TrustedKey,
 };
 use replug_compiler::Compiler;
 use serde_json::Value;
@@ -77,6 +77,12 @@ impl Builder {
     /// Chooses where plugins run. The default is in-process.
     pub fn isolation(mut self, isolation: Isolation) -> Self {
         self.policy.isolation = isolation;
+        self
+    }
+
+    /// Chooses how plugins are built. The default is optimised.
+    pub fn profile(mut self, profile: Profile) -> Self {
+        self.policy.profile = profile;
         self
     }
 

@@ -2,9 +2,10 @@
 
 use crate::board::Board;
 use crate::registry::{Collector, Context, Registry};
-use crate::supervisor::Message;
+use crate::supervisor::{Message, Reload};
 use crate::{Builder, CallError, ErrorCode, Events, Plugin, StartError, plugin};
 use crate::{Messages, Response, Selection, fan_out};
+use replug_compiler::Reuse;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
@@ -160,8 +161,32 @@ impl Replug {
 
     /// As [`reload`](Self::reload).
     pub async fn reload_async(&self, plugin: &str, reset_state: bool) -> Result<Plugin, CallError> {
+        self.request_reload(plugin, reset_state, Reuse::Cache).await
+    }
+
+    /// As [`reload`](Self::reload), but compiles the plugin and its dependencies again, whatever
+    /// the cache holds.
+    pub fn rebuild(&self, plugin: &str, reset_state: bool) -> Result<Plugin, CallError> {
+        pollster::block_on(self.rebuild_async(plugin, reset_state))
+    }
+
+    /// As [`rebuild`](Self::rebuild).
+    pub async fn rebuild_async(
+        &self,
+        plugin: &str,
+        reset_state: bool,
+    ) -> Result<Plugin, CallError> {
+        self.request_reload(plugin, reset_state, Reuse::Nothing).await
+    }
+
+    async fn request_reload(
+        &self,
+        plugin: &str,
+        reset_state: bool,
+        reuse: Reuse,
+    ) -> Result<Plugin, CallError> {
         let (reply, reloaded) = oneshot::channel();
-        self.send(Message::Reload { name: plugin.to_owned(), reset_state, reply });
+        self.send(Message::Reload(Reload { name: plugin.to_owned(), reset_state, reuse, reply }));
         reloaded.await.map_err(|_| CallError::new(ErrorCode::Unavailable, "replug is stopping"))?
     }
 

@@ -60,7 +60,7 @@ pub use limits::{Isolation, Limits};
 pub use plugin::Plugin;
 pub use policy::Overrides;
 pub use registry::{Message, Messages};
-pub use replug_compiler::Diagnostic;
+pub use replug_compiler::{Diagnostic, Profile};
 #[cfg(feature = "consul")]
 pub use replug_watcher::consul::{Consul, ConsulError};
 pub use replug_watcher::{

@@ -17,6 +17,8 @@ pub struct Plugin {
     pub(crate) source: Option<Snapshot>,
     /// The newest source, where that has failed.
     pub(crate) failed: Option<Snapshot>,
+    /// The digest of the source that it serves only part of, as a pin or a signature covers no more.
+    pub(crate) stands_for: Option<crate::Digest>,
     /// Its name in its source.
     pub(crate) place: Option<Arc<str>>,
     pub(crate) slot: Arc<Slot>,

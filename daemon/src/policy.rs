@@ -1,7 +1,7 @@
 //! The rules that can change while replug runs: what is trusted, and how each plugin is run.
 
 use crate::trust::Trust;
-use crate::{Executables, Isolation, Name};
+use crate::{Executables, Isolation, Name, Profile};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ pub(crate) struct Policy {
     /// Where the manifest was read from, to be watched.
     pub manifest_file: Option<PathBuf>,
     pub isolation: Isolation,
+    pub profile: Profile,
     pub call_timeout: Duration,
     pub overrides: BTreeMap<Name, Overrides>,
     /// The rules of each source of executables, by its id.
@@ -25,6 +26,8 @@ pub(crate) struct Policy {
 pub struct Overrides {
     /// Where it runs.
     pub isolation: Option<Isolation>,
+    /// How it is built.
+    pub profile: Option<Profile>,
     /// The longest that one of its calls may take.
     pub call_timeout: Option<Duration>,
     /// The most bytes that its worker may allocate. Needs process isolation.
@@ -39,6 +42,7 @@ pub struct Overrides {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Placement {
     pub isolation: Isolation,
+    pub profile: Profile,
     pub call_timeout: Duration,
     pub max_memory: Option<u64>,
     pub env: BTreeMap<String, String>,
@@ -53,6 +57,7 @@ impl Policy {
         let own = self.overrides.get(name).cloned().unwrap_or_default();
         Placement {
             isolation: own.isolation.unwrap_or(self.isolation),
+            profile: own.profile.unwrap_or(self.profile),
             call_timeout: own.call_timeout.unwrap_or(self.call_timeout),
             max_memory: own.max_memory,
             env: own.env,

@@ -9,7 +9,7 @@
 
 use crate::{Digest, Name, Snapshot, StartError};
 use replug_compiler::write_atomically;
-use replug_watcher::{SourceLimits, bundle};
+use replug_watcher::{OWN_FOLDER_MARK, SourceLimits, bundle};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -61,6 +61,8 @@ impl Store {
         DirBuilder::new().recursive(true).mode(0o700).create(&versions).map_err(unusable)?;
         let lock = lock(&folder.join("lock")).map_err(unusable)?;
         check_format(&folder.join("format")).map_err(unusable)?;
+        // It may lie within a source. A full disk must not prevent a start.
+        let _ = File::create_new(folder.join(OWN_FOLDER_MARK));
         // What a killed daemon left.
         let _ = fs::remove_dir_all(folder.join(SCRATCH));
         let mut last_good = BTreeMap::new();

@@ -3,6 +3,7 @@
 //! Format 1 is the line `replug-bundle 1`, one line of JSON that lists the files with their sizes
 //! and holds what travels beside them, and then each file's bytes in that order.
 
+use crate::snapshot::CoreDifference;
 use crate::{Digest, File, Kind, Snapshot, SourceLimits};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -20,6 +21,8 @@ struct Header {
     lock: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     signature: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    core: Option<CoreDifference>,
 }
 
 /// The bytes for `snapshot`. Equal snapshots give equal bytes.
@@ -32,6 +35,7 @@ pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
         files: sizes.collect(),
         lock: snapshot.lock().map(String::from),
         signature: snapshot.signature().map(String::from),
+        core: Some(snapshot.core_difference().clone()).filter(|core| *core != Default::default()),
     };
     let header = serde_json::to_string(&header).expect("a header is plain data");
     let mut bytes = format!("{MAGIC}{FORMAT}\n{header}\n").into_bytes();
@@ -63,7 +67,10 @@ pub fn decode(bytes: &[u8], limits: SourceLimits) -> Result<Snapshot, String> {
     if !rest.is_empty() || snapshot.digest() != header.digest {
         return Err(damaged("its content does not match its digest"));
     }
-    Ok(snapshot.with_lock(header.lock.as_deref()).with_signature(header.signature.as_deref()))
+    Ok(snapshot
+        .with_core(header.core.unwrap_or_default())
+        .with_lock(header.lock.as_deref())
+        .with_signature(header.signature.as_deref()))
 }
 
 #[cfg(test)]

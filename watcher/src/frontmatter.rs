@@ -38,7 +38,11 @@ pub fn split(text: &str) -> Result<Parts, Malformed> {
         let message = format!("frontmatter opens with `{dashes}` alone on its line");
         return Err(malformed(message));
     }
-    let Some((close, _)) = numbered.find(|(_, line)| line.trim() == dashes) else {
+    // As for cargo, an indented fence is part of the manifest. It closes only where no other does.
+    let is_flush = |(_, line): &(usize, &&str)| line.trim_end() == dashes;
+    let is_indented = |(_, line): &(usize, &&str)| line.trim() == dashes;
+    let Some((close, _)) = numbered.clone().find(is_flush).or_else(|| numbered.find(is_indented))
+    else {
         let message = format!("this frontmatter never ends: add a line with `{dashes}` after it");
         return Err(malformed(message));
     };
@@ -59,6 +63,8 @@ mod tests {
             ("#![allow(x)]\n---\n", "", "#![allow(x)]\n---\n"),
             ("---\na=1\n---\nfn", "\na=1\n", "\n\n\nfn"),
             ("#!/bin/x\r\n\r\n--- cargo\r\na=1\r\n--- \r\nfn", "\n\n\na=1\r\n", "\n\n\n\n\nfn"),
+            ("---\na='''\n ---\n'''\n---\nfn", "\na='''\n ---\n'''\n", "\n\n\n\n\nfn"),
+            (" ---\n a=1\n ---\nfn", "\n a=1\n", "\n\n\nfn"),
             ("----\na='''\n---\n'''\n----", "\na='''\n---\n'''\n", "\n\n\n\n\n"),
         ] {
             let parts = split(text).unwrap();

@@ -1,6 +1,6 @@
 //! Files held in memory, as a tree to gather from and as a source of their own.
 
-use crate::gather::{self, Node, Tree};
+use crate::gather::{self, Node, Options, Purpose, Tree};
 use crate::{Feed, File, Listing, Source, Watching, paths};
 use std::collections::BTreeMap;
 use std::io;
@@ -61,11 +61,12 @@ pub(crate) fn list(mut files: Files, feed: &Feed, origin: &str) -> Listing {
         }));
         inside
     });
+    let options = Options { origin, limits: feed.limits(), purpose: Purpose::Library };
     for folder in feed.folders() {
         for name in children(&files, folder) {
             if gather::may_be_plugin(&name) {
                 let path = paths::join(folder, &name);
-                listing.extend(&gather::gather(&mut files, &path, origin, feed.limits()));
+                listing.extend(&gather::gather(&mut files, &path, options));
             }
         }
     }
@@ -104,6 +105,10 @@ impl Tree for Files {
 
     fn read(&mut self, path: &str, _most: u64) -> io::Result<File> {
         self.get(path).cloned().ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn locate(&mut self, folder: &str) -> String {
+        paths::join("/", folder)
     }
 }
 

@@ -9,6 +9,9 @@ const DEEPEST: usize = 48;
 /// The SDK's package name. A dependency on it always means the daemon's own copy.
 pub const SDK: &str = "replug-sdk";
 
+/// The two spellings of the table of dev-dependencies.
+pub const DEV_SECTIONS: [&str; 2] = ["dev-dependencies", "dev_dependencies"];
+
 /// A file that cannot be read as a manifest.
 #[derive(Debug, thiserror::Error)]
 #[error("{file}:{line}: {message}")]
@@ -64,6 +67,20 @@ fn too_deep(toml: &str) -> Option<usize> {
 /// Every dependency that building the library can need, as its key and its specification:
 /// normal and build dependencies for all targets, and patches.
 pub fn dependencies(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
+    listed(manifest, &["dependencies", "build-dependencies", "build_dependencies", "patch"])
+}
+
+/// The dev-dependencies for all targets.
+pub fn dev_dependencies(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
+    listed(manifest, &DEV_SECTIONS)
+}
+
+/// The entries of `[patch]` and `[replace]`.
+pub fn overrides(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
+    listed(manifest, &["patch", "replace"])
+}
+
+fn listed<'a>(manifest: &'a mut Table, sections: &[&str]) -> Vec<(&'a str, &'a mut Value)> {
     fn subtables(value: &mut Value) -> impl Iterator<Item = &mut Table> {
         let entries = value.as_table_mut().into_iter().flatten();
         entries.filter_map(|(_, inner)| inner.as_table_mut())
@@ -72,24 +89,43 @@ pub fn dependencies(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
     for (key, value) in manifest {
         let lists = match key.as_str() {
             "target" => {
-                found.extend(subtables(value).flat_map(dependencies));
+                found.extend(subtables(value).flat_map(|target| listed(target, sections)));
                 continue;
             }
+            other if !sections.contains(&other) => continue,
             "patch" => subtables(value).collect(),
-            "dependencies" | "build-dependencies" | "build_dependencies" => {
-                Vec::from_iter(value.as_table_mut())
-            }
-            _ => continue,
+            _ => Vec::from_iter(value.as_table_mut()),
         };
         found.extend(lists.into_iter().flatten().map(|(key, spec)| (key.as_str(), spec)));
     }
     found
 }
 
+/// The name of the package that a manifest describes.
+pub fn name(manifest: &Table) -> Option<&str> {
+    manifest.get("package")?.get("name")?.as_str()
+}
+
+/// The name of the package that a dependency, a patch or a replacement stands for.
+pub fn name_of<'a>(key: &'a str, specification: &'a Value) -> &'a str {
+    let unversioned = key.split([':', '@']).next().unwrap_or(key);
+    specification.get("package").and_then(Value::as_str).unwrap_or(unversioned)
+}
+
 /// Whether this dependency is the SDK, under any key.
 pub fn is_sdk(key: &str, specification: &Value) -> bool {
-    let package = specification.get("package").and_then(Value::as_str);
-    package.unwrap_or(key).replace('_', "-") == SDK
+    name_of(key, specification).replace('_', "-") == SDK
+}
+
+/// Where the build script of the manifest at `path` is, if that file exists.
+pub fn build_script(path: &str, manifest: &Table) -> Option<String> {
+    let script = match manifest.get("package").and_then(|package| package.get("build")) {
+        _ if path.ends_with(".rs") => return None,
+        Some(Value::Boolean(false)) => return None,
+        Some(Value::String(script)) => script,
+        _ => "build.rs",
+    };
+    Some(crate::paths::join(crate::paths::folder_of(path), script))
 }
 
 /// Whether this field or dependency is written `workspace = true`.
@@ -97,7 +133,17 @@ pub fn is_inherited(value: &Value) -> bool {
     value.get("workspace") == Some(&Value::Boolean(true))
 }
 
-/// Whether the manifest takes anything from a workspace.
+/// Whether the manifest takes its lints from a workspace.
+pub fn inherits_lints(manifest: &Table) -> bool {
+    manifest.get("lints").is_some_and(is_inherited)
+}
+
+/// The folder of the workspace that the package in `folder` says that it belongs to.
+pub(crate) fn named_workspace(folder: &str, manifest: &Table) -> Option<String> {
+    Some(crate::paths::join(folder, manifest.get("package")?.get("workspace")?.as_str()?))
+}
+
+/// Whether the manifest takes a field or a dependency from a workspace.
 pub fn inherits(manifest: &mut Table) -> bool {
     let fields = manifest.get("package").and_then(Value::as_table);
     fields.is_some_and(|fields| fields.values().any(is_inherited))
@@ -106,9 +152,8 @@ pub fn inherits(manifest: &mut Table) -> bool {
 
 /// The folders where the workspace of the package in `folder` may be, nearest first.
 pub fn workspace_candidates(folder: &str, manifest: &Table) -> Vec<String> {
-    let named = manifest.get("package").and_then(|p| p.get("workspace"));
-    if let Some(path) = named.and_then(Value::as_str) {
-        return vec![crate::paths::join(folder, path)];
+    if let Some(root) = named_workspace(folder, manifest) {
+        return vec![root];
     }
     let parent = |folder: &String| Some(crate::paths::join(folder, ".."));
     std::iter::successors(Some(folder.to_owned()), parent).take(16).collect()

@@ -54,6 +54,49 @@ pub fn parents(path: &str) -> usize {
     path.split('/').take_while(|part| *part == "..").count()
 }
 
+/// Whether `path` is `folder`, or lies in it.
+pub fn is_within(path: &str, folder: &str) -> bool {
+    if folder.is_empty() {
+        return parents(path) == 0 && !path.starts_with('/');
+    }
+    path.strip_prefix(folder).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+/// The path that leads from `folder` to `target`. Both start at one place, and have no `..`.
+pub fn relative(folder: &str, target: &str) -> String {
+    let (from, to) = (parts(folder), parts(target));
+    let common = from.iter().zip(&to).take_while(|(one, other)| one == other).count();
+    let up = std::iter::repeat_n("..", from.len() - common);
+    Vec::from_iter(up.chain(to[common..].iter().copied())).join("/")
+}
+
+/// `folder` and each folder above it, nearest first. `top` is the absolute path of the source's top.
+pub(crate) fn ancestors(top: &str, folder: &str) -> Vec<String> {
+    let count = parts(&join(top, folder)).len().min(MOST_PARENTS) + 1;
+    let parent = |folder: &String| Some(join(folder, ".."));
+    std::iter::successors(Some(folder.to_owned()), parent).take(count).collect()
+}
+
+/// The last `count` parts of `path`.
+pub(crate) fn last_parts(path: &str, count: usize) -> String {
+    let parts = parts(path);
+    let usable = parts.iter().rev().take(count).take_while(|part| is_valid(part)).count();
+    parts[parts.len() - usable..].join("/")
+}
+
+fn parts(path: &str) -> Vec<&str> {
+    path.split('/').filter(|part| !part.is_empty()).collect()
+}
+
+/// How to name `path` to a person, given the snapshot's origin.
+pub fn show(origin: &str, path: &str) -> String {
+    if path.starts_with('/') || path.starts_with("..") {
+        join(origin, path)
+    } else {
+        format!("{origin}{path}")
+    }
+}
+
 /// Whether `path` may name a file in a snapshot. Control characters and `\` are out because they
 /// would make a digest listing ambiguous.
 pub fn is_valid(path: &str) -> bool {

@@ -1,8 +1,9 @@
 //! One version of one plugin's source: all its files, in memory, named by their content.
 
-use crate::{Digest, paths};
+use crate::gather::ignore;
+use crate::{Digest, paths, project};
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// Every file that a plugin is built from, as it was at one moment. Cheap to clone.
@@ -16,6 +17,19 @@ pub struct Snapshot {
     lock: Option<Arc<str>>,
     signature: Option<Arc<str>>,
     revision: Digest,
+    core: Arc<CoreDifference>,
+}
+
+/// How a snapshot differs from its core: the plugin's own files and its path dependencies, with
+/// nothing of the project around them. replug 0.1 pinned and signed the core, and those stay valid.
+///
+/// No digest covers this, and none needs to: a wrong one yields a core that nobody vouches for.
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct CoreDifference {
+    /// The snapshot's files that the core lacks.
+    pub added: BTreeSet<String>,
+    /// The digests of files that replug 0.1 counted in, though no build has a use for them.
+    pub omitted: BTreeMap<String, Digest>,
 }
 
 /// The form of a plugin's source.
@@ -87,7 +101,7 @@ impl Snapshot {
         };
         let digest = match files.len() {
             1 if kind != Kind::Crate => lone.digest,
-            _ => Digest::of(listing(&files)),
+            _ => Digest::of(listing(digests(&files))),
         };
         let (entry, files) = (entry.into(), Arc::new(files));
         Ok(Self {
@@ -99,6 +113,7 @@ impl Snapshot {
             lock: None,
             signature: None,
             revision: digest,
+            core: Arc::default(),
         }
         .with_lock(None))
     }
@@ -198,15 +213,72 @@ impl Snapshot {
     /// `lock SHA256` extends to any lock file.
     #[doc(hidden)]
     pub fn signed_content(&self) -> Cow<'_, [u8]> {
-        match &self.lock {
-            Some(lock) => format!("{}lock {}\n", listing(&self.files), Digest::of(&**lock))
-                .into_bytes()
-                .into(),
-            None if self.files.len() == 1 && self.kind != Kind::Crate => {
-                self.main_file().1.bytes().into()
-            }
-            None => listing(&self.files).into_bytes().into(),
+        if self.lock.is_none() && self.files.len() == 1 && self.kind != Kind::Crate {
+            return self.main_file().1.bytes().into();
         }
+        self.with_lock_line(listing(digests(&self.files))).into()
+    }
+
+    fn with_lock_line(&self, mut listing: String) -> Vec<u8> {
+        if let Some(lock) = &self.lock {
+            listing.push_str(&format!("lock {}\n", Digest::of(&**lock)));
+        }
+        listing.into_bytes()
+    }
+
+    pub(crate) fn core_difference(&self) -> &CoreDifference {
+        &self.core
+    }
+
+    pub(crate) fn with_core(mut self, core: CoreDifference) -> Self {
+        self.core = Arc::new(core);
+        self
+    }
+
+    /// The plugin's own files and its path dependencies, without the project around them.
+    #[doc(hidden)]
+    pub fn core(&self) -> Self {
+        let mut files = BTreeMap::clone(&self.files);
+        let main = main_file(self.kind, &self.entry);
+        files.retain(|path, _| {
+            *path == main || !(path == project::FILE || self.core.added.contains(path))
+        });
+        Self::new(self.kind, &self.entry, files)
+            .expect("it has the main file, and only valid paths")
+            .with_core(CoreDifference {
+                added: BTreeSet::new(),
+                omitted: self.core.omitted.clone(),
+            })
+            .with_origin(&self.origin)
+            .with_lock(self.lock())
+            .with_signature(self.signature())
+    }
+
+    /// As [`signed_content`](Self::signed_content), with the files that a core omits. Only those
+    /// that cannot change a build count, so that nobody can take another out of a signed plugin.
+    #[doc(hidden)]
+    pub fn signed_content_with_omitted(&self) -> Option<Vec<u8>> {
+        let own_lock = format!("{}/Cargo.lock", self.entry);
+        let is_harmless = |path: &str| {
+            let is_unused_lock = paths::file_name(path) == "Cargo.lock" && path != own_lock;
+            paths::is_valid(path) && (ignore::is_leftover(path) || is_unused_lock)
+        };
+        let omitted = &self.core.omitted;
+        if omitted.is_empty() || !omitted.keys().all(|path| is_harmless(path)) {
+            return None;
+        }
+        let omitted = omitted.iter().map(|(path, digest)| (path, *digest));
+        // A file that is there is listed as it is, whatever is claimed of it.
+        let all = BTreeMap::from_iter(omitted.chain(digests(&self.files)));
+        Some(self.with_lock_line(listing(all.into_iter())))
+    }
+
+    /// The paths of the files that differ from those of `other`.
+    #[doc(hidden)]
+    pub fn changes_since(&self, other: &Self) -> BTreeSet<String> {
+        let digest = |snapshot: &Self, path: &str| snapshot.file(path).map(File::digest);
+        let paths = self.files.keys().chain(other.files.keys());
+        paths.filter(|path| digest(self, path) != digest(other, path)).cloned().collect()
     }
 
     /// The entry without its extension: the plugin's name, unless a manifest gives another.
@@ -232,7 +304,10 @@ fn main_file(kind: Kind, entry: &str) -> String {
     }
 }
 
-fn listing(files: &BTreeMap<String, File>) -> String {
-    let line = |(path, file): (&String, &File)| format!("{}  {path}\n", file.digest);
-    files.iter().map(line).collect()
+fn digests(files: &BTreeMap<String, File>) -> impl Iterator<Item = (&String, Digest)> {
+    files.iter().map(|(path, file)| (path, file.digest))
+}
+
+fn listing<'a>(files: impl Iterator<Item = (&'a String, Digest)>) -> String {
+    files.map(|(path, digest)| format!("{digest}  {path}\n")).collect()
 }

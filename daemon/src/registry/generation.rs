@@ -21,6 +21,8 @@ pub(crate) struct Program {
     snapshot: Snapshot,
     library: Vec<u8>,
     pub metadata: Metadata,
+    /// How its build differs from cargo's.
+    pub notices: Vec<String>,
     /// Keeps the artifact in the cache, for the next start of the daemon.
     pin: Option<File>,
 }
@@ -32,10 +34,12 @@ impl Program {
             snapshot: snapshot.clone(),
             library: Vec::new(),
             metadata: Metadata::default(),
+            notices: Vec::new(),
             pin: None,
         };
         if let Some(artifact) = artifact {
             program.metadata = Metadata::parse(artifact.metadata())?;
+            program.notices = artifact.notices.clone();
             (program.library, program.pin) = (artifact.bytes().to_vec(), artifact.take_pin());
         }
         Ok(program)
@@ -75,7 +79,7 @@ impl Generation {
         program: Program,
         placement: Placement,
     ) -> Result<Arc<Self>, Failure> {
-        let Program { snapshot, library, metadata, pin } = program;
+        let Program { snapshot, library, metadata, pin, .. } = program;
         let limits = slot.environment.limits;
         let link = Arc::new(Link {
             slot: slot.clone(),

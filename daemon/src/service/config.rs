@@ -131,9 +131,11 @@ fn plugin(table: &DeTable<'_>) -> Result<Overrides, Mistake> {
             _ => own = set_default(own, key, value, Path::new(""), &["env", "settings"])?,
         }
     }
-    let OverrideOptions { isolation, call_timeout, max_memory } = resolve(own, Vec::new())?;
+    let OverrideOptions { isolation, profile, call_timeout, max_memory } =
+        resolve(own, Vec::new())?;
     Ok(Overrides {
         isolation: isolation.map(Into::into),
+        profile: profile.map(Into::into),
         call_timeout: call_timeout.map(Into::into),
         max_memory: max_memory.map(Into::into),
         env,

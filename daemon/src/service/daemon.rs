@@ -61,6 +61,7 @@ impl Rules {
             trust,
             manifest_file: options.manifest.clone(),
             isolation: options.isolation.map_or(Isolation::Process, Into::into),
+            profile: options.profile.map(Into::into).unwrap_or_default(),
             call_timeout: options.limits.resolve().call_timeout,
             overrides,
             ..Policy::default()

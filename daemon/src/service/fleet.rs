@@ -102,6 +102,9 @@ pub fn judge(report: &NodeReport, name: &Name, wanted: Option<Digest>, index: u6
             (State::Failed, Some(error.clone()))
         }
         Some(_) if serving == wanted => (State::Current, None),
+        Some(PluginReport { stands_for: whole @ Some(_), error: None, .. }) if *whole == wanted => {
+            (State::Current, None)
+        }
         Some(PluginReport { source: Some(_), .. }) if wanted.is_none() => (State::Current, None),
         Some(PluginReport { source: Some(other), .. }) => {
             (State::Drift, Some(format!("it is shadowed by the one in {other}")))

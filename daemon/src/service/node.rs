@@ -37,6 +37,7 @@ pub fn report(
     let identity = NodeReport {
         node: options.node.clone().unwrap_or_else(host_name),
         instance: Digest::of(format!("{} {}", host_name(), data_dir.display())).short(),
+        project_format: replug_watcher::project::FORMAT,
         ..NodeReport::default()
     };
     let (reports, latest) = watch::channel(identity.clone());
@@ -66,6 +67,7 @@ fn describe(replug: &Replug, source: &str, mut report: NodeReport) -> NodeReport
         let entry = PluginReport {
             status: info.status.to_string(),
             serving: info.serving,
+            stands_for: plugin.stands_for,
             error: info.error.clone(),
             source: Some(info.source.clone()).filter(|own| !own.is_empty() && own != source),
             place: plugin.place.as_deref().filter(|place| **place != *info.name).map(String::from),

@@ -2,7 +2,7 @@
 
 use super::address::Address;
 use super::units::{Count, Size, Time};
-use crate::{Isolation, Limits};
+use crate::{Isolation, Limits, Profile};
 use clap::{Args, ValueEnum};
 use std::path::PathBuf;
 
@@ -44,6 +44,9 @@ pub struct RunOptions {
     /// Where plugins run [default: process]
     #[arg(long, env = "REPLUG_ISOLATION", ignore_case = true)]
     pub isolation: Option<IsolationName>,
+    /// How plugins are built [default: release]
+    #[arg(long, env = "REPLUG_PROFILE", ignore_case = true)]
+    pub profile: Option<ProfileName>,
     /// Poll the directories instead of waiting for file events
     #[arg(long, env = "REPLUG_POLL", num_args = 0..=1, require_equals = true, default_missing_value = "true",
           value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true, value_name = "BOOL")]
@@ -91,6 +94,7 @@ impl RunOptions {
     pub fn fixed_at_start(&self) -> Self {
         Self {
             isolation: None,
+            profile: None,
             log: None,
             manifest: None,
             trusted_keys: Vec::new(),
@@ -108,6 +112,8 @@ impl RunOptions {
 pub struct OverrideOptions {
     #[arg(long, ignore_case = true)]
     pub isolation: Option<IsolationName>,
+    #[arg(long, ignore_case = true)]
+    pub profile: Option<ProfileName>,
     #[arg(long, alias = "timeout")]
     pub call_timeout: Option<Time>,
     #[arg(long, alias = "memory")]
@@ -134,6 +140,24 @@ impl From<IsolationName> for Isolation {
         match name {
             IsolationName::Process => Self::Process,
             IsolationName::InProcess => Self::InProcess,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+pub enum ProfileName {
+    /// Optimised
+    Release,
+    /// With debug assertions, overflow checks and full debug information
+    #[value(alias = "debug")]
+    Dev,
+}
+
+impl From<ProfileName> for Profile {
+    fn from(name: ProfileName) -> Self {
+        match name {
+            ProfileName::Release => Self::Release,
+            ProfileName::Dev => Self::Dev,
         }
     }
 }

@@ -35,15 +35,18 @@ impl Supervisor {
     /// the last, or the same version from another place.
     pub(super) fn announce_offers_since(&mut self, before: &BTreeMap<Name, Offer>) {
         let changed = self.offers.iter().filter(|(name, offer)| {
-            before
-                .get(*name)
-                .is_some_and(|old| (old.digest(), &old.source) != (offer.digest(), &offer.source))
+            before.get(*name).is_some_and(|old| {
+                (old.digest(), old.stands_for(), &old.source)
+                    != (offer.digest(), offer.stands_for(), &offer.source)
+            })
         });
         let untold = changed.filter_map(|(name, offer)| {
-            let told = self.jobs.board.plugin(name)?.info;
+            let Plugin { info: told, stands_for, .. } = self.jobs.board.plugin(name)?;
             let change =
                 if told.status == Status::Skipped { Change::Skipped } else { Change::Status };
-            (told.digest != offer.digest() || told.source != *offer.source)
+            (told.digest != offer.digest()
+                || stands_for != offer.stands_for()
+                || told.source != *offer.source)
                 .then(|| (name.clone(), change))
         });
         for (name, change) in Vec::from_iter(untold) {
@@ -83,6 +86,7 @@ impl Supervisor {
         let old_place = || Some(&self.store.last_good().get(name)?.place);
         Plugin {
             place: self.offers.get(name).map(|offer| &offer.place).or_else(old_place).cloned(),
+            stands_for: self.offers.get(name).and_then(Offer::stands_for),
             failed: offer.and_then(|offer| offer.found.clone().ok()),
             info: Arc::new(info),
             source: serving.map(|serving| serving.snapshot.clone()),
@@ -102,7 +106,13 @@ impl Supervisor {
                 let verb = if change == Change::Add { "loaded" } else { "reloaded" };
                 let took = show(Duration::from_millis(info.reload_ms.unwrap_or(0)));
                 let digest = info.serving.map(|digest| digest.short()).unwrap_or_default();
-                tracing::info!("{name} {verb} in {took} (generation {generation}, {digest})");
+                let cause = match self.serving.get(name).and_then(|now| now.changes.as_deref()) {
+                    Some(files) => format!(": {} changed", one_line(files)),
+                    None => String::new(),
+                };
+                tracing::info!(
+                    "{name} {verb} in {took} (generation {generation}, {digest}){cause}"
+                );
             }
             Change::Remove => tracing::info!("{name} removed"),
             Change::Failed => {

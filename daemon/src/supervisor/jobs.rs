@@ -7,7 +7,7 @@ use crate::registry::handover::{self, Started};
 use crate::registry::{Generation, Program, Registry, Slot};
 use crate::store::Sourced;
 use crate::{Kind, Name};
-use replug_compiler::{BuildError, Compiler};
+use replug_compiler::{BuildError, Compiler, Job, Profile, Reuse};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -30,7 +30,13 @@ pub(crate) struct Jobs {
 pub(super) type Unbuilt = (Failure, Option<String>);
 
 impl Jobs {
-    pub(super) async fn build(&self, name: &Name, version: &Sourced) -> Result<Program, Unbuilt> {
+    pub(super) async fn build(
+        &self,
+        name: &Name,
+        version: &Sourced,
+        profile: Profile,
+        reuse: Reuse,
+    ) -> Result<Program, Unbuilt> {
         /// Ends the progress display, also when the build is cancelled.
         struct Shown<'a>(&'a dyn Observer, &'a Name);
         impl Drop for Shown<'_> {
@@ -45,7 +51,9 @@ impl Jobs {
         let progress =
             |doing: &str| shown.iter().for_each(|shown| shown.0.progress(name, Some(doing)));
         let owner = owner(name, &version.source);
-        let built = self.compiler.build(&owner, &version.snapshot, &progress).await;
+        let job =
+            Job { owner: &owner, snapshot: &version.snapshot, profile, reuse, progress: &progress };
+        let built = self.compiler.build(job).await;
         let metrics = &self.board.metrics;
         let counter = match built.as_ref().map(|artifact| artifact.compile_time) {
             Ok(None) => &metrics.builds_cached,
@@ -88,7 +96,7 @@ impl From<BuildError> for Failure {
         Self {
             message: error.plain(),
             diagnostics: error.diagnostics,
-            is_passing: error.is_passing,
+            is_passing: error.is_transient,
         }
     }
 }

@@ -3,6 +3,8 @@
 
 mod announce;
 mod jobs;
+mod loops;
+mod notes;
 mod rules;
 mod sources;
 mod wants;
@@ -15,6 +17,8 @@ use crate::registry::handover::Started;
 use crate::registry::{self, Draining, Generation, Program, Registry};
 use crate::store::Store;
 use crate::{CallError, Manifest, Metadata, Name, Plugin, Snapshot, Source};
+use loops::LoopGuard;
+use replug_compiler::Reuse;
 use replug_watcher::Report;
 use sources::{Offer, Sources};
 use std::collections::{BTreeMap, HashMap};
@@ -25,7 +29,13 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{AbortHandle, JoinSet};
 use wants::{Judge, Version};
 
-pub(crate) type Reloaded = oneshot::Sender<Result<Plugin, CallError>>;
+/// A request to start a plugin again, which is answered when it serves or has failed.
+pub(crate) struct Reload {
+    pub name: String,
+    pub reset_state: bool,
+    pub reuse: Reuse,
+    pub reply: oneshot::Sender<Result<Plugin, CallError>>,
+}
 
 pub(crate) enum Message {
     Report {
@@ -39,13 +49,11 @@ pub(crate) enum Message {
     Ping(oneshot::Sender<()>),
     SourcesOverdue,
     Built(Ticket, Box<Result<Program, jobs::Unbuilt>>),
-    Started(Ticket, Result<Started, Failure>),
+    Started(Ticket, Name, Result<Started, Failure>),
     RetryDue(Ticket),
-    Reload {
-        name: String,
-        reset_state: bool,
-        reply: Reloaded,
-    },
+    /// A plugin that is held for a reload loop may be due for another try.
+    HoldDue,
+    Reload(Reload),
     Stop,
 }
 
@@ -78,8 +86,10 @@ pub(crate) struct Supervisor {
     serving: HashMap<Name, Serving>,
     /// Starts and retirements, which a stop waits for.
     tasks: JoinSet<()>,
-    /// Who waits for which plugin's reload, and whether that is to drop its state.
-    reloads: Vec<(Name, bool, Reloaded)>,
+    /// The requests that are not answered yet.
+    reloads: Vec<Reload>,
+    loops: LoopGuard,
+    hold_timer: JoinSet<()>,
     /// The text of the failure that is being handled.
     coloured_error: Option<String>,
 }
@@ -92,6 +102,8 @@ struct Work {
     /// Its build or its rest. A start is never aborted, as `#[shutdown]` must follow `#[init]`.
     task: AbortHandle,
     program: Option<Program>,
+    /// How its build differs from cargo's.
+    notices: Vec<String>,
     started: Option<Started>,
 }
 
@@ -100,6 +112,9 @@ struct Serving {
     snapshot: Snapshot,
     loaded_at: u64,
     took: Duration,
+    notices: Vec<String>,
+    /// The files in which it differs from the version before it, for the log.
+    changes: Option<String>,
 }
 
 impl Supervisor {
@@ -127,6 +142,8 @@ impl Supervisor {
             serving: HashMap::new(),
             tasks: JoinSet::new(),
             reloads: Vec::new(),
+            loops: LoopGuard::default(),
+            hold_timer: JoinSet::new(),
             coloured_error: None,
         }
     }
@@ -166,7 +183,8 @@ impl Supervisor {
             }
             Message::Built(ticket, built) => {
                 let Some(work) = self.work.get_mut(&ticket) else { return };
-                let outcome = built.map(|program| {
+                let outcome = built.map(|mut program| {
+                    work.notices = std::mem::take(&mut program.notices);
                     let Metadata { requires, provides, .. } =
                         &work.program.insert(program).metadata;
                     Needs { requires: requires.clone(), provides: provides.clone() }
@@ -178,42 +196,71 @@ impl Supervisor {
                 self.step(Input::Built(ticket, outcome));
                 self.coloured_error = None;
             }
-            Message::Started(ticket, started) => match (self.work.get_mut(&ticket), started) {
-                (Some(work), started) => {
-                    let outcome = started.map(|started| {
-                        work.started.insert(started).generation.metadata.provides.clone()
-                    });
-                    self.step(Input::Started(ticket, outcome));
-                }
-                (None, Ok(outdated)) => {
-                    drop(self.tasks.spawn(outdated.generation.clone().shut_down()))
-                }
-                (None, Err(_)) => {}
-            },
+            Message::Started(ticket, name, started) => {
+                self.loops.started(&name, Instant::now());
+                self.started(ticket, started);
+            }
             Message::RetryDue(ticket) => self.step(Input::RetryDue(ticket)),
-            Message::Reload { name, reset_state, reply } => match self.jobs.board.plugin(&name) {
-                Some(plugin) => {
-                    let name = &plugin.info.name;
-                    self.reloads.push((name.clone(), reset_state, reply));
-                    self.step(Input::Reload(name.clone()));
-                }
-                None => drop(reply.send(Err(registry::unknown(&name)))),
-            },
+            Message::HoldDue => self.look(),
+            Message::Reload(reload) => self.reload(reload),
             Message::Stop => {}
         }
+    }
+
+    fn started(&mut self, ticket: Ticket, started: Result<Started, Failure>) {
+        match (self.work.get_mut(&ticket), started) {
+            (Some(work), started) => {
+                let outcome = started.map(|started| {
+                    work.started.insert(started).generation.metadata.provides.clone()
+                });
+                self.step(Input::Started(ticket, outcome));
+            }
+            (None, Ok(outdated)) => drop(self.tasks.spawn(outdated.generation.clone().shut_down())),
+            (None, Err(_)) => {}
+        }
+    }
+
+    fn reload(&mut self, reload: Reload) {
+        let Some(plugin) = self.jobs.board.plugin(&reload.name) else {
+            let _ = reload.reply.send(Err(registry::unknown(&reload.name)));
+            return;
+        };
+        if self.loops.release(&reload.name) {
+            self.look();
+        }
+        self.reloads.push(reload);
+        self.step(Input::Reload(plugin.info.name.clone()));
+    }
+
+    fn is_building(reconciler: &Reconciler<Version>, name: &str) -> bool {
+        reconciler.plugin(name).is_some_and(|plugin| plugin.standing == Standing::Building)
     }
 
     /// Compares what the sources hold now with what is wanted so far.
     fn look(&mut self) {
         let manifest = self.judge.policy.trust.manifest.as_ref();
-        if let Some(offers) = self.sources.merge(self.store.last_good(), manifest) {
+        if let Some(mut offers) = self.sources.merge(self.store.last_good(), manifest) {
             let is_ordered = manifest.is_some();
-            let wishes = self.judge.decide(&offers, &mut self.store);
+            let is_building = |name: &Name| Self::is_building(&self.reconciler, name);
+            if let Some(due) = self.loops.filter(&mut offers, is_building, Instant::now()) {
+                let inbox = self.inbox.clone();
+                self.hold_timer = JoinSet::new();
+                self.hold_timer.spawn(async move {
+                    tokio::time::sleep_until(due.into()).await;
+                    let _ = inbox.send(Message::HoldDue);
+                });
+            }
+            let wishes = self.judge.decide(&mut offers, &mut self.store);
             let before = std::mem::replace(&mut self.offers, offers);
             self.step(Input::Listed { wishes, is_ordered });
             self.announce_offers_since(&before);
         }
         // Afterwards, so that whoever reads a source's position finds the plugins that far on.
+        self.publish_sources();
+    }
+
+    fn publish_sources(&mut self) {
+        self.sources.set_notes(&notes::of_plugins(&self.offers, &self.serving, &self.loops));
         self.jobs.board.set_sources(self.sources.health());
     }
 
@@ -242,10 +289,8 @@ impl Supervisor {
                 Effect::Settled => self.jobs.board.settle(),
             }
         }
-        let is_over = |(name, ..): &mut (Name, _, _)| {
-            self.reconciler.plugin(name).is_none_or(|plugin| plugin.standing != Standing::Building)
-        };
-        for (name, _, reply) in self.reloads.extract_if(.., is_over) {
+        let is_over = |reload: &mut Reload| !Self::is_building(&self.reconciler, &reload.name);
+        for Reload { name, reply, .. } in self.reloads.extract_if(.., is_over) {
             let _ =
                 reply.send(self.jobs.board.plugin(&name).ok_or_else(|| registry::unknown(&name)));
         }
@@ -254,8 +299,13 @@ impl Supervisor {
     fn build(&mut self, ticket: Ticket, name: Name, version: Version) {
         let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
         let (built_name, sourced) = (name.clone(), version.sourced.clone());
+        let asks_for_rebuild =
+            |reload: &Reload| reload.reuse == Reuse::Nothing && reload.name == *name;
+        let reuse =
+            if self.reloads.iter().any(asks_for_rebuild) { Reuse::Nothing } else { Reuse::Cache };
+        let profile = version.placement.profile;
         let task = tokio::spawn(async move {
-            let built = jobs.build(&built_name, &sourced).await;
+            let built = jobs.build(&built_name, &sourced, profile, reuse).await;
             let _ = inbox.send(Message::Built(ticket, Box::new(built)));
         });
         let work = Work {
@@ -264,6 +314,7 @@ impl Supervisor {
             began: Instant::now(),
             task: task.abort_handle(),
             program: None,
+            notices: Vec::new(),
             started: None,
         };
         self.work.insert(ticket, work);
@@ -274,13 +325,16 @@ impl Supervisor {
         let program = work.program.take().expect("a start follows a build");
         let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
         let (slot, placement) = (self.registry.list(&work.name), work.version.placement.clone());
+        let name = work.name.clone();
         let reset_state =
-            self.reloads.iter().any(|(name, resets, _)| *resets && *name == work.name);
+            self.reloads.iter().any(|reload| reload.reset_state && reload.name == *name);
+        let probe = self.loops.starting(&name);
         self.tasks.spawn(async move {
-            let _ = inbox.send(Message::Started(
-                ticket,
-                jobs.start(&slot, program, placement, reset_state).await,
-            ));
+            let started = jobs.start(&slot, program, placement, reset_state).await;
+            if let Some(probe) = probe {
+                tokio::time::sleep(probe).await;
+            }
+            let _ = inbox.send(Message::Started(ticket, name, started));
         });
     }
 
@@ -298,15 +352,25 @@ impl Supervisor {
         let generation =
             work.started.as_ref().expect("a commit follows a start").generation.clone();
         self.retire(self.registry.swap(&work.name, Some(generation.clone())));
+        let snapshot = work.version.sourced.snapshot.clone();
+        let before = self.serving.get(&work.name);
+        let had_notices = before.is_some_and(|before| !before.notices.is_empty());
+        let changes = before.and_then(|before| notes::changes(&before.snapshot, &snapshot));
         let serving = Serving {
             generation,
-            snapshot: work.version.sourced.snapshot.clone(),
+            snapshot,
+            changes,
+            notices: work.notices,
             loaded_at: crate::info::now_ms(),
             took: work.began.elapsed(),
         };
         self.store.set(&work.name, work.version.sourced);
         self.jobs.board.metrics.reloads.lock().add(serving.took);
+        let has_news = had_notices || !serving.notices.is_empty();
         self.serving.insert(work.name, serving);
+        if has_news {
+            self.publish_sources();
+        }
     }
 
     fn retire(&mut self, retired: Option<Draining>) {

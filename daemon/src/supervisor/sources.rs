@@ -31,6 +31,9 @@ struct Watched {
     /// The last that it gave. An outage leaves it standing.
     listing: Option<Listing>,
     outage: Option<String>,
+    /// What its listing passes over, and what another source shadows.
+    passed_over: Vec<String>,
+    /// Those, and the notes on its plugins, as last logged.
     notes: Vec<String>,
 }
 
@@ -41,11 +44,25 @@ pub(super) struct Offer {
     pub place: Arc<str>,
     /// It is the last good version, standing in for a source that cannot be read.
     pub is_remembered: bool,
+    pub narrowed: Option<Narrowed>,
+}
+
+/// A pin or a signature covers only part of what is offered, and only that is built.
+pub(super) struct Narrowed {
+    pub digest: Digest,
+    pub notice: String,
 }
 
 impl Offer {
+    /// The digest of what is built from it.
     pub fn digest(&self) -> Option<Digest> {
-        self.found.as_ref().ok().map(Snapshot::digest)
+        let whole = self.found.as_ref().ok().map(Snapshot::digest);
+        self.narrowed.as_ref().map(|narrowed| narrowed.digest).or(whole)
+    }
+
+    /// The digest of the whole, where less is built.
+    pub fn stands_for(&self) -> Option<Digest> {
+        self.narrowed.as_ref().and(self.found.as_ref().ok().map(Snapshot::digest))
     }
 }
 
@@ -56,6 +73,7 @@ impl Sources {
             source,
             listing: None,
             outage: None,
+            passed_over: Vec::new(),
             notes: Vec::new(),
         };
         Self {
@@ -166,13 +184,28 @@ impl Sources {
                     let (source, is_remembered) = (watched.id.clone(), watched.listing.is_none());
                     offers.insert(
                         name,
-                        Offer { found: found.clone(), source, place: place.clone(), is_remembered },
+                        Offer {
+                            found: found.clone(),
+                            source,
+                            place: place.clone(),
+                            is_remembered,
+                            narrowed: None,
+                        },
                     );
                 }
             }
-            watched.note(notes);
+            watched.passed_over = notes;
         }
         Some(offers)
+    }
+
+    /// Takes the notes on plugins, each with the id of its source.
+    pub fn set_notes(&mut self, notes: &[(&str, String)]) {
+        for watched in &mut self.all {
+            let own = notes.iter().filter(|(source, _)| **source == *watched.id);
+            let all = own.map(|(_, note)| note).chain(&watched.passed_over).cloned().collect();
+            watched.note(all);
+        }
     }
 
     pub fn health(&self) -> Vec<SourceHealth> {

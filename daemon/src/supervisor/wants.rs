@@ -1,6 +1,6 @@
 //! Turns what the sources offer into what the reconciler is asked for, under the rules in force.
 
-use super::sources::Offer;
+use super::sources::{Narrowed, Offer};
 use crate::policy::{Placement, Policy};
 use crate::reconciler::{Want, Wish};
 use crate::store::{Sourced, Store};
@@ -39,7 +39,7 @@ impl Judge {
     /// A wish for each plugin, in the order of starting. Brings the store up to date on the way.
     pub fn decide(
         &mut self,
-        offers: &BTreeMap<Name, Offer>,
+        offers: &mut BTreeMap<Name, Offer>,
         store: &mut Store,
     ) -> Vec<Wish<Version>> {
         let mut known = std::mem::take(&mut self.verdicts);
@@ -52,7 +52,7 @@ impl Judge {
         let mut room = self.max_plugins.saturating_sub(store.last_good().len());
         let mut wishes = Vec::with_capacity(names.len());
         for name in names {
-            let want = match offers.get(&name) {
+            let want = match offers.get_mut(&name) {
                 None => Want::Refused("the manifest lists it, but no source has it".into()),
                 Some(_) if !store.last_good().contains_key(&name) && !take_one(&mut room) => {
                     let most = self.max_plugins;
@@ -65,7 +65,7 @@ impl Judge {
             let last_good = store.last_good().get(&name).cloned().and_then(|old| {
                 let Accepted { snapshot, .. } =
                     self.check(&name, &old.snapshot, &mut known).ok()?;
-                // If the rules now strip its lock file, what was built with that is not vouched for.
+                // If the rules now strip its lock file or its project, what was built with that is not vouched for.
                 (snapshot.revision() == old.snapshot.revision()).then(|| self.version(&name, old))
             });
             wishes.push(Wish { name, want, last_good });
@@ -76,7 +76,7 @@ impl Judge {
     fn want(
         &mut self,
         name: &Name,
-        offer: &Offer,
+        offer: &mut Offer,
         store: &mut Store,
         known: &mut Verdicts,
     ) -> Want<Version> {
@@ -94,6 +94,12 @@ impl Judge {
             Ok(accepted) => accepted.snapshot,
             Err(reason) => return Want::Refused(reason),
         };
+        if let Some(whole) =
+            offer.found.as_ref().ok().filter(|whole| whole.digest() != snapshot.digest())
+        {
+            let notice = super::notes::left_out(whole, &snapshot);
+            offer.narrowed = Some(Narrowed { digest: snapshot.digest(), notice });
+        }
         let sourced =
             Sourced { snapshot, source: offer.source.clone(), place: offer.place.clone() };
         // The same version may have moved to another source, or been signed again.

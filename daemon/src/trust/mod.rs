@@ -31,22 +31,15 @@ pub(crate) struct Accepted {
 
 impl Trust {
     pub fn check(&self, name: &Name, snapshot: &Snapshot) -> Result<Accepted, String> {
-        let pin = self.pin(name);
-        if let Some(pin) = pin.filter(|pin| *pin != snapshot.digest()) {
-            return Err(format!(
-                "its digest is {}, but the manifest pins {pin}: restore the source, or run \
-                 `replug hash --update` on the manifest",
-                snapshot.digest()
-            ));
-        }
-        let accepted = match (&self.keys[..], pin) {
+        let pinned = self.pin(name).map(|pin| pinned_part(snapshot, pin)).transpose()?;
+        let accepted = match (&self.keys[..], pinned) {
             // A pin does not cover the lock file that a push adds.
-            ([], Some(_)) => {
-                Accepted { snapshot: snapshot.clone().with_lock(None), signed_at: None }
-            }
+            ([], Some(pinned)) => Accepted { snapshot: pinned.with_lock(None), signed_at: None },
             ([], None) => Accepted { snapshot: snapshot.clone(), signed_at: None },
-            (keys, _) => {
-                let (snapshot, signed_at) = signature::verify(snapshot, keys)?;
+            (keys, pinned) => {
+                let (signed, signed_at) = signature::verify(snapshot, keys)?;
+                let is_pinned_whole = pinned.is_none_or(|part| part.digest() == snapshot.digest());
+                let snapshot = if is_pinned_whole { signed } else { signed.core() };
                 Accepted { snapshot, signed_at: Some(signed_at) }
             }
         };
@@ -72,4 +65,21 @@ impl Trust {
     fn listed(&self, name: &Name) -> Option<&Listed> {
         self.manifest.as_ref()?.get(name)
     }
+}
+
+/// All of `snapshot`, or its core, whichever `pin` names.
+fn pinned_part(snapshot: &Snapshot, pin: Digest) -> Result<Snapshot, String> {
+    if pin == snapshot.digest() {
+        return Ok(snapshot.clone());
+    }
+    let core = snapshot.core();
+    let with_omitted = core.clone().with_lock(None).signed_content_with_omitted();
+    if pin == core.digest() || with_omitted.map(Digest::of) == Some(pin) {
+        return Ok(core);
+    }
+    Err(format!(
+        "its digest is {}, but the manifest pins {pin}: restore the source, or run \
+         `replug hash --update` on the manifest",
+        snapshot.digest()
+    ))
 }

@@ -52,19 +52,19 @@ pub(crate) fn verify(snapshot: &Snapshot, keys: &[TrustedKey]) -> Result<(Snapsh
         parse(text).ok_or(format!("{entry}.minisig is not a minisign signature: sign it again"))?;
     let key = keys.iter().find(|key| key.0.keynum() == signature.keynum());
     let key = key.ok_or("it is signed with a key that is not trusted: sign it with one that is")?;
+    let signs = |content: &[u8]| {
+        minisign::verify(&key.0, &signature, Cursor::new(content), true, false, true).is_ok()
+    };
     let covers = |candidate: &Snapshot| {
-        minisign::verify(
-            &key.0,
-            &signature,
-            Cursor::new(candidate.signed_content()),
-            true,
-            false,
-            true,
-        )
-        .is_ok()
+        signs(&candidate.signed_content())
+            || candidate.signed_content_with_omitted().is_some_and(|content| signs(&content))
     };
     // A signature made before the push does not cover the lock file that the push added.
-    let covered = [snapshot.clone(), snapshot.clone().with_lock(None)].into_iter().find(covers);
+    let with_and_without_lock = |part: Snapshot| [part.clone(), part.with_lock(None)];
+    let covered = [snapshot.clone(), snapshot.core()]
+        .into_iter()
+        .flat_map(with_and_without_lock)
+        .find(covers);
     let covered =
         covered.ok_or("it has changed since it was signed: restore it, or sign it again")?;
     match (field(&signature, "file"), field(&signature, "timestamp").and_then(|time| time.parse().ok())) {

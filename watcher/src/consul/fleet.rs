@@ -26,6 +26,9 @@ pub struct NodeReport {
     pub index: u64,
     /// Why it cannot read the prefix.
     pub error: Option<String>,
+    /// The newest format of a snapshot's project that it builds by, or 0 if it knows of none.
+    #[serde(default)]
+    pub project_format: u32,
     /// Its plugins from any source.
     pub plugins: BTreeMap<Name, PluginReport>,
 }
@@ -37,6 +40,9 @@ pub struct PluginReport {
     pub status: String,
     /// The digest that answers calls.
     pub serving: Option<Digest>,
+    /// The digest of its newest source, where a pin or a signature lets it build only part of that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stands_for: Option<Digest>,
     /// Why the newest source does not serve.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,

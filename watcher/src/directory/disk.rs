@@ -9,6 +9,7 @@ use std::fs::{self, Metadata};
 use std::io::{self, Read};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Component, Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
 /// The coarsest clock of a common file system. A write this soon after another can keep its stamp.
@@ -76,7 +77,7 @@ impl<'a> Disk<'a> {
     fn stamp(&mut self, path: &Path, listing: bool) -> io::Result<Metadata> {
         let metadata = fs::metadata(path);
         let stamp = metadata.as_ref().ok().map(|found| {
-            let with_content = listing || !found.is_dir();
+            let with_content = listing || !(found.is_dir() || is_own_output(found));
             let changed = SystemTime::UNIX_EPOCH + Duration::from_secs(found.ctime().max(0) as u64);
             let is_old = changed.elapsed().is_ok_and(|age| age > CLOCK_TICK * 2);
             self.trail.is_recent |= with_content && !is_old;
@@ -138,6 +139,7 @@ impl Tree for Disk<'_> {
             }
         };
         Ok(match metadata.file_type() {
+            _ if is_own_output(&metadata) => Node::Missing,
             kind if kind.is_file() => {
                 Node::File { size: metadata.len(), is_executable: metadata.mode() & 0o111 != 0 }
             }
@@ -171,4 +173,18 @@ impl Tree for Disk<'_> {
         options.open(self.root.join(path))?.take(most).read_to_end(&mut bytes)?;
         Ok(File::new(bytes))
     }
+
+    fn locate(&mut self, folder: &str) -> String {
+        let path = self.root.join(folder);
+        path.canonicalize().unwrap_or(path).to_string_lossy().into_owned()
+    }
+}
+
+/// Whether this process's own output is redirected to that file.
+fn is_own_output(file: &Metadata) -> bool {
+    static OUTPUTS: LazyLock<Vec<(u64, u64)>> = LazyLock::new(|| {
+        let outputs = [rustix::fs::fstat(io::stdout()), rustix::fs::fstat(io::stderr())];
+        outputs.into_iter().flatten().map(|output| (output.st_dev, output.st_ino)).collect()
+    });
+    file.is_file() && OUTPUTS.contains(&(file.dev(), file.ino()))
 }

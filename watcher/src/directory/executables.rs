@@ -1,7 +1,7 @@
 //! The rules of a directory of executables: which files are plugins, and under what names.
 
-use crate::gather::{self, Gathered, Node, Tree};
-use crate::{Kind, Listing, SourceLimits, paths};
+use crate::gather::{self, Gathered, Node, Options, Tree, ignore};
+use crate::{Kind, Listing, paths};
 use std::collections::BTreeMap;
 use std::io;
 use wildmatch::WildMatch;
@@ -20,7 +20,11 @@ impl Filter {
     /// The paths at and below `folder` that may be plugins.
     pub fn candidates(&self, tree: &mut dyn Tree, folder: &str) -> io::Result<Vec<String>> {
         let mut found = Vec::new();
-        for name in tree.list(folder)?.into_iter().filter(|name| gather::may_be_plugin(name)) {
+        let names = tree.list(folder)?;
+        if !folder.is_empty() && names.iter().any(|name| name == ignore::OWN_FOLDER_MARK) {
+            return Ok(found);
+        }
+        for name in names.into_iter().filter(|name| gather::may_be_plugin(name)) {
             let path = paths::join(folder, &name);
             let may_descend = self.is_recursive && path.split('/').count() <= DEEPEST;
             if may_descend && matches!(tree.probe(&path), Ok(Node::Folder { .. })) {
@@ -33,17 +37,12 @@ impl Filter {
         Ok(found)
     }
 
-    pub fn gather(
-        &self,
-        tree: &mut dyn Tree,
-        path: &str,
-        origin: &str,
-        limits: SourceLimits,
-    ) -> Gathered {
+    pub fn gather(&self, tree: &mut dyn Tree, path: &str, options: Options<'_>) -> Gathered {
+        let origin = options.origin;
         match (self.name(paths::file_name(path)), tree.probe(path)) {
             // One that cannot be looked at has failed; it is not gone.
             (Some(name), Ok(Node::File { is_executable: true, .. }) | Err(_)) => {
-                gather::gather_as(tree, path, origin, limits, Some((Kind::Executable, name)))
+                gather::gather_as(tree, path, options, Some((Kind::Executable, name)))
             }
             (_, Ok(Node::Folder { .. })) if self.is_recursive => {
                 let note =

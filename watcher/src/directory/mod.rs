@@ -5,8 +5,8 @@ mod executables;
 mod scanner;
 mod watches;
 
-use crate::gather::{self, Gathered, Tree};
-use crate::{Feed, Listing, Source, SourceLimits, Watching, paths};
+use crate::gather::{self, Gathered, Options, Purpose, Tree};
+use crate::{Feed, Listing, Source, SourceLimits, Watching, package, paths};
 use disk::Disk;
 use scanner::{Message, Scanner};
 use std::io;
@@ -21,6 +21,7 @@ pub struct Directory {
     /// The path as given, to put before file names in messages.
     origin: String,
     poll: bool,
+    purpose: Purpose,
     /// Present if it holds executables rather than Rust.
     executables: Option<executables::Filter>,
 }
@@ -40,6 +41,7 @@ impl Directory {
                 .collect(),
             origin,
             poll: false,
+            purpose: Purpose::Library,
             executables: None,
         }
     }
@@ -66,18 +68,27 @@ impl Directory {
     /// Whether `path` is one plugin's file or crate, rather than a directory of plugins.
     #[doc(hidden)]
     pub fn is_one_plugin(path: &Path) -> bool {
-        !path.is_dir() || path.join("Cargo.toml").exists()
+        // The root of a workspace may be the very directory of its plugins.
+        let is_package = |manifest: Vec<u8>| match package::parse("Cargo.toml", &manifest) {
+            Ok(table) => table.contains_key("package") || !table.contains_key("workspace"),
+            Err(_) => true,
+        };
+        let manifest = path.join("Cargo.toml");
+        !path.is_dir() || (manifest.is_file() && std::fs::read(manifest).map_or(true, is_package))
     }
 
     /// Reads `path` once, whichever of the two it is.
     #[doc(hidden)]
-    pub fn read(path: &Path, limits: SourceLimits) -> io::Result<Listing> {
+    pub fn read(path: &Path, limits: SourceLimits, purpose: Purpose) -> io::Result<Listing> {
         let resolved = path.canonicalize()?;
         let named = if path.file_name().is_some() { path } else { &resolved };
         match (named.parent(), named.file_name()) {
-            (Some(parent), Some(name)) if Self::is_one_plugin(path) => Self::new(parent)
-                .read_either(limits, |_, _| Ok(vec![name.to_string_lossy().into_owned()])),
-            _ => Self::read_folder(path, limits),
+            (Some(parent), Some(name)) if Self::is_one_plugin(path) => {
+                Self { purpose, ..Self::new(parent) }
+                    .read_either(limits, |_, _| Ok(vec![name.to_string_lossy().into_owned()]))
+            }
+            _ => Self { purpose, ..Self::new(path) }
+                .read_either(limits, |directory, disk| directory.candidates(disk, "")),
         }
     }
 
@@ -102,11 +113,15 @@ impl Directory {
             io::Result::Ok(directory.listing(&Vec::from_iter(gathered)))
         };
         let rust = read(&self)?;
-        if rust.plugins.is_empty() && rust.notes.is_empty() {
-            read(&self.of_executables(None, None, true))
-        } else {
-            Ok(rust)
+        if !rust.plugins.is_empty() {
+            return Ok(rust);
         }
+        let executables = read(&self.of_executables(None, None, true))?;
+        Ok(if executables.plugins.is_empty() && !rust.notes.is_empty() {
+            rust
+        } else {
+            executables
+        })
     }
 
     /// The paths in `folder` that may be plugins.
@@ -123,9 +138,10 @@ impl Directory {
     }
 
     fn gather(&self, disk: &mut Disk<'_>, path: &str, limits: SourceLimits) -> Gathered {
+        let options = Options { origin: &self.origin, limits, purpose: self.purpose };
         match &self.executables {
-            Some(filter) => filter.gather(disk, path, &self.origin, limits),
-            None => gather::gather(disk, path, &self.origin, limits),
+            Some(filter) => filter.gather(disk, path, options),
+            None => gather::gather(disk, path, options),
         }
     }
 

@@ -120,7 +120,7 @@ impl Scanner {
         for path in &event.paths {
             lost_a_folder |= is_gone && watches.forget(path);
             let name = path.file_name().unwrap_or_default().to_string_lossy();
-            targets.extend(watches.owners(path, !gather::is_ignored(&name)));
+            targets.extend(watches.owners(path, !gather::ignore::is_ignored(&name)));
         }
         let delay = match event.kind {
             EventKind::Modify(ModifyKind::Data(_)) => WRITING,

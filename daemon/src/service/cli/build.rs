@@ -3,6 +3,7 @@
 use super::output;
 use super::workshop::{self, BuildOptions, Workshop};
 use crate::Directory;
+use crate::service::options::ProfileName;
 use anyhow::{Result, anyhow, bail};
 use replug_watcher::paths;
 use std::path::PathBuf;
@@ -14,6 +15,9 @@ pub struct Build {
     /// The library to write [default: NAME.so]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// How to build
+    #[arg(long, env = "REPLUG_PROFILE", ignore_case = true, default_value = "release")]
+    profile: ProfileName,
     #[command(flatten)]
     build: BuildOptions,
 }
@@ -23,7 +27,7 @@ impl Build {
         if !Directory::is_one_plugin(&self.path) {
             bail!("{} is a directory: name one plugin's file or crate", self.path.display());
         }
-        let workshop = Workshop::new(&self.build)?;
+        let workshop = Workshop::new(&self.build, self.profile.into())?;
         let (name, found) = workshop::read(&self.path, &workshop.limits)?.remove(0);
         let built = workshop.check(&name, &found.map_err(|reason| anyhow!(reason))?).await;
         let artifact = built.map_err(|_| anyhow!("{name} does not build"))?;

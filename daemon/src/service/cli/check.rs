@@ -2,6 +2,7 @@
 
 use super::output;
 use super::workshop::{BuildOptions, Workshop, read};
+use crate::service::options::ProfileName;
 use anyhow::{Result, bail};
 use serde_json::json;
 use std::path::PathBuf;
@@ -14,13 +15,16 @@ pub struct Check {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// How to build
+    #[arg(long, env = "REPLUG_PROFILE", ignore_case = true, default_value = "release")]
+    profile: ProfileName,
     #[command(flatten)]
     build: BuildOptions,
 }
 
 impl Check {
     pub async fn run(self) -> Result<()> {
-        let workshop = Workshop::new(&self.build)?;
+        let workshop = Workshop::new(&self.build, self.profile.into())?;
         let mut reports = Vec::new();
         for path in &self.paths {
             for (name, found) in read(path, &workshop.limits)? {

@@ -5,10 +5,10 @@ use super::rollout::{Goal, WaitOptions};
 use super::trust::Signer;
 use super::workshop::{self, BuildOptions, Workshop};
 use crate::service::node;
-use crate::{Consul, Kind, Name, Snapshot};
+use crate::{Consul, Kind, Name, Profile, Snapshot};
 use anyhow::{Context, Result, anyhow, bail};
-use replug_watcher::SourceLimits;
 use replug_watcher::consul::{Deployed, Published, Release};
+use replug_watcher::{SourceLimits, project};
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
@@ -71,6 +71,29 @@ async fn sign(
     signer.sign(snapshot, history.iter().filter_map(|release| release.signed_at))
 }
 
+/// Names the nodes that would build these plugins without their projects.
+async fn warn_of_older_nodes(consul: &Consul, plugins: &[(Name, Snapshot)]) {
+    let in_projects = plugins.iter().filter(|(_, snapshot)| snapshot.file(project::FILE).is_some());
+    let names = Vec::from_iter(in_projects.map(|(name, _)| &**name));
+    if names.is_empty() {
+        return;
+    }
+    // A publisher need not be allowed to read the reports.
+    let Ok((reports, _)) = consul.nodes(None).await else { return };
+    let older = reports.iter().filter(|report| report.project_format < project::FORMAT);
+    let older = Vec::from_iter(older.map(|report| report.node.as_str()));
+    if !older.is_empty() {
+        eprintln!(
+            "warning: {} of the nodes ({}) run an older replug, which builds {} without the \
+             workspace's patches and lints, the cargo config and the toolchain file: upgrade \
+             them, or push with --prebuilt",
+            older.len(),
+            crate::text::one_line(&older[..older.len().min(5)].join(", ")),
+            names.join(", "),
+        );
+    }
+}
+
 fn publisher() -> String {
     let user =
         std::env::var("USER").unwrap_or_else(|_| rustix::process::getuid().as_raw().to_string());
@@ -105,7 +128,7 @@ impl Push {
         // Before any long build, learn whether Consul is there.
         consul.deployed(SourceLimits::NONE).await?;
         let signer = self.key.as_deref().map(Signer::open).transpose()?;
-        let workshop = Workshop::new(&self.build)?;
+        let workshop = Workshop::new(&self.build, Profile::Release)?;
         let mut ready = Vec::new();
         for path in &self.paths {
             for (name, found) in workshop::read(path, &workshop.limits)? {
@@ -114,6 +137,7 @@ impl Push {
                 ready.push((name.clone(), self.prepare(&workshop, &name, snapshot).await?));
             }
         }
+        warn_of_older_nodes(&consul, &ready).await;
         let mut goals = Vec::new();
         for (name, snapshot) in ready {
             let snapshot = sign(&consul, &name, snapshot, signer.as_ref()).await?;

@@ -12,6 +12,7 @@ mod operate;
 mod output;
 mod pull;
 mod rollout;
+mod test;
 mod trust;
 mod workshop;
 
@@ -38,6 +39,8 @@ enum Command {
     New(new::New),
     /// Compile plugins, without a daemon
     Check(check::Check),
+    /// Run plugins' unit tests
+    Test(test::Test),
     /// Compile a plugin into a library that loads without cargo
     Build(build::Build),
     /// Write a plugin that exposes a crate's functions
@@ -86,6 +89,7 @@ impl Command {
             Self::Run(options) => daemon::run(*options).await,
             Self::New(new) => new.run(),
             Self::Check(check) => check.run().await,
+            Self::Test(test) => test.run().await,
             Self::Build(build) => build.run().await,
             Self::Generate(generate) => generate.run(),
             Self::Emit(emit) => emit.run().await,

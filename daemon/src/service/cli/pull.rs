@@ -5,13 +5,14 @@ use super::output;
 use crate::{Name, Snapshot};
 use anyhow::{Context, Result, anyhow, bail};
 use replug_watcher::consul::Deployed;
+use replug_watcher::project::{self, Project};
 use replug_watcher::{SourceLimits, paths};
 use serde_json::json;
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-/// Takes path dependencies that lay outside the publisher's directory.
+/// Takes what lay outside the publisher's directory.
 const OUTSIDE: &str = "_outside";
 
 #[derive(clap::Args)]
@@ -35,25 +36,14 @@ impl Pull {
     pub async fn run(self) -> Result<()> {
         let snapshots = self.download().await?;
         let mut files = BTreeMap::new();
-        for (path, file) in snapshots.values().flat_map(Snapshot::files) {
-            let place = match paths::is_inside(path) {
-                true => self.output.join(path),
-                false => {
-                    let place = self
-                        .output
-                        .join(OUTSIDE)
-                        .join(paths::join("/", path).trim_start_matches('/'));
-                    eprintln!(
-                        "warning: {path} is outside the directory, so it goes to {}",
+        for (name, snapshot) in &snapshots {
+            for (place, bytes) in self.places(name, snapshot)? {
+                if files.insert(place.clone(), bytes).is_some_and(|other| other != bytes) {
+                    bail!(
+                        "two plugins were pushed with different copies of {}: pull them one at a time",
                         place.display()
                     );
-                    place
                 }
-            };
-            if files.insert(place, file.bytes()).is_some_and(|other| other != file.bytes()) {
-                bail!(
-                    "two plugins were pushed with different copies of {path}: pull them one at a time"
-                );
             }
         }
         for snapshot in snapshots.values() {
@@ -87,6 +77,45 @@ impl Pull {
             return output::json(&json!({ "plugins": Vec::from_iter(plugins) }));
         }
         places.into_iter().try_for_each(|(_, path)| output::line(path.to_string_lossy()))
+    }
+
+    /// Where each of a plugin's files goes.
+    fn places<'a>(&self, name: &Name, snapshot: &'a Snapshot) -> Result<Vec<(PathBuf, &'a [u8])>> {
+        let project = Project::of(snapshot).map_err(|reason| anyhow!("{name}: {reason}"))?;
+        let files = snapshot.files().filter(|(path, _)| *path != project::FILE);
+        let below =
+            |folder: &Path, path: &str| folder.join(paths::join("/", path).trim_start_matches('/'));
+        let outside = self.output.join(OUTSIDE);
+        let mut places = Vec::new();
+        // Each plugin has its own part of a workspace's lock file, so they cannot share a copy.
+        let Some(Project { top, .. }) =
+            project.filter(|one| one.workspace.is_some() || !one.top.is_empty())
+        else {
+            for (path, file) in files {
+                let place =
+                    below(if paths::is_inside(path) { &self.output } else { &outside }, path);
+                if !paths::is_inside(path) {
+                    eprintln!(
+                        "warning: {path} is outside the directory, so it goes to {}",
+                        place.display()
+                    );
+                }
+                places.push((place, file.bytes()));
+            }
+            return Ok(places);
+        };
+        let root = outside.join(&**name);
+        for (path, file) in files {
+            places.push((below(&root, &paths::join(&top, path)), file.bytes()));
+            if paths::is_inside(path) && !matches!(path, "Cargo.toml" | "Cargo.lock") {
+                places.push((self.output.join(path), file.bytes()));
+            }
+        }
+        eprintln!(
+            "warning: {name} was pushed from a larger project: its copy in {} builds as it did there",
+            root.join(top).display()
+        );
+        Ok(places)
     }
 
     async fn download(&self) -> Result<BTreeMap<Name, Snapshot>> {

@@ -9,10 +9,11 @@ use crate::service::options::{LimitOptions, RunOptions};
 use crate::service::terminal::Terminal;
 use crate::supervisor::Observer;
 use crate::text::one_line;
-use crate::{Directory, Isolation, Kind, Limits, Name, Snapshot};
+use crate::{Directory, Isolation, Kind, Limits, Name, Profile, Snapshot};
 use anyhow::{Context, Result, bail};
-use replug_compiler::{Artifact, BuildError, Compiler};
-use replug_watcher::Found;
+use replug_compiler::{Artifact, BuildError, Compiler, Job, Progress, Reuse, TestOutput};
+use replug_watcher::{Found, Purpose};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -27,9 +28,13 @@ pub struct BuildOptions {
 
 /// The plugins at `path`. There is at least one.
 pub fn read(path: &Path, limits: &Limits) -> Result<Vec<(Name, Found)>> {
+    read_for(Purpose::Library, path, limits)
+}
+
+pub fn read_for(purpose: Purpose, path: &Path, limits: &Limits) -> Result<Vec<(Name, Found)>> {
     let shown = path.display();
-    let listing =
-        Directory::read(path, limits.source()).with_context(|| format!("cannot read {shown}"))?;
+    let listing = Directory::read(path, limits.source(), purpose)
+        .with_context(|| format!("cannot read {shown}"))?;
     for note in &listing.notes {
         eprintln!("warning: {}", one_line(note));
     }
@@ -44,16 +49,18 @@ pub fn read(path: &Path, limits: &Limits) -> Result<Vec<(Name, Found)>> {
 /// Builds plugins as a daemon would, and shows progress and diagnostics on stderr.
 pub struct Workshop {
     pub limits: Limits,
+    profile: Profile,
     compiler: Compiler,
     terminal: Terminal,
 }
 
 impl Workshop {
-    pub fn new(options: &BuildOptions) -> Result<Self> {
+    pub fn new(options: &BuildOptions, profile: Profile) -> Result<Self> {
         let (limits, terminal) = (options.limits.resolve(), Terminal::new()?);
         Logging::start(&RunOptions::default(), &terminal)?;
         Ok(Self {
             limits,
+            profile,
             compiler: crate::builder::compiler(options.cache_dir.clone(), &limits)?,
             terminal,
         })
@@ -65,7 +72,8 @@ impl Workshop {
             return Err(self.refuse(format!("{name} is an executable: there is nothing to build, and it runs only from --exec-dir").into()));
         }
         let progress = |doing: &str| self.terminal.progress(name, Some(doing));
-        let built = self.compiler.build(&owner(name, snapshot), snapshot, &progress).await;
+        let built =
+            self.compiler.build(self.job(&owner(name, snapshot), snapshot, &progress)).await;
         self.terminal.progress(name, None);
         let mut artifact = built.map_err(|error| {
             self.terminal.print(&error.rendered);
@@ -74,6 +82,7 @@ impl Workshop {
         if !artifact.warnings.is_empty() {
             self.terminal.print(&artifact.warnings);
         }
+        artifact.notices.iter().for_each(|notice| self.warn(name, notice));
         let registry = Arc::new(Registry::new(Environment::new(
             self.limits,
             tokio::runtime::Handle::current(),
@@ -94,8 +103,40 @@ impl Workshop {
 
     /// The snapshot with the dependency versions that a build here would use.
     pub async fn resolve(&self, name: &Name, snapshot: &Snapshot) -> Result<Snapshot, BuildError> {
-        let lock = self.compiler.lock_file(&owner(name, snapshot), snapshot, &|_| {}).await?;
+        let lock =
+            self.compiler.lock_file(self.job(&owner(name, snapshot), snapshot, &|_| {})).await?;
         Ok(snapshot.clone().with_lock(Some(&lock)))
+    }
+
+    /// Runs a plugin's unit tests, and shows what they print. True if they pass.
+    pub async fn test(&self, name: &Name, snapshot: &Snapshot, arguments: &[String]) -> bool {
+        let progress = |doing: &str| self.terminal.progress(name, Some(doing));
+        // The tests go on even if nobody reads their output.
+        let show = |output: TestOutput<'_>| match output {
+            TestOutput::Notice(notice) => self.warn(name, notice),
+            TestOutput::Built { warnings } => {
+                self.terminal.progress(name, None);
+                self.terminal.print(format!("{warnings}\ntesting {name}").trim_start());
+            }
+            TestOutput::Stdout(line) => drop(std::io::stdout().write_all(line.as_bytes())),
+            TestOutput::Stderr(line) => drop(std::io::stderr().write_all(line.as_bytes())),
+        };
+        let owner = owner(name, snapshot);
+        let tested =
+            self.compiler.test(self.job(&owner, snapshot, &progress), arguments, &show).await;
+        self.terminal.progress(name, None);
+        tested.unwrap_or_else(|error| {
+            self.terminal.print(&error.rendered);
+            false
+        })
+    }
+
+    fn job<'a>(&self, owner: &'a str, snapshot: &'a Snapshot, progress: Progress<'a>) -> Job<'a> {
+        Job { owner, snapshot, profile: self.profile, reuse: Reuse::Cache, progress }
+    }
+
+    fn warn(&self, name: &Name, notice: &str) {
+        self.terminal.print(&format!("warning: {name}: {}", one_line(notice)));
     }
 
     pub fn refuse(&self, failure: Failure) -> Failure {

@@ -1,0 +1,129 @@
+//! What a build needs to know of a plugin's resolved dependencies.
+
+use cargo_metadata::semver::{Version, VersionReq};
+use cargo_metadata::{DependencyKind, Metadata, Node, NodeDep, PackageId};
+use replug_watcher::{Digest, package};
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+pub(crate) struct Graph {
+    /// The names of the packages that other plugins could use too: those that neither are in the
+    /// snapshot nor depend on anything in it.
+    pub shared: BTreeSet<String>,
+    /// Those of them that the SDK needs, with the SDK.
+    pub of_sdk: BTreeSet<String>,
+    /// Those of them that the snapshot's code uses directly.
+    pub direct: Vec<Direct>,
+    /// Whether the library has `tracing` in it.
+    pub has_tracing: bool,
+}
+
+pub(crate) struct Direct {
+    pub id: PackageId,
+    pub name: String,
+    /// Covers the versions and features of the package and of all that it needs.
+    pub closure: Digest,
+}
+
+type Nodes<'a> = BTreeMap<&'a PackageId, &'a Node>;
+
+impl Graph {
+    /// `tree` is the folder of the private copy.
+    pub fn new(metadata: &Metadata, tree: &Path) -> Self {
+        let nodes = metadata.resolve.iter().flat_map(|resolve| &resolve.nodes);
+        let nodes = Nodes::from_iter(nodes.map(|node| (&node.id, node)));
+        let packages = BTreeMap::from_iter(metadata.packages.iter().map(|one| (&one.id, one)));
+        let name = |id: &PackageId| packages[id].name.to_string();
+        // Vendored crates lie in the copy too, and are no more for sharing than a patch is.
+        let is_in_copy = |id: &PackageId| packages[id].manifest_path.starts_with(tree);
+        let is_own = |id: &PackageId| reach(&nodes, [id], |_| true).into_keys().any(is_in_copy);
+        let (own, shared): (BTreeSet<_>, BTreeSet<_>) =
+            nodes.keys().copied().partition(|id| is_own(id));
+
+        let members = metadata.workspace_members.iter().filter_map(|id| nodes.get(id));
+        let edges = members.flat_map(|node| &node.deps).filter(|edge| is_normal(edge));
+        let direct =
+            BTreeSet::from_iter(edges.map(|edge| &edge.pkg).filter(|id| !own.contains(id)));
+        let direct = direct.into_iter().map(|id| {
+            let closure = reach(&nodes, [id], |_| true).into_values();
+            let features = Vec::from_iter(closure.map(|node| (&node.id, &node.features)));
+            Direct {
+                id: id.clone(),
+                name: name(id),
+                closure: Digest::of(format!("{id} {features:?}")),
+            }
+        });
+        let sdk = nodes.keys().copied().filter(|id| name(id) == package::SDK);
+        let linked = reach(&nodes, &metadata.workspace_members, is_normal);
+        Self {
+            shared: &BTreeSet::from_iter(shared.into_iter().map(name))
+                - &BTreeSet::from_iter(own.iter().copied().map(name)),
+            of_sdk: reach(&nodes, sdk, |_| true).into_keys().map(name).collect(),
+            direct: direct.collect(),
+            has_tracing: linked.values().any(|node| {
+                let package = packages[&node.id];
+                *package.name == "tracing" && package.features.contains_key("log")
+            }),
+        }
+    }
+}
+
+fn is_normal(edge: &NodeDep) -> bool {
+    edge.dep_kinds.iter().any(|used| used.kind == DependencyKind::Normal)
+}
+
+/// The packages that `starts` lead to along the edges that `follows`, with themselves.
+fn reach<'a, 'b>(
+    nodes: &Nodes<'a>,
+    starts: impl IntoIterator<Item = &'b PackageId>,
+    follows: fn(&NodeDep) -> bool,
+) -> Nodes<'a> {
+    let mut reached = Nodes::new();
+    let mut pending = Vec::from_iter(starts.into_iter().filter_map(|id| nodes.get(id)));
+    while let Some(node) = pending.pop() {
+        if reached.insert(&node.id, node).is_none() {
+            let followed = node.deps.iter().filter(|edge| follows(edge));
+            pending.extend(followed.filter_map(|edge| nodes.get(&edge.pkg)));
+        }
+    }
+    reached
+}
+
+/// Names each package that is built in a later version than the lock file `given` has for it.
+pub(crate) fn unlocked(metadata: &Metadata, given: &str) -> Option<String> {
+    let lock: toml::Table = given.parse().ok()?;
+    let mut locked = Vec::new();
+    for entry in lock.get("package")?.as_array()? {
+        let version: Version = entry.get("version")?.as_str()?.parse().ok()?;
+        locked.push((entry.get("name")?.as_str()?, version));
+    }
+    let mut moved = Vec::new();
+    for package in metadata.packages.iter().filter(|package| package.source.is_some()) {
+        let mut versions = locked.iter().filter(|(name, _)| **package.name == **name);
+        let is_kept = versions.clone().any(|(_, version)| *version == package.version);
+        let replaced = versions.find(|(_, old)| {
+            VersionReq::parse(&old.to_string()).is_ok_and(|same| same.matches(&package.version))
+        });
+        if let Some((name, old)) = replaced.filter(|_| !is_kept) {
+            moved.push(format!("{name} {} instead of {old}", package.version));
+        }
+    }
+    (!moved.is_empty()).then(|| {
+        format!(
+            "it is built with {}, as a manifest or the SDK rules out what Cargo.lock has: run \
+             `cargo update` on that",
+            moved.join(", ")
+        )
+    })
+}
+
+/// A lock file with no other packages than `names`.
+pub(crate) fn only(lock: &str, names: &BTreeSet<String>) -> String {
+    let mut lock: toml::Table = lock.parse().unwrap_or_default();
+    lock.remove("patch");
+    if let Some(toml::Value::Array(entries)) = lock.get_mut("package") {
+        let name = |entry: &toml::Value| Some(entry.get("name")?.as_str()?.to_owned());
+        entries.retain(|entry| name(entry).is_some_and(|name| names.contains(&name)));
+    }
+    lock.to_string()
+}

@@ -1,0 +1,249 @@
+//! Rewrites a package's manifest to stand in the private copy: nothing inherited, nothing but the
+//! library, and every path leading into the copy or to the SDK.
+
+use super::{Planner, mistake};
+use replug_watcher::package::{self, Unreadable};
+use replug_watcher::paths;
+use std::collections::{BTreeMap, BTreeSet};
+use toml::{Table, Value, toml};
+
+impl Planner<'_> {
+    /// The manifest at `path`, ready for the copy. Its path dependencies are queued.
+    pub(super) fn relocate(&mut self, path: &str, keeps_dev: bool) -> Result<Table, Unreadable> {
+        let mut manifest = self.parse(path)?;
+        let folder = paths::folder_of(path);
+        if !path.ends_with(".rs") && !manifest.contains_key("package") {
+            let message = "it has no [package]: a plugin is one library crate";
+            return Err(mistake(path, 1, message.into()));
+        }
+        if !keeps_dev {
+            remove_dev_dependencies(&mut manifest, |_| true);
+        }
+        self.inherit(folder, &mut manifest).map_err(|message| mistake(path, 1, message))?;
+        remove_dev_dependencies(&mut manifest, |own| self.is_left_out(folder, own));
+        keep_only_the_library(&mut manifest);
+        for listed in [package::dependencies, package::dev_dependencies] {
+            for (key, specification) in listed(&mut manifest) {
+                self.redirect(folder, key, specification);
+            }
+        }
+        Ok(manifest)
+    }
+
+    /// Points a dependency or a patch, whose `path` starts from `folder`, into the copy.
+    pub(super) fn redirect(&mut self, folder: &str, key: &str, specification: &mut Value) {
+        if package::is_sdk(key, specification) {
+            let is_optional = specification.get("optional").cloned();
+            let mut sdk = fields([("path", self.sdk), ("package", package::SDK)]);
+            sdk.extend(is_optional.map(|optional| ("optional".to_owned(), optional)));
+            *specification = sdk.into();
+        } else if let Some(Value::String(location)) = specification.get_mut("path") {
+            let target = paths::join(folder, location);
+            self.queued.push(paths::join(&target, "Cargo.toml"));
+            *location = self.places.of(&target);
+        }
+    }
+
+    /// Whether this is a path dependency that the snapshot does not hold.
+    pub(super) fn is_left_out(&self, folder: &str, specification: &Value) -> bool {
+        let location = specification.get("path").and_then(Value::as_str);
+        location.is_some_and(|location| {
+            let manifest = paths::join(&paths::join(folder, location), "Cargo.toml");
+            self.snapshot.file(&manifest).is_none()
+        })
+    }
+
+    /// Copies in what the manifest takes from its workspace.
+    fn inherit(&self, folder: &str, manifest: &mut Table) -> Result<(), String> {
+        let candidates = package::workspace_candidates(folder, manifest);
+        let found = candidates.into_iter().find_map(|root| {
+            let workspace = self.parse(&paths::join(&root, "Cargo.toml")).ok()?.remove("workspace");
+            Some((root, workspace?))
+        });
+        let Some((root, workspace)) = found else {
+            // A snapshot from before projects were recorded lacks what only tests would inherit.
+            remove_dev_dependencies(manifest, package::is_inherited);
+            if package::inherits(manifest) {
+                return Err("it says `workspace = true`, but is in no workspace".into());
+            }
+            return Ok(());
+        };
+        if package::inherits_lints(manifest) && self.places.of(&root) == self.places.cargo_root {
+            let lints = workspace.get("lints").ok_or("there is no [workspace.lints] to inherit")?;
+            manifest.insert("lints".into(), lints.clone());
+        }
+        let shared = |section: &str, key: &str| {
+            let value = workspace.get(section).and_then(|section| section.get(key));
+            value.cloned().ok_or(format!("[workspace.{section}] has no `{key}` to inherit"))
+        };
+        for (key, value) in table(manifest, "package") {
+            if package::is_inherited(value) {
+                *value = shared("package", key)?;
+                if let ("readme" | "license-file", Value::String(file)) = (key.as_str(), value) {
+                    *file = rebase(&paths::join(&root, file), folder);
+                }
+            }
+        }
+        for listed in [package::dependencies, package::dev_dependencies] {
+            for (key, own) in listed(manifest) {
+                if package::is_inherited(own) {
+                    *own = merge(shared("dependencies", key)?, own, &root, folder).into();
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A dependency of the workspace at `root`, with what its member in `folder` adds.
+fn merge(shared: Value, own: &Value, root: &str, folder: &str) -> Table {
+    let mut merged = match shared {
+        Value::Table(specification) => specification,
+        version => toml! { version = version },
+    };
+    if let Some(Value::String(location)) = merged.get_mut("path") {
+        *location = rebase(&paths::join(root, location), folder);
+    }
+    for (option, value) in own.as_table().into_iter().flatten() {
+        match (option.as_str(), merged.get_mut(option), value) {
+            ("features", Some(Value::Array(all)), Value::Array(more)) => {
+                all.extend_from_slice(more);
+            }
+            ("features" | "optional" | "public", ..) => {
+                merged.insert(option.clone(), value.clone());
+            }
+            // A member can turn default features on, but not off.
+            ("default-features" | "default_features", _, Value::Boolean(true)) => {
+                merged.retain(|key, _| !matches!(key, "default-features" | "default_features"));
+            }
+            _ => {}
+        }
+    }
+    merged
+}
+
+/// A relative path that leads from `folder` to `target`, both being paths in a snapshot.
+fn rebase(target: &str, folder: &str) -> String {
+    if target.starts_with('/') {
+        return target.to_owned();
+    }
+    let above = paths::parents(folder).min(paths::parents(target));
+    let below = |path| str::split(path, '/').filter(|part| !part.is_empty()).skip(above);
+    Vec::from_iter(below(folder).map(|_| "..").chain(below(target))).join("/")
+}
+
+/// Removes the chosen dev-dependencies, and what features say about them.
+fn remove_dev_dependencies(manifest: &mut Table, is_chosen: impl Fn(&Value) -> bool) {
+    let mut removed = BTreeSet::new();
+    let mut remove_from = |lists: &mut Table| {
+        for section in package::DEV_SECTIONS {
+            if let Some(Value::Table(list)) = lists.get_mut(section) {
+                let chosen = list.iter().filter(|(_, specification)| is_chosen(specification));
+                removed.extend(chosen.map(|(key, _)| key.clone()));
+                list.retain(|_, specification| !is_chosen(specification));
+            }
+        }
+    };
+    remove_from(manifest);
+    let targets = manifest.get_mut("target").and_then(Value::as_table_mut).into_iter().flatten();
+    targets.filter_map(|(_, target)| target.as_table_mut()).for_each(remove_from);
+    for listed in [package::dependencies, package::dev_dependencies] {
+        for (key, _) in listed(manifest) {
+            removed.remove(key);
+        }
+    }
+    let names_removed = |enabled: &Value| {
+        let dependency = enabled.as_str().and_then(|text| text.split_once('/'));
+        dependency.is_some_and(|(key, _)| removed.contains(key.trim_end_matches('?')))
+    };
+    let features = manifest.get_mut("features").and_then(Value::as_table_mut).into_iter().flatten();
+    for enabled in features.filter_map(|(_, feature)| feature.as_array_mut()) {
+        enabled.retain(|one| !names_removed(one));
+    }
+}
+
+/// What only a workspace's root may say is put back by `root`.
+fn keep_only_the_library(manifest: &mut Table) {
+    const UNUSED: [&str; 8] =
+        ["bin", "test", "bench", "example", "profile", "workspace", "patch", "replace"];
+    manifest.retain(|key, value| !UNUSED.contains(&key) && !package::is_inherited(value));
+    if let Some(Value::Table(lib)) = manifest.get_mut("lib") {
+        // `proc-macro = true` has a second spelling, which must not go with the rest.
+        let kinds = lib.remove("crate-type").or_else(|| lib.remove("crate_type"));
+        if kinds.is_some_and(|kinds| kinds == Value::from(vec!["proc-macro"])) {
+            lib.insert("proc-macro".into(), true.into());
+        }
+    }
+    let package = table(manifest, "package");
+    for key in ["default-run", "resolver", "workspace"] {
+        package.remove(key);
+    }
+    for key in ["autobins", "autotests", "autobenches", "autoexamples"] {
+        package.insert(key.into(), false.into());
+    }
+}
+
+/// Fills in what a one-file plugin need not say. `path` is the file's place.
+pub(super) fn complete_single_file(manifest: &mut Table, path: &str, stem: &str) {
+    let defaults = toml! {
+        [dependencies]
+        log = "0.4"
+        serde = { version = "1", features = ["derive"] }
+        serde_json = "1"
+
+        [package]
+        edition = "2024"
+    };
+    for (section, values) in &defaults {
+        for (key, value) in values.as_table().into_iter().flatten() {
+            table(manifest, section).entry(key).or_insert(value.clone());
+        }
+    }
+    // Any plugin name must work, including `1st`, `serde` and `fn`.
+    let name = format!("plugin-{}", stem.replace('.', "-"));
+    table(manifest, "package")
+        .extend([("name".into(), name.into()), ("build".into(), false.into())]);
+    manifest.insert("lib".into(), fields([("name", "plugin"), ("path", path)]).into());
+}
+
+/// Makes `tracing` hand its events to `log`, whose records the SDK sends to the host.
+pub(super) fn bridge_tracing(manifest: &mut Table) {
+    let mut is_declared = false;
+    for (key, specification) in package::dependencies(manifest) {
+        if package::name_of(key, specification) != "tracing" {
+            continue;
+        }
+        is_declared = true;
+        if let Value::String(version) = specification {
+            *specification = fields([("version", version)]).into();
+        }
+        let features = specification.as_table_mut().map(|own| own.entry("features"));
+        if let Some(Value::Array(all)) =
+            features.map(|all| all.or_insert(Vec::<Value>::new().into()))
+        {
+            all.push("log".into());
+        }
+    }
+    if !is_declared {
+        let bridge = toml! {
+            package = "tracing"
+            version = "0.1"
+            default-features = false
+            features = ["log"]
+        };
+        table(manifest, "dependencies").insert("replug-tracing-bridge".into(), bridge.into());
+    }
+}
+
+/// The subtable `key`, which replaces any other kind of value there.
+pub(super) fn table<'t>(parent: &'t mut Table, key: &str) -> &'t mut Table {
+    let value = parent.entry(key).or_insert(Table::new().into());
+    if !value.is_table() {
+        *value = Table::new().into();
+    }
+    value.as_table_mut().expect("it was just made a table")
+}
+
+pub(super) fn fields<const N: usize>(pairs: [(&str, &str); N]) -> Table {
+    BTreeMap::from(pairs).into_iter().map(|(key, value)| (key.into(), value.into())).collect()
+}

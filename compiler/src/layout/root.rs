@@ -1,0 +1,159 @@
+//! What counts only at the root of a workspace: the resolver, the profiles, the patches, and with
+//! them the project's cargo config.
+
+use super::Planner;
+use super::manifests::table;
+use crate::{Profile, TARGET};
+use replug_watcher::cargo::config;
+use replug_watcher::package::{self, Unreadable};
+use replug_watcher::paths;
+use toml::{Table, Value, toml};
+
+impl Planner<'_> {
+    /// The root's tables for the copy. `real` is the root manifest that the project has in `folder`.
+    pub(super) fn root_manifest(&mut self, folder: &str, real: &Table, resolver: &str) -> Table {
+        let mut root = Table::new();
+        root.extend(real.get("cargo-features").map(|all| ("cargo-features".into(), all.clone())));
+        let workspace = table(&mut root, "workspace");
+        workspace.insert("resolver".into(), resolver.into());
+        // Build scripts and macros may read these.
+        for key in ["metadata", "package"] {
+            let value = real.get("workspace").and_then(|real| real.get(key));
+            workspace.extend(value.map(|value| (key.to_owned(), value.clone())));
+        }
+        let profiles = table(&mut root, "profile");
+        let base = self.profile.base();
+        if let Some(own) = real.get("profile").and_then(|all| all.get(base)) {
+            profiles.insert(base.into(), own.clone());
+        }
+        profiles.insert(self.profile.cargo_name().into(), own_profile(self.profile).into());
+        self.note_abort(&paths::join(folder, "Cargo.toml"), real);
+        self.add_overrides(folder, real, &mut root);
+        root
+    }
+
+    /// Copies `[patch]` and `[replace]`, whose paths start from `folder`, into the root's manifest.
+    fn add_overrides(&mut self, folder: &str, from: &Table, root: &mut Table) {
+        let patches = from.get("patch").and_then(Value::as_table).into_iter().flatten();
+        for (registry, list) in patches {
+            let redirected = self.redirect_all(folder, list);
+            if !redirected.is_empty() {
+                table(table(root, "patch"), registry).extend(redirected);
+            }
+        }
+        if let Some(list) = from.get("replace") {
+            root.insert("replace".into(), self.redirect_all(folder, list).into());
+        }
+    }
+
+    /// A snapshot leaves out the patches that its lock file shows to be unused.
+    fn redirect_all(&mut self, folder: &str, list: &Value) -> Table {
+        let mut list = list.as_table().cloned().unwrap_or_default();
+        list.retain(|key, own| package::is_sdk(key, own) || !self.is_left_out(folder, own));
+        for (key, specification) in &mut list {
+            self.redirect(folder, key, specification);
+        }
+        list
+    }
+
+    /// The config at `path`, for the copy. Its patches move to `root`, where they are redirected.
+    pub(super) fn relocate_config(
+        &mut self,
+        path: &str,
+        root: &mut Table,
+    ) -> Result<Table, Unreadable> {
+        let mut config = self.parse(path)?;
+        let (base, shown) = (config::base_of(path), self.places.shown(path));
+        self.add_overrides(&base, &config, root);
+        config.remove("patch");
+        self.note_abort(path, &config);
+        if config.remove("paths").is_some() {
+            self.notices.push(format!("`paths` in {shown} is not followed: use [patch] instead"));
+        }
+        let build = |key| config.get("build")?.get(key);
+        if build("rustc-workspace-wrapper").is_some() {
+            self.notices.push(format!(
+                "`rustc-workspace-wrapper` in {shown} is not run: use `rustc-wrapper` instead"
+            ));
+        }
+        if let Some(target) = build("target").filter(|target| !is_this_machine(target)) {
+            self.notices.push(format!(
+                "{shown} builds for {target}, but a plugin is built for {TARGET}, where it runs"
+            ));
+        }
+        if let Some(Value::Table(sources)) = config.get_mut("source") {
+            self.remove_missing_sources(&base, sources);
+        }
+        Ok(config)
+    }
+
+    /// Vendored crates that the snapshot lacks are fetched from where they came from.
+    fn remove_missing_sources(&mut self, base: &str, sources: &mut Table) {
+        let mut missing = Vec::new();
+        for (name, source) in &*sources {
+            let named = source.get("directory").or(source.get("local-registry"));
+            let Some(folder) = named.and_then(Value::as_str) else { continue };
+            let place = self.places.of(&paths::join(base, folder));
+            if folder.starts_with('/') || self.has_files_in(&place) {
+                continue;
+            }
+            missing.push(Value::from(name.as_str()));
+            self.notices.push(format!(
+                "only a copy is built, without {}, so dependencies are downloaded: to use that \
+                 folder, add include = [{:?}] to [package.metadata.replug]",
+                self.places.shown(&self.places.in_snapshot(&place)),
+                paths::relative(&self.folder, &place),
+            ));
+        }
+        sources.retain(|name, source| {
+            let replacement = source.get("replace-with");
+            !missing.iter().any(|gone| gone.as_str() == Some(name) || Some(gone) == replacement)
+        });
+    }
+
+    fn note_abort(&mut self, path: &str, settings: &Table) {
+        let profile = settings.get("profile").and_then(|all| all.get(self.profile.base()));
+        if profile.and_then(|profile| profile.get("panic")?.as_str()) == Some("abort") {
+            self.notices.push(format!(
+                "panic = \"abort\" in {} is not followed: a plugin unwinds, so that a panic fails \
+                 only its call",
+                self.places.shown(path)
+            ));
+        }
+    }
+}
+
+fn is_this_machine(target: &Value) -> bool {
+    let targets = target.as_array().map_or(std::slice::from_ref(target), Vec::as_slice);
+    targets.iter().any(|one| matches!(one.as_str(), Some(TARGET | "host-tuple")))
+}
+
+/// The project's profile, changed only in how fast it builds and in that panics unwind. Optimised
+/// code costs almost nothing on a rebuild if it is incremental.
+fn own_profile(profile: Profile) -> Table {
+    let base = profile.base();
+    let mut own = toml! {
+        inherits = base
+        incremental = true
+        codegen-units = 256
+        lto = "off"
+        panic = "unwind"
+        split-debuginfo = "off"
+
+        [package."*"]
+        incremental = false
+        codegen-units = 16
+
+        [package.replug-sdk]
+        incremental = false
+        codegen-units = 1
+    };
+    if profile == Profile::Dev {
+        own.extend(toml! {
+            debug = true
+            debug-assertions = true
+            overflow-checks = true
+        });
+    }
+    own
+}

@@ -1,0 +1,231 @@
+//! Cuts a workspace's lock file down to what one plugin uses, so that a change to the rest of it
+//! is no change to that plugin.
+
+use super::config::quote;
+use crate::package;
+use semver::VersionReq;
+use std::collections::{BTreeMap, BTreeSet};
+use toml::{Table, Value};
+
+/// What the manifest of one local package asks for.
+pub(crate) struct Need {
+    pub name: String,
+    pub is_plugin: bool,
+    pub requirements: Vec<Requirement>,
+}
+
+pub(crate) struct Requirement {
+    name: String,
+    version: Option<VersionReq>,
+    is_optional: bool,
+}
+
+impl Requirement {
+    /// `shared` is the workspace's table of dependencies to inherit.
+    pub fn new(key: &str, own: &Value, shared: Option<&Value>) -> Self {
+        let inherited = shared.filter(|_| package::is_inherited(own)).and_then(|all| all.get(key));
+        let specification = inherited.unwrap_or(own);
+        let version = specification.get("version").unwrap_or(specification).as_str();
+        Self {
+            name: package::name_of(key, specification).to_owned(),
+            version: version.and_then(|version| version.parse().ok()),
+            is_optional: own.get("optional") == Some(&Value::Boolean(true)),
+        }
+    }
+
+    fn accepts(&self, entry: &Entry<'_>) -> bool {
+        let fits = |wanted: &VersionReq| entry.version.parse().is_ok_and(|v| wanted.matches(&v));
+        entry.name == self.name && self.version.as_ref().is_none_or(fits)
+    }
+}
+
+/// One `[[package]]`.
+struct Entry<'a> {
+    name: &'a str,
+    version: &'a str,
+    /// Absent for a local package.
+    source: Option<&'a str>,
+    checksum: Option<&'a str>,
+    dependencies: Vec<&'a str>,
+}
+
+/// The entries that one plugin reaches.
+pub(crate) struct Excerpt<'a> {
+    format: i64,
+    entries: Vec<Entry<'a>>,
+    /// Each entry that is reached, with those that it depends on.
+    reached: BTreeMap<usize, Vec<usize>>,
+}
+
+impl<'a> Excerpt<'a> {
+    /// `None` where the whole file has to be kept: its format is unknown, it has `[replace]`
+    /// entries, or it is behind the manifests, so that cargo may take any version in it.
+    pub fn new(lock: &'a Table, needs: &[Need]) -> Option<Self> {
+        let format = lock.get("version")?.as_integer().filter(|known| (3..=4).contains(known))?;
+        let mut excerpt = Self { format, entries: entries(lock)?, reached: BTreeMap::new() };
+        let plugin = needs.iter().find(|need| need.is_plugin)?;
+        let is_plugin = |entry: &Entry<'_>| entry.name == plugin.name && entry.source.is_none();
+        let mut pending = vec![excerpt.entries.iter().position(is_plugin)?];
+        while let Some(index) = pending.pop() {
+            if !excerpt.reached.contains_key(&index) {
+                let used = excerpt.used_by(&excerpt.entries[index], needs)?;
+                pending.extend(&used);
+                excerpt.reached.insert(index, used);
+            }
+        }
+        Some(excerpt)
+    }
+
+    /// A member's entry lists its dev-dependencies too, which its manifest tells apart.
+    fn used_by(&self, entry: &Entry<'_>, needs: &[Need]) -> Option<Vec<usize>> {
+        let mut used: Vec<usize> =
+            entry.dependencies.iter().map(|edge| self.find(edge)).collect::<Option<_>>()?;
+        let need = needs.iter().find(|need| need.name == entry.name && entry.source.is_none());
+        let Some(Need { requirements, .. }) = need else { return Some(used) };
+        used.retain(|index| requirements.iter().any(|one| one.accepts(&self.entries[*index])));
+        let is_settled = |one: &Requirement| {
+            one.is_optional
+                || one.name == package::SDK
+                || used.iter().any(|index| one.accepts(&self.entries[*index]))
+        };
+        requirements.iter().all(is_settled).then_some(used)
+    }
+
+    /// An edge is `NAME`, `NAME VERSION` or `NAME VERSION (SOURCE)`, whichever is unambiguous.
+    fn find(&self, edge: &str) -> Option<usize> {
+        let mut words = edge.splitn(3, ' ');
+        let (name, version) = (words.next()?, words.next());
+        let source = words.next().map(|source| source.trim_matches(['(', ')']));
+        let matching = self.entries.iter().enumerate().filter(|(_, entry)| {
+            entry.name == name
+                && version.is_none_or(|version| version == entry.version)
+                && source.is_none_or(|source| entry.source.map(without_commit) == Some(source))
+        });
+        matching.min_by_key(|(_, entry)| entry.source.is_some()).map(|(index, _)| index)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
+        self.reached.keys().any(|index| self.entries[*index].name == name)
+    }
+
+    /// Digests cover this text, so it may never change. An edge always has its version, as cargo
+    /// adds that whenever another member uses a second one.
+    pub fn write(&self) -> String {
+        let mut text = format!("version = {}\n", self.format);
+        for (index, used) in &self.reached {
+            let Entry { name, version, source, checksum, .. } = self.entries[*index];
+            text.push_str("\n[[package]]\n");
+            let fields = [
+                ("name", Some(name)),
+                ("version", Some(version)),
+                ("source", source),
+                ("checksum", checksum),
+            ];
+            for (key, value) in fields {
+                if let Some(value) = value {
+                    text.push_str(&format!("{key} = {}\n", quote(value)));
+                }
+            }
+            let edges = BTreeSet::from_iter(used.iter().map(|index| quote(&self.edge(*index))));
+            if !edges.is_empty() {
+                text.push_str(&format!("dependencies = [{}]\n", Vec::from_iter(edges).join(", ")));
+            }
+        }
+        text
+    }
+
+    fn edge(&self, index: usize) -> String {
+        let Entry { name, version, source, .. } = self.entries[index];
+        let has_twin = self.reached.keys().any(|other| {
+            *other != index
+                && (self.entries[*other].name, self.entries[*other].version) == (name, version)
+        });
+        match source {
+            Some(source) if has_twin => format!("{name} {version} ({})", without_commit(source)),
+            _ => format!("{name} {version}"),
+        }
+    }
+}
+
+/// Whether the lock file has a local package of this name.
+pub(crate) fn has_local(lock: &Table, name: &str) -> bool {
+    let mut packages = lock.get("package").and_then(Value::as_array).into_iter().flatten();
+    packages.any(|entry| {
+        entry.get("name").and_then(Value::as_str) == Some(name) && entry.get("source").is_none()
+    })
+}
+
+fn entries(lock: &Table) -> Option<Vec<Entry<'_>>> {
+    let mut entries = Vec::new();
+    for package in lock.get("package")?.as_array()? {
+        if package.get("replace").is_some() {
+            return None;
+        }
+        let text = |key| package.get(key).and_then(Value::as_str);
+        let edges = package.get("dependencies").and_then(Value::as_array).into_iter().flatten();
+        entries.push(Entry {
+            name: text("name")?,
+            version: text("version")?,
+            source: text("source"),
+            checksum: text("checksum"),
+            dependencies: edges.map(Value::as_str).collect::<Option<_>>()?,
+        });
+    }
+    Some(entries)
+}
+
+fn without_commit(source: &str) -> &str {
+    source.split_once('#').map_or(source, |(url, _)| url)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn excerpt(packages: &str, requirement: &str) -> Option<String> {
+        let lock = format!("version = 4\npackage = [{packages}]").parse().unwrap();
+        let requirements = vec![Requirement::new("a", &requirement.into(), None)];
+        Excerpt::new(&lock, &[Need { name: "p".into(), is_plugin: true, requirements }])
+            .map(|excerpt| excerpt.write())
+    }
+
+    /// Pins and signatures depend on this very text.
+    #[test]
+    fn other_members_and_dev_dependencies_leave_no_trace() {
+        let alone = r#"
+            { name = "a", version = "1.0.0", source = "git+u#1", dependencies = ["b"] },
+            { name = "b", version = "2.0.0", source = "registry+r", checksum = "c" },
+            { name = "p", version = "0.1.0", dependencies = ["a"] },
+        "#;
+        let among_others = r#"
+            { name = "a", version = "1.0.0", source = "git+u#1", dependencies = ["b 2.0.0"] },
+            { name = "a", version = "1.0.0", source = "registry+r" },
+            { name = "b", version = "2.0.0", source = "registry+r", checksum = "c" },
+            { name = "b", version = "3.0.0", source = "registry+r" },
+            { name = "p", version = "0.1.0", dependencies = ["a 1.0.0 (git+u)", "b 3.0.0"] },
+            { name = "q", version = "0.1.0", dependencies = ["a 1.0.0 (registry+r)"] },
+        "#;
+        let expected = r#"version = 4
+
+[[package]]
+name = "a"
+version = "1.0.0"
+source = "git+u#1"
+dependencies = ["b 2.0.0"]
+
+[[package]]
+name = "b"
+version = "2.0.0"
+source = "registry+r"
+checksum = "c"
+
+[[package]]
+name = "p"
+version = "0.1.0"
+dependencies = ["a 1.0.0"]
+"#;
+        assert_eq!(excerpt(alone, "1").unwrap(), expected);
+        assert_eq!(excerpt(among_others, "1").unwrap(), expected);
+        assert_eq!(excerpt(alone, "1.1"), None, "the manifest is ahead of the lock file");
+    }
+}

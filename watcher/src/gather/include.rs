@@ -1,0 +1,169 @@
+//! Reads what `[package.metadata.replug] include` names.
+
+use super::reader::Reader;
+use super::{DEEPEST, Node, ignore};
+use crate::paths;
+use glob::{MatchOptions, Pattern};
+use toml::{Table, Value};
+
+/// As in a shell, a wildcard does not match a leading dot.
+const MATCHING: MatchOptions = MatchOptions {
+    case_sensitive: true,
+    require_literal_separator: true,
+    require_literal_leading_dot: true,
+};
+
+/// Marks a vendored crate. Cargo checks each of its files, so none may be left out.
+const VENDORED: &str = ".cargo-checksum.json";
+
+impl Reader<'_> {
+    /// Adds what the manifest at `path` includes.
+    pub fn add_includes(&mut self, path: &str, manifest: &Table) -> Result<(), String> {
+        let shown = self.show(path);
+        let mistake =
+            |what: String| format!("{shown}: `include` in [package.metadata.replug] {what}");
+        for pattern in patterns(manifest).map_err(mistake)? {
+            if pattern.starts_with('/') {
+                return Err(mistake(format!("has {pattern:?}: write it relative to this file")));
+            }
+            let mut found = Vec::new();
+            let relative = paths::join("", pattern);
+            let parts = Vec::from_iter(relative.split('/').filter(|part| !part.is_empty()));
+            let mut read = || {
+                self.expand(paths::folder_of(path), &parts, 0, &mut found)?;
+                found.iter().try_for_each(|path| self.add_included(path, Take::Sources, 0))
+            };
+            read().map_err(|error| mistake(format!("has {pattern:?}: {error}")))?;
+            if found.is_empty() {
+                self.notes.push(mistake(format!("has {pattern:?}, which matches nothing")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds the paths below `folder` that match the `parts` of a pattern.
+    fn expand(
+        &mut self,
+        folder: &str,
+        parts: &[&str],
+        depth: usize,
+        found: &mut Vec<String>,
+    ) -> Result<(), String> {
+        let node = self.probe(folder)?;
+        let Some((part, rest)) = parts.split_first() else {
+            if !matches!(node, Node::Missing) {
+                found.push(folder.to_owned());
+            }
+            return Ok(());
+        };
+        if !part.contains(['*', '?', '[']) {
+            return self.expand(&paths::join(folder, part), rest, depth, found);
+        }
+        if !matches!(node, Node::Folder { .. }) {
+            return Ok(());
+        }
+        self.check_depth(folder, depth)?;
+        let pattern = Pattern::new(part).map_err(|error| error.msg)?;
+        if *part == "**" {
+            self.expand(folder, rest, depth, found)?;
+        }
+        for name in self.eligible(folder)? {
+            if pattern.matches_with(&name, MATCHING) {
+                let remaining = if *part == "**" { parts } else { rest };
+                self.expand(&paths::join(folder, &name), remaining, depth + 1, found)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_included(&mut self, path: &str, take: Take, depth: usize) -> Result<(), String> {
+        match self.probe(path)? {
+            Node::Missing => {}
+            Node::Odd(what) => self.pass_over(path, what),
+            Node::File { .. } if !paths::is_valid(path) => {
+                self.pass_over(path, "named with a control character or a backslash");
+            }
+            Node::File { .. } if is_cargo_config(path) && take == Take::Sources => {
+                let config = self.read_config(path)?;
+                self.insert_config(path, &config)?;
+            }
+            Node::File { .. } => self.add_file(path)?,
+            Node::Folder { .. } => {
+                self.check_depth(path, depth)?;
+                let is_vendored = self.is_file(&paths::join(path, VENDORED));
+                let take = if is_vendored { Take::Everything } else { take };
+                let mut names = self.eligible(path)?;
+                names.retain(|name| !name.starts_with('.'));
+                if take == Take::Everything {
+                    names = self.list(path)?;
+                }
+                for name in names {
+                    self.add_included(&paths::join(path, &name), take, depth + 1)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The names in `folder` that may be taken without being spelt out.
+    fn eligible(&mut self, folder: &str) -> Result<Vec<String>, String> {
+        let mut names = self.list(folder)?;
+        let has = |wanted: &str| names.iter().any(|name| name == wanted);
+        if has(ignore::OWN_FOLDER_MARK) {
+            return Ok(Vec::new());
+        }
+        let has_manifest = has("Cargo.toml");
+        names.retain(|name| {
+            !(ignore::is_ignored(name.trim_start_matches('.'))
+                || ignore::left_by(name).is_some()
+                || holds_secrets(folder, name)
+                || (has_manifest && name == "target"))
+        });
+        Ok(names)
+    }
+
+    fn check_depth(&self, folder: &str, depth: usize) -> Result<(), String> {
+        // The kernel follows 40 links in a path, so a loop has to be caught before that.
+        if depth > DEEPEST / 2 {
+            let shown = self.show(folder);
+            return Err(format!("{shown} is over {} deep: look for a link loop", DEEPEST / 2));
+        }
+        Ok(())
+    }
+}
+
+/// How much of a folder is included.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Take {
+    Sources,
+    Everything,
+}
+
+fn patterns(manifest: &Table) -> Result<Vec<&str>, String> {
+    let package = manifest.get("package");
+    let Some(listed) = package.and_then(|p| p.get("metadata")?.get("replug")?.get("include"))
+    else {
+        return Ok(Vec::new());
+    };
+    let texts = listed.as_array().and_then(|all| all.iter().map(Value::as_str).collect());
+    texts.ok_or_else(|| r#"is a list of paths: write include = ["../proto/*.proto"]"#.into())
+}
+
+fn holds_secrets(folder: &str, name: &str) -> bool {
+    name.starts_with(".env") || name == ".git" || is_credentials(&paths::join(folder, name))
+}
+
+fn is_credentials(path: &str) -> bool {
+    is_in_cargo_folder(path) && paths::file_name(path).starts_with("credentials")
+}
+
+fn is_cargo_config(path: &str) -> bool {
+    let name = paths::file_name(path);
+    is_in_cargo_folder(path)
+        && (name == "config" || name.ends_with(".toml"))
+        && !is_credentials(path)
+}
+
+fn is_in_cargo_folder(path: &str) -> bool {
+    paths::file_name(paths::folder_of(path)) == ".cargo"
+}

@@ -1,0 +1,160 @@
+//! The rules of a source's layout: what is a plugin, and which files belong to it.
+//!
+//! A plugin is read in two steps. `packages` takes its own files and its path dependencies.
+//! `project` then adds what else decides its build: the workspace, cargo's config, the toolchain
+//! file and what `include` names.
+
+mod differences;
+pub(crate) mod ignore;
+mod include;
+mod packages;
+mod project;
+mod reader;
+
+use crate::{File, Found, Kind, Name, Snapshot, SourceLimits, paths};
+use reader::Reader;
+use std::io;
+use std::sync::Arc;
+
+pub(crate) const SIGNATURE: &str = ".minisig";
+const LONGEST_SIGNATURE: u64 = 16 << 10;
+pub(crate) const DEEPEST: usize = 64;
+
+/// Files on a disk or in memory, by their path from the source's top.
+pub(crate) trait Tree {
+    fn probe(&mut self, path: &str) -> io::Result<Node>;
+    /// The names in a folder.
+    fn list(&mut self, path: &str) -> io::Result<Vec<String>>;
+    /// Reads no more than `most` bytes.
+    fn read(&mut self, path: &str, most: u64) -> io::Result<File>;
+    /// Where a folder is, as an absolute path free of links.
+    fn locate(&mut self, folder: &str) -> String;
+}
+
+pub(crate) enum Node {
+    Missing,
+    File {
+        size: u64,
+        is_executable: bool,
+    },
+    /// The identity tells a link loop, where links exist.
+    Folder {
+        identity: Option<(u64, u64)>,
+    },
+    /// Something that must not be read, described for a message.
+    Odd(&'static str),
+}
+
+/// What a plugin is read for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// To build its library.
+    Library,
+    /// To run its unit tests, which need its dev-dependencies too.
+    Tests,
+}
+
+/// How to read an entry.
+#[derive(Clone, Copy)]
+pub(crate) struct Options<'a> {
+    /// What a person would put before the entry's path.
+    pub origin: &'a str,
+    pub limits: SourceLimits,
+    pub purpose: Purpose,
+}
+
+/// What one entry of a folder turned out to be.
+#[derive(Default)]
+pub(crate) struct Gathered {
+    /// Its place in the listing and its source, if it is a plugin.
+    pub plugin: Option<(Arc<str>, Found)>,
+    pub notes: Vec<String>,
+}
+
+impl Gathered {
+    fn note(note: String) -> Self {
+        Self { plugin: None, notes: vec![note] }
+    }
+}
+
+/// Whether an entry with this name deserves a closer look.
+pub(crate) fn may_be_plugin(name: &str) -> bool {
+    !ignore::is_ignored(name)
+        && !name.starts_with('_')
+        && name != "target"
+        && !name.ends_with(SIGNATURE)
+}
+
+/// Reads the entry at `path`.
+pub(crate) fn gather(tree: &mut dyn Tree, path: &str, options: Options<'_>) -> Gathered {
+    gather_as(tree, path, options, None)
+}
+
+/// As [`gather`], for an entry whose kind and name may be known already.
+pub(crate) fn gather_as(
+    tree: &mut dyn Tree,
+    path: &str,
+    options: Options<'_>,
+    known: Option<(Kind, &str)>,
+) -> Gathered {
+    let (folder, entry) = (paths::folder_of(path), paths::file_name(path));
+    let origin = match folder {
+        "" => options.origin.to_owned(),
+        _ => format!("{}{folder}/", options.origin),
+    };
+    let mut reader = Reader::new(tree, folder, Options { origin: &origin, ..options });
+    if let Some(tool) = ignore::left_by(entry) {
+        if let Ok(Node::Missing) = reader.probe(entry) {
+            return Gathered::default();
+        }
+        return Gathered::note(ignore::leftover_note(&reader.show(entry), tool));
+    }
+    let named = |kind| (kind, if kind == Kind::Crate { entry } else { paths::stem(entry) });
+    let Some((kind, stem)) = known.or_else(|| classify(&mut reader, entry).map(named)) else {
+        return Gathered::default();
+    };
+    if let Err(rule) = stem.parse::<Name>() {
+        return Gathered::note(format!("{origin}{} is ignored: {rule}", entry.escape_debug()));
+    }
+    let found = snapshot(&mut reader, kind, entry);
+    Gathered { plugin: Some((paths::join(folder, stem).into(), found)), notes: reader.notes }
+}
+
+fn classify(reader: &mut Reader<'_>, entry: &str) -> Option<Kind> {
+    match reader.probe(entry) {
+        Ok(Node::Missing) => None,
+        Ok(Node::Folder { .. }) => match reader.probe(&format!("{entry}/Cargo.toml")) {
+            Ok(Node::Missing) => None,
+            // A root-owned `lost+found` is no plugin, but a crate that turned unreadable is.
+            Err(_) if entry.parse::<Name>().is_err() => None,
+            _ => Some(Kind::Crate),
+        },
+        _ => Kind::of_file(entry),
+    }
+}
+
+fn snapshot(reader: &mut Reader<'_>, kind: Kind, entry: &str) -> Found {
+    match kind {
+        Kind::Crate => {
+            reader.add_package(entry, packages::Role::Plugin)?;
+            reader.add_project(&format!("{entry}/Cargo.toml"))?;
+        }
+        Kind::File => {
+            reader.add_file(entry)?;
+            reader.add_dependencies(entry)?;
+            reader.add_project(entry)?;
+        }
+        Kind::Prebuilt | Kind::Executable => reader.add_file(entry)?,
+    }
+    let snapshot = Snapshot::new(kind, entry, std::mem::take(&mut reader.files))?;
+    Ok(snapshot
+        .with_core(std::mem::take(&mut reader.core))
+        .with_origin(reader.options.origin)
+        .with_signature(signature(reader, entry).as_deref()))
+}
+
+/// One that cannot be read is as good as none, and matters only where signatures are required.
+fn signature(reader: &mut Reader<'_>, entry: &str) -> Option<String> {
+    let file = reader.peek(&format!("{entry}{SIGNATURE}"), LONGEST_SIGNATURE)?;
+    Some(crate::text::decode(file.bytes()).ok()?.into_owned())
+}

@@ -1,0 +1,309 @@
+//! Finds what decides a plugin's build from outside its packages, by cargo's and rustup's rules.
+
+use super::Purpose;
+use super::reader::Reader;
+use crate::cargo::{config, lock, workspace};
+use crate::project::{self, Project};
+use crate::{File, package, paths};
+use std::collections::BTreeSet;
+use toml::{Table, Value};
+
+/// A workspace's root.
+struct Root {
+    folder: String,
+    manifest: Table,
+}
+
+/// A patch or a replacement, with the folder that its `path` starts from.
+struct Patch {
+    base: String,
+    key: String,
+    specification: Value,
+}
+
+impl Reader<'_> {
+    /// Completes the plugin whose manifest is at `main`.
+    pub fn add_project(&mut self, main: &str) -> Result<(), String> {
+        // The compiler reports a manifest that does not parse.
+        let Some(mut manifest) = self.manifest(main) else { return Ok(()) };
+        let core = BTreeSet::from_iter(self.files.keys().cloned());
+        let omitted = self.core.omitted.clone();
+        let folder = paths::folder_of(main);
+        let top = self.locate("");
+        let ancestors = paths::ancestors(&top, folder);
+
+        let mut patches = Vec::new();
+        let mut project = Project::default();
+        self.add_configs(&ancestors, &mut project.configs, &mut patches)?;
+        project.toolchain = self.add_toolchain_file(&ancestors)?;
+        let root = self.find_root(main, &mut manifest, &top)?;
+        let root_manifest = root.as_ref().map_or(&manifest, |root| &root.manifest);
+        let needs_dev = self.options.purpose == Purpose::Tests
+            || workspace::resolver(main, root_manifest) == workspace::UNIFYING_RESOLVER;
+        if needs_dev {
+            self.add_dev_dependencies(main)?;
+        }
+        let root_folder = root.as_ref().map_or(folder, |root| &root.folder);
+        patches.extend(patches_in(root_folder, root_manifest));
+        match &root {
+            Some(root) => self.add_workspace(main, root, patches, needs_dev)?,
+            None => self.add_patches(&patches, None)?,
+        }
+        for path in self.manifest_paths(main) {
+            if let Some(manifest) = self.manifest(&path) {
+                self.add_includes(&path, &manifest)?;
+            }
+        }
+        self.note_dot_files(main, root_folder, &top)?;
+        self.note_link(folder, &top);
+        project.workspace = root.map(|root| root.folder);
+
+        // Only leftovers among the core's own files can be part of an older digest.
+        self.core.omitted.retain(|path, _| omitted.contains_key(path) || core.contains(path));
+        let added = self.files.keys().filter(|path| !core.contains(*path));
+        self.core.added.extend(added.cloned());
+        if self.core.added.is_empty() && project == Project::default() {
+            return Ok(());
+        }
+        let reached = self.core.added.iter().chain(&project.workspace).chain(&project.toolchain);
+        let levels = reached.map(|path| paths::parents(path)).max().unwrap_or(0);
+        project.top = paths::last_parts(&top, levels);
+        self.core.added.insert(project::FILE.into());
+        self.insert(project::FILE, File::new(project.encode()))
+    }
+
+    /// The manifests of the plugin and of all its path dependencies.
+    pub fn manifest_paths(&self, main: &str) -> BTreeSet<String> {
+        let packages = self.packages.iter().map(|folder| paths::join(folder, "Cargo.toml"));
+        packages.chain([main.to_owned()]).collect()
+    }
+
+    fn add_configs(
+        &mut self,
+        ancestors: &[String],
+        configs: &mut Vec<String>,
+        patches: &mut Vec<Patch>,
+    ) -> Result<(), String> {
+        for folder in ancestors {
+            if !self.exists(&paths::join(folder, ".cargo")) {
+                continue;
+            }
+            if self.is_home(folder) {
+                break;
+            }
+            let candidates = config::NAMES.map(|name| paths::join(folder, name));
+            if let Some(path) = candidates.into_iter().find(|path| self.is_file(path)) {
+                let config = self.read_config(&path)?;
+                if !config.is_empty() {
+                    self.add_config(&path, &config, configs, patches)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the `.cargo` in `folder` is a user's own, whose config belongs to the machine.
+    /// That must not depend on who asks, or a signature would fail for the daemon's user.
+    pub fn is_home(&mut self, folder: &str) -> bool {
+        let location = self.locate(folder);
+        let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
+        let is_cargo_home = home.is_some_and(|home| home.as_os_str() == &*location)
+            || self.exists(&paths::join(folder, ".cargo/registry"))
+            || self.exists(&paths::join(folder, ".cargo/bin/rustup"));
+        // Some CI systems keep cargo's home in the project.
+        is_cargo_home && !self.is_file(&paths::join(folder, "Cargo.toml"))
+    }
+
+    fn add_config(
+        &mut self,
+        path: &str,
+        config: &Table,
+        configs: &mut Vec<String>,
+        patches: &mut Vec<Patch>,
+    ) -> Result<(), String> {
+        if configs.iter().any(|known| known == path) {
+            return Ok(());
+        }
+        configs.push(path.to_owned());
+        self.insert_config(path, config)?;
+        let base = config::base_of(path);
+        patches.extend(patches_in(&base, config));
+        for program in config::programs(config) {
+            let program = paths::join(&base, program);
+            if self.is_file(&program) {
+                self.add_file(&program)?;
+            }
+        }
+        // A later one overrides an earlier one.
+        for included in config::includes(config).into_iter().rev() {
+            let included = paths::join(paths::folder_of(path), included);
+            if !included.starts_with('/') && self.is_file(&included) {
+                let config = self.read_config(&included)?;
+                self.add_config(&included, &config, configs, patches)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn read_config(&mut self, path: &str) -> Result<Table, String> {
+        self.read_toml(path).map(config::for_building)
+    }
+
+    pub fn insert_config(&mut self, path: &str, config: &Table) -> Result<(), String> {
+        self.replace(path, config::write(config))
+    }
+
+    /// Puts an excerpt in the place of a file, which the core may hold whole.
+    fn replace(&mut self, path: &str, excerpt: String) -> Result<(), String> {
+        let excerpt = File::new(excerpt.into_bytes());
+        if let Some(whole) = self.files.get(path).filter(|old| old.digest() != excerpt.digest()) {
+            self.core.omitted.insert(path.to_owned(), whole.digest());
+            self.core.added.insert(path.to_owned());
+        }
+        self.insert(path, excerpt)
+    }
+
+    fn read_toml(&mut self, path: &str) -> Result<Table, String> {
+        let parsed = package::parse(path, self.read(path)?.bytes());
+        parsed.map_err(|error| format!("{}:{}: {}", self.show(path), error.line, error.message))
+    }
+
+    fn add_toolchain_file(&mut self, ancestors: &[String]) -> Result<Option<String>, String> {
+        for folder in ancestors {
+            for name in ["rust-toolchain", "rust-toolchain.toml"] {
+                let path = paths::join(folder, name);
+                if self.is_file(&path) {
+                    self.add_file(&path)?;
+                    return Ok(Some(path));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The workspace that the plugin is a member of, unless it is its own.
+    fn find_root(
+        &mut self,
+        main: &str,
+        manifest: &mut Table,
+        top: &str,
+    ) -> Result<Option<Root>, String> {
+        let inherits = package::inherits(manifest) || package::inherits_lints(manifest);
+        // To cargo a script is a workspace of its own.
+        if manifest.contains_key("workspace") || (main.ends_with(".rs") && !inherits) {
+            return Ok(None);
+        }
+        let folder = paths::folder_of(main);
+        let named = package::named_workspace(folder, manifest);
+        let candidates = match &named {
+            Some(root) => vec![root.clone()],
+            None => paths::ancestors(top, folder),
+        };
+        for candidate in candidates {
+            let path = paths::join(&candidate, "Cargo.toml");
+            if path == main || !self.is_file(&path) {
+                continue;
+            }
+            let root = Root { manifest: self.read_toml(&path)?, folder: candidate };
+            let Some(table) = root.manifest.get("workspace") else { continue };
+            let member =
+                paths::relative(&paths::join(top, &root.folder), &paths::join(top, folder));
+            if workspace::excludes(table, &member) {
+                continue;
+            }
+            let is_member = inherits
+                || named.is_some()
+                || workspace::lists(table, &member)
+                || self.is_locked(&root, manifest);
+            if !is_member {
+                self.notes.push(format!(
+                    "{} is built without the lock file and patches of {}, which does not list it: \
+                     add {member:?} to `members` or to `exclude` there",
+                    self.show(folder),
+                    self.show(&path),
+                ));
+            }
+            return Ok(is_member.then_some(root));
+        }
+        Ok(None)
+    }
+
+    /// A path dependency of a member is a member too. The lock file shows that without reading them all.
+    fn is_locked(&mut self, root: &Root, manifest: &Table) -> bool {
+        let lock = self.read_toml(&paths::join(&root.folder, "Cargo.lock"));
+        let name = package::name(manifest);
+        lock.is_ok_and(|lock| name.is_some_and(|name| lock::has_local(&lock, name)))
+    }
+
+    /// Adds the root's manifest, and as much of its lock file and patches as the plugin needs.
+    fn add_workspace(
+        &mut self,
+        main: &str,
+        root: &Root,
+        patches: Vec<Patch>,
+        needs_dev: bool,
+    ) -> Result<(), String> {
+        self.add_file(&paths::join(&root.folder, "Cargo.toml"))?;
+        let path = paths::join(&root.folder, "Cargo.lock");
+        if !self.is_file(&path) {
+            return self.add_patches(&patches, None);
+        }
+        let whole = self.read_toml(&path)?;
+        loop {
+            let known = self.packages.len();
+            let needs = self.needs(main, root, needs_dev);
+            let Some(part) = lock::Excerpt::new(&whole, &needs) else {
+                self.add_file(&path)?;
+                return self.add_patches(&patches, None);
+            };
+            self.add_patches(&patches, Some(&part))?;
+            // A patch may have dependencies that the lock file does not know yet.
+            if self.packages.len() == known {
+                return self.replace(&path, part.write());
+            }
+        }
+    }
+
+    /// What the plugin and its path dependencies ask of the lock file.
+    fn needs(&self, main: &str, root: &Root, needs_dev: bool) -> Vec<lock::Need> {
+        let shared = root.manifest.get("workspace").and_then(|table| table.get("dependencies"));
+        let need = |path: String| {
+            let mut manifest = self.manifest(&path)?;
+            let mut listed = Vec::new();
+            if path == main && needs_dev {
+                let dev = package::dev_dependencies(&mut manifest).into_iter();
+                listed.extend(dev.map(|(key, own)| lock::Requirement::new(key, own, shared)));
+            }
+            manifest.remove("patch");
+            let normal = package::dependencies(&mut manifest).into_iter();
+            listed.extend(normal.map(|(key, own)| lock::Requirement::new(key, own, shared)));
+            let name = package::name(&manifest).unwrap_or_default().to_owned();
+            Some(lock::Need { name, is_plugin: path == main, requirements: listed })
+        };
+        self.manifest_paths(main).into_iter().filter_map(need).collect()
+    }
+
+    /// With a lock file to go by, patches of packages that the plugin does not use are left out.
+    fn add_patches(
+        &mut self,
+        patches: &[Patch],
+        used: Option<&lock::Excerpt<'_>>,
+    ) -> Result<(), String> {
+        for Patch { base, key, specification } in patches {
+            if used.is_none_or(|used| used.has(package::name_of(key, specification))) {
+                self.add_dependency(base, key, specification)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn patches_in(base: &str, table: &Table) -> Vec<Patch> {
+    let mut table = table.clone();
+    let patch = |(key, specification): (&str, &mut Value)| Patch {
+        base: base.to_owned(),
+        key: key.to_owned(),
+        specification: specification.clone(),
+    };
+    package::overrides(&mut table).into_iter().map(patch).collect()
+}

@@ -1,0 +1,121 @@
+//! Collects one plugin's files within the limits, and words the errors of reading them.
+
+use super::{Node, Options, Tree};
+use crate::snapshot::CoreDifference;
+use crate::{File, paths};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+
+/// Its paths are relative to the folder that holds the plugin.
+pub(super) struct Reader<'a> {
+    tree: &'a mut dyn Tree,
+    folder: &'a str,
+    size: u64,
+    pub options: Options<'a>,
+    pub files: BTreeMap<String, File>,
+    pub core: CoreDifference,
+    /// The folders of the packages that have been read.
+    pub packages: BTreeSet<String>,
+    pub notes: Vec<String>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(tree: &'a mut dyn Tree, folder: &'a str, options: Options<'a>) -> Self {
+        Self {
+            tree,
+            folder,
+            size: 0,
+            options,
+            files: BTreeMap::new(),
+            core: CoreDifference::default(),
+            packages: BTreeSet::new(),
+            notes: Vec::new(),
+        }
+    }
+
+    pub fn add_file(&mut self, path: &str) -> Result<(), String> {
+        if self.files.contains_key(path) {
+            return Ok(());
+        }
+        let file = self.read(path)?;
+        self.insert(path, file)
+    }
+
+    /// Adds a file, or replaces its content.
+    pub fn insert(&mut self, path: &str, file: File) -> Result<(), String> {
+        self.size += file.bytes().len() as u64;
+        if let Some(replaced) = self.files.insert(path.to_owned(), file) {
+            self.size -= replaced.bytes().len() as u64;
+        }
+        self.check(0)
+    }
+
+    pub fn read(&mut self, path: &str) -> Result<File, String> {
+        if let Some(file) = self.files.get(path) {
+            return Ok(file.clone());
+        }
+        let shown = self.show(path);
+        match self.probe(path)? {
+            Node::File { size, .. } => {
+                self.check(size).map_err(|limit| format!("{shown}: {limit}"))?
+            }
+            Node::Missing => return Err(format!("{shown} does not exist")),
+            Node::Folder { .. } => return Err(format!("{shown} is a folder, not a file")),
+            Node::Odd(what) => return Err(format!("{shown} is {what}, not a file: remove it")),
+        }
+        let most = self.options.limits.size.saturating_add(1);
+        let file = self.tree.read(&paths::join(self.folder, path), most);
+        file.map_err(|error| self.unreadable(path, error))
+    }
+
+    /// Up to `most` bytes of a file that the plugin can do without.
+    pub fn peek(&mut self, path: &str, most: u64) -> Option<File> {
+        if !self.is_file(path) {
+            return None;
+        }
+        self.tree.read(&paths::join(self.folder, path), most).ok()
+    }
+
+    pub fn list(&mut self, folder: &str) -> Result<Vec<String>, String> {
+        let names = self.tree.list(&paths::join(self.folder, folder));
+        let mut names = names.map_err(|error| self.unreadable(folder, error))?;
+        names.sort();
+        Ok(names)
+    }
+
+    pub fn probe(&mut self, path: &str) -> Result<Node, String> {
+        let node = self.tree.probe(&paths::join(self.folder, path));
+        node.map_err(|error| self.unreadable(path, error))
+    }
+
+    /// As for cargo, what may not be looked at is not there.
+    pub fn is_file(&mut self, path: &str) -> bool {
+        matches!(self.probe(path), Ok(Node::File { .. }))
+    }
+
+    pub fn exists(&mut self, path: &str) -> bool {
+        matches!(self.probe(path), Ok(Node::File { .. } | Node::Folder { .. }))
+    }
+
+    pub fn locate(&mut self, folder: &str) -> String {
+        self.tree.locate(&paths::join(self.folder, folder))
+    }
+
+    pub fn pass_over(&mut self, path: &str, what: &str) {
+        let shown = self.show(path);
+        self.notes.push(format!("{} is {what} and is left out", shown.escape_debug()));
+    }
+
+    /// How to name `path` to a person.
+    pub fn show(&self, path: &str) -> String {
+        paths::show(self.options.origin, path)
+    }
+
+    fn check(&self, more: u64) -> Result<(), String> {
+        self.options.limits.check(self.files.len(), self.size.saturating_add(more))
+    }
+
+    fn unreadable(&self, path: &str, error: io::Error) -> String {
+        format!("cannot read {}: {error}", self.show(path))
+    }
+}

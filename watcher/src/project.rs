@@ -1,0 +1,61 @@
+//! The record of the project around a plugin: which files of its snapshot decide the build.
+//!
+//! It is itself a file of the snapshot, so digests and signatures cover it. A snapshot without one
+//! is built as a package on its own, whatever other files it holds.
+
+use crate::{Snapshot, paths};
+use serde::{Deserialize, Serialize};
+
+/// Its path in a snapshot. Format 1 is one line of JSON: `format`, and the fields of [`Project`].
+pub const FILE: &str = ".replug-project";
+
+/// The format that this replug writes, and the newest that it reads.
+pub const FORMAT: u32 = 1;
+
+/// The paths are those of the snapshot.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Project {
+    /// The names of the folders that lead down to the source's top, as far up as the project goes.
+    pub top: String,
+    /// The folder of the workspace's root, unless the plugin is its own.
+    pub workspace: Option<String>,
+    /// Cargo's config files. An earlier one overrides a later one.
+    pub configs: Vec<String>,
+    /// The file that names the toolchain.
+    pub toolchain: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    format: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+impl Project {
+    /// The record in `snapshot`, which may come from anyone.
+    pub fn of(snapshot: &Snapshot) -> Result<Option<Self>, String> {
+        let Some(file) = snapshot.file(FILE) else { return Ok(None) };
+        let damaged = || format!("its {FILE} is damaged: push the plugin again");
+        let marked: Versioned<serde_json::Value> =
+            serde_json::from_slice(file.bytes()).map_err(|_| damaged())?;
+        if marked.format != FORMAT {
+            return Err("a newer replug has read this plugin's project: upgrade replug".into());
+        }
+        let project: Self = serde_json::from_value(marked.content).map_err(|_| damaged())?;
+        let is_whole = (project.top.is_empty() || paths::is_inside(&project.top))
+            && project.files().iter().all(|path| snapshot.file(path).is_some());
+        if is_whole { Ok(Some(project)) } else { Err(damaged()) }
+    }
+
+    /// The files that it points to.
+    pub fn files(&self) -> Vec<String> {
+        let root = self.workspace.iter().map(|folder| paths::join(folder, "Cargo.toml"));
+        root.chain(self.configs.iter().chain(&self.toolchain).cloned()).collect()
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let json = serde_json::to_string(&Versioned { format: FORMAT, content: self });
+        format!("{}\n", json.expect("it is plain data")).into_bytes()
+    }
+}
