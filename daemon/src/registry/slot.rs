@@ -93,15 +93,15 @@ impl Slot {
     pub async fn call_async(
         self: &Arc<Self>,
         command: &str,
-        json: Vec<u8>,
+        json: impl AsRef<[u8]> + Send + 'static,
     ) -> Result<Vec<u8>, CallError> {
         let call = async {
-            self.check(command, &json)?;
+            self.check(command, json.as_ref())?;
             let (slot, command, context) = (self.clone(), command.to_owned(), Context::root());
             let admitted = self.admit(context, true).await?;
             self.elsewhere(admitted, move |generation| {
                 let mut answer = Vec::new();
-                slot.run(generation, context, &command, &json, &mut answer).map(|()| answer)
+                slot.run(generation, context, &command, json.as_ref(), &mut answer).map(|()| answer)
             })
             .await
         };

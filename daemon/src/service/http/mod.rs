@@ -4,6 +4,7 @@ mod access;
 mod bus;
 mod console;
 mod crowd;
+mod encoding;
 mod error;
 mod events;
 mod listener;

@@ -105,14 +105,14 @@ pub(super) async fn call(
     Path((name, command)): Path<(String, String)>,
     arguments: Bytes,
 ) -> Result<Response, ApiError> {
-    answer(&api, &name, &command, arguments.into()).await
+    answer(&api, &name, &command, arguments).await
 }
 
 pub(super) async fn answer(
     api: &Api,
     name: &str,
     command: &str,
-    arguments: Vec<u8>,
+    arguments: Bytes,
 ) -> Result<Response, ApiError> {
     let result = api.replug.registry.get(name)?.call_async(command, arguments).await?;
     let mut response = Response::new(result.into());

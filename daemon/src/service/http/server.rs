@@ -2,15 +2,15 @@
 
 use super::crowd::{Bodies, Crowd, Merit};
 use super::error::ApiError;
-use super::{Access, Api, Listener, plugins, router};
+use super::{Access, Api, Listener, encoding, plugins, router};
 use crate::service::credentials::Stream;
 use arc_swap::ArcSwap;
 use axum::Router;
 use axum::response::{IntoResponse, Response};
-use hyper::body::Incoming;
+use hyper::body::{Bytes, Incoming};
 use hyper::http::request::Parts;
 use hyper::server::conn::http1;
-use hyper::{Method, Request};
+use hyper::{Method, Request, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -113,18 +113,25 @@ impl Server {
         self.access.load().check(head.uri.path(), &head.headers, is_tcp)?;
         let (body, _share) = self.bodies.read(body).await?;
         merit.is_being_answered();
-        let response = match plain_call(&head) {
-            Some((plugin, command)) => {
-                plugins::answer(&self.api, plugin, command, body).await.into_response()
-            }
-            None => self
-                .router
-                .clone()
-                .call(Request::from_parts(head, axum::body::Body::from(body)))
-                .await
-                .into_response(),
-        };
+        let response = self.dispatch(head, body).await;
         merit.has_been_answered();
+        response
+    }
+
+    async fn dispatch(&self, head: Parts, body: Vec<u8>) -> Result<Response, ApiError> {
+        let max = self.api.replug.registry.limits().max_payload_size;
+        let body = Bytes::from(encoding::to_utf8(body, max)?);
+        let Some((plugin, command)) = plain_call(&head) else {
+            encoding::check(&body)?;
+            let request = Request::from_parts(head, axum::body::Body::from(body));
+            return Ok(self.router.clone().call(request).await.into_response());
+        };
+        let response =
+            plugins::answer(&self.api, plugin, command, body.clone()).await.into_response();
+        // The plugin's decoder refuses what is not UTF-8, so only a refused call needs the check.
+        if response.status() == StatusCode::BAD_REQUEST {
+            encoding::check(&body)?;
+        }
         Ok(response)
     }
 }
