@@ -1,9 +1,11 @@
 //! One command, called on many plugins.
 
-use crate::{CallError, Command, Name, Plugin, Replug, plugin};
+use crate::{CallError, Command, ErrorCode, Name, Plugin, Replug, plugin};
+use serde::de::DeserializeOwned;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 use serde_json::Value;
+use serde_json::value::RawValue;
 use std::collections::BTreeSet;
 use tokio::task::JoinSet;
 use wildmatch::WildMatch;
@@ -68,27 +70,79 @@ pub struct Response {
     pub plugin: Name,
     /// Which of its commands, if they were chosen by a glob.
     pub command: Option<String>,
-    /// What it answered.
+    /// What it answered. A `Value` rounds a number that needs more than 64 bits, and so does
+    /// serialising this; [`result_as`](Self::result_as) does not.
     pub result: Result<Value, CallError>,
+    json: Result<Box<RawValue>, CallError>,
 }
 
 impl Response {
-    pub(crate) fn new(plugin: Name, answer: Result<Vec<u8>, CallError>) -> Self {
-        Self { plugin, command: None, result: answer.and_then(|json| plugin::decode(&json)) }
+    /// Decodes the result from the JSON that the plugin wrote, so that a `u128` is exact.
+    /// Ask for a `Box<serde_json::value::RawValue>` to get that text itself.
+    pub fn result_as<T: DeserializeOwned>(&self) -> Result<T, CallError> {
+        decode(&self.json)
+    }
+}
+
+/// A [`Response`] whose result is still the plugin's own text, to be passed on unchanged.
+pub(crate) struct RawResponse {
+    plugin: Name,
+    command: Option<String>,
+    json: Result<Box<RawValue>, CallError>,
+}
+
+impl RawResponse {
+    pub fn new(plugin: Name, answer: Result<Vec<u8>, CallError>) -> Self {
+        let json = answer.and_then(|bytes| {
+            serde_json::from_slice(&bytes).map_err(|error| {
+                CallError::new(ErrorCode::BadResult, format!("the result is not JSON: {error}"))
+            })
+        });
+        Self { plugin, command: None, json }
+    }
+}
+
+impl From<RawResponse> for Response {
+    fn from(RawResponse { plugin, command, json }: RawResponse) -> Self {
+        Self { plugin, command, result: decode(&json), json }
+    }
+}
+
+fn decode<T: DeserializeOwned>(json: &Result<Box<RawValue>, CallError>) -> Result<T, CallError> {
+    match json {
+        Ok(json) => plugin::decode(json.get().as_bytes()),
+        Err(error) => Err(error.clone()),
     }
 }
 
 impl Serialize for Response {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut fields = serializer.serialize_map(None)?;
-        fields.serialize_entry("plugin", &self.plugin)?;
-        self.command.iter().try_for_each(|command| fields.serialize_entry("command", command))?;
-        match &self.result {
-            Ok(result) => fields.serialize_entry("result", result)?,
-            Err(error) => fields.serialize_entry("error", error)?,
-        }
-        fields.end()
+        serialize_response(&self.plugin, self.command.as_deref(), &self.result, serializer)
     }
+}
+
+impl Serialize for RawResponse {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serialize_response(&self.plugin, self.command.as_deref(), &self.json, serializer)
+    }
+}
+
+fn serialize_response<S: Serializer>(
+    plugin: &Name,
+    command: Option<&str>,
+    result: &Result<impl Serialize, CallError>,
+    serializer: S,
+) -> Result<S::Ok, S::Error> {
+    let mut fields = serializer.serialize_map(None)?;
+    fields.serialize_entry("plugin", plugin)?;
+    if let Some(command) = command {
+        fields.serialize_entry("command", command)?;
+    }
+    match result {
+        Ok(result) => fields.serialize_entry("result", result)?,
+        Err(error) => fields.serialize_entry("error", error)?,
+    }
+    fields.end()
 }
 
 pub(crate) async fn call_all(
@@ -96,7 +150,7 @@ pub(crate) async fn call_all(
     selection: &Selection,
     command: &str,
     json: Vec<u8>,
-) -> Result<Vec<Response>, CallError> {
+) -> Result<Vec<RawResponse>, CallError> {
     replug.registry.limits().check_payload(&json)?;
     let (mut running, mut responses) = (JoinSet::new(), Vec::new());
     let (wanted, is_glob) = (WildMatch::new(command), command.contains(['*', '?']));
@@ -108,8 +162,8 @@ pub(crate) async fn call_all(
             let (slot, json) = (plugin.slot.clone(), json.clone());
             let call = async move {
                 let response =
-                    Response::new(slot.name.clone(), slot.call_async(&command, json).await);
-                Response { command: is_glob.then_some(command), ..response }
+                    RawResponse::new(slot.name.clone(), slot.call_async(&command, json).await);
+                RawResponse { command: is_glob.then_some(command), ..response }
             };
             running.spawn_on(call, &replug.registry.environment.runtime);
         }

@@ -124,7 +124,9 @@ impl Replug {
         command: &str,
         arguments: impl Serialize,
     ) -> Result<Vec<Response>, CallError> {
-        fan_out::call_all(self, selection, command, plugin::encode(arguments)?).await
+        let responses =
+            fan_out::call_all(self, selection, command, plugin::encode(arguments)?).await?;
+        Ok(responses.into_iter().map(Response::from).collect())
     }
 
     /// Publishes an event on the bus, and does not wait for its subscribers.
@@ -145,7 +147,7 @@ impl Replug {
     ) -> Result<Vec<Response>, CallError> {
         let collector = Collector { context: Context::root(), plugin: None };
         let receipts = self.registry.publish(topic, &plugin::encode(data)?, Some(collector))?;
-        Ok(self.registry.collect(receipts).await)
+        Ok(self.registry.collect(receipts).await.into_iter().map(Response::from).collect())
     }
 
     /// Listens to the bus. In `topics`, `*` stands for any text.

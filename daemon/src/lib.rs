@@ -31,6 +31,7 @@ mod generate;
 mod host;
 mod info;
 mod intercept;
+mod json;
 mod limits;
 mod metrics;
 mod plugin;

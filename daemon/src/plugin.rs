@@ -1,11 +1,12 @@
 //! The handle through which a host calls one plugin.
 
 use crate::registry::{Context, Slot};
-use crate::settings::Rejection;
+use crate::settings::{self, Rejection};
 use crate::{CallError, ErrorCode, PluginInfo, Snapshot, Symbol};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use serde_json::value::RawValue;
 use std::cell::Cell;
 use std::sync::Arc;
 
@@ -69,14 +70,17 @@ impl Plugin {
     /// Checks and stores some settings, all or none, and the next call sees them. Those that are
     /// left out stay as they are, and a null unsets one.
     pub fn set_settings(&self, changes: Value) -> Result<(), CallError> {
-        self.change_settings(changes)
+        Ok(self.slot.settings.change(&self.slot.serving()?.metadata.settings, changes)?)
     }
 
-    pub(crate) fn change_settings<E>(&self, changes: Value) -> Result<(), E>
+    /// As [`set_settings`](Self::set_settings), from JSON whose numbers have not been rounded yet.
+    pub(crate) fn change_settings<E>(&self, json: &RawValue) -> Result<(), E>
     where
         E: From<CallError> + From<Rejection>,
     {
-        Ok(self.slot.settings.change(&self.slot.serving()?.metadata.settings, changes)?)
+        let serving = self.slot.serving()?;
+        let schema = &serving.metadata.settings;
+        Ok(self.slot.settings.change(schema, settings::parse(schema, json)?)?)
     }
 
     /// Looks up a function or static that the serving version exports with `#[unsafe(no_mangle)]`.

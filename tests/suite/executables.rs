@@ -4,17 +4,17 @@ use replug_tests::*;
 use serde_json::{Value, json};
 
 /// Writes an executable in one step.
-fn install(project: &Project, path: &str, text: &str) {
+pub fn install(project: &Project, path: &str, text: &str) {
     project.write("staged", text);
     project
         .shell(&format!("chmod +x staged; mkdir -p \"$(dirname '{path}')\"; mv staged '{path}'"));
 }
 
-fn bash(script: &str) -> String {
+pub fn bash(script: &str) -> String {
     format!("#!/usr/bin/env bash\n{script}\n")
 }
 
-fn commands(info: Value, script: &str) -> String {
+pub fn commands(info: Value, script: &str) -> String {
     bash(&format!("[[ $1 == info ]] && exec echo '{info}'\n{script}"))
 }
 
@@ -268,4 +268,62 @@ fn a_folder_that_cannot_be_read_is_reported_and_searched_once_it_can() {
     daemon.await_log("cannot look for executables in exe/closed: Permission denied");
     project.shell("chmod 755 exe/closed");
     ["open", "inner"].into_iter().for_each(|name| daemon.await_answer(name, ""));
+}
+
+#[test]
+fn a_hooks_reply_is_read_as_go_reads_it() {
+    let project = Project::new();
+    install(&project, "hooks/h", &bash("cat reply"));
+    let daemon = project.start(&["--exec-dir", "hooks"]);
+    let respond = |reply: &[u8]| {
+        project.write("reply", reply);
+        daemon.post("/v1/topics/t", "").ok()["responses"][0].take()
+    };
+    for (reply, message) in [
+        (&br#"{"Error":"x"}"#[..], "x"),
+        (br#"{"error":"","ERROR":"last"}"#, "last"),
+        (br#"{"error":"x","error":null}"#, "x"),
+        (br#"{"error":{}}"#, "its `error` must be a text, but is {}"),
+        (br#"{"Error":false,"error":""}"#, "its `Error` must be a text, but is false"),
+    ] {
+        assert_eq!(respond(reply)["error"], json!({ "code": "plugin_error", "message": message }));
+    }
+    for reply in [
+        json!({ "error": null }),
+        json!({ "Error": "", "State": 1, "data": { "error": "inner" } }),
+        json!({ "Log": "in capitals" }),
+        json!({ "log": ["in a list"] }),
+    ] {
+        assert_eq!(respond(reply.to_string().as_bytes())["result"], reply);
+    }
+    daemon.await_log("in capitals");
+    daemon.await_log(r#"["in a list"]"#);
+
+    for saved in as_people_save("{\n\"data\": \"é\"\n}\n") {
+        assert_eq!(respond(&saved)["result"], json!({ "data": "é" }));
+    }
+    assert_contains(&respond(b"{\"data\":\"\xE9\"}")["error"], "Latin-1");
+}
+
+#[test]
+fn info_is_read_as_go_reads_it_and_output_may_be_utf_16() {
+    let project = Project::new();
+    let info = json!({ "ManifestVersion": 1, "Name": "Title", "TAGS": ["a"], "Commands": [{ "Path": ["get"], "Type": "t", "Data": 1 }] });
+    let [.., utf16_info] = as_people_save(&info.to_string());
+    let [.., utf16_output] = as_people_save("é");
+    project.write("info", utf16_info);
+    project.write("get", utf16_output);
+    install(&project, "exe/p", &bash(r#"cat "$1""#));
+    install(&project, "exe/wrong", &commands(json!({ "manifestVersion": 1, "Tags": "a" }), ""));
+    let daemon = project.start(&["--exec-dir", "exe", "--exec-convention", "commands"]);
+    let shown = daemon.plugin("p");
+    let command = &shown["commands"][0];
+    assert_eq!(
+        json!([shown["title"], shown["tags"], command["type"], command["data"]]),
+        json!(["Title", ["a"], "t", 1])
+    );
+    assert_eq!(daemon.ask("p").ok(), "é");
+    project.write("get", "a\0b\0");
+    assert_eq!(daemon.ask("p").ok(), "a\0b\0");
+    daemon.await_error("wrong", "failed", "its `Tags` must be a list of texts");
 }

@@ -15,6 +15,7 @@ mod executables;
 mod fan_out;
 mod formats;
 mod http;
+mod json;
 mod library;
 mod limits;
 mod manifest;

@@ -4,7 +4,8 @@
 use super::listener::Ear;
 use super::mailbox::Pushed;
 use super::{Context, Generation, Registry, Slot};
-use crate::{CallError, ErrorCode, Name, Response};
+use crate::fan_out::RawResponse;
+use crate::{CallError, ErrorCode, Name, plugin};
 use replug_sdk::abi::{Op, Request};
 use serde_json::value::RawValue;
 use std::sync::Arc;
@@ -73,7 +74,10 @@ fn check_topic(topic: &str, is_pattern: bool) -> Result<(), CallError> {
 }
 
 /// The responses that a publisher may wait for.
-pub(crate) struct Receipts(Vec<(Name, Duration, oneshot::Receiver<Answer>)>);
+pub(crate) struct Receipts {
+    pending: Vec<(Name, Duration, oneshot::Receiver<Answer>)>,
+    is_for_plugin: bool,
+}
 
 /// Who waits for the responses.
 #[derive(Clone, Copy)]
@@ -133,14 +137,15 @@ impl Registry {
         self.ears.lock().retain(|ear| {
             ear.upgrade().inspect(|ear: &Arc<Ear>| ear.offer(topic, &envelope)).is_some()
         });
-        Receipts(receipts)
+        let is_for_plugin = collector.is_some_and(|collector| collector.plugin.is_some());
+        Receipts { pending: receipts, is_for_plugin }
     }
 
     /// Waits for each response, by name, as long as a call to that subscriber may take.
-    pub async fn collect(&self, receipts: Receipts) -> Vec<Response> {
+    pub async fn collect(&self, receipts: Receipts) -> Vec<RawResponse> {
         let (began, mut responses) = (std::time::Instant::now(), Vec::new());
-        for (plugin, limit, receipt) in receipts.0 {
-            let answer =
+        for (plugin, limit, receipt) in receipts.pending {
+            let mut answer =
                 match self.environment.within(limit.saturating_sub(began.elapsed()), receipt).await
                 {
                     Some(answer) => answer.unwrap_or_else(|_| {
@@ -148,7 +153,15 @@ impl Registry {
                     }),
                     None => Err(CallError::timeout(limit)),
                 };
-            responses.push(Response::new(plugin, answer));
+            // The SDK decodes all the responses into `Value`s at once. One that no `Value` can hold,
+            // such as 1e400, must fail alone rather than take the others with it.
+            if receipts.is_for_plugin
+                && let Ok(json) = &answer
+                && let Err(error) = plugin::decode::<serde_json::Value>(json)
+            {
+                answer = Err(error);
+            }
+            responses.push(RawResponse::new(plugin, answer));
         }
         responses
     }

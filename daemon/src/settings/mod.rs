@@ -2,6 +2,7 @@
 //!
 //! What was set is kept in `settings/NAME.json` in the data directory, as `{"format":1,"values":…}`.
 
+mod numbers;
 mod schema;
 
 pub(crate) use schema::{Mistakes, declare};
@@ -11,6 +12,7 @@ use crate::registry::Environment;
 use crate::{CallError, ErrorCode, Name};
 use arc_swap::ArcSwapOption;
 use parking_lot::Mutex;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -135,6 +137,18 @@ impl Settings {
         self.stored.store(Some(values.clone()));
         Ok(values)
     }
+}
+
+/// Reads the changes that a client sent, and refuses a number that would be rounded.
+pub(crate) fn parse(schema: &[Setting], json: &RawValue) -> Result<Value, Rejection> {
+    let mut mistakes = Mistakes::new();
+    numbers::check(schema, json, "", &mut mistakes);
+    if !mistakes.is_empty() {
+        return Err(Rejection::Invalid(mistakes));
+    }
+    serde_json::from_str(json.get()).map_err(|error| {
+        Rejection::Invalid([(String::new(), format!("no setting can hold that: {error}"))].into())
+    })
 }
 
 /// Takes out what stands in for a secret, so that settings can be read, edited and written back.

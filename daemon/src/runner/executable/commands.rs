@@ -1,9 +1,10 @@
 //! Commands, by libveinmind's convention.
 
-use super::program::{Program, excerpt};
+use super::fields::{self, Fields};
+use super::program::Program;
 use crate::runner::Bounds;
 use crate::{CallError, ErrorCode, Name};
-use serde::Deserialize;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 
@@ -12,99 +13,93 @@ const LARGEST_INFO: usize = 1 << 20;
 
 pub(super) type Paths = BTreeMap<String, Vec<String>>;
 
-/// Go writes an empty list as null.
-#[derive(Deserialize)]
-struct Info {
-    name: Option<String>,
-    version: Option<String>,
-    author: Option<String>,
-    description: Option<String>,
-    tags: Option<Vec<String>>,
-    commands: Option<Vec<Command>>,
-}
-
-#[derive(Deserialize)]
-struct Command {
-    path: Option<Vec<String>>,
-    r#type: Option<String>,
-    #[serde(default)]
-    data: Value,
-}
-
 pub(super) fn describe(program: &Program, bounds: Bounds) -> Result<(Value, Paths), CallError> {
     let refuse =
         |message: String| CallError::new(ErrorCode::PluginError, format!("`info`: {message}"));
     let output = program
         .run(&["info".into()], b"", Bounds { size: LARGEST_INFO, ..bounds })
         .map_err(|error| refuse(error.message))?;
-    let info: Value = serde_json::from_slice(&output)
-        .map_err(|_| refuse(format!("it printed {:?}, which is not JSON", excerpt(&output))))?;
-    if info["manifestVersion"] != MANIFEST_VERSION {
-        return Err(refuse(format!(
-            "its manifestVersion is {}, and only {MANIFEST_VERSION} is known",
-            info["manifestVersion"]
-        )));
+    read_info(program.name(), &output).map_err(refuse)
+}
+
+fn read_info(plugin: &Name, output: &[u8]) -> Result<(Value, Paths), String> {
+    let output = fields::decode(output)?;
+    let info = Fields::parse(&output)?;
+    let version: Value = info.get("manifestVersion", "a number")?.unwrap_or_default();
+    if version != MANIFEST_VERSION {
+        return Err(format!(
+            "its manifestVersion is {version}, and only {MANIFEST_VERSION} is known"
+        ));
     }
-    let info: Info =
-        serde_path_to_error::deserialize(info).map_err(|error| refuse(error.to_string()))?;
-    let mut paths = Paths::new();
-    let commands = info.commands.into_iter().flatten().map(|command| {
-        let path = command.path.unwrap_or_default();
+    let (mut commands, mut paths) = (Vec::new(), Paths::new());
+    let listed: Vec<Fields<'_>> = info.get("commands", "a list of objects")?.unwrap_or_default();
+    for command in listed {
+        let path = command.texts("path")?;
         let name = if path.is_empty() { "run".into() } else { path.join(".") };
-        paths.insert(name.clone(), path);
-        let arguments = json!([{ "name": "args", "type": "Option<Vec<String>>" }]);
-        json!({ "name": name, "type": command.r#type, "data": command.data, "arguments": arguments, "returns": "String" })
-    });
-    let commands = Value::from_iter(commands);
+        commands.push(json!({
+            "name": name,
+            "type": command.text("type")?,
+            "data": command.get::<Value>("data", "at most 127 deep, with numbers that fit 64 bits")?,
+            "arguments": [{ "name": "args", "type": "Option<Vec<String>>" }],
+            "returns": "String",
+        }));
+        paths.insert(name, path);
+    }
     // The file gives the plugin its name, as that must be known before anything is run.
-    let alias = info
-        .name
-        .as_ref()
-        .and_then(|name| name.parse::<Name>().ok())
-        .filter(|alias| alias != program.name());
+    let title = info.text("name")?;
+    let alias =
+        title.as_ref().and_then(|name| name.parse::<Name>().ok()).filter(|alias| alias != plugin);
     let metadata = json!({
-        "title": info.name,
-        "version": info.version,
-        "authors": Vec::from_iter(info.author.filter(|author| !author.is_empty())),
-        "description": info.description,
-        "tags": info.tags.unwrap_or_default(),
+        "title": title,
+        "version": info.text("version")?,
+        "authors": Vec::from_iter(info.text("author")?.filter(|author| !author.is_empty())),
+        "description": info.text("description")?,
+        "tags": info.texts("tags")?,
         "provides": Vec::from_iter(alias),
     });
     Ok((json!({ "commands": commands, "metadata": metadata }), paths))
 }
 
+/// Gives what the command printed, as a JSON string.
 pub(super) fn call(
     program: &Program,
     first: &[String],
     json: &[u8],
     bounds: Bounds,
-) -> Result<Value, CallError> {
+) -> Result<String, CallError> {
     let wrong = || {
         let message = r#"an executable takes a list of texts and numbers, such as ["--depth", 2]"#;
         CallError::new(ErrorCode::BadArguments, message)
     };
     let json = Some(json.trim_ascii()).filter(|json| !json.is_empty()).unwrap_or(b"null");
-    let output = program.run(
-        &[first, &arguments(serde_json::from_slice(json).map_err(|_| wrong())?).ok_or_else(wrong)?]
-            .concat(),
-        b"",
-        bounds,
-    )?;
-    Ok(String::from_utf8_lossy(&output).into())
+    let given = serde_json::from_slice(json).ok().and_then(arguments).ok_or_else(wrong)?;
+    let output = program.run(&[first, &given].concat(), b"", bounds)?;
+    // The command has done its work, so output that is no text does not make the call fail.
+    let text = fields::decode(&output).unwrap_or_else(|_| String::from_utf8_lossy(&output));
+    Ok(Value::from(text).to_string())
 }
 
-fn arguments(given: Value) -> Option<Vec<String>> {
-    let word = |value: Value| match value {
-        Value::String(text) => Some(text).filter(|text| !text.contains('\0')),
-        Value::Number(_) | Value::Bool(_) => Some(value.to_string()),
+/// From a list, `{"args": LIST}`, a single argument or null.
+fn arguments(given: &RawValue) -> Option<Vec<String>> {
+    let json = given.get();
+    if json == "null" {
+        Some(Vec::new())
+    } else if let Ok(items) = serde_json::from_str::<Vec<&RawValue>>(json) {
+        items.into_iter().map(argument).collect()
+    } else if let Ok(mut named) = serde_json::from_str::<BTreeMap<String, &RawValue>>(json) {
+        let list = named.remove("args").unwrap_or(RawValue::NULL);
+        if named.is_empty() { arguments(list) } else { None }
+    } else {
+        Some(vec![argument(given)?])
+    }
+}
+
+/// A number goes as it was written: to a program, version `1.10` is not `1.1`.
+fn argument(given: &RawValue) -> Option<String> {
+    let json = given.get();
+    match json.as_bytes() {
+        [b'"', ..] => serde_json::from_str::<String>(json).ok().filter(|text| !text.contains('\0')),
+        [b'-' | b'0'..=b'9', ..] | b"true" | b"false" => Some(json.to_owned()),
         _ => None,
-    };
-    match given {
-        Value::Null => Some(Vec::new()),
-        Value::Array(items) => items.into_iter().map(word).collect(),
-        Value::Object(mut named) => {
-            arguments(named.remove("args").unwrap_or_default()).filter(|_| named.is_empty())
-        }
-        single => Some(vec![word(single)?]),
     }
 }

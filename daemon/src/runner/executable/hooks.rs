@@ -1,15 +1,18 @@
 //! Event hooks, by go-pluggable's convention.
 
-use super::program::{Program, excerpt};
+use super::fields::{self, Fields};
+use super::program::Program;
+use crate::json::compact;
 use crate::runner::Bounds;
 use crate::{CallError, ErrorCode, Executables, plugin};
 use serde::Deserialize;
 use serde_json::value::RawValue;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 use std::io::Write;
 
 /// A larger payload travels in a file.
 const LARGEST_INLINE: usize = 8 << 10;
+const MOST_LOG_LINES: usize = 1000;
 
 #[derive(Deserialize)]
 struct Event {
@@ -21,12 +24,13 @@ pub(super) fn describe(rules: &Executables) -> Value {
     json!({ "subscriptions": [if rules.topics.is_empty() { json!(["*"]) } else { json!(rules.topics) }] })
 }
 
+/// Gives the hook's reply, as JSON.
 pub(super) fn notify(
     program: &Program,
     rules: &Executables,
     json: &[u8],
     bounds: Bounds,
-) -> Result<Value, CallError> {
+) -> Result<String, CallError> {
     let [Event { topic, data }] = plugin::decode(json)?;
     let spill = || {
         let mut file = tempfile::Builder::new().prefix(".event").tempfile_in(program.folder())?;
@@ -44,18 +48,26 @@ pub(super) fn notify(
         true => program.run(&[topic, event.to_string()], b"", bounds),
         false => program.run(&[topic], event.to_string().as_bytes(), bounds),
     }?;
-    reply(program, output.trim_ascii())
+    reply(program, &output).map_err(|message| CallError::new(ErrorCode::PluginError, message))
 }
 
-fn reply(program: &Program, output: &[u8]) -> Result<Value, CallError> {
-    let failed = |message| CallError::new(ErrorCode::PluginError, message);
-    let fields: Map<String, Value> = serde_json::from_slice(if output.is_empty() { b"{}" } else { output }).map_err(|_| {
-        failed(format!("it printed {:?}, which is no JSON object: print only the reply to stdout, and the rest to stderr", excerpt(output)))
-    })?;
-    let text = |key| fields.get(key).and_then(Value::as_str).unwrap_or_default();
-    text("log").lines().take(1000).for_each(|line| program.log(line));
-    match text("error") {
-        "" => Ok(fields.into()),
-        error => Err(failed(error.to_owned())),
+/// Go also insists that `state`, `data` and `log` are texts. Here they may be any JSON, as only
+/// `error` decides between success and failure.
+fn reply(program: &Program, output: &[u8]) -> Result<String, String> {
+    let output = fields::decode(output)?;
+    let json = match output.trim_ascii() {
+        "" => "{}",
+        json => json,
+    };
+    let fields = Fields::parse(json)?;
+    if let Some(log) = fields.get::<&RawValue>("log", "JSON")? {
+        let text: String = serde_json::from_str(log.get()).unwrap_or_else(|_| compact(log.get()));
+        for line in text.lines().take(MOST_LOG_LINES) {
+            program.log(line);
+        }
+    }
+    match fields.text("error")? {
+        Some(error) if !error.is_empty() => Err(error),
+        _ => Ok(compact(json)),
     }
 }

@@ -2,6 +2,7 @@
 //! answers as any plugin does.
 
 mod commands;
+mod fields;
 mod hooks;
 mod program;
 
@@ -47,12 +48,12 @@ impl Instance for Loaded {
         let (program, payload) = (&self.program, request.payload.get());
         let json = match (request.op, self.rules.convention) {
             (Op::INIT | Op::SHUTDOWN, _) => return Ok(Status::OK),
-            (Op::DESCRIBE, Convention::Hooks) => hooks::describe(&self.rules),
+            (Op::DESCRIBE, Convention::Hooks) => hooks::describe(&self.rules).to_string(),
             (Op::EVENT, Convention::Hooks) => hooks::notify(program, &self.rules, payload, bounds)?,
             (Op::DESCRIBE, Convention::Commands) => {
                 let (description, paths) = commands::describe(program, bounds)?;
                 self.paths.get_or_init(|| paths);
-                description
+                description.to_string()
             }
             (Op::CALL, Convention::Commands) => {
                 let name = String::from_utf8_lossy(request.name.get());
@@ -68,7 +69,7 @@ impl Instance for Loaded {
             }
             _ => return Ok(Status::UNKNOWN),
         };
-        answer.extend(json.to_string().bytes());
+        answer.extend_from_slice(json.as_bytes());
         Ok(Status::OK)
     }
 }

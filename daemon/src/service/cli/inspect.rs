@@ -2,12 +2,14 @@
 
 use super::output::{self, gist};
 use crate::board::SourceHealth;
+use crate::json::compact;
 use crate::service::client::{Client, segment};
 use crate::text::one_line;
 use crate::{Digest, PluginInfo};
 use anyhow::Result;
 use serde::Deserialize;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 #[derive(clap::Args)]
 pub struct List {
@@ -167,6 +169,10 @@ impl Events {
     pub async fn run(self) -> Result<()> {
         let print = |data: &str| match self.json {
             true => output::verbatim(data),
+            false if self.topic.is_some() => {
+                let BusEvent { topic, data } = serde_json::from_str(data)?;
+                output::line(format!("{topic} {}", compact(data.get())))
+            }
             false => output::line(summarise(&serde_json::from_str(data)?)),
         };
         let path = self
@@ -177,10 +183,13 @@ impl Events {
     }
 }
 
+#[derive(Deserialize)]
+struct BusEvent {
+    topic: String,
+    data: Box<RawValue>,
+}
+
 fn summarise(event: &Value) -> String {
-    if let Some(topic) = event["topic"].as_str() {
-        return format!("{topic} {}", event["data"]);
-    }
     let (kind, name) = (text(&event["type"]), text(&event["name"]));
     let detail = match kind {
         "scan" => {

@@ -2,9 +2,11 @@
 
 use super::inspect::Listed;
 use super::output;
+use crate::json::compact;
 use crate::service::client::{Client, segment};
 use crate::{PluginInfo, Status};
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 use std::io::Read;
@@ -60,10 +62,9 @@ impl Call {
                     filters.filter_map(|(key, value)| Some(format!("{key}={}", segment(&value?)))),
                 );
                 let path = format!("/v1/commands/{}?{}", segment(command), query.join("&"));
-                match report(
-                    &self.client.post(&path, payload(json.first().cloned())?).await?,
-                    self.json,
-                )? {
+                let answer: Box<RawValue> =
+                    self.client.post(&path, payload(json.first().cloned())?).await?;
+                match report(&answer, self.json)? {
                     0 => bail!("no selected plugin has the command {command:?}: see `replug list`"),
                     _ => Ok(()),
                 }
@@ -77,24 +78,49 @@ impl Call {
     }
 }
 
+#[derive(Deserialize)]
+struct Responses<'a> {
+    #[serde(borrow)]
+    responses: Vec<Response<'a>>,
+}
+
+#[derive(Deserialize)]
+struct Response<'a> {
+    plugin: String,
+    command: Option<String>,
+    #[serde(borrow)]
+    result: Option<&'a RawValue>,
+    error: Option<ResponseError>,
+}
+
+/// Not a `CallError`, which would refuse a code that a later daemon adds.
+#[derive(Deserialize)]
+struct ResponseError {
+    message: String,
+}
+
+impl Response<'_> {
+    fn row(&self) -> Vec<String> {
+        let mut row = vec![self.plugin.clone()];
+        row.extend(self.command.clone());
+        row.push(match &self.error {
+            Some(error) => format!("error: {}", error.message),
+            None => compact(self.result.unwrap_or(RawValue::NULL).get()),
+        });
+        row
+    }
+}
+
 /// Prints the responses, and says how many there were. It is an error if any is.
-fn report(answer: &Value, as_json: bool) -> Result<usize> {
-    let responses = answer["responses"].as_array().map_or(&[][..], Vec::as_slice);
-    let row = |response: &Value| {
-        let said = response["error"]["message"]
-            .as_str()
-            .map_or(response["result"].to_string(), |error| format!("error: {error}"));
-        let who = ["plugin", "command"]
-            .into_iter()
-            .filter_map(|key| response[key].as_str().map(String::from));
-        Vec::from_iter(who.chain([said]))
-    };
+fn report(answer: &RawValue, as_json: bool) -> Result<usize> {
+    let Responses { responses } =
+        serde_json::from_str(answer.get()).context("the daemon's answer has no responses")?;
     if as_json {
-        output::json(answer)
+        output::verbatim(&compact(answer.get()))?;
     } else {
-        output::table(&Vec::from_iter(responses.iter().map(row)))
-    }?;
-    match responses.iter().filter(|response| response.get("error").is_some()).count() {
+        output::table(&Vec::from_iter(responses.iter().map(Response::row)))?;
+    }
+    match responses.iter().filter(|response| response.error.is_some()).count() {
         0 => Ok(responses.len()),
         failed => bail!("{failed} of {} plugins failed", responses.len()),
     }
@@ -120,9 +146,8 @@ pub struct Emit {
 impl Emit {
     pub async fn run(self) -> Result<()> {
         let path = format!("/v1/topics/{}?wait={}", segment(&self.topic), !self.no_wait);
-        if report(&self.client.post(&path, payload(self.data)?).await?, self.json)? == 0
-            && !self.no_wait
-        {
+        let answer: Box<RawValue> = self.client.post(&path, payload(self.data)?).await?;
+        if report(&answer, self.json)? == 0 && !self.no_wait {
             eprintln!("no plugin subscribes to {}", self.topic);
         }
         Ok(())

@@ -29,11 +29,17 @@ pub fn table(rows: &[Vec<String>]) -> Result<()> {
         cells.map(|cell| one_line(cell).chars().count()).max().unwrap_or(0)
     };
     let widths = Vec::from_iter((0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width));
-    rows.iter().try_for_each(|row| {
-        let cells =
-            row.iter().zip(&widths).map(|(cell, width)| format!("{:width$}  ", one_line(cell)));
-        line(String::from_iter(cells).trim_end())
-    })
+    for row in rows {
+        let mut text = String::new();
+        for (cell, width) in row.iter().zip(&widths) {
+            // `format!` cannot pad to more than 65,535 characters, and a result may be longer.
+            let cell = one_line(cell);
+            text += &cell;
+            text += &" ".repeat(width - cell.chars().count() + 2);
+        }
+        line(text.trim_end())?;
+    }
+    Ok(())
 }
 
 /// The gist of an error that may run to pages: its first line, and the place if one follows.

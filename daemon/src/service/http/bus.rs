@@ -3,8 +3,9 @@
 use super::Shared;
 use super::error::{ApiError, Path, Query};
 use super::events::until_stopping;
+use crate::Selection;
+use crate::fan_out::{self, RawResponse};
 use crate::registry::{Collector, Context};
-use crate::{Response, Selection, fan_out};
 use axum::Json;
 use axum::body::Bytes;
 use axum::extract::State;
@@ -14,7 +15,7 @@ use serde::Serialize;
 
 #[derive(Serialize)]
 pub(super) struct Responses {
-    responses: Vec<Response>,
+    responses: Vec<RawResponse>,
 }
 
 pub(super) async fn publish(
