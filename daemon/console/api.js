@@ -1,5 +1,7 @@
 // The daemon's public HTTP interface, and the token that goes with each request.
 
+import { parse } from "./json.js";
+
 const TOKEN = "replug.token";
 
 export class ApiError extends Error {
@@ -28,7 +30,7 @@ async function send(path, options) {
 
 /** @template T @param {string} path @param {RequestInit} [options] @returns {Promise<T>} */
 export async function json(path, options) {
-  return (await send(path, options)).json();
+  return parse(await (await send(path, options)).text());
 }
 
 /**
@@ -64,7 +66,7 @@ export async function follow(path, each, opened) {
     if (done) return;
     const lines = (pending + value).split("\n");
     pending = lines.pop() ?? "";
-    for (const line of lines) if (line.startsWith("data: ")) each(JSON.parse(line.slice(6)));
+    for (const line of lines) if (line.startsWith("data: ")) each(parse(line.slice(6)));
   }
 }
 

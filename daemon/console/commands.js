@@ -4,6 +4,10 @@
 import { call } from "./api.js";
 import { field, h, toast } from "./dom.js";
 import { reason } from "./format.js";
+import { indent } from "./json.js";
+
+/** In characters. A longer result is cut short. */
+const MAX_SHOWN = 100_000;
 
 /** @type {((plugin: string, detail: { command: string, result: unknown }) => void)[]} */
 export const onAction = [];
@@ -53,11 +57,6 @@ function controlFor(type) {
   return { control, read };
 }
 
-/** Indented, unless that would round a number. @param {string} json @returns {string} */
-function pretty(json) {
-  return /\d{16}/.test(json) ? json : JSON.stringify(JSON.parse(json), null, 2);
-}
-
 /** @param {string} plugin @param {Command} command @returns {HTMLElement} */
 export function commandForm(plugin, command) {
   const inputs = command.arguments.map(({ name, type }) => {
@@ -88,10 +87,10 @@ export function commandForm(plugin, command) {
     if (!isValid) return;
     outcome.textContent = "Calling…";
     const [text, hasFailed] = await call(plugin, command.name, `{${pairs.join(",")}}`).then(
-      (result) => /** @type {const} */ ([pretty(result), false]),
+      (result) => /** @type {const} */ ([indent(result.slice(0, MAX_SHOWN + 1)), false]),
       (error) => /** @type {const} */ ([reason(error), true]),
     );
-    outcome.textContent = text.length > 100_000 ? `${text.slice(0, 100_000)}…` : text;
+    outcome.textContent = text.length > MAX_SHOWN ? `${text.slice(0, MAX_SHOWN)}…` : text;
     outcome.classList.toggle("error", hasFailed);
   }
 

@@ -174,7 +174,9 @@ export function activePage() {
 
 /** @param {BusEvent} event */
 function broadcast(event) {
-  pages.forEach((page) => page.isListening && page.send({ kind: "event", event }));
+  // Raw JSON cannot be posted to a frame, and a page expects plain numbers.
+  const plain = JSON.parse(JSON.stringify(event));
+  pages.forEach((page) => page.isListening && page.send({ kind: "event", event: plain }));
 }
 
 /** One stream serves all pages, as a browser opens only a few connections to a host. */

@@ -4,6 +4,7 @@
 import { ApiError, json, under } from "./api.js";
 import { field, fill, focus, h, link, redraw, toast } from "./dom.js";
 import { reason } from "./format.js";
+import { display, exactNumber } from "./json.js";
 import { store, titleOf } from "./store.js";
 
 /** @typedef {{ [name: string]: unknown }} Values */
@@ -22,14 +23,14 @@ function controlFor({ type, choices, secret }, value) {
         ? control.value.split(",")
         : type === "boolean"
           ? control.value === "true"
-          : Number(control.value);
+          : exactNumber(control.value);
     return {
       control,
       read: () => (control.value === "" ? undefined : type === "string" ? control.value : parse()),
     };
   }
   if (choices.length) {
-    const control = h("select", {}, ...choices.map((choice) => h("option", {}, String(choice))));
+    const control = h("select", {}, ...choices.map((choice) => h("option", {}, display(choice))));
     control.selectedIndex = choices.findIndex(
       (choice) => JSON.stringify(choice) === JSON.stringify(value),
     );
@@ -47,14 +48,8 @@ function controlFor({ type, choices, secret }, value) {
     );
     return { control, read: () => control.value.split("\n").filter(Boolean) };
   }
-  const control = h("input", { value: String(value ?? "") });
-  // What is no number goes as it is, so that the daemon says what it should be.
-  const number = () =>
-    control.value.trim() === ""
-      ? null
-      : Number.isFinite(Number(control.value))
-        ? Number(control.value)
-        : control.value;
+  const control = h("input", { value: display(value ?? "") });
+  const number = () => (control.value.trim() === "" ? null : exactNumber(control.value));
   return { control, read: type === "string" ? () => control.value : number };
 }
 

@@ -140,6 +140,55 @@ scenario(
   },
 );
 
+scenario("numbers keep their digits in results, settings, menus and events", async (site, page) => {
+  const declared = `settings.id = { type = 'integer', default = 9007199254740993 }
+    settings.rate = { type = 'number' }
+    settings.pick = { type = 'integer', choices = [1, 9007199254740995] }
+    pages = [{ id = 'ear', title = 'Ear', html = '<script>replug.subscribe("t", (event) => document.body.append(typeof event.data))</script><body>' }]
+    shortcuts = [{ id = 'echo', caption = 'Echo', key = 'Alt+E', command = 'echo', arguments = [9007199254740997] }]`;
+  const code = `use serde_json::value::RawValue;
+    #[command] fn echo(json: Box<RawValue>) -> Box<RawValue> { json }
+    #[command] fn get() -> Result<Value> { host::settings() }`;
+  const dependency = "[dependencies]\nserde_json = { version = '1', features = ['raw_value'] }";
+  site.write("plugins/p.rs", plugin(`${declared}\n${dependency}`, code));
+  await site.start();
+  await site.open(page, "#/plugins/p");
+  const form = page.getByRole("form", { name: "echo" });
+  await form
+    .getByLabel("json")
+    .fill('{"b":1.10,"2":[1e400, 9007199254740993],"1":[ ],"a":"[\\", "}');
+  await form.getByRole("button").click();
+  await see(form.getByRole("status"), '"b"');
+  assert.equal(
+    await form.getByRole("status").textContent(),
+    '{\n  "b": 1.10,\n  "2": [\n    1e400,\n    9007199254740993\n  ],\n  "1": [],\n  "a": "[\\", "\n}',
+  );
+  await form.getByRole("button").press("Alt+E");
+  await see(page, "Echo: 9007199254740997");
+
+  await go(page, "Settings");
+  const field = (name) => page.getByLabel(name, { exact: true });
+  assert.equal(await field("id").inputValue(), "9007199254740993");
+  await field("id").fill("18446744073709551615");
+  await field("pick").selectOption("9007199254740995");
+  await field("rate").fill("0.1234567890123456789012");
+  await page.getByRole("button", { name: "Apply" }).click();
+  await see(page, "This cannot be held exactly");
+  await field("rate").fill(".5");
+  await page.getByRole("button", { name: "Apply" }).click();
+  await see(page, "The settings are applied");
+  assert.equal(
+    await (await fetch(site.url("v1/plugins/p/settings"))).text(),
+    '{"id":18446744073709551615,"pick":9007199254740995,"rate":0.5}',
+  );
+
+  await go(page, "Ear");
+  await until("the page to hear a plain number", async () => {
+    await fetch(site.url("v1/topics/t"), { method: "POST", body: "9007199254740993" });
+    return (await shownPage(page).locator("body").innerText()).includes("number");
+  });
+});
+
 scenario("the example's page, menu, shortcut and back", async (site, page) => {
   site.copyExamples("tasks");
   await site.start();

@@ -35,6 +35,7 @@ const FILES: &[(&str, &str)] = files![
     "fleet.js",
     "format.js",
     "frame.js",
+    "json.js",
     "keys.js",
     "main.js",
     "menus.js",
