@@ -29,10 +29,7 @@ fn a_first_session() {
     assert_contains(daemon.cli(&["show", "hello", "--source"]).ok(), "fn greet");
     assert_eq!(daemon.cli(&["reload"]).ok(), "hello reloaded (generation 2)");
 
-    assert_contains(
-        project.replug(&["new", "hello", "--crate"]).fails(1),
-        "plugins/hello.rs exists",
-    );
+    assert_contains(project.replug(&["new", "hello"]).fails(1), "plugins/hello.rs exists");
     assert_contains(project.replug(&["new", "no good"]).fails(1), "1 to 64");
     assert_contains(daemon.cli(&["call", "hello", "greet", "you"]).fails(1), "not JSON");
     assert_contains(daemon.cli(&["call", "a/b?", "greet"]).fails(1), "no plugin is named \"a/b?\"");

@@ -21,6 +21,7 @@ mod limits;
 mod manifest;
 mod prebuilt;
 mod running;
+mod scaffolding;
 mod sdk;
 mod service;
 mod services;
