@@ -260,11 +260,12 @@ impl<'a> Build<'a> {
 
     /// Not every linker reads linker scripts, and only trying tells.
     async fn compile_and_link(&mut self) -> Result<Compiled, BuildError> {
-        if self.job.profile == Profile::Release && self.pool.links_with_script() {
+        let refused = self.workspace.recall(Record::RefusedScript) == Some(self.layout.resolution);
+        if self.job.profile == Profile::Release && !refused {
             let slim = async |cargo: Cargo<'_>| cargo.compile_plugin(Linking::WithScript).await;
             match self.step(Step::Plugin, slim).await {
                 Err(error) if error.blames(&self.layout.linker_script) && self.is_intact() => {
-                    self.pool.stop_linking_with_script()?;
+                    self.workspace.record(Record::RefusedScript, &self.layout.resolution)?;
                 }
                 outcome => return outcome,
             }

@@ -71,15 +71,6 @@ impl Pool {
         all.filter(|(name, _)| is_among(name)).map(|(_, path)| path).collect()
     }
 
-    /// False once the linker that goes with these flags has refused a linker script.
-    pub fn links_with_script(&self) -> bool {
-        !self.folder.join("no-linker-script").exists()
-    }
-
-    pub fn stop_linking_with_script(&self) -> io::Result<()> {
-        write_atomically(&self.folder.join("no-linker-script"), b"", false)
-    }
-
     /// Whether a dependency with this closure of versions and features has been published.
     pub fn has(&self, closure: Digest) -> bool {
         self.marker(closure).exists()

@@ -31,6 +31,8 @@ pub(crate) enum Record {
     Inputs,
     /// The layout's shape when the copy was written.
     Shape,
+    /// The resolution with which the linker refused a linker script.
+    RefusedScript,
     /// The keys of the plugin's artifacts.
     Versions,
 }
@@ -43,6 +45,7 @@ impl Record {
             Self::Setting => "target/replug-setting.json",
             Self::Inputs => "target/replug-inputs.json",
             Self::Shape => "target/replug-shape.json",
+            Self::RefusedScript => "target/replug-refused-script.json",
             Self::Versions => "versions.json",
         }
     }

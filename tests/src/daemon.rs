@@ -129,6 +129,17 @@ impl Daemon {
         self.get(&format!("/v1/plugins/{name}")).json()
     }
 
+    /// The notes of all its sources, a line each.
+    pub fn notes(&self) -> String {
+        let listed = self.get("/v1/plugins").ok();
+        let notes = listed["sources"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .flat_map(|source| source["notes"].as_array().unwrap());
+        Vec::from_iter(notes.map(|note| note.as_str().unwrap())).join("\n")
+    }
+
     /// One sample from `/metrics`, by its name and labels after `replug_`.
     pub fn metric(&self, sample: &str) -> f64 {
         let (page, start) = (self.get("/metrics").text, format!("replug_{sample} "));

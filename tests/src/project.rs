@@ -126,6 +126,12 @@ impl Project {
         run(self.command("bash").args(["-euc", script])).ok()
     }
 
+    /// Commits all that is in `folder`, in a repository that is made if need be.
+    pub fn commit(&self, folder: &str) {
+        let git = "git -c user.name=test -c user.email=test@example.invalid";
+        self.shell(&format!("cd ./{folder}; git init -q; git add -A; {git} commit -qm change"));
+    }
+
     /// `replug run` with these arguments, on a free port.
     pub fn launcher(&self, arguments: &[&str]) -> Launcher<'_> {
         Launcher::new(self, arguments)

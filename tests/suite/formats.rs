@@ -67,3 +67,104 @@ fn settings_and_signature_times_1() {
     assert_eq!(daemon.ask("p").ok()["n"], 7);
     daemon.await_error("old", "skipped", "downgrade");
 }
+
+/// A workspace as replug 0.1 signed and pinned it: without its root or its config, and with a
+/// leftover.
+fn save_signed_by_0_1(project: &Project) {
+    let code = r#"#[replug_sdk::command] fn get() -> bool { option_env!("SITE").is_some() }"#;
+    project.write("Cargo.toml", "[workspace]\nresolver = \"2\"\nmembers = [\"plugins/p\"]\n");
+    project.write(".cargo/config.toml", "env.SITE = 'a'");
+    project
+        .save("p/Cargo.toml", "[package]\nname = \"p\"\nversion = \"0.1.0\"\nedition = \"2021\"\n");
+    project.save("p/src/lib.rs", code);
+    project.save("p/src/lib.rs.rej", "left over");
+    project.save("one.rs", code);
+    project.write("old.pub", "RWSxwQa1Kr6UdIrh7yZSW4HmQ8ht2HC7waCIK4shY7Od1PieG+tf9ukT");
+    for (file, signature, global) in [
+        (
+            "one.rs",
+            "RUSxwQa1Kr6UdFV6SC/gLLkmsc1Ocj00wHwCY4OtpfpL8wsoIHsOoWkT2amDfROPgVqlkXdFWkwsfjYcvjKPHK7+RWAdih9WJAw=",
+            "9VKccGwuoUbNxW2qIJ3T5Rf6VjtjYpEBqVN2RlWoUqsfNRsfa1Ak6bJJhNCQGMaK8wTCzPj1rYRuLPsqIkhxAw==",
+        ),
+        (
+            "p",
+            "RUSxwQa1Kr6UdI8ZhTY95MHsrBpIk3eKbv5c9dDcmGgImGrVXM8WJxO204jXwHBANq2TbHdSBRUR189STWh3LYaLiOB7eRGlGgY=",
+            "n/kVhYhNHk2QI6pjA/ZxouqlLpWuWLpN9d1QH1HdY2O0UGU8HfCjTOt3rv325b4v6bhyWiAhd1z7eiqEbtRDDA==",
+        ),
+    ] {
+        let comment = format!("timestamp:1797643878\tfile:{file}\thashed");
+        let text =
+            format!("untrusted comment: x\n{signature}\ntrusted comment: {comment}\n{global}\n");
+        project.save(&format!("{file}.minisig"), text);
+    }
+    let pins = r#"{"plugins":[
+        {"name":"one","sha256":"7aa8b2d0e2cf6a2daf88d7deed68713d1b00c0208ef57dcf3f4dfc6f4fc4daf9"},
+        {"name":"p","sha256":"7849be0f762fc6fc735d0c8c3b7e91ea17d0a61dd4ad168e0c46b2ad8d863d0a"}]}"#;
+    project.write("pins.json", pins);
+}
+
+#[test]
+fn pins_and_signatures_of_0_1_build_what_they_cover() {
+    let project = Project::new();
+    save_signed_by_0_1(&project);
+    let (signed, pinned) = (["--trusted-key", "old.pub"], ["--manifest", "pins.json"]);
+    for rules in [&signed[..], &pinned, &[signed, pinned].concat()] {
+        let daemon = project.start(rules);
+        assert_eq!([daemon.ask("p").ok(), daemon.ask("one").ok()], [false, false]);
+        assert_eq!(daemon.plugin("p")["digest"], daemon.plugin("p")["serving"]);
+        daemon.reload("p");
+        let notice =
+            "p: it is built without .cargo/config.toml, Cargo.toml, as its pin or signature";
+        assert_eq!(daemon.stop().matches(notice).count(), 1);
+    }
+    project.save("p/src/lib.rs", "changed");
+    let daemon = project.start(&signed);
+    daemon.await_error("p", "skipped", "changed since it was signed");
+    assert_eq!(daemon.ask("p").ok(), false, "its last good version is still vouched for");
+    daemon.stop();
+
+    // A new signature covers the project, and only the old pin keeps that out.
+    save_signed_by_0_1(&project);
+    project.replug(&["keygen", "new"]).ok();
+    project.replug(&["sign", "plugins", "--key", "new"]).ok();
+    assert_eq!(
+        project.start(&["--trusted-key", "new.pub", "--manifest", "pins.json"]).ask("p").ok(),
+        false
+    );
+    let daemon = project.start(&["--trusted-key", "new.pub"]);
+    daemon.await_answer("p", true);
+    project.write(".cargo/config.toml", "build.rustc-wrapper = '/bin/false'");
+    daemon.await_error("p", "skipped", "changed since it was signed");
+    project.shell("rm -r .cargo");
+    daemon.await_error("one", "skipped", "changed since it was signed");
+}
+
+#[test]
+fn a_signature_of_0_1_can_be_pushed_and_nodes_of_0_1_are_named() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    save_signed_by_0_1(&project);
+    let node = project.start_node("a", &["--trusted-key", "old.pub"]);
+    project.await_nodes(1);
+    let pushed = project.replug(&["push", "plugins/p", "--no-check", "--wait"]);
+    assert!(!pushed.stderr.contains("older replug"));
+    pushed.ok();
+    assert_eq!(node.ask("p").ok(), false);
+    assert_contains(node.notes(), "sign or pin it again");
+
+    let report = r#"{"format":1,"node":"old","instance":"0","index":9,"error":null,"plugins":{}}"#;
+    consul.put("app/plugins.replug/v1/nodes/old.0", report);
+    let said = project.replug(&["push", "plugins/p", "--no-check"]).stderr;
+    assert_contains(said, "(old) run an older replug, which builds p without");
+}
+
+#[test]
+fn project_1() {
+    let project = Project::new();
+    save_signed_by_0_1(&project);
+    project.write("rust-toolchain", "stable");
+    let record = r#"{"format":1,"top":"plugins","workspace":"..","configs":["../.cargo/config.toml"],"toolchain":"../rust-toolchain"}"#;
+    project.write("record", format!("{record}\n"));
+    let line = project.shell("sha256sum record").replace("record", ".replug-project");
+    assert_contains(project.replug(&["hash", "--content", "plugins/p"]).ok(), &line);
+}

@@ -1,8 +1,11 @@
 //! Black-box tests of the real binary with real cargo, in one executable so that it links once.
 
 mod access;
+mod as_cargo;
+mod authoring;
 mod building;
 mod bus;
+mod cache;
 mod cli;
 mod config;
 mod consul;
@@ -19,7 +22,9 @@ mod json;
 mod library;
 mod limits;
 mod manifest;
+mod not_sources;
 mod prebuilt;
+mod projects;
 mod running;
 mod scaffolding;
 mod sdk;

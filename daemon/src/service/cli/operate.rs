@@ -207,6 +207,9 @@ pub struct Reload {
     /// Drop its #[state] rather than carry it over
     #[arg(long, requires = "name")]
     reset_state: bool,
+    /// Compile it and its dependencies again, whatever the cache holds
+    #[arg(long)]
+    rebuild: bool,
     #[command(flatten)]
     client: Client,
     /// Print JSON
@@ -225,8 +228,10 @@ impl Reload {
         };
         let mut failures = Vec::new();
         for name in names {
-            let path =
-                format!("/v1/plugins/{}/reload?reset_state={}", segment(&name), self.reset_state);
+            // A daemon that does not know a parameter refuses it, whatever its value.
+            let rebuild = if self.rebuild { "&rebuild=true" } else { "" };
+            let query = format!("reset_state={}{rebuild}", self.reset_state);
+            let path = format!("/v1/plugins/{}/reload?{query}", segment(&name));
             let plugin: PluginInfo = self.client.post(&path, Vec::new()).await?;
             if self.json {
                 output::json(&plugin)?;

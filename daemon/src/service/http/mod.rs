@@ -78,7 +78,7 @@ routes! {
     get "/v1/plugins/{name}/source" ["version"] -> "Source" = "source" plugins::source, "The files of the serving version, or of the newest if that has failed";
     get "/v1/plugins/{name}/pages/{id}" -> "PageContent" = "page" plugins::page, "The HTML of one of its pages";
     get "/v1/plugins/{name}/log" -> "Log" = "log" plugins::log, "A plugin's recent log";
-    post "/v1/plugins/{name}/reload" ["reset_state"] -> "Plugin" = "reload" plugins::reload, "Start the newest source again";
+    post "/v1/plugins/{name}/reload" ["reset_state", "rebuild"] -> "Plugin" = "reload" plugins::reload, "Start the newest source again";
     post "/v1/plugins/{name}/commands/{command}" ("Any") -> "Any" = "call" plugins::call, "Call a command";
     get "/v1/plugins/{name}/settings" -> "Any" = "settings" plugins::settings, "A plugin's settings, without its secrets";
     put "/v1/plugins/{name}/settings" ("Any") -> "Any" = "setSettings" plugins::set_settings, "Change some settings";

@@ -77,8 +77,14 @@ pub(super) async fn reload(
     Path(name): Path<String>,
     query: Query,
 ) -> Result<Json<Arc<PluginInfo>>, ApiError> {
-    query.only(&["reset_state"])?;
-    Ok(Json(api.replug.reload_async(&name, query.get("reset_state")?.unwrap_or(false)).await?.info))
+    query.only(&["reset_state", "rebuild"])?;
+    let reset_state = query.get("reset_state")?.unwrap_or(false);
+    let plugin = if query.get("rebuild")?.unwrap_or(false) {
+        api.replug.rebuild_async(&name, reset_state).await?
+    } else {
+        api.replug.reload_async(&name, reset_state).await?
+    };
+    Ok(Json(plugin.info))
 }
 
 pub(super) async fn settings(
