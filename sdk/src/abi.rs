@@ -14,6 +14,9 @@ pub const VERSION: u32 = 1;
 /// The name of the exported [`Plugin`].
 pub const ENTRY: &str = "replug_plugin";
 
+/// The name of the generated function that calls each annotated one. A short backtrace ends there.
+pub const CALLER: &str = "__replug_call";
+
 /// The functions that a plugin is linked with `--wrap` for, so that they reach [`Hooks`].
 pub const WRAPPED: [&str; 6] = [
     "__cxa_thread_atexit_impl",
@@ -136,6 +139,8 @@ impl Op {
     pub const SETTINGS: Self = Self(68);
     /// To a host: give the bytes of the path of the plugin's directory.
     pub const DATA_DIR: Self = Self(69);
+    /// To a host: this thread is panicking, so log its stack if `RUST_BACKTRACE` asks for that.
+    pub const BACKTRACE: Self = Self(70);
 }
 
 /// How a request ended. With [`Status::OK`] the reply is JSON, otherwise a message.

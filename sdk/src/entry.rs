@@ -27,7 +27,8 @@ pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) ->
             reply.write(output.bytes());
             Status::OK
         }
-        Err((status, message)) => {
+        Err((status, mut message)) => {
+            logger::explain_second_logger(&mut message);
             reply.write(message.as_bytes());
             status
         }
@@ -72,7 +73,9 @@ fn hook(kind: Kind, output: &mut Output) -> Result<(), Failure> {
 /// Frees what the SDK holds for a version that will not be called again.
 fn release() {
     runtime::stop();
-    states().for_each(|(_, state)| state.clear());
+    for (_, state) in states() {
+        state.clear();
+    }
 }
 
 fn run(function: &'static Function, json: &[u8], output: &mut Output) -> Result<(), Failure> {

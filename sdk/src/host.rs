@@ -1,5 +1,5 @@
 //! What a plugin can ask of the program that runs it. Each function blocks until it is answered,
-//! and gives an error where there is no host, as in a unit test.
+//! and gives an error where there is no host. In a unit test, [`crate::testing`] provides one.
 //!
 //! ```no_run
 //! use replug_sdk::prelude::*;

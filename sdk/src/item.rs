@@ -87,6 +87,7 @@ macro_rules! __state {
 
 /// Adds a [`Function`] to the table. rustc compiles a method with the module of its type, so the
 /// caller is a method: it sees the function's scope, and is optimised apart from its neighbours.
+/// The method's name is [`crate::abi::CALLER`].
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __register {
@@ -98,7 +99,7 @@ macro_rules! __register {
             pub(super) struct Caller;
         }
         impl $module::Caller {
-            fn run(
+            fn __replug_call(
                 arguments: &mut $crate::__private::Arguments<'_>,
                 output: &mut $crate::__private::Output,
             ) -> ::core::result::Result<(), $crate::__private::Failure> {
@@ -114,7 +115,7 @@ macro_rules! __register {
                 match (&returned).replug_kind().result(returned) {
                     ::core::result::Result::Ok(value) => $crate::__private::encode(value, output),
                     ::core::result::Result::Err(error) => {
-                        ::core::result::Result::Err((&&&$crate::__private::Returned(error)).replug_failure())
+                        ::core::result::Result::Err((&&&&&$crate::__private::Returned(error)).replug_failure())
                     }
                 }
             }
@@ -127,7 +128,7 @@ macro_rules! __register {
                 doc: $doc,
                 parameters: &[$($crate::__private::Parameter { name: $label, ty: $shown }),*],
                 returns: $returns,
-                run: $module::Caller::run,
+                run: $module::Caller::__replug_call,
             }));
         };
     };

@@ -11,12 +11,14 @@
 //! # assert_eq!(add(1, 2), 3);
 //! ```
 //!
-//! The attributes leave a function a plain one, so unit tests call it directly. Messages written
-//! with the `log` crate reach the daemon's log, tagged with the plugin's name and generation.
+//! The attributes leave a function a plain one, so unit tests call it directly, and [`testing`]
+//! stands in for the host. Messages written with the `log` crate reach the daemon's log, tagged
+//! with the plugin's name and generation.
 
 #[doc(hidden)]
 pub mod abi;
 mod arguments;
+mod causes;
 mod describe;
 mod entry;
 pub mod host;
@@ -29,6 +31,7 @@ mod panics;
 mod reclaim;
 mod runtime;
 mod state;
+pub mod testing;
 
 pub use state::{State, StateGuard};
 
@@ -108,7 +111,7 @@ pub use replug_sdk_macros::subscribe;
 /// }
 /// assert!(is_warm(Event::new("temperature", 25.0)));
 /// ```
-#[derive(Clone, Debug, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Event<T = serde_json::Value> {
     /// The topic that it was published on.

@@ -15,6 +15,11 @@ pub(crate) fn attach(host: &'static Host) {
     HOST.store(std::ptr::from_ref(host).cast_mut(), Ordering::Release);
 }
 
+#[inline]
+pub(crate) fn detach() {
+    HOST.store(std::ptr::null_mut(), Ordering::Release);
+}
+
 /// The host, unless this code runs in a unit test.
 pub(crate) fn host() -> Option<&'static Host> {
     // SAFETY: the pointer is null or came from a `&'static Host`, and is never written through.
@@ -37,7 +42,10 @@ pub(crate) fn is_serving() -> bool {
 
 /// Asks the host.
 pub(crate) fn ask(op: Op, name: &str, payload: &[u8]) -> crate::Result<Vec<u8>> {
-    let host = host().ok_or("there is no host: this code is not running as a replug plugin")?;
+    let host = host().ok_or(
+        "there is no host: this code is not running as a replug plugin; in a unit test, make a \
+         `replug_sdk::testing::TestHost` first and keep it in a variable",
+    )?;
     let request =
         Request { context: CONTEXT.get().unwrap_or(0), ..Request::new(op, name, payload) };
     let mut answer = Vec::new();

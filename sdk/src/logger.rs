@@ -1,14 +1,34 @@
 //! Sends the `log` crate's records to the host.
 
 use crate::abi::Op;
-use log::{LevelFilter, Log, Metadata, Record};
+use log::{Level, LevelFilter, Log, Metadata, Record};
 
 struct ToHost;
 
 pub(crate) fn install(level: u32) {
     if log::set_logger(&ToHost).is_ok() {
-        let filter = LevelFilter::iter().nth(level as usize);
-        log::set_max_level(filter.unwrap_or(LevelFilter::Trace));
+        log::set_max_level(match level {
+            0 => LevelFilter::Off,
+            1 => LevelFilter::Error,
+            2 => LevelFilter::Warn,
+            3 => LevelFilter::Info,
+            4 => LevelFilter::Debug,
+            _ => LevelFilter::Trace,
+        });
+    }
+}
+
+/// Adds the remedy to the message of a failure that came from installing a second logger.
+///
+/// It goes by the text, as the crates that install loggers panic with the error or wrap it.
+pub(crate) fn explain_second_logger(message: &mut String) {
+    const DEBUG: &str = "SetLoggerError(())";
+    const DISPLAY: &str = "attempted to set a logger after the logging system was already";
+    const REMEDY: &str = "; replug has already installed the logger, which sends records to its \
+                          log: remove the call that installs another, or write `try_init().ok()`";
+    // The failure of a plugin that this one called has the remedy already.
+    if (message.contains(DEBUG) || message.contains(DISPLAY)) && !message.contains(REMEDY) {
+        message.push_str(REMEDY);
     }
 }
 
@@ -19,8 +39,16 @@ impl Log for ToHost {
 
     fn log(&self, record: &Record<'_>) {
         let text = record.args().to_string();
+        // Old versions of `log`, which a plugin's lock file may hold, lack `Level::as_str`.
+        let level = match record.level() {
+            Level::Error => "ERROR",
+            Level::Warn => "WARN",
+            Level::Info => "INFO",
+            Level::Debug => "DEBUG",
+            Level::Trace => "TRACE",
+        };
         // A message that cannot be logged has nowhere else to go.
-        let _ = crate::link::ask(Op::LOG, record.level().as_str(), text.as_bytes());
+        let _ = crate::link::ask(Op::LOG, level, text.as_bytes());
     }
 
     fn flush(&self) {}

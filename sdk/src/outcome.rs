@@ -23,17 +23,8 @@ impl Failure {
         *self.0
     }
 
-    /// The error's message, followed by those of its causes.
-    fn returned(error: &dyn Display, mut cause: Option<&dyn Error>) -> Self {
-        let mut message = format!("{error:#}");
-        while let Some(next) = cause {
-            let text = next.to_string();
-            if !message.contains(&text) {
-                message = format!("{message}: {text}");
-            }
-            cause = next.source();
-        }
-        Self::new(Status::ERROR, message)
+    fn returned(error: &dyn Display, cause: Option<&dyn Error>) -> Self {
+        Self::new(Status::ERROR, crate::causes::with_causes(error, cause))
     }
 
     fn unencodable(error: serde_json::Error) -> Self {
@@ -47,7 +38,7 @@ pub fn encode<T: Serialize>(value: T, output: &mut Output) -> Result<(), Failure
     serde_json::to_writer(output, &value).map_err(Failure::unencodable)
 }
 
-/// An error that a function returned. Probe it as `&&&Returned(error)`.
+/// An error that a function returned. Probe it as `&&&&&Returned(error)`.
 pub struct Returned<E>(pub E);
 
 /// Gives a `Result` as it is.
@@ -70,6 +61,7 @@ impl AsValue {
 #[allow(missing_docs, reason = "each has one method, and the module above explains them")]
 pub mod probes {
     use super::{AsResult, AsValue, Display, Error, Failure, Returned};
+    use std::ops::Deref;
 
     pub trait ReplugResult {
         fn replug_kind(&self) -> AsResult {
@@ -85,21 +77,45 @@ pub mod probes {
     }
     impl<T> ReplugValue for &T {}
 
-    pub trait ReplugBoxedError {
+    pub trait ReplugError {
         fn replug_failure(&self) -> Failure;
     }
-    impl ReplugBoxedError for &&Returned<crate::Error> {
+    impl<E: Error> ReplugError for &&&&Returned<E> {
         fn replug_failure(&self) -> Failure {
             Failure::returned(&self.0, self.0.source())
         }
     }
 
-    pub trait ReplugError {
+    /// `Box<dyn Error>`, and the errors of anyhow and eyre, are no errors but point to one.
+    pub trait ReplugPointer {
         fn replug_failure(&self) -> Failure;
     }
-    impl<E: Error> ReplugError for &Returned<E> {
+    impl<E: Display + Deref<Target: Error>> ReplugPointer for &&&Returned<E> {
         fn replug_failure(&self) -> Failure {
-            Failure::returned(&self.0, self.0.source())
+            Failure::returned(&self.0, Some(&&*self.0))
+        }
+    }
+
+    /// A newtype or an `Arc` around such a pointer.
+    pub trait ReplugTwoPointers {
+        fn replug_failure(&self) -> Failure;
+    }
+    impl<E: Display + Deref<Target: Deref<Target: Error>>> ReplugTwoPointers for &&Returned<E> {
+        fn replug_failure(&self) -> Failure {
+            Failure::returned(&self.0, Some(&&**self.0))
+        }
+    }
+
+    /// A newtype around an `Arc` around such a pointer.
+    pub trait ReplugThreePointers {
+        fn replug_failure(&self) -> Failure;
+    }
+    impl<E> ReplugThreePointers for &Returned<E>
+    where
+        E: Display + Deref<Target: Deref<Target: Deref<Target: Error>>>,
+    {
+        fn replug_failure(&self) -> Failure {
+            Failure::returned(&self.0, Some(&&***self.0))
         }
     }
 

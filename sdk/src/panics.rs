@@ -1,6 +1,6 @@
 //! Stops a panic at the boundary and turns it into a message with its file and line.
 
-use crate::abi::Status;
+use crate::abi::{Op, Status};
 use crate::outcome::Failure;
 use std::any::Any;
 use std::cell::Cell;
@@ -13,12 +13,14 @@ thread_local! {
 }
 
 /// Replaces the standard hook, which would print to the host's terminal and, with backtraces on,
-/// cache debug information that no unload gives back.
+/// cache debug information that no unload gives back. The host makes the backtrace instead.
 pub(crate) fn install() {
     std::panic::set_hook(Box::new(|panic| {
         let place = panic.location().map(|place| format!(" at {place}"));
         let place = place.unwrap_or_default();
         log::error!("panicked{place}: {}", message(panic.payload()));
+        // An older host refuses this, and the panic is then logged without a backtrace.
+        let _ = crate::link::ask(Op::BACKTRACE, "", b"");
         if crate::link::is_serving() {
             replace_place(place);
         }

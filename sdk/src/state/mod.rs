@@ -79,8 +79,8 @@ pub trait Carried: Sync {
     fn save(&self, writer: &mut Writer) -> format::Result;
     /// Replaces the value.
     fn restore(&self, reader: &mut Reader<'_>) -> format::Result;
-    /// Frees the value, as nothing else ever drops a static.
-    fn clear(&self);
+    /// Frees the value, as nothing else ever drops a static. False if it is locked, and so stays.
+    fn clear(&self) -> bool;
 }
 
 impl<T: Default + Serialize + DeserializeOwned + Send> Carried for State<T> {
@@ -92,10 +92,13 @@ impl<T: Default + Serialize + DeserializeOwned + Send> Carried for State<T> {
         T::deserialize(reader).map(|value| *self.lock() = value)
     }
 
-    fn clear(&self) {
-        if let Ok(mut value) = self.0.try_lock() {
-            *value = None;
-        }
+    fn clear(&self) -> bool {
+        self.0.clear_poison();
+        let Ok(mut value) = self.0.try_lock() else {
+            return false;
+        };
+        *value = None;
+        true
     }
 }
 
