@@ -27,6 +27,7 @@ pub(super) fn describe(status: ExitStatus) -> String {
         Some(libc::SIGABRT) => "SIGABRT".into(),
         Some(libc::SIGBUS) => "SIGBUS".into(),
         Some(libc::SIGILL) => "SIGILL".into(),
+        Some(libc::SIGFPE) => "SIGFPE".into(),
         Some(libc::SIGKILL) => "SIGKILL".into(),
         Some(other) => format!("signal {other}"),
     };

@@ -1,5 +1,6 @@
 //! A private, immutable copy of a plugin's code, so that what was checked is what is loaded.
 
+use memmap2::{Mmap, MmapOptions};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use std::fs::File;
 use std::io::{self, Write};
@@ -23,8 +24,17 @@ impl Image {
 
     /// Unique for as long as this image lives. `dlopen` of a path that is still loaded gives the
     /// old code, so the image must outlive its mapping.
+    ///
+    /// A debugger opens this path too, and would find its own files under `/proc/self`. The link
+    /// gives this process's number in `/proc`, which in a PID namespace may differ from its id.
     pub fn path(&self) -> String {
-        format!("/proc/self/fd/{}", self.0.as_raw_fd())
+        let process = std::fs::read_link("/proc/self").unwrap_or_else(|_| "self".into());
+        format!("/proc/{}/fd/{}", process.display(), self.0.as_raw_fd())
+    }
+
+    pub fn bytes(&self) -> io::Result<Mmap> {
+        // SAFETY: the file is sealed, so nothing can change or shorten it while it is mapped.
+        unsafe { MmapOptions::new().map_copy_read_only(&self.0) }
     }
 }
 

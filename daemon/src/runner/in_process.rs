@@ -1,7 +1,7 @@
 //! Runs a plugin in the host's own process, on the caller's thread.
 
 use super::library::{self, Library, lingering};
-use super::{Bounds, Instance, Launch, Runner};
+use super::{Bounds, Instance, Launch, Runner, static_tls};
 use crate::CallError;
 use crate::reconciler::Failure;
 use replug_sdk::abi::{Request, Status};
@@ -18,6 +18,14 @@ impl Runner for InProcess {
         let Launch { name, host, limits, placement, .. } = launch;
         if placement.max_memory.is_some() || !placement.env.is_empty() {
             return Err("max-memory and env need a process of the plugin's own: set its isolation to process".into());
+        }
+        if static_tls::size(&image).is_some() {
+            return Err(
+                "it uses static thread-local storage (TLS), as allocators such as mimalloc \
+                        do, and a process runs out of that after a few reloads: use process \
+                        isolation"
+                    .into(),
+            );
         }
         let (own, all) = (lingering(Some(&name)), lingering(None));
         if own >= limits.max_lingering || all >= MOST_LINGERING_IN_ALL {

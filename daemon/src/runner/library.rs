@@ -1,11 +1,12 @@
 //! Loads a plugin's library into this process, and unloads it once nothing can run its code.
 
 use super::Image;
+use super::debug::{self, stack::Module};
 use super::reclaim::{self, Tracker};
 use crate::Name;
 use libloading::os::unix::{self, RTLD_LOCAL, RTLD_NOW};
 use parking_lot::Mutex;
-use replug_sdk::abi::{self, Reply, Request, Status};
+use replug_sdk::abi::{self, Op, Reply, Request, Status};
 use std::collections::BTreeMap;
 use std::error::Error as _;
 use std::ffi::c_void;
@@ -36,6 +37,8 @@ pub(crate) struct Library {
 /// Keeps the code mapped. The library holds it, and so does each thread that the plugin started.
 pub(super) struct Mapping {
     name: Name,
+    /// The address that the code is loaded at.
+    base: usize,
     parts: Option<(unix::Library, Image, Arc<Bridge>)>,
 }
 
@@ -77,9 +80,12 @@ impl Library {
         let opened = unsafe { unix::Library::open(Some(&image.path()), RTLD_NOW | RTLD_LOCAL) };
         let code = opened.map_err(|error| {
             let cause = error.source().map_or(error.to_string(), ToString::to_string);
-            format!("cannot load the library: {}", cause.replace(&image.path(), &options.name))
+            explain_load_error(&cause, &image, &options.name)
         })?;
         let entry = entry(&code).map(|plugin| (plugin.attach, plugin.invoke));
+        let module =
+            entry.as_ref().ok().and_then(|(attach, _)| Module::containing(*attach as usize));
+        let base = module.map_or(0, |module| module.base);
         *MAPPED.lock().entry(options.name.clone()).or_default() += 1;
         let mut bridge = None;
         let mapping = Arc::new_cyclic(|mapping| {
@@ -89,7 +95,7 @@ impl Library {
                 mapping: mapping.clone(),
                 tracker: Tracker::default(),
             }));
-            Mapping { name: options.name, parts: Some((code, image, new.clone())) }
+            Mapping { name: options.name, base, parts: Some((code, image, new.clone())) }
         });
         let bridge = bridge.expect("`new_cyclic` has run its closure");
         // Unknown code may have started threads while it loaded, so it stays.
@@ -117,6 +123,10 @@ impl Library {
         (self.invoke)(request, &mut Reply::into(answer))
     }
 
+    pub(super) fn base(&self) -> usize {
+        self.mapping.base
+    }
+
     pub(super) fn unwinds(&self) -> bool {
         self.flags & abi::UNWINDS != 0
     }
@@ -129,6 +139,21 @@ impl Library {
         let raw = unsafe { code.get(name) }.ok()?;
         Some(Symbol { raw, _library: self })
     }
+}
+
+fn explain_load_error(cause: &str, image: &Image, name: &str) -> String {
+    let path = image.path();
+    let mut message = format!("cannot load the library: {}", cause.replace(&path, name));
+    if let Some((missing, _)) = cause.split_once(": cannot open shared object file")
+        && missing != path
+    {
+        message += &format!(
+            "; replug keeps and ships only the plugin's one library, not others that a build \
+             script makes or finds: link {missing} statically, or install it on every node where \
+             the loader finds it, as in /usr/local/lib (then run ldconfig) or on LD_LIBRARY_PATH"
+        );
+    }
+    message
 }
 
 fn entry(code: &unix::Library) -> Result<&abi::Plugin, String> {
@@ -158,9 +183,26 @@ unsafe extern "C" fn serve_plugin(
     // SAFETY: `data` is the bridge, which outlives the code that calls this.
     let bridge = unsafe { &*data.cast::<Bridge>() };
     let mut answer = Vec::new();
-    let served = catch_unwind(AssertUnwindSafe(|| (bridge.serve)(request, &mut answer)));
+    let served = catch_unwind(AssertUnwindSafe(|| bridge.answer(request, &mut answer)));
     reply.write(if served.is_ok() { &answer } else { b"the host panicked" });
     served.unwrap_or(Status::PANIC)
+}
+
+impl Bridge {
+    fn answer(&self, request: &Request<'_>, answer: &mut Vec<u8>) -> Status {
+        if request.op != Op::BACKTRACE {
+            return (self.serve)(request, answer);
+        }
+        // The stack is this thread's, so even in a worker this is answered here.
+        if let Some(mapping) = self.mapping.upgrade()
+            && let Some((_, image, _)) = &mapping.parts
+        {
+            for line in debug::panic::backtrace(image, mapping.base) {
+                (self.serve)(&Request::new(Op::LOG, "ERROR", line.as_bytes()), &mut Vec::new());
+            }
+        }
+        Status::OK
+    }
 }
 
 impl Mapping {

@@ -1,6 +1,7 @@
 //! The one interface to running plugin code, however it runs.
 
 mod child;
+mod debug;
 mod executable;
 mod frame;
 mod image;
@@ -8,6 +9,7 @@ mod in_process;
 mod library;
 mod process;
 mod reclaim;
+mod static_tls;
 mod wire;
 mod worker;
 mod worker_handle;

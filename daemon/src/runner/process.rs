@@ -30,7 +30,7 @@ impl Runner for Process {
                         replug::run_worker_if_asked() first in main"
                 .into());
         }
-        let image = launch.take_image()?;
+        let image = Arc::new(launch.take_image()?);
         let worker = Worker::spawn(&launch, &image).map_err(unstarted).map_err(Failure::passing)?;
         let keeper = Arc::new(Keeper {
             launch,
@@ -51,7 +51,7 @@ impl Runner for Process {
 
 struct Keeper {
     launch: Launch,
-    image: Image,
+    image: Arc<Image>,
     runtime: Handle,
     state: Mutex<State>,
     changed: Condvar,

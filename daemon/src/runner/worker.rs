@@ -1,6 +1,7 @@
 //! The worker process: it loads one library and serves the daemon's requests until the daemon goes.
 
 use super::Image;
+use super::debug::signals::{self, SIGNAL_STACK, SignalStack};
 use super::library::{self, Library};
 use super::wire::{self, Connections};
 use crate::Name;
@@ -57,6 +58,7 @@ fn run(options: library::Options, max_memory: Option<u64>) -> io::Result<std::co
     let next = || wire::receive_file(daemon.control(), RecvFlags::empty());
     let image = Image::from(next()?.ok_or(io::ErrorKind::InvalidInput)?);
 
+    signals::install()?;
     let asked = daemon.clone();
     let ask = move |request: &Request<'_>, answer: &mut Vec<u8>| {
         asked.ask(request, None, answer).unwrap_or_else(|_| {
@@ -65,7 +67,11 @@ fn run(options: library::Options, max_memory: Option<u64>) -> io::Result<std::co
         })
     };
     // A constructor may hang, so the library is loaded by the first request, not by this thread.
-    let load = move || Library::open(image, options, Box::new(ask));
+    let load = move || {
+        let library = Library::open(image, options, Box::new(ask))?;
+        signals::set_library_base(library.base());
+        Ok::<_, String>(library)
+    };
     let library = &*Box::leak(Box::new(LazyLock::new(load)));
     let threads = Arc::new(());
     loop {
@@ -79,7 +85,7 @@ fn run(options: library::Options, max_memory: Option<u64>) -> io::Result<std::co
         };
         if let Some(bytes) = max_memory {
             // The kernel counts whole stacks as data, used or not, and these are not the plugin's.
-            let stacks = Arc::strong_count(&threads) * wire::STACK;
+            let stacks = Arc::strong_count(&threads) * (wire::STACK + SIGNAL_STACK);
             let limit = Rlimit {
                 current: Some(bytes.saturating_add(stacks as u64)),
                 ..getrlimit(Resource::Data)
@@ -90,7 +96,10 @@ fn run(options: library::Options, max_memory: Option<u64>) -> io::Result<std::co
         let thread = std::thread::Builder::new().name("plugin".into()).stack_size(wire::STACK);
         // Without a thread the connection closes, which fails that one call.
         let _ = thread.spawn(move || {
-            wire::serve(connection, usize::MAX, answer);
+            let _signal_stack = SignalStack::install();
+            wire::serve(connection, usize::MAX, |request, reply| {
+                signals::serving(request, || answer(request, reply))
+            });
             drop(counted);
         });
     }

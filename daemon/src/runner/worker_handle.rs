@@ -1,7 +1,9 @@
 //! The daemon's end of one worker process.
 
+use super::debug::crash::LastOutput;
 use super::wire::{self, Connections};
-use super::{Host, Image, Launch, child, library, worker};
+use super::{Host, Image, Launch, child, library, static_tls, worker};
+use replug_sdk::abi::{Op, Request};
 use rustix::net::RecvFlags;
 use rustix::process::{Pid, Signal, kill_process_group};
 use std::io;
@@ -29,7 +31,7 @@ pub(super) struct Worker {
 
 impl Worker {
     /// Must be called within the runtime.
-    pub fn spawn(launch: &Launch, image: &Image) -> io::Result<Self> {
+    pub fn spawn(launch: &Launch, image: &Arc<Image>) -> io::Result<Self> {
         let (control, theirs) = UnixStream::pair()?;
         let (output, writer) = io::pipe()?;
         // This path finds the running executable even after an upgrade has replaced its file.
@@ -43,6 +45,11 @@ impl Worker {
             .stdin(OwnedFd::from(theirs))
             .stdout(writer.try_clone()?)
             .stderr(writer);
+        if let Some(size) = static_tls::size(image) {
+            let own = launch.placement.env.get(static_tls::TUNABLES).cloned();
+            let given = own.or_else(|| std::env::var(static_tls::TUNABLES).ok());
+            command.env(static_tls::TUNABLES, static_tls::tunables(size, given));
+        }
         wire::send_file(&control, image.as_fd())?;
         control.set_write_timeout(Some(launch.limits.hook_timeout))?;
         let output = pipe::Receiver::from_owned_fd(output.into())?;
@@ -53,6 +60,7 @@ impl Worker {
         let attendant = Attendant {
             child: command.spawn()?,
             host: launch.host.clone(),
+            image: image.clone(),
             // The request itself is held to the limit, which gives the plugin a clear error.
             most: launch.limits.hook_bounds().size,
         };
@@ -73,6 +81,7 @@ impl Drop for Worker {
 struct Attendant {
     child: Child,
     host: Arc<dyn Host>,
+    image: Arc<Image>,
     most: usize,
 }
 
@@ -96,12 +105,31 @@ impl Attendant {
         // A group's id is not reused while it has members, and without any this does nothing.
         kill();
         let said = tokio::time::timeout(LAST_WORDS, last_words).await;
-        let said = said.ok().and_then(Result::ok).flatten();
+        let said = said.ok().and_then(Result::ok).unwrap_or_default();
         let how = status.map_or_else(|error| format!("was lost ({error})"), child::describe);
-        ended.send_replace(Some(match said {
-            Some(said) => format!("the worker {how}: {said}"),
-            None => format!("the worker {how}"),
-        }));
+        ended.send_replace(Some(self.explain(how, said).await));
+    }
+
+    /// Why the worker ended. The backtrace of a crash goes to the log.
+    async fn explain(self, how: String, said: LastOutput) -> String {
+        if !said.has_stack() {
+            return said.explain(&how, &self.image).reason;
+        }
+        let (plain, image) = (format!("the worker {how}"), self.image);
+        let Ok(crash) = tokio::task::spawn_blocking(move || said.explain(&how, &image)).await
+        else {
+            return plain;
+        };
+        let log = |line: &str| {
+            self.host.serve(&Request::new(Op::LOG, "ERROR", line.as_bytes()), &mut Vec::new());
+        };
+        if !crash.backtrace.is_empty() {
+            log("backtrace of the crash:");
+        }
+        for line in &crash.backtrace {
+            log(line);
+        }
+        crash.reason
     }
 }
 
@@ -121,16 +149,15 @@ async fn accept(incoming: &AsyncFd<UnixStream>, host: &Arc<dyn Host>, most: usiz
     }
 }
 
-/// Logs each line, and returns the last that tells of a fatal error.
-async fn relay(output: pipe::Receiver, host: Arc<dyn Host>) -> Option<String> {
-    const FATAL: [&str; 3] = ["fatal runtime error", "memory allocation of", "the worker cannot"];
-    let mut fatal = None;
+/// Logs each line that the plugin prints, and keeps what tells of a crash.
+async fn relay(output: pipe::Receiver, host: Arc<dyn Host>) -> LastOutput {
+    let mut last = LastOutput::default();
     child::lines(output, |line| {
-        if FATAL.iter().any(|start| line.starts_with(start)) {
-            fatal = Some(line.to_owned());
+        let is_report = last.read(line);
+        if !is_report {
+            host.printed(line);
         }
-        host.printed(line);
     })
     .await;
-    fatal
+    last
 }
