@@ -4,6 +4,7 @@
 //! is one line of JSON that says where the version came from, followed by its bundle;
 //! `settings/` and `plugins/` hold each plugin's settings and own files;
 //! `running/` holds the executables' private copies;
+//! `.replug-own-folder` keeps it out of any source that it lies in;
 //! `signed/NAME` is the time of the newest signature accepted;
 //! `source-HASH` is the last index at which a Consul prefix had keys.
 

@@ -106,7 +106,8 @@ fn dependencies_compile_once_under_the_new_layout() {
     }
     assert_eq!(project.shell("find cache -name .fingerprint"), "");
     assert_eq!([compilations(&project, "serde_json"), compilations(&project, "syn")], [1, 1]);
-    assert_eq!(project.shell("find cache -name 'libserde_json-*.rlib' -printf '%n '"), "3 3 3");
+    let inodes = "find cache -name 'libserde_json-*.rlib' -printf '%i\\n' | sort -u | wc -l";
+    assert_eq!(project.shell(inodes), "1", "it takes room once");
 }
 
 #[test]

@@ -194,7 +194,7 @@ fn check_breakpoint(project: &Project, daemon: &Daemon, process: u32) {
 in_both_modes! {
     fn gdb_stops_at_a_line_of_the_plugin(mode) {
         let project = Project::with("p.rs", plugin(STOPS));
-        let daemon = project.start_in(mode);
+        let daemon = project.start(&["--isolation", mode, "--profile", "dev"]);
         check_breakpoint(&project, &daemon, daemon.ask("p").ok().as_u64().unwrap() as u32);
     }
 }
