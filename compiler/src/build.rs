@@ -23,8 +23,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, timeout_at};
 
-/// After this long a build compiles its own copy of what another has claimed.
-const CLAIM_TIMEOUT: Duration = Duration::from_secs(60);
+/// After this long a build compiles its own copy of what another has claimed. That one may have to
+/// wait for its turn first, on a machine that is busy already.
+const CLAIM_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Builds the library. If the cache is at fault, it is mended and the build runs once more.
 pub(crate) async fn library(compiler: &Compiler, job: &Job<'_>) -> Result<Artifact, BuildError> {
@@ -46,7 +47,7 @@ pub(crate) async fn library(compiler: &Compiler, job: &Job<'_>) -> Result<Artifa
                 collect::discard(&build.pool.folder);
             }
         } else {
-            return Err(error);
+            return Err(error.with_notes(&build.layout.notices));
         }
         build.workspace.clean()?;
         is_first_try = false;
@@ -58,7 +59,9 @@ pub(crate) async fn lock_file(compiler: &Compiler, job: &Job<'_>) -> Result<Stri
     let mut build = Build::start(compiler, job, Goal::Library).await?;
     build.workspace.forget(Record::Resolved)?;
     build.workspace.write(&build.layout)?;
-    Ok(build.resolve().await?.0.lock)
+    let resolved =
+        build.resolve().await.map_err(|error| error.with_notes(&build.layout.notices))?;
+    Ok(resolved.0.lock)
 }
 
 /// Builds and runs the unit tests. True if they pass.

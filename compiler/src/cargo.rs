@@ -206,11 +206,7 @@ impl Cargo<'_> {
                 command.env(variable, value);
             }
         }
-        let is_set = |name| std::env::var_os(name).is_some();
-        if !(is_set("RUSTC")
-            || is_set("CARGO_BUILD_RUSTC")
-            || self.setting("build", "rustc").is_some())
-        {
+        if self.settings.own_rustc().is_none() && self.setting("build", "rustc").is_none() {
             command.env("RUSTC", &self.toolchain.rustc);
         }
         // Cargo looks for its config upward from here, as it would in the project.

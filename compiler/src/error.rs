@@ -106,6 +106,14 @@ impl BuildError {
         }
     }
 
+    /// Adds how the build differs from cargo's, which may be why it failed.
+    pub(crate) fn with_notes(mut self, notices: &[String]) -> Self {
+        for notice in notices {
+            self.rendered.push_str(&format!("\nnote: {notice}"));
+        }
+        self
+    }
+
     /// Whether it speaks of a damaged file, or of one that is missing from the `cache`.
     pub(crate) fn suggests_damage(&self, cache: &Path) -> bool {
         let (plain, cache) = (self.plain(), cache.to_string_lossy());

@@ -40,7 +40,9 @@ impl Graph {
         let (own, shared): (BTreeSet<_>, BTreeSet<_>) =
             nodes.keys().copied().partition(|id| is_own(id));
 
-        let members = metadata.workspace_members.iter().filter_map(|id| nodes.get(id));
+        let plugin = metadata.resolve.as_ref().and_then(|resolve| resolve.root.as_ref());
+        let linked = reach(&nodes, plugin, is_normal);
+        let members = linked.values().filter(|node| metadata.workspace_members.contains(&node.id));
         let edges = members.flat_map(|node| &node.deps).filter(|edge| is_normal(edge));
         let direct =
             BTreeSet::from_iter(edges.map(|edge| &edge.pkg).filter(|id| !own.contains(id)));
@@ -54,7 +56,6 @@ impl Graph {
             }
         });
         let sdk = nodes.keys().copied().filter(|id| name(id) == package::SDK);
-        let linked = reach(&nodes, &metadata.workspace_members, is_normal);
         Self {
             shared: &BTreeSet::from_iter(shared.into_iter().map(name))
                 - &BTreeSet::from_iter(own.iter().copied().map(name)),

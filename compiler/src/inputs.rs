@@ -166,13 +166,13 @@ fn variable(name: &str) -> Option<Digest> {
 }
 
 /// Changes whenever a file does, or anything in a folder.
-struct Stamp {
-    digest: Digest,
+pub(crate) struct Stamp {
+    pub digest: Digest,
     changed: SystemTime,
 }
 
 impl Stamp {
-    fn of(path: &str) -> Self {
+    pub fn of(path: &str) -> Self {
         let (mut facts, mut changed) = (Vec::new(), SystemTime::UNIX_EPOCH);
         let mut pending = vec![PathBuf::from(path)];
         while let Some(path) = pending.pop().filter(|_| facts.len() < MOST_ENTRIES) {

@@ -1,5 +1,6 @@
 //! What this machine tells cargo: the user's config files, and variables.
 
+use crate::inputs::Stamp;
 use replug_watcher::cargo::config;
 use replug_watcher::{Digest, package};
 use std::collections::BTreeMap;
@@ -48,7 +49,16 @@ impl UserSettings {
                 facts.push(format!("{} {sources:?}", flags(config)));
             }
         }
-        Self { digest: Digest::of(format!("{facts:?} {:?}", variables())), configs }
+        let mut settings = Self { digest: Digest::of(""), configs };
+        let compiler = settings.own_rustc().map(|path| Stamp::of(&path).digest);
+        settings.digest = Digest::of(format!("{facts:?} {:?} {compiler:?}", variables()));
+        settings
+    }
+
+    /// The compiler that the user has chosen instead of the toolchain's.
+    pub fn own_rustc(&self) -> Option<String> {
+        let named = env::var("RUSTC").or_else(|_| env::var("CARGO_BUILD_RUSTC")).ok();
+        named.or_else(|| Some(self.get(&[], "build", "rustc")?.as_str()?.to_owned()))
     }
 
     /// A setting from the project's configs or the user's.
@@ -80,7 +90,7 @@ pub(crate) fn flags(config: &Table) -> String {
     let mut part = config.clone();
     part.retain(|key, _| ["build", "env", "host", "profile", "target", "unstable"].contains(&key));
     if let Some(Value::Table(build)) = part.get_mut("build") {
-        build.retain(|key, _| !["jobs", "incremental", "rustc-wrapper"].contains(&key));
+        build.retain(|key, _| !["jobs", "incremental"].contains(&key));
     }
     config::write(&part)
 }
@@ -104,7 +114,8 @@ fn variables() -> BTreeMap<String, std::ffi::OsString> {
     let counts = |name: &str| {
         let is_setting = VARIABLES.iter().any(|start| name.starts_with(start));
         (is_setting && !name.ends_with("DIR") && !name.ends_with("_RUNNER"))
-            || ["RUSTC", "CARGO_BUILD_RUSTC"].contains(&name)
+            || ["RUSTC", "CARGO_BUILD_RUSTC", "RUSTC_WRAPPER", "CARGO_BUILD_RUSTC_WRAPPER"]
+                .contains(&name)
     };
     named.filter(|(name, _)| counts(name)).collect()
 }

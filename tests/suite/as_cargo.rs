@@ -91,7 +91,7 @@ impl Shape {
 
     /// `expected` shows that the shape tests what it is meant to. Gives replug's notes.
     #[track_caller]
-    fn is_the_same(mut self, expected: &str) -> String {
+    fn assert_same(mut self, expected: &str) -> String {
         let by_cargo = self.cargo(&["run", "--release", "--quiet"]).ok();
         assert!(by_cargo.starts_with(expected), "cargo gives {by_cargo}");
         let consul = Agent::dev();
@@ -113,7 +113,7 @@ impl Shape {
     }
 
     #[track_caller]
-    fn is_refused_by_both(mut self, cause: &str) {
+    fn assert_both_refuse(mut self, cause: &str) {
         assert_contains(self.cargo(&["build", "--release"]).fails(101), cause);
         assert_contains(self.project.replug(&["check"]).fails(1), cause);
         let consul = Agent::dev();
@@ -139,7 +139,7 @@ fn a_crate_with_its_own_lock_file() {
     let notes = Shape::alone("[dependencies]\nheck = '0.4'")
         .answering(OLD_HECK)
         .then("cd plugins/p; cargo update -q heck --precise 0.4.0")
-        .is_the_same("40 [false, false, false, false] src/lib.rs");
+        .assert_same("40 [false, false, false, false] src/lib.rs");
     assert_eq!(notes, "");
 }
 
@@ -150,7 +150,7 @@ fn the_roots_lock_file_beside_a_member_with_another_version() {
         .edit("Cargo.toml", "'plugins/*'", "'plugins/*', 'other'")
         .answering(OLD_HECK)
         .then("cargo generate-lockfile -q; cargo update -q heck@0.4.1 --precise 0.4.0")
-        .is_the_same("40 [false, false, false, false] plugins/p/src/lib.rs");
+        .assert_same("40 [false, false, false, false] plugins/p/src/lib.rs");
     assert_eq!(notes, "");
 }
 
@@ -163,7 +163,7 @@ fn the_roots_patch() {
     .library("fork", "heck", "", "pub const FORK: u8 = 7;")
     .library("unused", "hex", "", "")
     .answering("heck::FORK")
-    .is_the_same("7");
+    .assert_same("7");
 }
 
 #[test]
@@ -173,7 +173,7 @@ fn a_members_own_patch_counts_for_nothing() {
         .library("fork", "heck", "", "")
         .edit("fork/Cargo.toml", "0.1.0", "0.4.9")
         .answering(r#"heck::ToSnakeCase::to_snake_case("FromRegistry")"#)
-        .is_the_same("\"from_registry\"");
+        .assert_same("\"from_registry\"");
     assert_contains(notes, "move it to the workspace's root");
 }
 
@@ -183,7 +183,7 @@ fn the_roots_replace() {
         .library("fork", "heck", "features.default = []", "pub const FORK: u8 = 8;")
         .edit("fork/Cargo.toml", "0.1.0", "0.4.0")
         .answering("heck::FORK")
-        .is_the_same("8");
+        .assert_same("8");
 }
 
 #[test]
@@ -192,19 +192,19 @@ fn a_patch_in_the_config() {
         .file(".cargo/config.toml", "patch.crates-io.heck.path = 'fork'")
         .library("fork", "heck", "", "pub const FORK: u8 = 9;")
         .answering("heck::FORK")
-        .is_the_same("9");
+        .assert_same("9");
 }
 
 #[test]
 fn the_roots_lints() {
     Shape::member("[workspace.lints.rust]\nunsafe_code = 'forbid'", "[lints]\nworkspace = true")
         .answering("unsafe { 1u8.unchecked_add(1) }")
-        .is_refused_by_both("usage of an `unsafe` block");
+        .assert_both_refuse("usage of an `unsafe` block");
 }
 
 #[test]
 fn a_root_manifest_that_does_not_parse() {
-    Shape::member("[workspace]", "").answering("1").is_refused_by_both("duplicate key");
+    Shape::member("[workspace]", "").answering("1").assert_both_refuse("duplicate key");
 }
 
 #[test]
@@ -217,7 +217,7 @@ fn inherited_fields_and_features() {
         .edit(MANIFEST, "version = '0.1.0'", "version.workspace = true")
         .library("lib", "lib", "features = { default = ['on'], on = [] }", WITH_FEATURE)
         .answering(r#"(lib::ON, env!("CARGO_PKG_README"))"#)
-        .is_the_same(
+        .assert_same(
             r#"(true, "../../README.md") [false, true, false, false] plugins/p/src/lib.rs 3.2.1"#,
         );
 }
@@ -234,7 +234,7 @@ fn one_package_reached_by_two_paths() {
             "pub fn t() -> types::T { types::T(file!()) }",
         )
         .answering("let t: types::T = user::t(); t")
-        .is_the_same("T(\"plugins/_user/src/lib.rs\")");
+        .assert_same("T(\"plugins/_user/src/lib.rs\")");
 }
 
 #[test]
@@ -243,7 +243,7 @@ fn a_root_that_is_a_dependency() {
         .file("src/lib.rs", "pub const APP: &str = file!();")
         .answering(&format!("(app::APP, {{ {OLD_HECK} }})"))
         .then("cargo update -q heck --precise 0.4.0")
-        .is_the_same("(\"src/lib.rs\", 40)");
+        .assert_same("(\"src/lib.rs\", 40)");
 }
 
 #[test]
@@ -256,7 +256,7 @@ fn an_excluded_crate_stands_alone() {
         .library("fork", "heck", "", "")
         .edit("fork/Cargo.toml", "0.1.0", "0.4.9")
         .answering(r#"heck::ToSnakeCase::to_snake_case("NotPatched")"#)
-        .is_the_same("\"not_patched\"");
+        .assert_same("\"not_patched\"");
 }
 
 /// A dev-dependency asks for a feature that the library's own dependency does not.
@@ -271,12 +271,12 @@ fn with_a_dev_feature() -> Shape {
 
 #[test]
 fn dev_dependencies_under_resolver_2() {
-    with_a_dev_feature().is_the_same("false");
+    with_a_dev_feature().assert_same("false");
 }
 
 #[test]
 fn dev_dependencies_under_the_default_resolver() {
-    with_a_dev_feature().edit("Cargo.toml", "resolver = '2'", "").is_the_same("true");
+    with_a_dev_feature().edit("Cargo.toml", "resolver = '2'", "").assert_same("true");
 }
 
 #[test]
@@ -289,7 +289,7 @@ fn configs_at_two_levels_with_a_target() {
         .file(".cargo/config.toml", &outer)
         .file("plugins/p/.cargo/config.toml", "env.B = 'inner'")
         .answering(r#"(env!("A"), env!("B"))"#)
-        .is_the_same(r#"("outer", "inner") [false, false, true, false]"#);
+        .assert_same(r#"("outer", "inner") [false, false, true, false]"#);
 }
 
 #[test]
@@ -304,7 +304,7 @@ fn the_roots_profile() {
             println!("cargo::rustc-env={name}={}", std::env::var(name).unwrap()) } }"#,
     )
     .answering(r#"(env!("OPT_LEVEL"), env!("PROFILE"), env!("DEBUG"))"#)
-    .is_the_same(r#"("1", "release", "false") [true, "#);
+    .assert_same(r#"("1", "release", "false") [true, "#);
     assert_contains(notes, "panic = \"abort\" in Cargo.toml is not followed");
 }
 
@@ -318,7 +318,7 @@ fn a_toolchain_file() {
             "#![allow(",
             "#![feature(core_intrinsics)] #![allow(internal_features, ",
         )
-        .is_the_same("true");
+        .assert_same("true");
 }
 
 #[test]
@@ -340,7 +340,7 @@ fn a_git_dependency_at_its_locked_commit() {
         .then("cargo generate-lockfile -q");
     let shape = shape.edit("remote/src/lib.rs", "1", "2");
     shape.project.commit("remote");
-    shape.is_the_same("1");
+    shape.assert_same("1");
 }
 
 #[test]
@@ -357,7 +357,7 @@ fn a_macro_and_a_script_that_read_included_files() {
         .file("proto/v1/a.proto", "proto")
         .file(".sqlx/query.json", "sqlx")
         .answering(r#"(env!("P"), env!("E"), read::text!())"#)
-        .is_the_same(r#"("proto", "env", "sqlx")"#);
+        .assert_same(r#"("proto", "env", "sqlx")"#);
     assert_eq!(notes, "");
 }
 
@@ -366,6 +366,6 @@ fn vendored_dependencies_that_are_not_included() {
     let notes = Shape::member("", "[dependencies]\nheck = '0.4'")
         .answering(OLD_HECK)
         .then("cargo update -q heck --precise 0.4.0; mkdir .cargo; cargo vendor > config; mv config .cargo/config.toml")
-        .is_the_same("40");
+        .assert_same("40");
     assert_contains(notes, r#"include = ["../../vendor"]"#);
 }

@@ -168,3 +168,30 @@ fn project_1() {
     let line = project.shell("sha256sum record").replace("record", ".replug-project");
     assert_contains(project.replug(&["hash", "--content", "plugins/p"]).ok(), &line);
 }
+
+#[test]
+fn a_core_is_built_as_0_1_built_it_whatever_becomes_of_its_project() {
+    let project = Project::new();
+    project.write("Cargo.toml", "[workspace]\nresolver = '2'\nmembers = ['plugins/p']");
+    project.save("_lib/Cargo.toml", manifest("lib", "[features]\nmock = []"));
+    project.save("_lib/src/lib.rs", "pub const MOCK: bool = cfg!(feature = \"mock\");");
+    let rest = "[dependencies]\nlib.path = '../_lib'\n[profile.release]\ndebug-assertions = true
+                [dev-dependencies]\nlib = { path = '../_lib', features = ['mock'] }";
+    project.save("p/Cargo.toml", manifest("p", rest).replace("2024", "2018"));
+    project.save(
+        "p/src/lib.rs",
+        plugin("#[command] fn get() -> bool { lib::MOCK || cfg!(debug_assertions) }"),
+    );
+    let pin = project
+        .shell("cd plugins; find p _lib -type f | LC_ALL=C sort | xargs sha256sum | sha256sum");
+    project
+        .write("pins.json", format!(r#"{{"plugins":[{{"name":"p","sha256":"{}"}}]}}"#, &pin[..64]));
+    assert_eq!(project.start(&["--manifest", "pins.json"]).ask("p").ok(), false);
+    project.write("Cargo.toml", "[broken");
+    let daemon = project.start(&["--manifest", "pins.json", "--data-dir", "fresh"]);
+    assert_eq!(daemon.ask("p").ok(), false);
+    assert_contains(
+        daemon.notes(),
+        "built without its project, as pinned or signed: Cargo.toml:1:",
+    );
+}

@@ -51,14 +51,14 @@ fn leftovers_are_listed_and_never_built() {
 }
 
 /// A crate whose hook writes the file `path` in its own folder.
-fn writing(project: &Project, attribute: &str, path: &str, value: i64) {
+fn writing(project: &Project, path: &str) {
     let path = project.path("plugins/c").join(path);
     let code = format!(
-        "#[{attribute}] fn stamp() {{
+        "#[init] fn stamp() {{
             let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos().to_string();
             std::fs::write({path:?}.replace(\"NOW\", &now), format!(\"// {{now}}\")).unwrap();
         }}
-        #[command] fn get() -> i64 {{ {value} }}"
+        #[command] fn get() -> i64 {{ 1 }}"
     );
     project.save("c/src/lib.rs", plugin(&code));
     project.save("c/Cargo.toml", manifest("c", ""));
@@ -77,8 +77,8 @@ fn a_reload_loop_ends_and_names_its_file() {
         ("run-NOW.txt", "plugins/c/run-"),
         ("src/generated.rs", "plugins/c/src/generated.rs"),
     ] {
-        let project = Project::new();
-        writing(&project, "init", file, 1);
+        let project = Project::with("c/other.txt", "");
+        writing(&project, file);
         let daemon = project.launcher(&["plugins"]).spawn();
         await_end(&daemon);
         assert_contains(daemon.notes(), &format!("c: a reload loop was ended, as {named}"));
@@ -86,6 +86,8 @@ fn a_reload_loop_ends_and_names_its_file() {
         daemon.sync(&project, &events);
         assert_eq!((events.about("c").len(), daemon.ask("c").ok()), (0, 1.into()));
 
+        project.save("c/other.txt", "edited");
+        events.first("building", "c");
         project.save("c/src/lib.rs", answering(2));
         daemon.await_answer("c", 2);
         assert_eq!(daemon.notes(), "");

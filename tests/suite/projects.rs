@@ -308,3 +308,100 @@ fn the_root_of_a_workspace_may_be_the_directory_of_plugins() {
     assert_eq!(project.replug(&["check", "plugins"]).ok(), "one: ok\np: ok");
     assert_eq!(project.start(&[]).ask("p").ok(), r#"("p/src/lib.rs", "2.0.0")"#);
 }
+
+#[test]
+fn a_workspaces_lock_file_cannot_be_taken_out_of_a_signed_plugin() {
+    let project = Project::new();
+    project.write("Cargo.toml", ROOT);
+    save_member(&project, "p", "", "1");
+    project.shell("cargo generate-lockfile -q");
+    project.replug(&["keygen", "key"]).ok();
+    assert_contains(
+        project.replug(&["sign", "plugins", "--key", "key"]).stderr,
+        "also covers Cargo.lock, Cargo.toml",
+    );
+    let flags = ["--trusted-key", "key.pub", "--data-dir", "data"];
+    let listing = project.replug(&["hash", "--content", "plugins/p"]).ok();
+    project.start(&flags).stop();
+
+    // The stored bundle loses its first file, and claims that no build has a use for that.
+    let stored = project.read("data/last-good/p");
+    let [place, magic, header, content] = stored.splitn(4, '\n').collect::<Vec<_>>()[..] else {
+        panic!("{stored}")
+    };
+    let mut header: serde_json::Value = serde_json::from_str(header).unwrap();
+    let lock = header["files"].as_array_mut().unwrap().remove(0);
+    let (line, rest) = listing.split_once('\n').unwrap();
+    assert_eq!(lock[0], "../Cargo.lock");
+    header["core"]["omitted"]["../Cargo.lock"] = line[..64].into();
+    header["digest"] = replug::Digest::of(format!("{rest}\n")).to_string().into();
+    let content = &content[lock[1].as_u64().unwrap() as usize..];
+    project.write("data/last-good/p", format!("{place}\n{magic}\n{header}\n{content}"));
+    project.save("p/src/lib.rs", "changed");
+    let daemon = project.start(&flags);
+    daemon.ask("p").error(503, "unavailable");
+    assert!(!daemon.log().contains("ignoring"), "the bundle itself is well formed");
+}
+
+#[test]
+fn what_only_other_members_or_tests_use_cannot_fail_a_plugin() {
+    let project = Project::new();
+    write_library(&project, "remote", "hex", "", "");
+    project.commit("remote");
+    let remote = project.path("remote").display().to_string();
+    // Without a resolver, dev-dependencies count for their features.
+    project.write(
+        "Cargo.toml",
+        format!(
+            "[workspace]\nmembers = ['plugins/p']\n[patch.crates-io]\nhex.git = 'file://{remote}'"
+        ),
+    );
+    write_library(&project, "fixtures", "fixtures", "", "");
+    project.write("fixtures/large.bin", vec![0; 17 << 20]);
+    save_member(&project, "p", "[dev-dependencies]\nfixtures.path = '../../fixtures'", "1");
+    project.shell("cargo generate-lockfile -q; sed -i s,/remote,/gone, Cargo.toml Cargo.lock");
+    assert_eq!(project.start(&[]).ask("p").ok(), "1");
+}
+
+#[test]
+fn dependencies_follow_a_wrapper_that_the_config_names() {
+    let project = Project::new();
+    write_library(&project, "remote", "remote", "", "pub const ON: bool = cfg!(on);");
+    project.commit("remote");
+    project.write(".cargo/config.toml", "build.rustc-wrapper = 'tools/wrapper'");
+    let rest =
+        format!("[dependencies]\nremote.git = 'file://{}'", project.path("remote").display());
+    save_member(&project, "p", &rest, "remote::ON");
+    project.write("tools/wrapper", "#!/bin/sh\nexec \"$@\" --cfg off");
+    let daemon = project.start(&[]);
+    assert_eq!(daemon.ask("p").ok(), "false");
+    replace(&project, "tools/wrapper", "off", "on");
+    daemon.await_answer("p", "true");
+}
+
+#[test]
+fn a_pattern_that_would_take_long_is_refused_or_quick() {
+    let project =
+        Project::with("long.rs", declaring(&format!("include = ['{}x']", "a/".repeat(12_000)), ""));
+    assert_contains(
+        project.replug(&["hash", "plugins/long.rs"]).fails(1),
+        "a path may have 64 parts",
+    );
+    project.save(&format!("_data/{}x", "a/".repeat(12)), "");
+    project.save("stars.rs", declaring(&format!("include = ['{}x']", "**/".repeat(40)), ""));
+    assert_contains(project.replug(&["hash", "--content", "plugins/stars.rs"]).ok(), "a/a/x\n");
+}
+
+#[test]
+fn a_failed_build_says_how_it_differs_from_what_the_author_wrote() {
+    let project = Project::new();
+    project.write("Cargo.toml", ROOT);
+    write_library(&project, "fork", "hex", "", "");
+    save_member(
+        &project,
+        "p",
+        "[dependencies]\nhex = '77'\n[patch.crates-io]\nhex.path = '../../fork'",
+        "1",
+    );
+    assert_contains(project.replug(&["check"]).fails(1), "move it to the workspace's root");
+}

@@ -4,7 +4,7 @@
 //! is ever odd about one, and no such path is written anywhere without being mapped first.
 
 /// How far above its source a path may reach.
-const MOST_PARENTS: usize = 32;
+pub(crate) const MOST_PARENTS: usize = 32;
 
 /// `path` as seen from `folder`, with `.` and inner `..` removed as cargo removes them.
 pub fn join(folder: &str, path: &str) -> String {

@@ -5,12 +5,15 @@
 
 use crate::{Snapshot, paths};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 /// Its path in a snapshot. Format 1 is one line of JSON: `format`, and the fields of [`Project`].
 pub const FILE: &str = ".replug-project";
 
 /// The format that this replug writes, and the newest that it reads.
 pub const FORMAT: u32 = 1;
+
+const MAX_PATH: usize = 4096;
 
 /// The paths are those of the snapshot.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,6 +26,9 @@ pub struct Project {
     pub configs: Vec<String>,
     /// The file that names the toolchain.
     pub toolchain: Option<String>,
+    /// The packages that are patched, but that the lock file shows the plugin not to use.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub unused_patches: BTreeSet<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -44,6 +50,9 @@ impl Project {
         }
         let project: Self = serde_json::from_value(marked.content).map_err(|_| damaged())?;
         let is_whole = (project.top.is_empty() || paths::is_inside(&project.top))
+            && project.top.len() <= MAX_PATH
+            && project.top.split('/').count() <= paths::MOST_PARENTS
+            && project.configs.len() <= snapshot.files().len()
             && project.files().iter().all(|path| snapshot.file(path).is_some());
         if is_whole { Ok(Some(project)) } else { Err(damaged()) }
     }

@@ -264,7 +264,9 @@ impl Snapshot {
             paths::is_valid(path) && (ignore::is_leftover(path) || is_unused_lock)
         };
         let omitted = &self.core.omitted;
-        if omitted.is_empty() || !omitted.keys().all(|path| is_harmless(path)) {
+        // In a project, a lock file elsewhere is the workspace's.
+        let is_core = !self.files.contains_key(project::FILE);
+        if !is_core || omitted.is_empty() || !omitted.keys().all(|path| is_harmless(path)) {
             return None;
         }
         let omitted = omitted.iter().map(|(path, digest)| (path, *digest));

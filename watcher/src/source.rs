@@ -6,6 +6,9 @@ use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 
+/// More are of no use to a person, and each is compared with the rest.
+const MAX_NOTES: usize = 1000;
+
 /// A place where plugin sources live.
 pub trait Source: Send + Sync + 'static {
     /// Names the source in messages and in the data directory, so keep it stable across restarts.
@@ -106,6 +109,8 @@ pub type Found = Result<Snapshot, String>;
 pub struct Listing {
     /// Plugins by their place: the name, after the folder for one that is not at the top.
     pub plugins: BTreeMap<Arc<str>, Found>,
+    /// The cores of those whose project cannot be read. A pin or a signature may cover just that.
+    pub cores: BTreeMap<Arc<str>, Snapshot>,
     /// Odd things that were passed over.
     pub notes: Vec<String>,
     /// How far the source has got, where it counts its changes.
@@ -114,8 +119,17 @@ pub struct Listing {
 
 impl Listing {
     pub(crate) fn extend(&mut self, gathered: &crate::gather::Gathered) {
-        self.notes.extend_from_slice(&gathered.notes);
+        // Plugins of one project have notes in common.
+        for note in &gathered.notes {
+            if self.notes.len() < MAX_NOTES && !self.notes.contains(note) {
+                self.notes.push(note.clone());
+            }
+        }
         if let Some((place, found)) = gathered.plugin.clone() {
+            if let Some(core) = gathered.core.clone().filter(|_| !self.plugins.contains_key(&place))
+            {
+                self.cores.insert(place.clone(), core);
+            }
             self.add(place, found);
         }
     }

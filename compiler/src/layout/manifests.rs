@@ -68,7 +68,8 @@ impl Planner<'_> {
             }
             return Ok(());
         };
-        if package::inherits_lints(manifest) && self.places.of(&root) == self.places.cargo_root {
+        let is_own_root = !self.is_core && self.places.of(&root) == self.places.cargo_root;
+        if package::inherits_lints(manifest) && is_own_root {
             let lints = workspace.get("lints").ok_or("there is no [workspace.lints] to inherit")?;
             manifest.insert("lints".into(), lints.clone());
         }

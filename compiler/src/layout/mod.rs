@@ -16,7 +16,8 @@ use replug_watcher::package::{self, Unreadable};
 use replug_watcher::project::{self, Project};
 use replug_watcher::{Digest, Kind, Snapshot, frontmatter, paths, text};
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use toml::{Table, Value};
 
 /// Part of every cache key. Raise it when the same snapshot would build differently.
@@ -75,6 +76,9 @@ struct Planner<'a> {
     snapshot: &'a Snapshot,
     sdk: &'a str,
     profile: Profile,
+    /// It has no project record, so it may be a member whose root is unknown.
+    is_core: bool,
+    unused_patches: BTreeSet<String>,
     places: Places,
     folder: String,
     /// The manifests of path dependencies that have been met, by their path in the snapshot.
@@ -90,11 +94,22 @@ impl<'a> Layout<'a> {
         workspace: &str,
         sdk: &'a str,
     ) -> Result<Self, BuildError> {
-        let project = Project::of(snapshot).map_err(BuildError::new)?.unwrap_or_default();
+        let project = Project::of(snapshot).map_err(BuildError::new)?;
+        let (is_core, project) = (project.is_none(), project.unwrap_or_default());
         let places = Places::new(snapshot, workspace, &project.top);
         let folder = places.of(paths::folder_of(&snapshot.main_file().0));
         let (queued, notices) = (Vec::new(), Vec::new());
-        let planner = Planner { snapshot, sdk, profile, places, folder, queued, notices };
+        let planner = Planner {
+            snapshot,
+            sdk,
+            profile,
+            is_core,
+            unused_patches: project.unused_patches.clone(),
+            places,
+            folder,
+            queued,
+            notices,
+        };
         let planned = planner.plan(&project, goal, workspace);
         planned.map_err(|error| BuildError::unreadable(snapshot.origin(), error))
     }
@@ -139,7 +154,7 @@ impl<'a> Planner<'a> {
         let (main, _) = snapshot.main_file();
         let manifest = self.place_of_manifest(&main);
         let own = self.parse(&main)?;
-        let (root_folder, real_root) = match &project.workspace {
+        let (root_folder, mut real_root) = match &project.workspace {
             Some(folder) => (folder.as_str(), self.parse(&paths::join(folder, "Cargo.toml"))?),
             None => (paths::folder_of(&main), own.clone()),
         };
@@ -153,7 +168,13 @@ impl<'a> Planner<'a> {
                 self.places.shown(&main)
             ));
         }
-        let resolver = workspace::resolver(&main, &real_root);
+        if self.is_core {
+            real_root.retain(|key, _| key != "profile" && key != "replace");
+        }
+        let resolver = match workspace::resolver(&main, &real_root) {
+            workspace::UNIFYING_RESOLVER if self.is_core => "3",
+            resolver => resolver,
+        };
         let mut root = self.root_manifest(root_folder, &real_root, resolver);
         let mut configs = Vec::new();
         for path in project.configs.iter().rev() {
@@ -184,7 +205,7 @@ impl<'a> Planner<'a> {
             build_script:
                 package::build_script(place, manifest).filter(|at| files.contains_key(at)),
         }));
-        let flags = digest_of_flags(&root, &configs);
+        let flags = digest_of_flags(&root, &configs, &files);
         self.join_workspace(root, &manifest, &mut manifests);
 
         let (wrapper, linker_script) =
@@ -242,8 +263,10 @@ impl<'a> Planner<'a> {
         package::parse(path, self.snapshot.file(path).ok_or_else(missing)?.bytes())
     }
 
-    fn has_files_in(&self, place: &str) -> bool {
-        self.snapshot.files().any(|(path, _)| paths::is_within(&self.places.of(path), place))
+    /// The paths of the snapshot's files that go into the folder at `place`.
+    fn files_in(&self, place: &str) -> impl Iterator<Item = &str> {
+        let all = self.snapshot.files().map(|(path, _)| path);
+        all.filter(move |path| paths::is_within(&self.places.of(path), place))
     }
 
     /// The macros need it under its own name.
@@ -273,10 +296,13 @@ impl<'a> Planner<'a> {
         mut manifests: BTreeMap<String, Table>,
     ) -> Result<BTreeMap<String, Table>, Unreadable> {
         while let Some(path) = self.queued.pop() {
-            let place = self.places.of(&path);
-            if !manifests.contains_key(&place) {
-                let manifest = self.relocate(&path, false)?;
-                manifests.insert(place, manifest);
+            if let Entry::Vacant(entry) = manifests.entry(self.places.of(&path)) {
+                let manifest = entry.insert(self.relocate(&path, false)?);
+                // Of a dev-dependency there may be only the manifest. Cargo wants a target in it.
+                let folder = self.places.of(paths::folder_of(&path));
+                if self.files_in(&folder).all(|file| !file.ends_with(".rs")) {
+                    table(manifest, "lib").entry("path").or_insert("src/lib.rs".into());
+                }
             }
         }
         Ok(manifests)
@@ -368,9 +394,20 @@ fn surroundings(
     (!has_script).then(|| digest_of(files, |place| !is_own_code(place)))
 }
 
-fn digest_of_flags(root: &Table, configs: &[(String, Table)]) -> Digest {
-    let settings = Vec::from_iter(configs.iter().map(|(_, one)| crate::settings::flags(one)));
-    Digest::of(format!("{:?} {settings:?}", root.get("profile")))
+fn digest_of_flags(
+    root: &Table,
+    configs: &[(String, Table)],
+    files: &BTreeMap<String, Cow<'_, [u8]>>,
+) -> Digest {
+    let mut facts = vec![format!("{:?}", root.get("profile"))];
+    for (place, settings) in configs {
+        facts.push(crate::settings::flags(settings));
+        for program in config::programs(settings) {
+            let content = files.get(&paths::join(&config::base_of(place), program));
+            facts.push(format!("{:?}", content.map(|content| Digest::of(content).to_string())));
+        }
+    }
+    Digest::of(facts.join("\n"))
 }
 
 fn mistake(file: &str, line: usize, message: String) -> Unreadable {

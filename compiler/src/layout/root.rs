@@ -46,10 +46,13 @@ impl Planner<'_> {
         }
     }
 
-    /// A snapshot leaves out the patches that its lock file shows to be unused.
+    /// Cargo would fetch even an unused patch, perhaps from where this machine may not.
     fn redirect_all(&mut self, folder: &str, list: &Value) -> Table {
         let mut list = list.as_table().cloned().unwrap_or_default();
-        list.retain(|key, own| package::is_sdk(key, own) || !self.is_left_out(folder, own));
+        list.retain(|key, own| {
+            let is_unused = self.unused_patches.contains(package::name_of(key, own));
+            package::is_sdk(key, own) || !(is_unused || self.is_left_out(folder, own))
+        });
         for (key, specification) in &mut list {
             self.redirect(folder, key, specification);
         }
@@ -94,7 +97,7 @@ impl Planner<'_> {
             let named = source.get("directory").or(source.get("local-registry"));
             let Some(folder) = named.and_then(Value::as_str) else { continue };
             let place = self.places.of(&paths::join(base, folder));
-            if folder.starts_with('/') || self.has_files_in(&place) {
+            if folder.starts_with('/') || self.files_in(&place).next().is_some() {
                 continue;
             }
             missing.push(Value::from(name.as_str()));

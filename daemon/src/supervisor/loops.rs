@@ -50,6 +50,8 @@ struct History {
 #[derive(Default)]
 struct Suspicion {
     is_about_code: bool,
+    /// The files whose content has changed in the streak.
+    files: BTreeSet<String>,
     streak: u32,
     evidence: u32,
     /// A hold has ended once already.
@@ -77,7 +79,7 @@ impl LoopGuard {
             let history =
                 self.plugins.entry(name.clone()).or_insert_with(|| History::new(snapshot));
             if snapshot.revision() != history.seen.revision() {
-                history.changed(snapshot.changes_since(&history.seen), is_building(name), now);
+                history.changed(snapshot, is_building(name), now);
             }
             history.seen = snapshot.clone();
             if history.hold.as_ref().is_some_and(|hold| hold.until.is_some_and(|end| end <= now)) {
@@ -134,13 +136,18 @@ impl History {
         }
     }
 
-    fn changed(&mut self, files: BTreeSet<String>, is_building: bool, now: Instant) {
+    fn changed(&mut self, newest: &Snapshot, is_building: bool, now: Instant) {
+        let files = newest.changes_since(&self.seen);
+        // A plugin may give each file that it writes a new name.
+        let is_in_both =
+            |path: &&String| newest.file(path).is_some() && self.seen.file(path).is_some();
+        let edited = BTreeSet::from_iter(files.iter().filter(is_in_both).cloned());
         let is_during_start = self.running_starts > 0;
         let is_close = is_during_start
             || is_building
             || self.last_start_ended.is_some_and(|ended| now < ended + WINDOW);
         if let Some(hold) = &mut self.hold {
-            if files.difference(&hold.files).any(|path| is_code(path)) {
+            if !edited.is_subset(&self.suspicion.files) {
                 (self.hold, self.suspicion) = (None, Suspicion::default());
             } else if hold.until.is_some() || !is_close {
                 hold.until = Some(now + QUIET);
@@ -153,6 +160,7 @@ impl History {
             self.suspicion = Suspicion { is_about_code, ..Suspicion::default() };
         }
         let suspicion = &mut self.suspicion;
+        suspicion.files.extend(edited);
         suspicion.streak += u32::from(is_close);
         suspicion.evidence = if is_during_start { suspicion.evidence + 1 } else { 0 };
         let thresholds = suspicion.thresholds();

@@ -43,10 +43,15 @@ pub(super) fn changes(old: &Snapshot, new: &Snapshot) -> Option<String> {
 pub(super) fn left_out(whole: &Snapshot, core: &Snapshot) -> String {
     let mut files = whole.changes_since(core);
     files.extend(Project::of(whole).ok().flatten().iter().flat_map(Project::files));
-    format!(
-        "it is built without {}, as its pin or signature covers only its own files and path \
-         dependencies: sign or pin it again to build it as cargo does",
+    files.remove(project::FILE);
+    let lacking = if files.is_empty() {
+        "its profile, lints and resolver".into()
+    } else {
         list_files(whole, &files)
+    };
+    format!(
+        "it is built without {lacking}, as its pin or signature covers only its own files and path \
+         dependencies: sign or pin it again to build it as cargo does"
     )
 }
 

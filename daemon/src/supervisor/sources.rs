@@ -44,6 +44,8 @@ pub(super) struct Offer {
     pub place: Arc<str>,
     /// It is the last good version, standing in for a source that cannot be read.
     pub is_remembered: bool,
+    /// Its core, if only the project around it cannot be read.
+    pub core: Option<Snapshot>,
     pub narrowed: Option<Narrowed>,
 }
 
@@ -189,6 +191,11 @@ impl Sources {
                             source,
                             place: place.clone(),
                             is_remembered,
+                            core: watched
+                                .listing
+                                .as_ref()
+                                .and_then(|all| all.cores.get(place))
+                                .cloned(),
                             narrowed: None,
                         },
                     );

@@ -82,7 +82,13 @@ impl Judge {
     ) -> Want<Version> {
         let accepted = match &offer.found {
             Ok(snapshot) => self.check(name, snapshot, known),
-            Err(reason) => return Want::Broken(reason.clone()),
+            Err(reason) => {
+                let core = offer.core.as_ref().filter(|_| self.policy.trust.verifies(name));
+                match core.map(|core| self.check(name, core, known)) {
+                    Some(Ok(accepted)) => Ok(accepted),
+                    _ => return Want::Broken(reason.clone()),
+                }
+            }
         };
         let snapshot = match accepted {
             Ok(Accepted { signed_at: Some(time), snapshot }) if !offer.is_remembered => {
@@ -94,12 +100,14 @@ impl Judge {
             Ok(accepted) => accepted.snapshot,
             Err(reason) => return Want::Refused(reason),
         };
-        if let Some(whole) =
-            offer.found.as_ref().ok().filter(|whole| whole.digest() != snapshot.digest())
-        {
-            let notice = super::notes::left_out(whole, &snapshot);
-            offer.narrowed = Some(Narrowed { digest: snapshot.digest(), notice });
-        }
+        let notice = match &offer.found {
+            Ok(whole) if whole.digest() == snapshot.digest() => None,
+            Ok(whole) => Some(super::notes::left_out(whole, &snapshot)),
+            Err(reason) => {
+                Some(format!("it is built without its project, as pinned or signed: {reason}"))
+            }
+        };
+        offer.narrowed = notice.map(|notice| Narrowed { digest: snapshot.digest(), notice });
         let sourced =
             Sourced { snapshot, source: offer.source.clone(), place: offer.place.clone() };
         // The same version may have moved to another source, or been signed again.

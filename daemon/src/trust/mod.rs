@@ -38,8 +38,16 @@ impl Trust {
             ([], None) => Accepted { snapshot: snapshot.clone(), signed_at: None },
             (keys, pinned) => {
                 let (signed, signed_at) = signature::verify(snapshot, keys)?;
-                let is_pinned_whole = pinned.is_none_or(|part| part.digest() == snapshot.digest());
-                let snapshot = if is_pinned_whole { signed } else { signed.core() };
+                let snapshot =
+                    match pinned {
+                        None => signed,
+                        Some(pinned) if pinned.digest() == signed.digest() => signed,
+                        Some(pinned) if pinned.digest() == signed.core().digest() => signed.core(),
+                        Some(_) => return Err(
+                            "its pin covers its project, but its signature does not: sign it again"
+                                .into(),
+                        ),
+                    };
                 Accepted { snapshot, signed_at: Some(signed_at) }
             }
         };

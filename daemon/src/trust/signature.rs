@@ -66,7 +66,7 @@ pub(crate) fn verify(snapshot: &Snapshot, keys: &[TrustedKey]) -> Result<(Snapsh
         .flat_map(with_and_without_lock)
         .find(covers);
     let covered =
-        covered.ok_or("it has changed since it was signed: restore it, or sign it again")?;
+        covered.ok_or("it has changed since it was signed, or the project around it has: restore it, or sign it again")?;
     match (field(&signature, "file"), field(&signature, "timestamp").and_then(|time| time.parse().ok())) {
         (Some(file), Some(time)) if file == entry => Ok((covered, time)),
         (Some(file), Some(_)) => Err(format!("it was signed as {file:?}, not as {entry:?}: sign it under this name")),

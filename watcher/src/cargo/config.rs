@@ -10,17 +10,17 @@ pub const NAMES: [&str; 2] = [".cargo/config", ".cargo/config.toml"];
 const UNUSED: [&str; 7] =
     ["alias", "cache", "cargo-new", "doc", "future-incompat-report", "install", "term"];
 
-/// The config without its tokens, and without what a plugin's build never uses.
+/// The endings of variables that hold a secret.
+const SECRET_VARIABLES: [&str; 5] = ["_TOKEN", "_SECRET", "_SECRET_KEY", "_PASSWORD", "_API_KEY"];
+
+/// The config without what a plugin's build never uses.
 pub fn for_building(mut config: Table) -> Table {
     config.retain(|key, _| !UNUSED.contains(&key));
     for (section, value) in &mut config {
         let Some(table) = value.as_table_mut() else { continue };
         match section.as_str() {
-            "registry" | "registries" => remove_keys(table, &["token", "secret-key"]),
             "build" => remove_keys(table, &["target-dir", "build-dir", "rustdocflags"]),
             "target" => remove_keys(table, &["runner", "rustdocflags"]),
-            "env" => table.retain(|name, _| !is_token_variable(name)),
-            "http" => table.retain(|key, value| key != "proxy" || !has_password(value)),
             "patch" => {
                 for patches in table.iter_mut().filter_map(|(_, value)| value.as_table_mut()) {
                     patches.retain(|key, specification| !package::is_sdk(key, specification));
@@ -31,6 +31,64 @@ pub fn for_building(mut config: Table) -> Table {
     }
     remove_empty_tables(&mut config);
     config
+}
+
+/// Takes out the config's secrets. Gives the names of those that were variables, which a build
+/// may miss.
+pub(crate) fn remove_secrets(config: &mut Table) -> Vec<String> {
+    let mut variables = Vec::new();
+    for (section, value) in config.iter_mut() {
+        let Some(table) = value.as_table_mut() else { continue };
+        match section.as_str() {
+            "registry" | "registries" | "credential-alias" => {
+                remove_keys(table, &["token", "secret-key"]);
+                remove_inline_providers(table);
+            }
+            "env" => {
+                let is_secret = |name: &str| {
+                    SECRET_VARIABLES.iter().any(|ending| format!("_{name}").ends_with(ending))
+                };
+                variables.extend(table.keys().filter(|name| is_secret(name)).cloned());
+                table.retain(|name, _| !is_secret(name));
+            }
+            "http" => table.retain(|key, url| key != "proxy" || !url.to_string().contains('@')),
+            _ => {}
+        }
+        if matches!(section.as_str(), "registry" | "registries" | "source" | "patch") {
+            remove_logins(table);
+        }
+    }
+    remove_empty_tables(config);
+    variables
+}
+
+/// A credential provider that only prints its argument holds the token itself.
+fn remove_inline_providers(table: &mut Table) {
+    table.retain(|_, value| {
+        if let Value::Table(inner) = value {
+            remove_inline_providers(inner);
+            return true;
+        }
+        let command = value.to_string();
+        !command.split([' ', '"', '\'', '/']).any(|word| word == "echo" || word == "printf")
+    });
+}
+
+/// Turns `https://user:password@host/` into `https://host/`.
+fn remove_logins(table: &mut Table) {
+    for (_, value) in table.iter_mut() {
+        match value {
+            Value::Table(inner) => remove_logins(inner),
+            Value::String(url) => {
+                let Some((scheme, rest)) = url.split_once("://") else { continue };
+                let host = rest.split('/').next().unwrap_or(rest);
+                if let Some(at) = host.rfind('@').filter(|_| scheme.contains("http")) {
+                    *url = format!("{scheme}://{}", &rest[at + 1..]);
+                }
+            }
+            _ => {}
+        }
+    }
 }
 
 fn remove_keys(table: &mut Table, keys: &[&str]) {
@@ -50,14 +108,6 @@ fn remove_empty_tables(table: &mut Table) {
     });
 }
 
-fn is_token_variable(name: &str) -> bool {
-    name.starts_with("CARGO_REGISTR") && (name.ends_with("_TOKEN") || name.ends_with("_SECRET_KEY"))
-}
-
-fn has_password(url: &Value) -> bool {
-    url.as_str().is_some_and(|url| url.contains('@'))
-}
-
 /// The folder that relative paths in the config at `path` start from.
 pub fn base_of(path: &str) -> String {
     paths::join(path, "../..")
@@ -73,7 +123,7 @@ pub fn includes(config: &Table) -> Vec<&str> {
 }
 
 /// The programs that it names by a relative path.
-pub(crate) fn programs(config: &Table) -> Vec<&str> {
+pub fn programs(config: &Table) -> Vec<&str> {
     let build = config.get("build");
     let compilers = ["rustc", "rustc-wrapper"].map(|key| build.and_then(|build| build.get(key)));
     let targets = config.get("target").and_then(Value::as_table).into_iter().flatten();
@@ -155,17 +205,20 @@ mod tests {
             http = { proxy = "http://me:secret@proxy", timeout = 5 }
             patch.crates-io.replug-sdk.path = ".replug/sdk"
             [registries.token]
-            index = "sparse+https://example.invalid/"
+            index = "sparse+https://ci:secret@example.invalid/"
+            credential-provider = "cargo:token-from-stdout echo secret"
             token = "secret"
             [env]
             CARGO_REGISTRIES_OURS_TOKEN = "secret"
+            GITHUB_TOKEN = "secret"
             B = { value = 'a\"b', relative = false }
             A = "1\n"
             [target.'cfg(unix)']
             runner = "sudo"
             rustflags = ["--cfg", "x"]
         "#;
-        let reduced = for_building(config.parse().unwrap());
+        let mut reduced = for_building(config.parse().unwrap());
+        assert_eq!(remove_secrets(&mut reduced), ["CARGO_REGISTRIES_OURS_TOKEN", "GITHUB_TOKEN"]);
         let expected = r#"env.A = "1\u000A"
 env.B.relative = false
 env.B.value = "a\\\"b"

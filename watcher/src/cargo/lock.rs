@@ -7,6 +7,9 @@ use semver::VersionReq;
 use std::collections::{BTreeMap, BTreeSet};
 use toml::{Table, Value};
 
+/// No real lock file has more of one package, and finding each of them would take long.
+const MAX_VERSIONS: usize = 32;
+
 /// What the manifest of one local package asks for.
 pub(crate) struct Need {
     pub name: String,
@@ -53,6 +56,7 @@ struct Entry<'a> {
 pub(crate) struct Excerpt<'a> {
     format: i64,
     entries: Vec<Entry<'a>>,
+    by_name: BTreeMap<&'a str, Vec<usize>>,
     /// Each entry that is reached, with those that it depends on.
     reached: BTreeMap<usize, Vec<usize>>,
 }
@@ -62,7 +66,14 @@ impl<'a> Excerpt<'a> {
     /// entries, or it is behind the manifests, so that cargo may take any version in it.
     pub fn new(lock: &'a Table, needs: &[Need]) -> Option<Self> {
         let format = lock.get("version")?.as_integer().filter(|known| (3..=4).contains(known))?;
-        let mut excerpt = Self { format, entries: entries(lock)?, reached: BTreeMap::new() };
+        let (entries, mut by_name) = (entries(lock)?, BTreeMap::<_, Vec<_>>::new());
+        for (index, entry) in entries.iter().enumerate() {
+            by_name.entry(entry.name).or_default().push(index);
+        }
+        if by_name.values().any(|versions| versions.len() > MAX_VERSIONS) {
+            return None;
+        }
+        let mut excerpt = Self { format, entries, by_name, reached: BTreeMap::new() };
         let plugin = needs.iter().find(|need| need.is_plugin)?;
         let is_plugin = |entry: &Entry<'_>| entry.name == plugin.name && entry.source.is_none();
         let mut pending = vec![excerpt.entries.iter().position(is_plugin)?];
@@ -96,16 +107,19 @@ impl<'a> Excerpt<'a> {
         let mut words = edge.splitn(3, ' ');
         let (name, version) = (words.next()?, words.next());
         let source = words.next().map(|source| source.trim_matches(['(', ')']));
-        let matching = self.entries.iter().enumerate().filter(|(_, entry)| {
-            entry.name == name
-                && version.is_none_or(|version| version == entry.version)
+        let matching = self.named(name).filter(|(_, entry)| {
+            version.is_none_or(|version| version == entry.version)
                 && source.is_none_or(|source| entry.source.map(without_commit) == Some(source))
         });
         matching.min_by_key(|(_, entry)| entry.source.is_some()).map(|(index, _)| index)
     }
 
+    fn named(&self, name: &str) -> impl Iterator<Item = (usize, &Entry<'a>)> {
+        self.by_name.get(name).into_iter().flatten().map(|index| (*index, &self.entries[*index]))
+    }
+
     pub fn has(&self, name: &str) -> bool {
-        self.reached.keys().any(|index| self.entries[*index].name == name)
+        self.named(name).any(|(index, _)| self.reached.contains_key(&index))
     }
 
     /// Digests cover this text, so it may never change. An edge always has its version, as cargo
@@ -136,9 +150,8 @@ impl<'a> Excerpt<'a> {
 
     fn edge(&self, index: usize) -> String {
         let Entry { name, version, source, .. } = self.entries[index];
-        let has_twin = self.reached.keys().any(|other| {
-            *other != index
-                && (self.entries[*other].name, self.entries[*other].version) == (name, version)
+        let has_twin = self.named(name).any(|(other, entry)| {
+            other != index && entry.version == version && self.reached.contains_key(&other)
         });
         match source {
             Some(source) if has_twin => format!("{name} {version} ({})", without_commit(source)),

@@ -17,10 +17,6 @@ pub fn resolver<'a>(main: &str, root: &'a Table) -> &'a str {
     let mut edition = field("package", "edition");
     if edition.is_some_and(package::is_inherited) {
         edition = field("workspace", "package").and_then(|shared| shared.get("edition"));
-        // The real root is unknown, so nothing speaks for an old resolver.
-        if edition.is_none() {
-            return "3";
-        }
     }
     match edition.and_then(Value::as_str) {
         None if main.ends_with(".rs") && !root.contains_key("workspace") => "3",
@@ -28,6 +24,15 @@ pub fn resolver<'a>(main: &str, root: &'a Table) -> &'a str {
         Some("2021") => "2",
         Some(_) => "3",
     }
+}
+
+/// Whether a package that is its own root says anything that a [core](crate::Snapshot::core) is
+/// built without. A core may be a member whose real root is unknown.
+pub(crate) fn has_root_settings(main: &str, manifest: &Table) -> bool {
+    manifest.contains_key("profile")
+        || manifest.contains_key("replace")
+        || package::inherits_lints(manifest)
+        || resolver(main, manifest) == UNIFYING_RESOLVER
 }
 
 /// Whether `members` has `folder`, which is relative to the root.

@@ -63,6 +63,7 @@ impl Catalog {
                 continue;
             }
             catalog.plain.plugins.remove(&*name);
+            catalog.plain.cores.remove(&*name);
             match release::decode(&pointer.key, &pointer.value) {
                 Ok(release) => drop(catalog.pushed.insert(name, release)),
                 Err(reason) => drop(catalog.plain.plugins.insert((*name).into(), Err(reason))),

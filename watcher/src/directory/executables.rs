@@ -47,7 +47,10 @@ impl Filter {
             (_, Ok(Node::Folder { .. })) if self.is_recursive => {
                 let note =
                     |error| format!("cannot look for executables in {origin}{path}: {error}");
-                Gathered { plugin: None, notes: Vec::from_iter(tree.list(path).err().map(note)) }
+                Gathered {
+                    notes: Vec::from_iter(tree.list(path).err().map(note)),
+                    ..Gathered::default()
+                }
             }
             _ => Gathered::default(),
         }

@@ -3,8 +3,8 @@
 use super::Directory;
 use super::disk::{Disk, Trail};
 use super::watches::Watches;
-use crate::Feed;
 use crate::gather::{self, Gathered};
+use crate::{Feed, Snapshot};
 use notify::event::{CreateKind, EventKind, ModifyKind};
 use std::collections::BTreeMap;
 use std::io;
@@ -301,14 +301,11 @@ fn has_shrunk(before: &Gathered, after: &Gathered) -> bool {
 }
 
 fn is_same(before: &Gathered, after: &Gathered) -> bool {
-    let essence = |gathered: &Gathered| {
-        let (_, found) = gathered.plugin.as_ref()?;
-        Some(
-            found
-                .as_ref()
-                .map(|snapshot| (snapshot.revision(), snapshot.signature().map(String::from)))
-                .map_err(String::clone),
-        )
-    };
-    before.notes == after.notes && essence(before) == essence(after)
+    fn essence(gathered: &Gathered) -> impl PartialEq {
+        let version =
+            |snapshot: &Snapshot| (snapshot.revision(), snapshot.signature().map(String::from));
+        let found = gathered.plugin.as_ref().map(|(_, found)| found.as_ref().map(version));
+        (found, gathered.core.as_ref().map(version), &gathered.notes)
+    }
+    essence(before) == essence(after)
 }

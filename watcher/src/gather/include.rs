@@ -4,6 +4,7 @@ use super::reader::Reader;
 use super::{DEEPEST, Node, ignore};
 use crate::paths;
 use glob::{MatchOptions, Pattern};
+use std::collections::BTreeSet;
 use toml::{Table, Value};
 
 /// As in a shell, a wildcard does not match a leading dot.
@@ -12,6 +13,10 @@ const MATCHING: MatchOptions = MatchOptions {
     require_literal_separator: true,
     require_literal_leading_dot: true,
 };
+
+const MAX_VISITS: usize = 100_000;
+/// The kernel follows 40 links in a path, so a loop has to be caught before that.
+const MAX_DEPTH: usize = 32;
 
 /// Marks a vendored crate. Cargo checks each of its files, so none may be left out.
 const VENDORED: &str = ".cargo-checksum.json";
@@ -26,58 +31,58 @@ impl Reader<'_> {
             if pattern.starts_with('/') {
                 return Err(mistake(format!("has {pattern:?}: write it relative to this file")));
             }
-            let mut found = Vec::new();
             let relative = paths::join("", pattern);
             let parts = Vec::from_iter(relative.split('/').filter(|part| !part.is_empty()));
             let mut read = || {
-                self.expand(paths::folder_of(path), &parts, 0, &mut found)?;
-                found.iter().try_for_each(|path| self.add_included(path, Take::Sources, 0))
+                let found = self.expand(paths::folder_of(path), &parts)?;
+                found.iter().try_for_each(|path| self.add_included(path, Take::Sources, 0))?;
+                Ok::<_, String>(found)
             };
-            read().map_err(|error| mistake(format!("has {pattern:?}: {error}")))?;
-            if found.is_empty() {
+            if read().map_err(|error| mistake(format!("has {pattern:?}: {error}")))?.is_empty() {
                 self.notes.push(mistake(format!("has {pattern:?}, which matches nothing")));
             }
         }
         Ok(())
     }
 
-    /// Finds the paths below `folder` that match the `parts` of a pattern.
-    fn expand(
-        &mut self,
-        folder: &str,
-        parts: &[&str],
-        depth: usize,
-        found: &mut Vec<String>,
-    ) -> Result<(), String> {
-        let node = self.probe(folder)?;
-        let Some((part, rest)) = parts.split_first() else {
-            if !matches!(node, Node::Missing) {
-                found.push(folder.to_owned());
+    /// The paths from `start` that match the `parts` of a pattern.
+    fn expand(&mut self, start: &str, parts: &[&str]) -> Result<BTreeSet<String>, String> {
+        if parts.len() > DEEPEST {
+            return Err(format!("a path may have {DEEPEST} parts"));
+        }
+        let (mut found, mut seen) = (BTreeSet::new(), BTreeSet::new());
+        // Each path, with how many parts have led to it and how many wildcards deep it is.
+        let mut pending = vec![(start.to_owned(), 0, 0)];
+        while let Some((path, used, depth)) = pending.pop() {
+            if !seen.insert((path.clone(), used)) {
+                continue;
             }
-            return Ok(());
-        };
-        if !part.contains(['*', '?', '[']) {
-            return self.expand(&paths::join(folder, part), rest, depth, found);
-        }
-        if !matches!(node, Node::Folder { .. }) {
-            return Ok(());
-        }
-        self.check_depth(folder, depth)?;
-        let pattern = Pattern::new(part).map_err(|error| error.msg)?;
-        if *part == "**" {
-            self.expand(folder, rest, depth, found)?;
-        }
-        for name in self.eligible(folder)? {
-            if pattern.matches_with(&name, MATCHING) {
-                let remaining = if *part == "**" { parts } else { rest };
-                self.expand(&paths::join(folder, &name), remaining, depth + 1, found)?;
+            match (self.visit(&path, depth)?, parts.get(used)) {
+                (Node::Missing, _) => {}
+                (_, None) => drop(found.insert(path)),
+                (_, Some(part)) if !part.contains(['*', '?', '[']) => {
+                    pending.push((paths::join(&path, part), used + 1, depth));
+                }
+                (Node::Folder { .. }, Some(part)) => {
+                    let pattern = Pattern::new(part).map_err(|error| error.msg)?;
+                    let next = if *part == "**" { used } else { used + 1 };
+                    for name in self.eligible(&path)? {
+                        if pattern.matches_with(&name, MATCHING) {
+                            pending.push((paths::join(&path, &name), next, depth + 1));
+                        }
+                    }
+                    if *part == "**" {
+                        pending.push((path, used + 1, depth));
+                    }
+                }
+                (_, Some(_)) => {}
             }
         }
-        Ok(())
+        Ok(found)
     }
 
     fn add_included(&mut self, path: &str, take: Take, depth: usize) -> Result<(), String> {
-        match self.probe(path)? {
+        match self.visit(path, depth)? {
             Node::Missing => {}
             Node::Odd(what) => self.pass_over(path, what),
             Node::File { .. } if !paths::is_valid(path) => {
@@ -89,7 +94,6 @@ impl Reader<'_> {
             }
             Node::File { .. } => self.add_file(path)?,
             Node::Folder { .. } => {
-                self.check_depth(path, depth)?;
                 let is_vendored = self.is_file(&paths::join(path, VENDORED));
                 let take = if is_vendored { Take::Everything } else { take };
                 let mut names = self.eligible(path)?;
@@ -122,13 +126,17 @@ impl Reader<'_> {
         Ok(names)
     }
 
-    fn check_depth(&self, folder: &str, depth: usize) -> Result<(), String> {
-        // The kernel follows 40 links in a path, so a loop has to be caught before that.
-        if depth > DEEPEST / 2 {
-            let shown = self.show(folder);
-            return Err(format!("{shown} is over {} deep: look for a link loop", DEEPEST / 2));
+    /// Looks at one path. Patterns come from anyone, so the work that they cause is bounded.
+    fn visit(&mut self, path: &str, depth: usize) -> Result<Node, String> {
+        self.visits += 1;
+        if self.visits > MAX_VISITS {
+            return Err(format!("over {MAX_VISITS} entries had to be searched: narrow it down"));
         }
-        Ok(())
+        if depth > MAX_DEPTH {
+            let shown = self.show(path);
+            return Err(format!("{shown} is over {MAX_DEPTH} deep: look for a link loop"));
+        }
+        self.probe(path)
     }
 }
 

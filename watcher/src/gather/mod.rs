@@ -68,12 +68,14 @@ pub(crate) struct Options<'a> {
 pub(crate) struct Gathered {
     /// Its place in the listing and its source, if it is a plugin.
     pub plugin: Option<(Arc<str>, Found)>,
+    /// Its core, if only the project around it cannot be read.
+    pub core: Option<Snapshot>,
     pub notes: Vec<String>,
 }
 
 impl Gathered {
     fn note(note: String) -> Self {
-        Self { plugin: None, notes: vec![note] }
+        Self { notes: vec![note], ..Self::default() }
     }
 }
 
@@ -116,8 +118,14 @@ pub(crate) fn gather_as(
     if let Err(rule) = stem.parse::<Name>() {
         return Gathered::note(format!("{origin}{} is ignored: {rule}", entry.escape_debug()));
     }
-    let found = snapshot(&mut reader, kind, entry);
-    Gathered { plugin: Some((paths::join(folder, stem).into(), found)), notes: reader.notes }
+    let (found, core) = match read_core(&mut reader, kind, entry) {
+        Ok(core) => match add_project(&mut reader, &core) {
+            Ok(whole) => (Ok(whole), None),
+            Err(reason) => (Err(reason), Some(core)),
+        },
+        Err(reason) => (Err(reason), None),
+    };
+    Gathered { plugin: Some((paths::join(folder, stem).into(), found)), core, notes: reader.notes }
 }
 
 fn classify(reader: &mut Reader<'_>, entry: &str) -> Option<Kind> {
@@ -133,24 +141,22 @@ fn classify(reader: &mut Reader<'_>, entry: &str) -> Option<Kind> {
     }
 }
 
-fn snapshot(reader: &mut Reader<'_>, kind: Kind, entry: &str) -> Found {
+fn read_core(reader: &mut Reader<'_>, kind: Kind, entry: &str) -> Found {
     match kind {
-        Kind::Crate => {
-            reader.add_package(entry, packages::Role::Plugin)?;
-            reader.add_project(&format!("{entry}/Cargo.toml"))?;
-        }
-        Kind::File => {
-            reader.add_file(entry)?;
-            reader.add_dependencies(entry)?;
-            reader.add_project(entry)?;
-        }
+        Kind::Crate => reader.add_package(entry, packages::Role::Plugin)?,
+        Kind::File => reader.add_file(entry).and_then(|()| reader.add_dependencies(entry))?,
         Kind::Prebuilt | Kind::Executable => reader.add_file(entry)?,
     }
-    let snapshot = Snapshot::new(kind, entry, std::mem::take(&mut reader.files))?;
-    Ok(snapshot
-        .with_core(std::mem::take(&mut reader.core))
-        .with_origin(reader.options.origin)
-        .with_signature(signature(reader, entry).as_deref()))
+    let signature = signature(reader, entry);
+    Ok(reader.snapshot(kind, entry)?.with_signature(signature.as_deref()))
+}
+
+fn add_project(reader: &mut Reader<'_>, core: &Snapshot) -> Found {
+    if matches!(core.kind(), Kind::Prebuilt | Kind::Executable) {
+        return Ok(core.clone());
+    }
+    reader.add_project(&core.main_file().0)?;
+    Ok(reader.snapshot(core.kind(), core.entry())?.with_signature(core.signature()))
 }
 
 /// One that cannot be read is as good as none, and matters only where signatures are required.

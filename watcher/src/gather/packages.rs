@@ -10,6 +10,8 @@ pub(super) enum Role {
     Plugin,
     /// Packages in its subfolders are left out, as it may be the root of a whole project.
     Dependency,
+    /// It is never compiled, and only its manifest counts, for the features that it asks for.
+    Outline,
 }
 
 /// A walk through one package.
@@ -23,11 +25,15 @@ struct Walk<'a> {
 
 impl Reader<'_> {
     pub fn add_package(&mut self, folder: &str, role: Role) -> Result<(), String> {
-        if !self.packages.insert(folder.to_owned()) {
+        let known = if role == Role::Outline { &mut self.outlined } else { &mut self.packages };
+        if !known.insert(folder.to_owned()) {
             return Ok(());
         }
         let manifest = paths::join(folder, "Cargo.toml");
         self.add_file(&manifest)?;
+        if role == Role::Outline {
+            return self.add_listed(&manifest, package::dependencies, role);
+        }
         let mut walk = Walk { package: folder, role, above: Vec::new() };
         for path in ["", folder] {
             if let Node::Folder { identity } = self.probe(path)? {
@@ -93,11 +99,11 @@ impl Reader<'_> {
 
     /// Follows path dependencies.
     pub fn add_dependencies(&mut self, manifest_path: &str) -> Result<(), String> {
-        self.add_listed(manifest_path, package::dependencies)
+        self.add_listed(manifest_path, package::dependencies, Role::Dependency)
     }
 
-    pub fn add_dev_dependencies(&mut self, manifest_path: &str) -> Result<(), String> {
-        self.add_listed(manifest_path, package::dev_dependencies)
+    pub fn add_dev_dependencies(&mut self, manifest_path: &str, role: Role) -> Result<(), String> {
+        self.add_listed(manifest_path, package::dev_dependencies, role)
     }
 
     /// A manifest that does not parse lists nothing: the compiler reports it.
@@ -105,6 +111,7 @@ impl Reader<'_> {
         &mut self,
         manifest_path: &str,
         listed: fn(&mut Table) -> Vec<(&str, &mut Value)>,
+        role: Role,
     ) -> Result<(), String> {
         let Some(mut manifest) = self.manifest(manifest_path) else { return Ok(()) };
         let folder = paths::folder_of(manifest_path);
@@ -119,7 +126,7 @@ impl Reader<'_> {
                 _ => (folder, Some(&*own)),
             };
             if let Some(specification) = specification {
-                self.add_dependency(base, key, specification)?;
+                self.add_dependency(base, key, specification, role)?;
             }
         }
         Ok(())
@@ -131,10 +138,11 @@ impl Reader<'_> {
         base: &str,
         key: &str,
         specification: &Value,
+        role: Role,
     ) -> Result<(), String> {
         match specification.get("path").and_then(Value::as_str) {
             Some(path) if !package::is_sdk(key, specification) => self
-                .add_package(&paths::join(base, path), Role::Dependency)
+                .add_package(&paths::join(base, path), role)
                 .map_err(|error| format!("path dependency `{key}`: {error}")),
             _ => Ok(()),
         }

@@ -1,6 +1,7 @@
 //! Finds what decides a plugin's build from outside its packages, by cargo's and rustup's rules.
 
 use super::Purpose;
+use super::packages::Role;
 use super::reader::Reader;
 use crate::cargo::{config, lock, workspace};
 use crate::project::{self, Project};
@@ -41,13 +42,16 @@ impl Reader<'_> {
         let needs_dev = self.options.purpose == Purpose::Tests
             || workspace::resolver(main, root_manifest) == workspace::UNIFYING_RESOLVER;
         if needs_dev {
-            self.add_dev_dependencies(main)?;
+            let is_run = self.options.purpose == Purpose::Tests;
+            self.add_dev_dependencies(main, if is_run { Role::Dependency } else { Role::Outline })?;
         }
         let root_folder = root.as_ref().map_or(folder, |root| &root.folder);
         patches.extend(patches_in(root_folder, root_manifest));
         match &root {
-            Some(root) => self.add_workspace(main, root, patches, needs_dev)?,
-            None => self.add_patches(&patches, None)?,
+            Some(root) => {
+                project.unused_patches = self.add_workspace(main, root, patches, needs_dev)?
+            }
+            None => self.add_patches(&patches)?,
         }
         for path in self.manifest_paths(main) {
             if let Some(manifest) = self.manifest(&path) {
@@ -62,7 +66,9 @@ impl Reader<'_> {
         self.core.omitted.retain(|path, _| omitted.contains_key(path) || core.contains(path));
         let added = self.files.keys().filter(|path| !core.contains(*path));
         self.core.added.extend(added.cloned());
-        if self.core.added.is_empty() && project == Project::default() {
+        let is_plain =
+            project == Project::default() && !workspace::has_root_settings(main, &manifest);
+        if is_plain && self.core.added.is_empty() {
             return Ok(());
         }
         let reached = self.core.added.iter().chain(&project.workspace).chain(&project.toolchain);
@@ -146,7 +152,17 @@ impl Reader<'_> {
     }
 
     pub fn read_config(&mut self, path: &str) -> Result<Table, String> {
-        self.read_toml(path).map(config::for_building)
+        let mut config = config::for_building(self.read_toml(path)?);
+        let variables = config::remove_secrets(&mut config);
+        if !variables.is_empty() {
+            self.notes.push(format!(
+                "{} in {} is left out, as it looks like a secret: if a build needs it, set it for \
+                 the daemon",
+                variables.join(", "),
+                self.show(path),
+            ));
+        }
+        Ok(config)
     }
 
     pub fn insert_config(&mut self, path: &str, config: &Table) -> Result<(), String> {
@@ -236,32 +252,33 @@ impl Reader<'_> {
     }
 
     /// Adds the root's manifest, and as much of its lock file and patches as the plugin needs.
+    /// Gives the names of the patched packages that it does not.
     fn add_workspace(
         &mut self,
         main: &str,
         root: &Root,
         patches: Vec<Patch>,
         needs_dev: bool,
-    ) -> Result<(), String> {
+    ) -> Result<BTreeSet<String>, String> {
         self.add_file(&paths::join(&root.folder, "Cargo.toml"))?;
         let path = paths::join(&root.folder, "Cargo.lock");
-        if !self.is_file(&path) {
-            return self.add_patches(&patches, None);
-        }
-        let whole = self.read_toml(&path)?;
-        loop {
-            let known = self.packages.len();
-            let needs = self.needs(main, root, needs_dev);
-            let Some(part) = lock::Excerpt::new(&whole, &needs) else {
-                self.add_file(&path)?;
-                return self.add_patches(&patches, None);
-            };
-            self.add_patches(&patches, Some(&part))?;
-            // A patch may have dependencies that the lock file does not know yet.
-            if self.packages.len() == known {
-                return self.replace(&path, part.write());
+        if self.is_file(&path) {
+            let whole = self.read_toml(&path)?;
+            while let Some(part) = lock::Excerpt::new(&whole, &self.needs(main, root, needs_dev)) {
+                let known = self.packages.len();
+                let (used, unused): (Vec<_>, Vec<_>) =
+                    patches.iter().partition(|patch| part.has(patch.package()));
+                self.add_patches(used)?;
+                // A patch may have dependencies that the lock file does not know yet.
+                if self.packages.len() == known {
+                    self.replace(&path, part.write())?;
+                    return Ok(unused.iter().map(|patch| patch.package().to_owned()).collect());
+                }
             }
+            self.add_file(&path)?;
         }
+        self.add_patches(&patches)?;
+        Ok(BTreeSet::new())
     }
 
     /// What the plugin and its path dependencies ask of the lock file.
@@ -280,21 +297,25 @@ impl Reader<'_> {
             let name = package::name(&manifest).unwrap_or_default().to_owned();
             Some(lock::Need { name, is_plugin: path == main, requirements: listed })
         };
-        self.manifest_paths(main).into_iter().filter_map(need).collect()
+        let mut manifests = self.manifest_paths(main);
+        manifests.extend(self.outlined.iter().map(|folder| paths::join(folder, "Cargo.toml")));
+        manifests.into_iter().filter_map(need).collect()
     }
 
-    /// With a lock file to go by, patches of packages that the plugin does not use are left out.
-    fn add_patches(
+    fn add_patches<'p>(
         &mut self,
-        patches: &[Patch],
-        used: Option<&lock::Excerpt<'_>>,
+        patches: impl IntoIterator<Item = &'p Patch>,
     ) -> Result<(), String> {
         for Patch { base, key, specification } in patches {
-            if used.is_none_or(|used| used.has(package::name_of(key, specification))) {
-                self.add_dependency(base, key, specification)?;
-            }
+            self.add_dependency(base, key, specification, Role::Dependency)?;
         }
         Ok(())
+    }
+}
+
+impl Patch {
+    fn package(&self) -> &str {
+        package::name_of(&self.key, &self.specification)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::{Node, Options, Tree};
 use crate::snapshot::CoreDifference;
-use crate::{File, paths};
+use crate::{File, Found, Kind, Snapshot, paths};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
@@ -16,6 +16,10 @@ pub(super) struct Reader<'a> {
     pub core: CoreDifference,
     /// The folders of the packages that have been read.
     pub packages: BTreeSet<String>,
+    /// Those of which only the manifest has been.
+    pub outlined: BTreeSet<String>,
+    /// How many entries have been looked at for `include`.
+    pub visits: usize,
     pub notes: Vec<String>,
 }
 
@@ -29,8 +33,16 @@ impl<'a> Reader<'a> {
             files: BTreeMap::new(),
             core: CoreDifference::default(),
             packages: BTreeSet::new(),
+            outlined: BTreeSet::new(),
+            visits: 0,
             notes: Vec::new(),
         }
+    }
+
+    /// The files so far.
+    pub fn snapshot(&self, kind: Kind, entry: &str) -> Found {
+        let snapshot = Snapshot::new(kind, entry, self.files.clone())?;
+        Ok(snapshot.with_core(self.core.clone()).with_origin(self.options.origin))
     }
 
     pub fn add_file(&mut self, path: &str) -> Result<(), String> {

@@ -210,6 +210,7 @@ impl Sign {
         let signer = Signer::open(&self.key)?;
         for (_, snapshot) in snapshots(&self.paths, &self.limits.resolve())? {
             let path = format!("{}{}.minisig", snapshot.origin(), snapshot.entry());
+            warn_of_outside_files(&snapshot);
             output::replace(
                 Path::new(&path),
                 signer.sign(snapshot, None)?.signature().unwrap_or_default(),
@@ -217,5 +218,19 @@ impl Sign {
             output::line(path)?;
         }
         Ok(())
+    }
+}
+
+/// A copy of the directory alone would no longer match its signature.
+fn warn_of_outside_files(snapshot: &Snapshot) {
+    let added = snapshot.changes_since(&snapshot.core());
+    let outside = added.iter().filter(|path| !paths::is_inside(path));
+    let shown = Vec::from_iter(outside.take(5).map(|path| paths::show(snapshot.origin(), path)));
+    if !shown.is_empty() {
+        eprintln!(
+            "warning: the signature of {} also covers {}: deploy the whole project, or use `replug push`",
+            snapshot.entry(),
+            crate::text::one_line(&shown.join(", "))
+        );
     }
 }
