@@ -68,7 +68,7 @@ fn settings_and_signature_times_1() {
     daemon.await_error("old", "skipped", "downgrade");
 }
 
-/// A workspace as replug 0.1 signed and pinned it: without its root or its config, and with a
+/// A workspace as replug 0.1.0 signed and pinned it: without its root or its config, and with a
 /// leftover.
 fn save_signed_by_0_1(project: &Project) {
     let code = r#"#[replug_sdk::command] fn get() -> bool { option_env!("SITE").is_some() }"#;
@@ -148,6 +148,7 @@ fn a_signature_of_0_1_can_be_pushed_and_nodes_of_0_1_are_named() {
     project.await_nodes(1);
     let pushed = project.replug(&["push", "plugins/p", "--no-check", "--wait"]);
     assert!(!pushed.stderr.contains("older replug"));
+    assert_contains(&pushed.stderr, "a: p: it is built without its project: sign or pin it again");
     pushed.ok();
     assert_eq!(node.ask("p").ok(), false);
     assert_contains(node.notes(), "sign or pin it again");
@@ -156,6 +157,13 @@ fn a_signature_of_0_1_can_be_pushed_and_nodes_of_0_1_are_named() {
     consul.put("app/plugins.replug/v1/nodes/old.0", report);
     let said = project.replug(&["push", "plugins/p", "--no-check"]).stderr;
     assert_contains(said, "(old) run an older replug, which builds p without");
+    let digest = project.replug(&["hash", "plugins/p"]).ok();
+    let serving = format!(r#"{{"p":{{"status":"ready","serving":"{digest}"}}}}"#);
+    consul.put("app/plugins.replug/v1/nodes/old.0", report.replace("{}", &serving));
+    assert_contains(
+        project.replug(&["fleet"]).ok(),
+        "old: p: it is built without its project: upgrade",
+    );
 }
 
 #[test]

@@ -232,17 +232,32 @@ fn a_build_script_that_falls_back_without_a_word_gets_one_notice() {
     {
         assert_eq!(log.matches(notice).count(), 1, "{notice} in {log}");
     }
+
+    project.shell("git gc -q");
+    let include = "metadata.replug.include = ['.env', '../../VERSION', '../../.git']";
+    save_member(&project, "p", include, r#"env!("SEEN")"#);
+    assert_eq!(project.start(&[]).ask("p").ok(), "\"[true, true] true\"");
 }
 
 #[test]
-fn a_crate_that_cargo_would_see_in_another_project_is_named() {
+fn what_cargo_would_see_and_the_copy_lacks_is_named() {
     let project = Project::new();
     project.write("Cargo.toml", "[workspace]\nmembers = []");
     save_member(&project, "stray", "", "1");
     write_library(&project, "other/crates/linked", "linked", "[workspace]", &answering(2));
     project.write("other/rust-toolchain.toml", "");
     project.shell("ln -s ../other/crates/linked plugins/linked");
+    project.save("stray/static/.well-known/id", "");
+    project.write("common/mod.rs", r#"const _: &str = include_str!("../version");"#);
+    project.shell("ln -s ../../../common plugins/stray/src/common");
+    project.write(
+        "plugins/stray/.cargo/config.toml",
+        "env.DATA = { value = '../../data', relative = true }",
+    );
     let said = project.replug(&["check"]).stderr;
+    assert_contains(&said, r#"as in include = ["static/.well-known"]"#);
+    assert_contains(&said, "plugins/stray/src/common/mod.rs lies behind a link");
+    assert_contains(&said, "stray: DATA leads to data, but only a copy is built");
     assert_contains(&said, "add \"plugins/stray\" to `members` or to `exclude`");
     assert_contains(&said, "plugins/linked is a link, and is built without");
 }

@@ -21,14 +21,14 @@ pub struct Snapshot {
 }
 
 /// How a snapshot differs from its core: the plugin's own files and its path dependencies, with
-/// nothing of the project around them. replug 0.1 pinned and signed the core, and those stay valid.
+/// nothing of the project around them. replug 0.1.0 pinned and signed the core, and those stay valid.
 ///
 /// No digest covers this, and none needs to: a wrong one yields a core that nobody vouches for.
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct CoreDifference {
     /// The snapshot's files that the core lacks.
     pub added: BTreeSet<String>,
-    /// The digests of files that replug 0.1 counted in, though no build has a use for them.
+    /// The digests of files that replug 0.1.0 counted in, though no build has a use for them.
     pub omitted: BTreeMap<String, Digest>,
 }
 

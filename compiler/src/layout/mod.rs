@@ -162,11 +162,19 @@ impl<'a> Planner<'a> {
             Some(folder) => self.places.of(folder),
             None => paths::folder_of(&manifest).to_owned(),
         };
-        if project.workspace.is_some() && own.contains_key("patch") {
-            self.notices.push(format!(
-                "[patch] in {} counts for nothing, as under cargo: move it to the workspace's root",
-                self.places.shown(&main)
-            ));
+        for table in ["patch", "replace", "profile"] {
+            if project.workspace.is_some() && own.contains_key(table) {
+                self.notices.push(format!(
+                    "[{table}] in {} counts for nothing, as under cargo: move it to the workspace's root",
+                    self.places.shown(&main)
+                ));
+            }
+        }
+        if goal == Goal::Tests
+            && self.files_in(&format!("{}/tests", self.folder)).any(|file| file.ends_with(".rs"))
+        {
+            self.notices
+                .push("only unit tests are run: use `cargo test` for those in tests/".into());
         }
         if self.is_core {
             real_root.retain(|key, _| key != "profile" && key != "replace");
@@ -285,6 +293,11 @@ impl<'a> Planner<'a> {
                 _ => Cow::Borrowed(file.bytes()),
             };
             files.insert(self.places.of(path), content);
+        }
+        // A snapshot has no empty folders, and git takes a repository without this one for none.
+        let repositories = files.keys().filter_map(|place| place.strip_suffix("/.git/packed-refs"));
+        for folder in Vec::from_iter(repositories.map(str::to_owned)) {
+            files.insert(format!("{folder}/.git/refs/.keep"), Cow::Borrowed(b""));
         }
         files
     }

@@ -84,10 +84,31 @@ impl Planner<'_> {
                 "{shown} builds for {target}, but a plugin is built for {TARGET}, where it runs"
             ));
         }
+        self.note_missing_variable_paths(&base, &config);
         if let Some(Value::Table(sources)) = config.get_mut("source") {
             self.remove_missing_sources(&base, sources);
         }
         Ok(config)
+    }
+
+    /// Such a file may be a key, so it is not taken in unasked.
+    fn note_missing_variable_paths(&mut self, base: &str, config: &Table) {
+        for (name, variable) in config.get("env").and_then(Value::as_table).into_iter().flatten() {
+            let is_path = variable.get("relative") == Some(&Value::Boolean(true));
+            let path = variable.get("value").and_then(Value::as_str);
+            let Some(path) = path.filter(|path| is_path && !path.starts_with('/')) else {
+                continue;
+            };
+            let place = self.places.of(&paths::join(base, path));
+            if self.files_in(&place).next().is_none() {
+                self.notices.push(format!(
+                    "{name} leads to {}, but only a copy is built: if the build reads that, add \
+                     include = [{:?}] to [package.metadata.replug]",
+                    self.places.shown(&self.places.in_snapshot(&place)),
+                    paths::relative(&self.folder, &place),
+                ));
+            }
+        }
     }
 
     /// Vendored crates that the snapshot lacks are fetched from where they came from.

@@ -2,7 +2,7 @@
 
 use crate::{Consul, ConsulError, Digest, Name};
 use replug_watcher::SourceLimits;
-use replug_watcher::consul::{NodeReport, PluginReport};
+use replug_watcher::consul::{Deployed, NodeReport, PluginReport};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -26,6 +26,9 @@ pub struct Cell {
     pub state: State,
     pub serving: Option<Digest>,
     pub error: Option<String>,
+    /// How a build that is current may still differ from that of other nodes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub note: Option<&'static str>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -45,7 +48,7 @@ impl Fleet {
     pub async fn read(consul: &Consul) -> Result<Self, ConsulError> {
         let (deployed, index) = consul.deployed(SourceLimits::NONE).await?;
         let plugins =
-            BTreeMap::from_iter(deployed.into_iter().map(|(name, now)| (name, now.digest())));
+            BTreeMap::from_iter(deployed.iter().map(|(name, now)| (name.clone(), now.digest())));
         let (reports, _) = consul.nodes(None).await?;
         let node = |report: &NodeReport| {
             let left_over = report
@@ -57,11 +60,15 @@ impl Fleet {
                 let wanted = plugins.get(name).copied().flatten();
                 // A node that is behind on other plugins still serves this one as it should.
                 let early = judge(report, name, wanted, 0);
-                let cell = if early.state == State::Current {
+                let mut cell = if early.state == State::Current {
                     early
                 } else {
                     judge(report, name, wanted, index)
                 };
+                let has_project = deployed.get(name).is_some_and(Deployed::has_project);
+                if has_project && report.project_format == 0 && cell.state == State::Current {
+                    cell.note = Some("it is built without its project: upgrade this node");
+                }
                 (name.clone(), cell)
             };
             Node {
@@ -111,5 +118,7 @@ pub fn judge(report: &NodeReport, name: &Name, wanted: Option<Digest>, index: u6
         }
         Some(_) => (State::Drift, Some("it serves another version".into())),
     };
-    Cell { state, serving, error }
+    let is_partial = state == State::Current && plugin.is_some_and(|one| one.stands_for.is_some());
+    let note = is_partial.then_some("it is built without its project: sign or pin it again");
+    Cell { state, serving, error, note }
 }

@@ -19,6 +19,16 @@ pub enum Deployed {
 }
 
 impl Deployed {
+    /// Whether it is built with a project around it.
+    pub fn has_project(&self) -> bool {
+        match self {
+            Self::Plain(found) => {
+                found.as_ref().is_ok_and(|all| all.file(crate::project::FILE).is_some())
+            }
+            Self::Pushed(release) => release.has_project,
+        }
+    }
+
     /// The digest that nodes should serve.
     pub fn digest(&self) -> Option<Digest> {
         match self {

@@ -193,6 +193,7 @@ impl<'a> Ledger<'a> {
         let release = Release {
             version: history.last_version,
             digest: snapshot.digest(),
+            has_project: snapshot.file(crate::project::FILE).is_some(),
             signed_at: snapshot.signed_at(),
             chunks,
             previous,

@@ -27,6 +27,9 @@ pub struct Release {
     pub time: u64,
     /// The time that its signature claims.
     pub signed_at: Option<u64>,
+    /// Whether its source has a project record, which an older node does not follow.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_project: bool,
     /// Who says that they published it.
     pub by: String,
     /// How it came about, or what it is built for, if it is no plain push of sources.

@@ -1,5 +1,6 @@
 //! Notes on what cargo would see in the plugin's own folder, and will not see in the copy.
 
+use super::ignore;
 use super::reader::Reader;
 use crate::{File, package, paths};
 use std::collections::BTreeSet;
@@ -22,50 +23,89 @@ const TOOL_SETTINGS: [&str; 14] = [
     ".zed",
 ];
 
+const MAX_NAMED: usize = 10;
+
+/// Whether this is a dot file that a build may read, rather than a tool's settings or scratch file.
+pub(super) fn is_hidden_data(name: &str) -> bool {
+    let Some(rest) = name.strip_prefix('.') else { return false };
+    let is_scratch = ignore::is_ignored(rest)
+        || rest.contains(".rs")
+        || ["#", "_", "tmp", "nfs", "goutputstream"].iter().any(|start| rest.starts_with(start));
+    !is_scratch && !TOOL_SETTINGS.iter().any(|known| name.starts_with(known))
+}
+
 impl Reader<'_> {
-    /// A build script that misses a file may fall back on something else without a word.
+    /// A build script or a macro that misses a file may fall back on something else without a word.
     pub fn note_dot_files(&mut self, main: &str, root: &str, top: &str) -> Result<(), String> {
-        let mut candidates = BTreeSet::new();
+        let mut candidates = std::mem::take(&mut self.hidden);
         for path in self.manifest_paths(main) {
             let folder = paths::folder_of(&path);
             let script = self.manifest(&path).and_then(|own| package::build_script(&path, &own));
-            let Some(script) = script.and_then(|script| self.files.get(&script)) else { continue };
-            // Nearly every project has a repository, so it is named only where it may be missed.
-            let mentions_git = mentions_git(script) || mentions_git_crate(&self.files[&path]);
-            for name in self.list(folder)? {
-                let is_setting = TOOL_SETTINGS.iter().any(|known| name.starts_with(known));
-                if name.starts_with('.') && !is_setting && !name.ends_with(".swp") {
-                    candidates.insert(paths::join(folder, &name));
-                }
+            let script = script.and_then(|script| self.files.get(&script)).cloned();
+            if script.is_some() {
+                let names = self.list(folder)?.into_iter().filter(|name| is_hidden_data(name));
+                candidates.extend(names.map(|name| paths::join(folder, &name)));
+                candidates.extend([".env", ".sqlx"].map(|name| paths::join(root, name)));
             }
-            candidates.extend([".env", ".sqlx"].map(|name| paths::join(root, name)));
-            if mentions_git {
+            // Nearly every project has a repository, so it is named only where it may be missed.
+            if script.as_ref().is_some_and(mentions_git) || mentions_git_crate(&self.files[&path]) {
                 let ancestors = paths::ancestors(top, folder).into_iter();
                 let mut repositories = ancestors.map(|folder| paths::join(&folder, ".git"));
                 candidates.extend(repositories.find(|path| self.exists(path)));
             }
         }
-        let mut left_out = Vec::new();
-        for path in candidates {
+        candidates.retain(|path| {
             let inside = format!("{path}/");
-            let is_taken = self.files.keys().any(|file| *file == path || file.starts_with(&inside));
-            if !is_taken && self.exists(&path) {
-                left_out.push(path);
-            }
+            let next = self.files.range(inside.clone()..).next();
+            let has_part = next.is_some_and(|(file, _)| file.starts_with(&inside));
+            !has_part && !self.files.contains_key(path) && self.exists(path)
+        });
+        if candidates.is_empty() {
+            return Ok(());
         }
-        if let Some(first) = left_out.first() {
-            let shown = Vec::from_iter(left_out.iter().map(|path| self.show(path))).join(", ");
-            self.notes.push(format!(
-                "{} has a build script, but only a copy is built, without {shown}: if the script \
-                 reads one, name it under [package.metadata.replug], as in include = [{:?}]",
-                self.show(main),
-                paths::relative(
-                    &paths::join(top, paths::folder_of(main)),
-                    &paths::join(top, first)
-                ),
+        let shown = Vec::from_iter(candidates.iter().take(MAX_NAMED).map(|path| self.show(path)));
+        let mut note =
+            format!("only a copy of {} is built, without {}", self.show(main), shown.join(", "));
+        let (repositories, others): (Vec<_>, Vec<_>) =
+            candidates.iter().partition(|path| paths::file_name(path) == ".git");
+        if let Some(first) = others.first() {
+            let folder = paths::join(top, paths::folder_of(main));
+            note.push_str(&format!(
+                ": if a build script or a macro reads one, name it under \
+                 [package.metadata.replug], as in include = [{:?}]",
+                paths::relative(&folder, &paths::join(top, first))
             ));
         }
+        if !repositories.is_empty() {
+            note.push_str("; for the commit, write `git rev-parse HEAD` to a file in the crate");
+        }
+        self.notes.push(note);
         Ok(())
+    }
+
+    /// In the copy a linked folder is a plain one, so `..` leads somewhere else from it.
+    pub fn note_paths_through_links(&mut self) {
+        let mut reads = Vec::new();
+        for (path, file) in self.files.iter().filter(|(path, _)| path.ends_with(".rs")) {
+            let Ok(code) = str::from_utf8(file.bytes()) else { continue };
+            let starts = code.match_indices("\"../").map(|(quote, _)| code.split_at(quote));
+            let includes =
+                starts.filter(|(before, _)| before.ends_with("!(") || before.ends_with("path = "));
+            let literals = includes.filter_map(|(_, quoted)| quoted.split('"').nth(1));
+            reads
+                .extend(literals.take(MAX_NAMED).map(|literal| (path.clone(), literal.to_owned())));
+        }
+        for (path, literal) in reads {
+            let (folder, up) = (paths::folder_of(&path), "../".repeat(paths::parents(&literal)));
+            let real = paths::join(&self.locate(folder), &up);
+            if real != self.locate(&paths::join(folder, &up)) {
+                return self.notes.push(format!(
+                    "{} lies behind a link, so {literal:?} starts from {real} for cargo, but not in \
+                     the copy that replug builds: make that folder a path dependency",
+                    self.show(&path),
+                ));
+            }
+        }
     }
 
     /// Paths are followed from where a crate is listed, whereas cargo starts from where it really is.
@@ -98,8 +138,8 @@ fn mentions_git(script: &File) -> bool {
     text.split(|c: char| !c.is_ascii_alphabetic()).any(|word| word == "git")
 }
 
-/// Whether a manifest names one of the crates that read the repository for a build script.
+/// Whether a manifest names one of the crates that read the repository during a build.
 fn mentions_git_crate(manifest: &File) -> bool {
     let text = String::from_utf8_lossy(manifest.bytes());
-    ["vergen", "shadow-rs", "git2"].iter().any(|name| text.contains(name))
+    ["vergen", "shadow-rs", "git-version", "git-testament"].iter().any(|name| text.contains(name))
 }

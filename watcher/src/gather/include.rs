@@ -1,5 +1,6 @@
 //! Reads what `[package.metadata.replug] include` names.
 
+use super::differences::is_hidden_data;
 use super::reader::Reader;
 use super::{DEEPEST, Node, ignore};
 use crate::paths;
@@ -97,7 +98,9 @@ impl Reader<'_> {
                 let is_vendored = self.is_file(&paths::join(path, VENDORED));
                 let take = if is_vendored { Take::Everything } else { take };
                 let mut names = self.eligible(path)?;
-                names.retain(|name| !name.starts_with('.'));
+                let hidden = names.extract_if(.., |name| name.starts_with('.'));
+                let hidden = hidden.filter(|name| is_hidden_data(name));
+                self.hidden.extend(hidden.map(|name| paths::join(path, &name)));
                 if take == Take::Everything {
                     names = self.list(path)?;
                 }

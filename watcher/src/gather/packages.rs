@@ -1,5 +1,6 @@
 //! Reads a package's folder, and those of its path dependencies.
 
+use super::differences::is_hidden_data;
 use super::reader::Reader;
 use super::{DEEPEST, Node, ignore};
 use crate::{package, paths};
@@ -57,6 +58,9 @@ impl Reader<'_> {
             return Ok(());
         }
         for name in &names {
+            if !has_manifest && is_hidden_data(name) {
+                self.hidden.insert(paths::join(folder, name));
+            }
             if ignore::is_ignored(name) || (has_manifest && name == "target") {
                 continue;
             }

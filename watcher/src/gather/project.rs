@@ -60,6 +60,7 @@ impl Reader<'_> {
         }
         self.note_dot_files(main, root_folder, &top)?;
         self.note_link(folder, &top);
+        self.note_paths_through_links();
         project.workspace = root.map(|root| root.folder);
 
         // Only leftovers among the core's own files can be part of an older digest.

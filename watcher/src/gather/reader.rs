@@ -18,6 +18,8 @@ pub(super) struct Reader<'a> {
     pub packages: BTreeSet<String>,
     /// Those of which only the manifest has been.
     pub outlined: BTreeSet<String>,
+    /// The dot files that were passed over in subfolders, where they are likely to be data.
+    pub hidden: BTreeSet<String>,
     /// How many entries have been looked at for `include`.
     pub visits: usize,
     pub notes: Vec<String>,
@@ -34,6 +36,7 @@ impl<'a> Reader<'a> {
             core: CoreDifference::default(),
             packages: BTreeSet::new(),
             outlined: BTreeSet::new(),
+            hidden: BTreeSet::new(),
             visits: 0,
             notes: Vec::new(),
         }

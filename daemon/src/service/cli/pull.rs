@@ -112,7 +112,7 @@ impl Pull {
             }
         }
         eprintln!(
-            "warning: {name} was pushed from a larger project: its copy in {} builds as it did there",
+            "warning: {name} was pushed from a larger project: only its copy in {} builds as it did there",
             root.join(top).display()
         );
         Ok(places)

@@ -112,6 +112,13 @@ impl Rollout {
         if all == 0 {
             bail!("the change is stored, but {NO_NODE}");
         }
+        for node in &self.nodes {
+            for (name, note) in
+                node.plugins.iter().filter_map(|(name, cell)| Some((name, cell.note?)))
+            {
+                eprintln!("warning: {}: {name}: {note}", crate::text::one_line(&node.node));
+            }
+        }
         if done == all {
             eprintln!("{done} of {all} nodes are done");
             return Ok(());
@@ -170,8 +177,9 @@ impl ShowFleet {
         output::table(&rows)?;
         for node in &fleet.nodes {
             let cells = node.plugins.iter().filter(|(_, cell)| cell.state != State::Pending);
-            let errors = cells
-                .filter_map(|(name, cell)| Some(format!("{name}: {}", gist(cell.error.as_ref()?))));
+            let errors = cells.filter_map(|(name, cell)| {
+                Some(format!("{name}: {}", gist(cell.error.as_deref().or(cell.note)?)))
+            });
             node.error
                 .clone()
                 .into_iter()

@@ -43,11 +43,17 @@ pub(super) fn to_crate(file: &Path, folder: &Path, name: &Name) -> Result<()> {
         );
     }
     let has_moved_patches = workspace.is_some() && manifest.get(&["patch"]).is_some();
+    let has_lost_profile = workspace.is_some() && manifest.get(&["profile"]).is_some();
 
     crates::write(folder, manifest, code, workspace, || remove_original(file, &bytes, folder))?;
     if has_moved_patches {
         eprintln!(
             "warning: its [patch] moved to the workspace's manifest, and applies to all members"
+        );
+    }
+    if has_lost_profile {
+        eprintln!(
+            "warning: a member's [profile] counts for nothing: move it to the workspace's manifest"
         );
     }
     warn_of_relative_paths(code, &folder.join("src/lib.rs"));
