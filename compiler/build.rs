@@ -18,7 +18,10 @@ fn main() -> io::Result<()> {
         )
     };
     let table = format!("&[{}]", String::from_iter(files.iter().map(row)));
-    println!("cargo::rustc-env=REPLUG_TARGET={}", env::var("TARGET").expect("set by cargo"));
+    println!(
+        "cargo::rustc-env=REPLUG_TARGET={}",
+        env::var("TARGET").expect("set by cargo")
+    );
     let out = PathBuf::from(env::var_os("OUT_DIR").expect("set by cargo"));
     fs::write(out.join("sdk.rs"), table)
 }

@@ -13,5 +13,7 @@ fn place(item: &str) -> Result<()> {
 #[command]
 fn quote(item: &str) -> Result<BTreeMap<String, Value>> {
     let responses = host::collect("orders.quote", item)?.into_iter();
-    responses.map(|response| Ok((response.plugin, response.result?))).collect()
+    responses
+        .map(|response| Ok((response.plugin, response.result?)))
+        .collect()
 }

@@ -65,7 +65,11 @@ impl Artifact {
         } else {
             Self::new(
                 file.to_vec(),
-                Label { abi: abi::VERSION, target: TARGET.into(), metadata: serde_json::json!({}) },
+                Label {
+                    abi: abi::VERSION,
+                    target: TARGET.into(),
+                    metadata: serde_json::json!({}),
+                },
             )
         };
         let Label { abi, target, .. } = &artifact.label;
@@ -88,7 +92,11 @@ impl Artifact {
     }
 
     pub(crate) fn seal(mut library: Vec<u8>, metadata: Value) -> Self {
-        let label = Label { abi: abi::VERSION, target: TARGET.into(), metadata };
+        let label = Label {
+            abi: abi::VERSION,
+            target: TARGET.into(),
+            metadata,
+        };
         let json = serde_json::to_string(&label).expect("a label is plain data");
         library.extend(format!("{json}{:08x}", json.len()).bytes());
         library.extend(Digest::of(&library).to_string().bytes());

@@ -39,10 +39,16 @@ pub(crate) async fn library(compiler: &Compiler, job: &Job<'_>) -> Result<Artifa
         if !build.is_intact() {
             tracing::warn!("part of the build cache went while {} was built", job.owner);
             if !is_first_try {
-                return Err(BuildError { is_transient: true, ..error });
+                return Err(BuildError {
+                    is_transient: true,
+                    ..error
+                });
             }
         } else if is_first_try && error.suggests_damage(compiler.cache.root()) {
-            tracing::warn!("the build cache looks damaged; building {} afresh", job.owner);
+            tracing::warn!(
+                "the build cache looks damaged; building {} afresh",
+                job.owner
+            );
             if error.may_lie_in_dependencies() {
                 collect::discard(&build.pool.folder);
             }
@@ -59,8 +65,10 @@ pub(crate) async fn lock_file(compiler: &Compiler, job: &Job<'_>) -> Result<Stri
     let mut build = Build::start(compiler, job, Goal::Library).await?;
     build.workspace.forget(Record::Resolved)?;
     build.workspace.write(&build.layout)?;
-    let resolved =
-        build.resolve().await.map_err(|error| error.with_notes(&build.layout.notices))?;
+    let resolved = build
+        .resolve()
+        .await
+        .map_err(|error| error.with_notes(&build.layout.notices))?;
     Ok(resolved.0.lock)
 }
 
@@ -80,8 +88,14 @@ pub(crate) async fn test(
     for notice in build.notices(&resolved) {
         output(TestOutput::Notice(&notice));
     }
-    let passed = build.step(Step::Plugin, async |cargo| cargo.test(arguments, output).await).await;
-    build.pool.publish(&build.workspace.target(), &graph.shared)?;
+    let passed = build
+        .step(Step::Plugin, async |cargo| {
+            cargo.test(arguments, output).await
+        })
+        .await;
+    build
+        .pool
+        .publish(&build.workspace.target(), &graph.shared)?;
     passed
 }
 
@@ -115,7 +129,12 @@ impl<'a> Build<'a> {
         job: &'a Job<'a>,
         goal: Goal,
     ) -> Result<Self, BuildError> {
-        let Job { owner, snapshot, profile, .. } = *job;
+        let Job {
+            owner,
+            snapshot,
+            profile,
+            ..
+        } = *job;
         let cache = &compiler.cache;
         cache.ensure()?;
         cache.check_executable()?;
@@ -125,13 +144,19 @@ impl<'a> Build<'a> {
         let toolchain = compiler.toolchains.current(requested.as_ref()).await?;
         let workspace = Workspace::take(root).await?;
         let settings = UserSettings::read(cache.root());
-        let flags = Digest::of(format!("{} {} {}", toolchain.id, settings.digest, layout.flags));
+        let flags = Digest::of(format!(
+            "{} {} {}",
+            toolchain.id, settings.digest, layout.flags
+        ));
         // Cargo notices most such changes, but not a variable that a build script never declared.
         if workspace.recall(Record::Flags) != Some(flags) {
             workspace.clean()?;
             workspace.record(Record::Flags, &flags)?;
         }
-        let pool = Pool { folder: cache.pool(flags), profile };
+        let pool = Pool {
+            folder: cache.pool(flags),
+            profile,
+        };
         let time_left = compiler.timeout;
         Ok(Self {
             compiler,
@@ -161,10 +186,15 @@ impl<'a> Build<'a> {
         let (covered, target) = (self.covered_folders(), self.workspace.target());
         let survey = Survey::new(&self.layout, &covered, &target, self.job.profile);
         let notices = [self.notices(&resolved), survey.notices()].concat();
-        let provenance = Provenance { inputs: survey.inputs(began), notices };
+        let provenance = Provenance {
+            inputs: survey.inputs(began),
+            notices,
+        };
         // A build script may have taken a file that went meanwhile for one that never was there.
         if !self.is_intact() {
-            return Err(BuildError::transient("part of the cache directory went during the build"));
+            return Err(BuildError::transient(
+                "part of the cache directory went during the build",
+            ));
         }
         self.workspace.record(Record::Inputs, &provenance.inputs)?;
         let mut artifact = Artifact::seal(library, self.layout.metadata.clone());
@@ -184,8 +214,13 @@ impl<'a> Build<'a> {
     fn covered_folders(&self) -> Vec<PathBuf> {
         let downloads =
             settings::cargo_home().map(|home| [home.join("registry"), home.join("git")]);
-        let ours = [self.compiler.cache.root().to_owned(), self.toolchain.sysroot.clone()];
-        ours.into_iter().chain(downloads.into_iter().flatten()).collect()
+        let ours = [
+            self.compiler.cache.root().to_owned(),
+            self.toolchain.sysroot.clone(),
+        ];
+        ours.into_iter()
+            .chain(downloads.into_iter().flatten())
+            .collect()
     }
 
     fn notices(&self, resolved: &Resolved) -> Vec<String> {
@@ -224,7 +259,8 @@ impl<'a> Build<'a> {
         self.workspace.forget(Record::Setting)?;
         let (resolved, graph) = self.resolve().await?;
         if self.job.reuse == Reuse::Nothing {
-            self.pool.evict(&(&graph.shared - &graph.of_sdk), &graph.direct);
+            self.pool
+                .evict(&(&graph.shared - &graph.of_sdk), &graph.direct);
         }
         self.build_dependencies(&graph).await?;
         let compiled = self.compile_plugin().await;
@@ -237,7 +273,11 @@ impl<'a> Build<'a> {
     async fn compile_plugin(&mut self) -> Result<Compiled, BuildError> {
         let root = self.workspace.root().to_owned();
         let setting = self.layout.surroundings.map(|files| {
-            Digest::of(format!("{} {} {files}", self.pool.folder.display(), self.layout.resolution))
+            Digest::of(format!(
+                "{} {} {files}",
+                self.pool.folder.display(),
+                self.layout.resolution
+            ))
         });
         // Another process may have used the workspace, so that must vouch for the setting too.
         let is_as_left = setting.is_some() && self.workspace.recall(Record::Setting) == setting;
@@ -256,7 +296,9 @@ impl<'a> Build<'a> {
         let mut compiled = self.compile_and_link().await?;
         if let Some((setting, invocation)) = setting.zip(compiled.invocation.take()) {
             self.workspace.record(Record::Setting, &setting)?;
-            self.compiler.invocations().insert(root, (setting, Arc::new(invocation)));
+            self.compiler
+                .invocations()
+                .insert(root, (setting, Arc::new(invocation)));
         }
         Ok(compiled)
     }
@@ -268,12 +310,16 @@ impl<'a> Build<'a> {
             let slim = async |cargo: Cargo<'_>| cargo.compile_plugin(Linking::WithScript).await;
             match self.step(Step::Plugin, slim).await {
                 Err(error) if error.blames(&self.layout.linker_script) && self.is_intact() => {
-                    self.workspace.record(Record::RefusedScript, &self.layout.resolution)?;
+                    self.workspace
+                        .record(Record::RefusedScript, &self.layout.resolution)?;
                 }
                 outcome => return outcome,
             }
         }
-        self.step(Step::Plugin, async |cargo| cargo.compile_plugin(Linking::Plain).await).await
+        self.step(Step::Plugin, async |cargo| {
+            cargo.compile_plugin(Linking::Plain).await
+        })
+        .await
     }
 
     async fn unpack_sdk(&self) -> Result<(), BuildError> {
@@ -302,7 +348,11 @@ impl<'a> Build<'a> {
         let own = self.workspace.root().join("own.lock");
         let common = self.compiler.cache.sdk().with_extension("lock");
         let given = self.layout.lock.as_deref().map(str::to_owned);
-        let earlier = || fs::read_to_string(&own).or_else(|_| fs::read_to_string(&common)).ok();
+        let earlier = || {
+            fs::read_to_string(&own)
+                .or_else(|_| fs::read_to_string(&common))
+                .ok()
+        };
         self.write_lock(given.clone().or_else(earlier).as_deref())?;
         let (mut metadata, mut graph) = self.read_graph().await?;
         let bridges_tracing = graph.has_tracing;
@@ -319,18 +369,31 @@ impl<'a> Build<'a> {
             }
         }
         let notice = given.and_then(|given| graph::unlocked(&metadata, &given));
-        Ok((Resolved { resolution: self.layout.resolution, lock, bridges_tracing, notice }, graph))
+        Ok((
+            Resolved {
+                resolution: self.layout.resolution,
+                lock,
+                bridges_tracing,
+                notice,
+            },
+            graph,
+        ))
     }
 
     async fn read_graph(&mut self) -> Result<(Metadata, Graph), BuildError> {
-        let metadata = self.step(Step::Plugin, async |cargo| cargo.resolve().await).await?;
+        let metadata = self
+            .step(Step::Plugin, async |cargo| cargo.resolve().await)
+            .await?;
         let graph = Graph::new(&metadata, Path::new(&self.layout.places.tree));
         Ok((metadata, graph))
     }
 
     async fn build_dependencies(&mut self, graph: &Graph) -> Result<(), BuildError> {
         // The SDK goes first and alone, so that no plugin waits for another's other dependencies.
-        let (sdk, others) = graph.direct.iter().partition(|direct| direct.name == package::SDK);
+        let (sdk, others) = graph
+            .direct
+            .iter()
+            .partition(|direct| direct.name == package::SDK);
         for group in [sdk, others] {
             self.build_missing(graph, group).await?;
         }
@@ -349,7 +412,12 @@ impl<'a> Build<'a> {
         let (mut claims, deadline) = (Vec::new(), Instant::now() + CLAIM_TIMEOUT);
         for name in BTreeSet::from_iter(group.iter().map(|direct| &direct.name)) {
             (self.job.progress)(&format!("Waiting for {name}"));
-            claims.extend(timeout_at(deadline, self.pool.claim(name)).await.ok().transpose()?);
+            claims.extend(
+                timeout_at(deadline, self.pool.claim(name))
+                    .await
+                    .ok()
+                    .transpose()?,
+            );
         }
         group.retain(|direct| !self.pool.has(direct.closure));
         if group.is_empty() {
@@ -364,7 +432,9 @@ impl<'a> Build<'a> {
         // The plugin's own build meets any error again, and reports it in full.
         if self.step(Step::Dependencies, compile).await.is_ok() {
             pool.publish(&target, &graph.shared)?;
-            group.iter().try_for_each(|direct| pool.mark(direct.closure))?;
+            group
+                .iter()
+                .try_for_each(|direct| pool.mark(direct.closure))?;
         }
         Ok(())
     }
@@ -375,7 +445,11 @@ impl<'a> Build<'a> {
         step: Step,
         run: impl AsyncFnOnce(Cargo<'_>) -> Result<T, BuildError>,
     ) -> Result<T, BuildError> {
-        let permit = self.compiler.limiter.acquire(step, self.settings.jobs()).await?;
+        let permit = self
+            .compiler
+            .limiter
+            .acquire(step, self.settings.jobs())
+            .await?;
         let started = Instant::now();
         let outcome =
             tokio::time::timeout(self.time_left, run(self.cargo(&permit.jobserver))).await;

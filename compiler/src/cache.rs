@@ -39,7 +39,12 @@ impl Cache {
         create(&root)?;
         let root = root.canonicalize()?;
         let sdk = root.join("sdk").join(sdk::digest().short());
-        Ok(Self { root, sdk, limit, collected: Mutex::new((Instant::now(), 0)) })
+        Ok(Self {
+            root,
+            sdk,
+            limit,
+            collected: Mutex::new((Instant::now(), 0)),
+        })
     }
 
     /// Creates it again if it has been deleted.
@@ -86,7 +91,10 @@ impl Cache {
         let mut pin = pin(&path).ok()?;
         let mut bytes = Vec::new();
         pin.read_to_end(&mut bytes).ok()?;
-        let end = bytes.iter().rposition(|byte| *byte == b'\n').map_or(0, |last| last + 1);
+        let end = bytes
+            .iter()
+            .rposition(|byte| *byte == b'\n')
+            .map_or(0, |last| last + 1);
         let provenance = serde_json::from_slice::<Provenance>(&bytes.split_off(end)).ok();
         let Some((mut artifact, provenance)) = Artifact::unseal(bytes).zip(provenance) else {
             tracing::warn!("{} is damaged and will be rebuilt", path.display());
@@ -119,7 +127,10 @@ impl Cache {
 
     /// Notes growth, and collects in the background when it is time to.
     pub fn collect_soon(self: &Arc<Self>, added: u64) {
-        let mut collected = self.collected.lock().expect("nothing panics under this lock");
+        let mut collected = self
+            .collected
+            .lock()
+            .expect("nothing panics under this lock");
         collected.1 += added;
         if collected.0.elapsed() > COLLECT_EVERY || collected.1 > self.limit / 50 {
             *collected = (Instant::now(), 0);

@@ -12,8 +12,11 @@ use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Would move cargo's output or defeat incremental builds.
-const OVERRIDDEN: [&str; 3] =
-    ["CARGO_BUILD_TARGET", "CARGO_INCREMENTAL", "CARGO_BUILD_INCREMENTAL"];
+const OVERRIDDEN: [&str; 3] = [
+    "CARGO_BUILD_TARGET",
+    "CARGO_INCREMENTAL",
+    "CARGO_BUILD_INCREMENTAL",
+];
 
 /// A fetch holds a lock that every cargo needs, so unless the user says otherwise it is given up
 /// early. The daemon tries again.
@@ -105,7 +108,9 @@ impl Cargo<'_> {
         if self.layout.surroundings.is_some() {
             command.arg("-vv");
         }
-        let wrapped = replug_sdk::abi::WRAPPED.map(|name| format!(",--wrap={name}")).concat();
+        let wrapped = replug_sdk::abi::WRAPPED
+            .map(|name| format!(",--wrap={name}"))
+            .concat();
         command
             .args(["--crate-type=cdylib", "--", "-Cstrip=none"])
             // -Bsymbolic: a plugin calls its own functions, whatever its host exports.
@@ -132,7 +137,11 @@ impl Cargo<'_> {
         };
         let warnings = messages.conclude(ran)?;
         let library = library.ok_or_else(|| BuildError::new("cargo made no shared library"))?;
-        Ok(Compiled { library: library.into(), warnings, invocation })
+        Ok(Compiled {
+            library: library.into(),
+            warnings,
+            invocation,
+        })
     }
 
     /// Builds the unit tests and runs them with `arguments`. True if they pass.
@@ -153,7 +162,9 @@ impl Cargo<'_> {
             match serde_json::from_str(line) {
                 Ok(Message::CompilerMessage(said)) => messages.add_from_cargo(said, self.layout),
                 Ok(Message::BuildFinished(finished)) if finished.success => {
-                    output(TestOutput::Built { warnings: messages.warnings() });
+                    output(TestOutput::Built {
+                        warnings: messages.warnings(),
+                    });
                     is_built.store(true, Ordering::Relaxed);
                 }
                 _ => {}
@@ -176,7 +187,9 @@ impl Cargo<'_> {
 
     async fn metadata(&self, flags: &[&str]) -> Result<Metadata, BuildError> {
         let mut command = self.command("metadata");
-        command.args(["--format-version=1", "--filter-platform", TARGET]).args(flags);
+        command
+            .args(["--format-version=1", "--filter-platform", TARGET])
+            .args(flags);
         let mut json = String::new();
         self.run(command, |line| json.push_str(line)).await?;
         MetadataCommand::parse(json)
@@ -216,7 +229,12 @@ impl Cargo<'_> {
             .env("CARGO_TARGET_DIR", self.root.join("target"))
             .env("CARGO_BUILD_BUILD_DIR", self.root.join("target"))
             .env("CARGO_TERM_PROGRESS_WHEN", "never")
-            .args([subcommand, "--color=never", "--manifest-path", &self.layout.manifest]);
+            .args([
+                subcommand,
+                "--color=never",
+                "--manifest-path",
+                &self.layout.manifest,
+            ]);
         command
     }
 
@@ -224,7 +242,9 @@ impl Cargo<'_> {
     pub fn environment(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = process::command(program);
         // A rustup proxy that a build script runs must not choose another toolchain, or fetch one.
-        command.env("RUSTUP_TOOLCHAIN", &self.toolchain.sysroot).env("RUSTUP_AUTO_INSTALL", "0");
+        command
+            .env("RUSTUP_TOOLCHAIN", &self.toolchain.sysroot)
+            .env("RUSTUP_AUTO_INSTALL", "0");
         // A repository around the cache is not the plugin's.
         command.env("GIT_CEILING_DIRECTORIES", self.root);
         self.jobserver.configure(&mut command);
@@ -262,9 +282,9 @@ impl Cargo<'_> {
     fn judge(&self, ran: std::io::Result<ExitStatus>, said: &Said) -> Result<(), BuildError> {
         match ran.map_err(|error| BuildError::transient(format!("cannot run cargo: {error}")))? {
             status if status.success() => Ok(()),
-            status if status.code().is_none() => {
-                Err(BuildError::transient(format!("cargo was killed ({status})")))
-            }
+            status if status.code().is_none() => Err(BuildError::transient(format!(
+                "cargo was killed ({status})"
+            ))),
             _ => {
                 let mut text = self.layout.translate(&said.text);
                 text.extend(missing::help_for_script(self.layout, &said.text));
@@ -287,7 +307,10 @@ mod tests {
 
     #[test]
     fn an_error_that_is_indented_like_a_status_line_is_none() {
-        assert_eq!(status("   Compiling hex v0.4.3 (/x)\n"), Some("Compiling hex v0.4.3"));
+        assert_eq!(
+            status("   Compiling hex v0.4.3 (/x)\n"),
+            Some("Compiling hex v0.4.3")
+        );
         assert_eq!(status("  Permission denied (os error 13)\n"), None);
     }
 }

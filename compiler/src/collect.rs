@@ -15,8 +15,10 @@ pub(crate) fn down_to(root: &Path, limit: u64) {
     let Ok(Some(_alone)) = try_lock(&root.join("collect.lock")) else {
         return;
     };
-    let mut places: Vec<(PathBuf, Evict)> =
-        vec![(root.join("artifacts"), evict_artifact), (root.join("workspaces"), evict_workspace)];
+    let mut places: Vec<(PathBuf, Evict)> = vec![
+        (root.join("artifacts"), evict_artifact),
+        (root.join("workspaces"), evict_workspace),
+    ];
     for (_, pool) in entries(&root.join("dependencies")) {
         places.push((pool.join("units"), evict_unit));
     }
@@ -59,7 +61,9 @@ fn evict_unit(path: &Path) -> bool {
 
 /// Moves a folder away before deleting it, so that nobody finds half of it.
 pub(crate) fn discard(path: &Path) -> bool {
-    let bin = path.parent().and_then(|folder| tempfile::tempdir_in(folder).ok());
+    let bin = path
+        .parent()
+        .and_then(|folder| tempfile::tempdir_in(folder).ok());
     match bin {
         Some(bin) => fs::rename(path, bin.path().join("discarded")).is_ok(),
         // A full disk has no room for a folder, and needs the space the most.

@@ -18,16 +18,20 @@ pub(crate) const INCOMPLETE: &str =
 fn field(file: &[u8], offset: usize, size: usize) -> Result<u64, String> {
     let bytes = file.get(offset..offset + size).ok_or(INCOMPLETE)?.iter();
     let shift_in = |number: u64, byte: &u8| number << 8 | u64::from(*byte);
-    Ok(if file[5] == 2 { bytes.fold(0, shift_in) } else { bytes.rfold(0, shift_in) })
+    Ok(if file[5] == 2 {
+        bytes.fold(0, shift_in)
+    } else {
+        bytes.rfold(0, shift_in)
+    })
 }
 
 /// Refuses an ELF file for another architecture.
 pub fn check_machine(file: &[u8]) -> Result<(), String> {
     let (machine, ours) = (field(file, 18, 2)?, std::env::consts::ARCH);
     match MACHINES.iter().find(|(known, _)| *known == machine) {
-        Some((_, theirs)) if *theirs != ours => {
-            Err(format!("it is built for {theirs}, and this machine is {ours}: build it for that"))
-        }
+        Some((_, theirs)) if *theirs != ours => Err(format!(
+            "it is built for {theirs}, and this machine is {ours}: build it for that"
+        )),
         _ => Ok(()),
     }
 }
@@ -39,10 +43,15 @@ pub(crate) fn check_library(file: &[u8]) -> Result<&[u8], String> {
     }
     check_machine(file)?;
     // Linkers write the table of sections last, so a file that has it has everything.
-    let (table, sizes) =
-        if file[4] == 2 { (field(file, 40, 8)?, 58) } else { (field(file, 32, 4)?, 46) };
+    let (table, sizes) = if file[4] == 2 {
+        (field(file, 40, 8)?, 58)
+    } else {
+        (field(file, 32, 4)?, 46)
+    };
     let length = field(file, sizes, 2)? * field(file, sizes + 2, 2)?;
-    let from_table = usize::try_from(table).ok().and_then(|table| file.get(table..));
+    let from_table = usize::try_from(table)
+        .ok()
+        .and_then(|table| file.get(table..));
     match from_table.and_then(|rest| rest.split_at_checked(length as usize)) {
         Some((table, after)) if table.iter().any(|byte| *byte != 0) => Ok(after),
         _ => Err(INCOMPLETE.into()),

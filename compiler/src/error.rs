@@ -72,11 +72,18 @@ impl BuildError {
     }
 
     pub(crate) fn new(message: impl Into<String>) -> Self {
-        Self { rendered: message.into(), diagnostics: Vec::new(), is_transient: false }
+        Self {
+            rendered: message.into(),
+            diagnostics: Vec::new(),
+            is_transient: false,
+        }
     }
 
     pub(crate) fn transient(message: impl Into<String>) -> Self {
-        Self { is_transient: true, ..Self::new(message) }
+        Self {
+            is_transient: true,
+            ..Self::new(message)
+        }
     }
 
     pub(crate) fn from_output(rendered: &str, diagnostics: Vec<Diagnostic>) -> Self {
@@ -122,7 +129,9 @@ impl BuildError {
         let says = |line: &str, any: &[&str]| any.iter().any(|text| line.contains(text));
         // Cargo gives the cause on a line of its own. So may a build script, about its own files.
         let misses_a_file = if plain.contains("failed to run custom build command") {
-            lines.iter().any(|line| line.contains(&*cache) && says(line, &MISSING))
+            lines
+                .iter()
+                .any(|line| line.contains(&*cache) && says(line, &MISSING))
         } else {
             lines.iter().any(|line| line.contains(&*cache))
                 && lines.iter().any(|line| says(line, &MISSING))
@@ -141,7 +150,9 @@ impl BuildError {
     /// Whether the linker complains of `file`, which its command line names in any case.
     pub(crate) fn blames(&self, file: &str) -> bool {
         let plain = self.plain();
-        plain.lines().any(|line| line.contains(file) && !line.contains("--wrap="))
+        plain
+            .lines()
+            .any(|line| line.contains(file) && !line.contains("--wrap="))
     }
 }
 

@@ -8,7 +8,9 @@ use std::time::Duration;
 /// Replaces `path` with a file that only its owner can read, creating its folder. A reader sees
 /// the old content or the new. If `durable`, that holds after a power cut as well.
 pub fn write_atomically(path: &Path, bytes: &[u8], durable: bool) -> io::Result<()> {
-    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    let folder = path
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty());
     let folder = folder.unwrap_or(Path::new("."));
     fs::create_dir_all(folder)?;
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
@@ -51,7 +53,12 @@ pub(crate) async fn lock(path: &Path) -> io::Result<File> {
 /// The entries of a folder, or none if it cannot be read.
 pub(crate) fn entries(folder: &Path) -> Vec<(String, PathBuf)> {
     let found = fs::read_dir(folder).into_iter().flatten().flatten();
-    let named = found.map(|entry| (entry.file_name().to_string_lossy().into_owned(), entry.path()));
+    let named = found.map(|entry| {
+        (
+            entry.file_name().to_string_lossy().into_owned(),
+            entry.path(),
+        )
+    });
     named.collect()
 }
 

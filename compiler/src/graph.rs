@@ -40,10 +40,17 @@ impl Graph {
         let (own, shared): (BTreeSet<_>, BTreeSet<_>) =
             nodes.keys().copied().partition(|id| is_own(id));
 
-        let plugin = metadata.resolve.as_ref().and_then(|resolve| resolve.root.as_ref());
+        let plugin = metadata
+            .resolve
+            .as_ref()
+            .and_then(|resolve| resolve.root.as_ref());
         let linked = reach(&nodes, plugin, is_normal);
-        let members = linked.values().filter(|node| metadata.workspace_members.contains(&node.id));
-        let edges = members.flat_map(|node| &node.deps).filter(|edge| is_normal(edge));
+        let members = linked
+            .values()
+            .filter(|node| metadata.workspace_members.contains(&node.id));
+        let edges = members
+            .flat_map(|node| &node.deps)
+            .filter(|edge| is_normal(edge));
         let direct =
             BTreeSet::from_iter(edges.map(|edge| &edge.pkg).filter(|id| !own.contains(id)));
         let direct = direct.into_iter().map(|id| {
@@ -70,7 +77,9 @@ impl Graph {
 }
 
 fn is_normal(edge: &NodeDep) -> bool {
-    edge.dep_kinds.iter().any(|used| used.kind == DependencyKind::Normal)
+    edge.dep_kinds
+        .iter()
+        .any(|used| used.kind == DependencyKind::Normal)
 }
 
 /// The packages that `starts` lead to along the edges that `follows`, with themselves.
@@ -99,9 +108,15 @@ pub(crate) fn unlocked(metadata: &Metadata, given: &str) -> Option<String> {
         locked.push((entry.get("name")?.as_str()?, version));
     }
     let mut moved = Vec::new();
-    for package in metadata.packages.iter().filter(|package| package.source.is_some()) {
+    for package in metadata
+        .packages
+        .iter()
+        .filter(|package| package.source.is_some())
+    {
         let mut versions = locked.iter().filter(|(name, _)| **package.name == **name);
-        let is_kept = versions.clone().any(|(_, version)| *version == package.version);
+        let is_kept = versions
+            .clone()
+            .any(|(_, version)| *version == package.version);
         let replaced = versions.find(|(_, old)| {
             VersionReq::parse(&old.to_string()).is_ok_and(|same| same.matches(&package.version))
         });

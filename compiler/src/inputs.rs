@@ -15,8 +15,14 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 /// Cargo sets these for each package, whatever this process has. By their beginnings.
-const SET_BY_CARGO: [&str; 6] =
-    ["CARGO_CFG_", "CARGO_CRATE_", "CARGO_FEATURE_", "CARGO_MANIFEST_", "CARGO_PKG_", "OUT_DIR"];
+const SET_BY_CARGO: [&str; 6] = [
+    "CARGO_CFG_",
+    "CARGO_CRATE_",
+    "CARGO_FEATURE_",
+    "CARGO_MANIFEST_",
+    "CARGO_PKG_",
+    "OUT_DIR",
+];
 
 /// How many entries of a folder that a build script declares are looked at.
 const MOST_ENTRIES: usize = 10_000;
@@ -31,8 +37,13 @@ pub(crate) struct Inputs {
 
 impl Inputs {
     pub fn are_current(&self) -> bool {
-        self.variables.iter().all(|(name, then)| variable(name) == *then)
-            && self.files.iter().all(|(path, then)| Some(Stamp::of(path).digest) == *then)
+        self.variables
+            .iter()
+            .all(|(name, then)| variable(name) == *then)
+            && self
+                .files
+                .iter()
+                .all(|(path, then)| Some(Stamp::of(path).digest) == *then)
     }
 }
 
@@ -58,7 +69,14 @@ impl<'a> Survey<'a> {
     ) -> Self {
         let [variables, files, read_by_own] = Default::default();
         let missed = missing::in_build_scripts(layout);
-        let mut survey = Self { layout, covered, variables, files, read_by_own, missed };
+        let mut survey = Self {
+            layout,
+            covered,
+            variables,
+            files,
+            read_by_own,
+            missed,
+        };
         let units = units::list(target, profile);
         for path in units::dep_info_files(target, profile, &units) {
             survey.add_dep_info(&read(&path));
@@ -67,8 +85,12 @@ impl<'a> Survey<'a> {
             survey.add_script_output(&unit.package, &read(&unit.script_output(target)));
         }
         // Cargo knows only of the variables that a script declares, and many declare none.
-        let literals = missing::script_literals(layout).into_iter().map(|(_, literal)| literal);
-        survey.variables.extend(literals.filter(|literal| looks_like_variable(literal)));
+        let literals = missing::script_literals(layout)
+            .into_iter()
+            .map(|(_, literal)| literal);
+        survey
+            .variables
+            .extend(literals.filter(|literal| looks_like_variable(literal)));
         survey
     }
 
@@ -76,7 +98,8 @@ impl<'a> Survey<'a> {
         let mut is_own = None;
         for line in text.lines() {
             if let Some(setting) = line.strip_prefix("# env-dep:") {
-                self.variables.insert(setting.split('=').next().unwrap_or(setting).to_owned());
+                self.variables
+                    .insert(setting.split('=').next().unwrap_or(setting).to_owned());
             } else if let Some(path) = line.strip_suffix(':').filter(|_| !line.starts_with('#')) {
                 let place = self.layout.places.resolve(&path.replace("\\ ", " "));
                 // The crate's root comes first.
@@ -90,7 +113,10 @@ impl<'a> Survey<'a> {
         let own = self.layout.packages.iter().find(|own| own.name == package);
         for line in text.lines() {
             let directive = line.strip_prefix("cargo::").or(line.strip_prefix("cargo:"));
-            match (directive.and_then(|directive| directive.trim().split_once('=')), own) {
+            match (
+                directive.and_then(|directive| directive.trim().split_once('=')),
+                own,
+            ) {
                 (Some(("rerun-if-env-changed", name)), _) => {
                     self.variables.insert(name.to_owned());
                 }
@@ -111,7 +137,11 @@ impl<'a> Survey<'a> {
     }
 
     fn add_file(&mut self, place: String, is_own: bool) {
-        if !self.covered.iter().any(|folder| Path::new(&place).starts_with(folder)) {
+        if !self
+            .covered
+            .iter()
+            .any(|folder| Path::new(&place).starts_with(folder))
+        {
             self.read_by_own.extend(is_own.then(|| place.clone()));
             self.files.insert(place);
         }
@@ -130,7 +160,9 @@ impl<'a> Survey<'a> {
             (path.clone(), (changed < began).then_some(digest))
         });
         Inputs {
-            variables: variables.map(|name| (name.clone(), variable(name))).collect(),
+            variables: variables
+                .map(|name| (name.clone(), variable(name)))
+                .collect(),
             files: files.collect(),
         }
     }
@@ -156,7 +188,9 @@ fn read(path: &Path) -> String {
 
 fn looks_like_variable(literal: &str) -> bool {
     literal.starts_with(|first: char| first.is_ascii_uppercase())
-        && literal.chars().all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
+        && literal
+            .chars()
+            .all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
 }
 
 /// The variable as a build sees it.
@@ -184,6 +218,9 @@ impl Stamp {
             inside.sort();
             pending.extend(inside.into_iter().map(|(_, path)| path));
         }
-        Self { digest: Digest::of(format!("{facts:?}")), changed }
+        Self {
+            digest: Digest::of(format!("{facts:?}")),
+            changed,
+        }
     }
 }

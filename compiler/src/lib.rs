@@ -156,14 +156,17 @@ impl Compiler {
     }
 
     fn invocations(&self) -> MutexGuard<'_, Invocations> {
-        self.invocations.lock().expect("nothing panics under this lock")
+        self.invocations
+            .lock()
+            .expect("nothing panics under this lock")
     }
 
     /// The job's artifact, if an intact and current one is cached. This never runs cargo.
     async fn cached(&self, job: &Job<'_>) -> Option<Artifact> {
         let requested = Requested::by(job.snapshot).ok()?;
         let toolchain = self.toolchains.last_known(requested.as_ref()).await?;
-        self.cache.fetch(key(job, toolchain, &UserSettings::read(self.cache.root())))
+        self.cache
+            .fetch(key(job, toolchain, &UserSettings::read(self.cache.root())))
     }
 
     /// Builds a plugin's library, unless it is cached or prebuilt.
@@ -206,5 +209,7 @@ impl Compiler {
 fn key(job: &Job<'_>, toolchain: Digest, settings: &UserSettings) -> Digest {
     let (revision, sdk, recipe) = (job.snapshot.revision(), sdk::digest(), layout::RECIPE);
     let (profile, settings) = (job.profile, settings.digest);
-    Digest::of(format!("{revision} {profile:?} {toolchain} {settings} {sdk} {recipe}"))
+    Digest::of(format!(
+        "{revision} {profile:?} {toolchain} {settings} {sdk} {recipe}"
+    ))
 }

@@ -76,11 +76,19 @@ impl BuildLimiter {
             drop(recent);
         });
         let expiry = expiry.abort_handle();
-        Ok(Permit { jobserver, limiter: self, was_killed: true, expiry, _running: running })
+        Ok(Permit {
+            jobserver,
+            limiter: self,
+            was_killed: true,
+            expiry,
+            _running: running,
+        })
     }
 
     fn shared_jobserver(&self) -> MutexGuard<'_, Weak<Client>> {
-        self.jobserver.lock().expect("nothing panics under this lock")
+        self.jobserver
+            .lock()
+            .expect("nothing panics under this lock")
     }
 }
 

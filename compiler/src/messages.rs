@@ -23,7 +23,10 @@ pub(crate) struct Messages {
 impl Messages {
     /// With `-vv` come the warnings of other people's crates, which are left out.
     pub fn add_from_cargo(&mut self, said: CompilerMessage, layout: &Layout<'_>) {
-        let is_error = matches!(said.message.level, DiagnosticLevel::Error | DiagnosticLevel::Ice);
+        let is_error = matches!(
+            said.message.level,
+            DiagnosticLevel::Error | DiagnosticLevel::Ice
+        );
         if is_error || said.package_id.repr.starts_with("path+") {
             self.add(said.message, layout);
         }
@@ -35,7 +38,11 @@ impl Messages {
 
     pub fn add(&mut self, said: diagnostic::Diagnostic, layout: &Layout<'_>) {
         let is_error = matches!(said.level, DiagnosticLevel::Error | DiagnosticLevel::Ice);
-        let text = if is_error { &mut self.errors } else { &mut self.warnings };
+        let text = if is_error {
+            &mut self.errors
+        } else {
+            &mut self.warnings
+        };
         // rustc counts its messages at the end. Cargo leaves that out, and so does this.
         let is_count =
             said.message.starts_with("aborting due to") || said.message.ends_with(" emitted");
@@ -45,7 +52,10 @@ impl Messages {
         {
             return;
         }
-        let all = said.spans.iter().chain(said.children.iter().flat_map(|child| &child.spans));
+        let all = said
+            .spans
+            .iter()
+            .chain(said.children.iter().flat_map(|child| &child.spans));
         let mut rendered = said.rendered.clone().unwrap_or_default();
         for file in BTreeSet::from_iter(all.flat_map(expansions).map(|span| &span.file_name)) {
             if let Some(path) = layout.original(file) {

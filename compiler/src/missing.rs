@@ -7,8 +7,14 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 /// How compilers, build scripts and macros say that there is no such file, in lower case.
-const NOT_FOUND: [&str; 6] =
-    ["no such file", "notfound", "file not found", "does not exist", "not found", "could not find"];
+const NOT_FOUND: [&str; 6] = [
+    "no such file",
+    "notfound",
+    "file not found",
+    "does not exist",
+    "not found",
+    "could not find",
+];
 
 /// Help for a compiler's error, if that is about a missing file. `text` has the copy's paths.
 pub(crate) fn help_for_diagnostic(layout: &Layout<'_>, text: &str) -> Option<String> {
@@ -17,9 +23,12 @@ pub(crate) fn help_for_diagnostic(layout: &Layout<'_>, text: &str) -> Option<Str
     let is_one_file = layout.kind == Kind::File;
     let leads = [("couldn't read `", '`'), ("create file \"", '"')];
     for (lead, end) in &leads[..if is_one_file { 2 } else { 1 }] {
-        let path = text.split_once(lead).and_then(|(_, rest)| rest.split(*end).next());
+        let path = text
+            .split_once(lead)
+            .and_then(|(_, rest)| rest.split(*end).next());
         places.extend(
-            path.filter(|path| !path.starts_with('/')).map(|path| layout.places.resolve(path)),
+            path.filter(|path| !path.starts_with('/'))
+                .map(|path| layout.places.resolve(path)),
         );
     }
     places.retain(|place| !Path::new(place).exists());
@@ -34,7 +43,11 @@ pub(crate) fn help_for_script(layout: &Layout<'_>, text: &str) -> Option<String>
         return None;
     }
     let mut places = in_build_scripts(layout);
-    places.extend(mentioned(layout, text).into_iter().filter(|at| !Path::new(at).exists()));
+    places.extend(
+        mentioned(layout, text)
+            .into_iter()
+            .filter(|at| !Path::new(at).exists()),
+    );
     (says_not_found(text) || !places.is_empty()).then(|| help(layout, &places))
 }
 
@@ -42,8 +55,13 @@ pub(crate) fn help_for_script(layout: &Layout<'_>, text: &str) -> Option<String>
 pub(crate) fn notice(layout: &Layout<'_>, places: &BTreeSet<String>) -> Option<String> {
     let is_worth_naming = |place: &&String| {
         let path = layout.places.in_snapshot(place);
-        !path.split('/').any(|part| part.starts_with('.') && part != "..")
-            && !layout.packages.iter().any(|own| paths::is_within(place, &own.folder))
+        !path
+            .split('/')
+            .any(|part| part.starts_with('.') && part != "..")
+            && !layout
+                .packages
+                .iter()
+                .any(|own| paths::is_within(place, &own.folder))
     };
     let places = BTreeSet::from_iter(places.iter().filter(is_worth_naming).cloned());
     (!places.is_empty()).then(|| {
@@ -59,10 +77,17 @@ pub(crate) fn notice(layout: &Layout<'_>, places: &BTreeSet<String>) -> Option<S
 pub(crate) fn in_build_scripts(layout: &Layout<'_>) -> BTreeSet<String> {
     let mut places = BTreeSet::new();
     for (folder, literal) in script_literals(layout) {
-        let is_dot_file = [".env", ".sqlx"].iter().any(|name| literal.starts_with(name));
-        let Some(start) = literal.find("../").or(is_dot_file.then_some(0)) else { continue };
+        let is_dot_file = [".env", ".sqlx"]
+            .iter()
+            .any(|name| literal.starts_with(name));
+        let Some(start) = literal.find("../").or(is_dot_file.then_some(0)) else {
+            continue;
+        };
         // What follows may be a placeholder, or more words.
-        let path = literal[start..].split(['{', ' ', '\\', '*']).next().unwrap_or_default();
+        let path = literal[start..]
+            .split(['{', ' ', '\\', '*'])
+            .next()
+            .unwrap_or_default();
         let place = paths::join(folder, path);
         if !Path::new(&place).exists() {
             places.insert(place);
@@ -76,9 +101,14 @@ pub(crate) fn in_build_scripts(layout: &Layout<'_>) -> BTreeSet<String> {
 pub(crate) fn script_literals<'a>(layout: &'a Layout<'_>) -> Vec<(&'a str, String)> {
     let mut literals = Vec::new();
     for package in &layout.packages {
-        let Some(script) = &package.build_script else { continue };
+        let Some(script) = &package.build_script else {
+            continue;
+        };
         let code = String::from_utf8_lossy(&layout.files[script]);
-        for line in code.lines().filter(|line| !line.trim_start().starts_with("//")) {
+        for line in code
+            .lines()
+            .filter(|line| !line.trim_start().starts_with("//"))
+        {
             let quoted = line.split('"').skip(1).step_by(2);
             literals.extend(quoted.map(|literal| (package.folder.as_str(), literal.to_owned())));
         }
@@ -93,7 +123,10 @@ fn mentioned(layout: &Layout<'_>, text: &str) -> BTreeSet<String> {
         let end = rest.find(|c: char| c.is_whitespace() || "\"'`:,;()\x1b".contains(c));
         paths::join(
             "",
-            &format!("{tree}{}", rest[..end.unwrap_or(rest.len())].trim_end_matches('.')),
+            &format!(
+                "{tree}{}",
+                rest[..end.unwrap_or(rest.len())].trim_end_matches('.')
+            ),
         )
     };
     text.split(tree.as_str()).skip(1).map(place).collect()
@@ -118,7 +151,9 @@ fn help(layout: &Layout<'_>, places: &BTreeSet<String>) -> String {
 }
 
 fn shown(layout: &Layout<'_>, places: &BTreeSet<String>) -> String {
-    let shown = places.iter().map(|place| layout.places.shown(&layout.places.in_snapshot(place)));
+    let shown = places
+        .iter()
+        .map(|place| layout.places.shown(&layout.places.in_snapshot(place)));
     Vec::from_iter(shown).join(", ")
 }
 

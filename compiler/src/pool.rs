@@ -55,7 +55,10 @@ impl Pool {
 
     /// Drops the units of `packages`, so that they are compiled again.
     pub fn evict(&self, packages: &BTreeSet<String>, direct: &[Direct]) {
-        for direct in direct.iter().filter(|direct| packages.contains(&direct.name)) {
+        for direct in direct
+            .iter()
+            .filter(|direct| packages.contains(&direct.name))
+        {
             let _ = files::remove(&self.marker(direct.closure));
         }
         for stored in self.units_of(packages) {
@@ -65,10 +68,14 @@ impl Pool {
 
     /// The folders are named `PACKAGE-HASH`.
     fn units_of(&self, packages: &BTreeSet<String>) -> Vec<PathBuf> {
-        let is_among =
-            |name: &str| name.rsplit_once('-').is_some_and(|(of, _)| packages.contains(of));
+        let is_among = |name: &str| {
+            name.rsplit_once('-')
+                .is_some_and(|(of, _)| packages.contains(of))
+        };
         let all = entries(&self.folder.join("units")).into_iter();
-        all.filter(|(name, _)| is_among(name)).map(|(_, path)| path).collect()
+        all.filter(|(name, _)| is_among(name))
+            .map(|(_, path)| path)
+            .collect()
     }
 
     /// Whether a dependency with this closure of versions and features has been published.
@@ -115,7 +122,9 @@ fn copy(from: &Path, to: &Path, may_link: bool) -> io::Result<()> {
         }
         return Ok(());
     }
-    let is_library = from.extension().is_some_and(|kind| kind == "rlib" || kind == "rmeta");
+    let is_library = from
+        .extension()
+        .is_some_and(|kind| kind == "rlib" || kind == "rmeta");
     let is_compiled = is_library || found.permissions().mode() & 0o100 != 0;
     if may_link && is_compiled && fs::hard_link(from, to).is_ok() {
         return Ok(());

@@ -8,11 +8,18 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
 /// Variables that hold the daemon's secrets or speak for it to its service manager.
-const PRIVATE: [&str; 5] =
-    ["CONSUL_", "REPLUG_", "NOTIFY_SOCKET", "WATCHDOG_", "CREDENTIALS_DIRECTORY"];
+const PRIVATE: [&str; 5] = [
+    "CONSUL_",
+    "REPLUG_",
+    "NOTIFY_SOCKET",
+    "WATCHDOG_",
+    "CREDENTIALS_DIRECTORY",
+];
 
 pub(crate) fn is_private(variable: &[u8]) -> bool {
-    PRIVATE.iter().any(|prefix| variable.starts_with(prefix.as_bytes()))
+    PRIVATE
+        .iter()
+        .any(|prefix| variable.starts_with(prefix.as_bytes()))
 }
 
 /// A command whose environment is this process's, without its secrets.
@@ -34,7 +41,10 @@ pub(crate) async fn run(
 ) -> io::Result<ExitStatus> {
     let group = Group::new()?;
     let mut child = group.spawn(command)?;
-    let (stdout, stderr) = (lines(child.stdout.take(), stdout), lines(child.stderr.take(), stderr));
+    let (stdout, stderr) = (
+        lines(child.stdout.take(), stdout),
+        lines(child.stderr.take(), stderr),
+    );
     let exit = async {
         let status = child.wait().await;
         // What a build script left running would keep the pipes open.
@@ -49,7 +59,11 @@ async fn lines(pipe: Option<impl AsyncRead + Unpin>, mut each: impl FnMut(&str))
     const LONGEST: u64 = 256 << 20;
     let mut reader = BufReader::new(pipe.expect("the output is piped"));
     let mut line = Vec::new();
-    while let Ok(1..) = (&mut reader).take(LONGEST).read_until(b'\n', &mut line).await {
+    while let Ok(1..) = (&mut reader)
+        .take(LONGEST)
+        .read_until(b'\n', &mut line)
+        .await
+    {
         each(&String::from_utf8_lossy(&line));
         line.clear();
     }
@@ -76,7 +90,10 @@ impl Group {
             .spawn()?;
         let id = leader.id().and_then(|id| Pid::from_raw(id as i32));
         let id = id.expect("a child that was not awaited has an id");
-        Ok(Self { id, _leader: leader })
+        Ok(Self {
+            id,
+            _leader: leader,
+        })
     }
 
     /// Starts `command` in this group, with its output piped.

@@ -31,7 +31,10 @@ pub fn unpack(folder: &Path) -> io::Result<()> {
 
 pub(crate) fn is_unpacked(folder: &Path) -> bool {
     FILES.iter().all(|(path, text)| {
-        folder.join(path).metadata().is_ok_and(|found| found.len() == text.len() as u64)
+        folder
+            .join(path)
+            .metadata()
+            .is_ok_and(|found| found.len() == text.len() as u64)
     })
 }
 
@@ -40,5 +43,7 @@ pub(crate) fn is_unpacked(folder: &Path) -> bool {
 pub(crate) fn unpack_for_builds(folder: &Path) -> io::Result<()> {
     unpack(folder)?;
     let long_ago = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000_000);
-    FILES.iter().try_for_each(|(path, _)| fs::File::open(folder.join(path))?.set_modified(long_ago))
+    FILES
+        .iter()
+        .try_for_each(|(path, _)| fs::File::open(folder.join(path))?.set_modified(long_ago))
 }

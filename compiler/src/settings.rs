@@ -32,11 +32,15 @@ pub(crate) struct UserSettings {
 impl UserSettings {
     /// Reads the configs that cargo finds when it runs in `cache`.
     pub fn read(cache: &Path) -> Self {
-        let folders = cache.ancestors().map(|folder| folder.join(".cargo")).chain(cargo_home());
+        let folders = cache
+            .ancestors()
+            .map(|folder| folder.join(".cargo"))
+            .chain(cargo_home());
         let mut files = Vec::new();
         for folder in folders {
-            let mut candidates =
-                ["config", "config.toml"].map(|name| folder.join(name)).into_iter();
+            let mut candidates = ["config", "config.toml"]
+                .map(|name| folder.join(name))
+                .into_iter();
             if let Some(path) = candidates.find(|path| path.exists()) {
                 read_config(&path, &mut files);
             }
@@ -49,7 +53,10 @@ impl UserSettings {
                 facts.push(format!("{} {sources:?}", flags(config)));
             }
         }
-        let mut settings = Self { digest: Digest::of(""), configs };
+        let mut settings = Self {
+            digest: Digest::of(""),
+            configs,
+        };
         let compiler = settings.own_rustc().map(|path| Stamp::of(&path).digest);
         settings.digest = Digest::of(format!("{facts:?} {:?} {compiler:?}", variables()));
         settings
@@ -57,19 +64,26 @@ impl UserSettings {
 
     /// The compiler that the user has chosen instead of the toolchain's.
     pub fn own_rustc(&self) -> Option<String> {
-        let named = env::var("RUSTC").or_else(|_| env::var("CARGO_BUILD_RUSTC")).ok();
+        let named = env::var("RUSTC")
+            .or_else(|_| env::var("CARGO_BUILD_RUSTC"))
+            .ok();
         named.or_else(|| Some(self.get(&[], "build", "rustc")?.as_str()?.to_owned()))
     }
 
     /// A setting from the project's configs or the user's.
     pub fn get<'a>(&'a self, project: &'a [Table], section: &str, key: &str) -> Option<&'a Value> {
-        project.iter().chain(&self.configs).find_map(|config| config.get(section)?.get(key))
+        project
+            .iter()
+            .chain(&self.configs)
+            .find_map(|config| config.get(section)?.get(key))
     }
 
     /// How many compilers may run at once.
     pub fn jobs(&self) -> usize {
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
-        let variable = env::var("CARGO_BUILD_JOBS").ok().and_then(|jobs| jobs.parse().ok());
+        let variable = env::var("CARGO_BUILD_JOBS")
+            .ok()
+            .and_then(|jobs| jobs.parse().ok());
         match variable.or_else(|| self.get(&[], "build", "jobs")?.as_integer()) {
             Some(jobs @ 1..=1024) => jobs as usize,
             // As for cargo, a negative number leaves so many cores free.
@@ -81,7 +95,9 @@ impl UserSettings {
 
 pub(crate) fn cargo_home() -> Option<PathBuf> {
     let named = env::var_os("CARGO_HOME").filter(|home| !home.is_empty());
-    let home = named.map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cargo")))?;
+    let home = named
+        .map(PathBuf::from)
+        .or_else(|| Some(env::home_dir()?.join(".cargo")))?;
     std::path::absolute(home).ok()
 }
 
@@ -97,8 +113,12 @@ pub(crate) fn flags(config: &Table) -> String {
 
 /// One that cannot be read is left for cargo to report.
 fn read_config(path: &Path, files: &mut Vec<(PathBuf, Table)>) {
-    let Ok(path) = path.canonicalize() else { return };
-    let parsed = fs::read(&path).ok().and_then(|bytes| package::parse("config", &bytes).ok());
+    let Ok(path) = path.canonicalize() else {
+        return;
+    };
+    let parsed = fs::read(&path)
+        .ok()
+        .and_then(|bytes| package::parse("config", &bytes).ok());
     let Some(config) = parsed.filter(|_| files.iter().all(|(known, _)| *known != path)) else {
         return;
     };
@@ -114,8 +134,13 @@ fn variables() -> BTreeMap<String, std::ffi::OsString> {
     let counts = |name: &str| {
         let is_setting = VARIABLES.iter().any(|start| name.starts_with(start));
         (is_setting && !name.ends_with("DIR") && !name.ends_with("_RUNNER"))
-            || ["RUSTC", "CARGO_BUILD_RUSTC", "RUSTC_WRAPPER", "CARGO_BUILD_RUSTC_WRAPPER"]
-                .contains(&name)
+            || [
+                "RUSTC",
+                "CARGO_BUILD_RUSTC",
+                "RUSTC_WRAPPER",
+                "CARGO_BUILD_RUSTC_WRAPPER",
+            ]
+            .contains(&name)
     };
     named.filter(|(name, _)| counts(name)).collect()
 }

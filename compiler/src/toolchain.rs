@@ -43,8 +43,13 @@ pub(crate) struct Requested {
 impl Requested {
     pub fn by(snapshot: &Snapshot) -> Result<Option<Self>, BuildError> {
         let project = Project::of(snapshot).map_err(BuildError::new)?;
-        let Some(path) = project.and_then(|project| project.toolchain) else { return Ok(None) };
-        let bytes = snapshot.file(&path).expect("a project has the files that it names").bytes();
+        let Some(path) = project.and_then(|project| project.toolchain) else {
+            return Ok(None);
+        };
+        let bytes = snapshot
+            .file(&path)
+            .expect("a project has the files that it names")
+            .bytes();
         let file = paths::show(snapshot.origin(), &path);
         // The older form is the name alone.
         let line = text::decode(bytes).ok().map(|text| text.trim().to_owned());
@@ -54,7 +59,9 @@ impl Requested {
                 let parsed = package::parse(&path, bytes);
                 let table = parsed.map_err(|e| BuildError::unreadable(snapshot.origin(), e))?;
                 let field = |key| table.get("toolchain")?.get(key)?.as_str();
-                let Some(channel) = field("channel").or(field("path")) else { return Ok(None) };
+                let Some(channel) = field("channel").or(field("path")) else {
+                    return Ok(None);
+                };
                 channel.trim().to_owned()
             }
         };
@@ -77,14 +84,20 @@ pub(crate) struct Toolchains {
 
 impl Toolchains {
     pub fn new(cache: &Path) -> Self {
-        Self { cache: cache.to_owned(), latest: Mutex::default() }
+        Self {
+            cache: cache.to_owned(),
+            latest: Mutex::default(),
+        }
     }
 
     /// The toolchain to build with. It is probed again after an upgrade or a change of default.
     pub async fn current(&self, asked: Option<&Requested>) -> Result<Arc<Toolchain>, BuildError> {
         let mut latest = self.latest.lock().await;
         let stands = |(when, found): &&Probe| match found {
-            Ok(toolchain) => toolchain.stamps.iter().all(|(path, then)| stamp(path) == *then),
+            Ok(toolchain) => toolchain
+                .stamps
+                .iter()
+                .all(|(path, then)| stamp(path) == *then),
             Err(_) => when.elapsed() < FAILURE_STANDS,
         };
         let key = asked.map(|asked| (asked.channel.clone(), asked.file.clone()));
@@ -106,9 +119,9 @@ impl Toolchains {
 
     fn record(&self, asked: Option<&Requested>) -> PathBuf {
         match asked {
-            Some(asked) => {
-                self.cache.join(format!("toolchain-{}", Digest::of(&asked.channel).short()))
-            }
+            Some(asked) => self
+                .cache
+                .join(format!("toolchain-{}", Digest::of(&asked.channel).short())),
             None => self.cache.join("toolchain"),
         }
     }
@@ -130,7 +143,9 @@ impl Toolchains {
         // rustup's proxies add their own start to every invocation, so go past them.
         if is_chosen || (is_proxy && sysroot.join("bin/cargo").exists()) {
             rustc = sysroot.join("bin/rustc");
-            cargo = Some(sysroot.join("bin/cargo")).filter(|own| own.exists()).unwrap_or(cargo);
+            cargo = Some(sysroot.join("bin/cargo"))
+                .filter(|own| own.exists())
+                .unwrap_or(cargo);
         }
         stamps.push(with_stamp(sysroot.join("bin/rustc")));
         let version = self.ask(process::command(&rustc), "-vV").await?;
@@ -181,7 +196,10 @@ impl Toolchains {
     async fn ask(&self, rustc: Command, question: &str) -> Result<String, BuildError> {
         let program = rustc.get_program().to_string_lossy().into_owned();
         let mut command = tokio::process::Command::from(rustc);
-        command.arg(question).env("RUSTUP_AUTO_INSTALL", "0").current_dir(&self.cache);
+        command
+            .arg(question)
+            .env("RUSTUP_AUTO_INSTALL", "0")
+            .current_dir(&self.cache);
         let cause = match command.kill_on_drop(true).output().await {
             Ok(output) if output.status.success() => {
                 return Ok(String::from_utf8_lossy(&output.stdout).into_owned());
@@ -189,13 +207,17 @@ impl Toolchains {
             Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),
             Err(error) => error.to_string(),
         };
-        Err(BuildError::transient(format!("{program} does not run: {cause}")))
+        Err(BuildError::transient(format!(
+            "{program} does not run: {cause}"
+        )))
     }
 }
 
 /// Whether the output of `rustc -vV` is that of a channel such as `1.95` or `1.95.0`.
 fn is_release(version: &str, channel: &str) -> bool {
-    let release = version.lines().find_map(|line| line.strip_prefix("release: "));
+    let release = version
+        .lines()
+        .find_map(|line| line.strip_prefix("release: "));
     release.is_some_and(|release| {
         let minor = release.rsplit_once('.').map(|(minor, _)| minor);
         !release.contains('-')
@@ -207,17 +229,23 @@ fn is_release(version: &str, channel: &str) -> bool {
 fn rustup_files() -> Vec<PathBuf> {
     let named = env::var_os("RUSTUP_HOME").map(PathBuf::from);
     let home = named.or_else(|| Some(env::home_dir()?.join(".rustup")));
-    home.iter().flat_map(|home| [home.join("settings.toml"), home.join("toolchains")]).collect()
+    home.iter()
+        .flat_map(|home| [home.join("settings.toml"), home.join("toolchains")])
+        .collect()
 }
 
 /// Whether `program` is rustup under another name.
 fn is_proxy(program: &Path) -> bool {
-    let Ok(program) = program.canonicalize() else { return false };
+    let Ok(program) = program.canonicalize() else {
+        return false;
+    };
     stamp(&program).is_some() && stamp(&program) == stamp(&program.with_file_name("rustup"))
 }
 
 fn stamp(path: &Path) -> Option<Stamp> {
-    path.metadata().ok().map(|file| (file.ino(), file.ctime(), file.ctime_nsec()))
+    path.metadata()
+        .ok()
+        .map(|file| (file.ino(), file.ctime(), file.ctime_nsec()))
 }
 
 fn with_stamp(path: PathBuf) -> (PathBuf, Option<Stamp>) {

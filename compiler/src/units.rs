@@ -29,15 +29,25 @@ pub(crate) fn list(target: &Path, profile: Profile) -> Vec<Unit> {
     for output in outputs(profile) {
         let mut add = |package: &str, hash: &str, is_in_one_folder| {
             let (package, hash, output) = (package.into(), hash.into(), output.clone());
-            units.push(Unit { package, hash, output, is_in_one_folder });
+            units.push(Unit {
+                package,
+                hash,
+                output,
+                is_in_one_folder,
+            });
         };
         let fingerprints = entries(&target.join(&output).join(".fingerprint"));
-        for (package, hash) in fingerprints.iter().filter_map(|(name, _)| name.rsplit_once('-')) {
+        for (package, hash) in fingerprints
+            .iter()
+            .filter_map(|(name, _)| name.rsplit_once('-'))
+        {
             add(package, hash, false);
         }
         if fingerprints.is_empty() {
             for (package, folder) in entries(&target.join(&output).join("build")) {
-                entries(&folder).iter().for_each(|(hash, _)| add(&package, hash, true));
+                entries(&folder)
+                    .iter()
+                    .for_each(|(hash, _)| add(&package, hash, true));
             }
         }
     }
@@ -46,7 +56,10 @@ pub(crate) fn list(target: &Path, profile: Profile) -> Vec<Unit> {
 
 /// With `--target`, cargo puts the libraries apart from the build scripts and macros.
 fn outputs(profile: Profile) -> [PathBuf; 2] {
-    [profile.cargo_name().into(), Path::new(TARGET).join(profile.cargo_name())]
+    [
+        profile.cargo_name().into(),
+        Path::new(TARGET).join(profile.cargo_name()),
+    ]
 }
 
 /// rustc's dep-info files in `target`, each of which lists what one compilation read.
@@ -61,7 +74,10 @@ pub(crate) fn dep_info_files(target: &Path, profile: Profile, units: &[Unit]) ->
         }
     }
     let files = folders.iter().flat_map(|folder| entries(folder));
-    files.filter(|(name, _)| name.ends_with(".d")).map(|(_, path)| path).collect()
+    files
+        .filter(|(name, _)| name.ends_with(".d"))
+        .map(|(_, path)| path)
+        .collect()
 }
 
 impl Unit {
@@ -70,12 +86,18 @@ impl Unit {
     }
 
     pub fn is_finished(&self, target: &Path) -> bool {
-        entries(&target.join(self.fingerprint())).iter().any(|(name, _)| name.ends_with(".json"))
+        entries(&target.join(self.fingerprint()))
+            .iter()
+            .any(|(name, _)| name.ends_with(".json"))
     }
 
     /// Where cargo keeps what it printed, if it is the run of a build script.
     pub fn script_output(&self, target: &Path) -> PathBuf {
-        target.join(self.folder()).join(if self.is_in_one_folder { "run/stdout" } else { "output" })
+        target.join(self.folder()).join(if self.is_in_one_folder {
+            "run/stdout"
+        } else {
+            "output"
+        })
     }
 
     /// The fingerprint is last, so that cargo never trusts a unit that was copied in part.
@@ -84,16 +106,26 @@ impl Unit {
         let mut parts = Vec::new();
         if !self.is_in_one_folder {
             let deps = self.output.join("deps");
-            let own =
-                entries(&target.join(&deps)).into_iter().filter(|(n, _)| n.contains(&self.hash));
-            parts.extend(own.map(|(name, _)| Part { path: deps.join(name), is_scripts: false }));
+            let own = entries(&target.join(&deps))
+                .into_iter()
+                .filter(|(n, _)| n.contains(&self.hash));
+            parts.extend(own.map(|(name, _)| Part {
+                path: deps.join(name),
+                is_scripts: false,
+            }));
         }
         for (name, _) in entries(&target.join(self.folder())) {
             if name != "fingerprint" {
-                parts.push(Part { path: self.folder().join(name), is_scripts: is_script });
+                parts.push(Part {
+                    path: self.folder().join(name),
+                    is_scripts: is_script,
+                });
             }
         }
-        parts.push(Part { path: self.fingerprint(), is_scripts: false });
+        parts.push(Part {
+            path: self.fingerprint(),
+            is_scripts: false,
+        });
         parts
     }
 

@@ -90,7 +90,11 @@ impl Workspace {
             // File modes are not part of a snapshot, and a build script may run a helper.
             let is_program = content.starts_with(b"#!") || content.starts_with(b"\x7fELF");
             let mode = if is_program { 0o700 } else { 0o600 };
-            let mut file = File::options().write(true).create_new(true).mode(mode).open(path)?;
+            let mut file = File::options()
+                .write(true)
+                .create_new(true)
+                .mode(mode)
+                .open(path)?;
             file.write_all(content)?;
             // Cargo goes by times, so a coarse clock, or one set back, would hide this change.
             for step in [Duration::from_millis(1), Duration::from_secs(2)] {
@@ -105,8 +109,9 @@ impl Workspace {
 
     fn note_reading(&self) {
         let then = self.lock.metadata().and_then(|found| found.modified());
-        let _ =
-            self.lock.set_modified(SystemTime::now().max(then.unwrap_or(SystemTime::UNIX_EPOCH)));
+        let _ = self
+            .lock
+            .set_modified(SystemTime::now().max(then.unwrap_or(SystemTime::UNIX_EPOCH)));
     }
 
     /// False if part of it has been deleted since it was written.

@@ -103,7 +103,12 @@ impl<'a> Request<'a> {
     /// A request outside any call.
     #[inline]
     pub fn new(op: Op, name: &'a str, payload: &'a [u8]) -> Self {
-        Self { op, context: 0, name: name.as_bytes().into(), payload: payload.into() }
+        Self {
+            op,
+            context: 0,
+            name: name.as_bytes().into(),
+            payload: payload.into(),
+        }
     }
 }
 
@@ -173,7 +178,11 @@ pub struct Bytes<'a> {
 impl<'a> From<&'a [u8]> for Bytes<'a> {
     #[inline]
     fn from(slice: &'a [u8]) -> Self {
-        Self { start: slice.as_ptr(), length: slice.len(), borrow: PhantomData }
+        Self {
+            start: slice.as_ptr(),
+            length: slice.len(),
+            borrow: PhantomData,
+        }
     }
 }
 
@@ -202,7 +211,11 @@ impl<'a> Reply<'a> {
             // SAFETY: `sink` is the vector that this side lent exclusively to the `Reply`.
             unsafe { &mut *sink.cast::<Vec<u8>>() }.extend_from_slice(bytes.get());
         }
-        Self { sink: std::ptr::from_mut(buffer).cast(), append, borrow: PhantomData }
+        Self {
+            sink: std::ptr::from_mut(buffer).cast(),
+            append,
+            borrow: PhantomData,
+        }
     }
 
     /// Adds `bytes` to the answer.

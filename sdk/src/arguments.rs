@@ -40,7 +40,13 @@ impl<'a> Arguments<'a> {
             [b'{', rest @ ..] => (Shape::ByName, rest),
             single => (Shape::Single, single),
         };
-        Self { function, rest, shape, seen: 0, current: 0 }
+        Self {
+            function,
+            rest,
+            shape,
+            seen: 0,
+            current: 0,
+        }
     }
 
     /// Moves to the next value and says which parameter it is for.
@@ -147,7 +153,10 @@ impl<'a> Arguments<'a> {
         let (name, list) = (self.function.name, list.join(", "));
         let hint = match (self.function.parameters, self.shape) {
             ([only], Shape::ByPosition | Shape::ByName) => {
-                format!("; a list or object that is all of `{}` goes inside [ ]", only.name)
+                format!(
+                    "; a list or object that is all of `{}` goes inside [ ]",
+                    only.name
+                )
             }
             _ => String::new(),
         };

@@ -81,14 +81,25 @@ mod tests {
             (&["a", "b", "a"], "a: b: a"),
             (&["a", "", "é"], "a: é"),
             (&["no answer (timeout)", "timeout"], "no answer (timeout)"),
-            (&["got no such file while reading", "no such file"], "got no such file while reading"),
+            (
+                &["got no such file while reading", "no such file"],
+                "got no such file while reading",
+            ),
             (&["tried 5 times", "5"], "tried 5 times: 5"),
             (&["status: 503", "5"], "status: 503: 5"),
-            (&["cannot set the timeout", "timeout"], "cannot set the timeout: timeout"),
-            (&["user not found", "not found"], "user not found: not found"),
+            (
+                &["cannot set the timeout", "timeout"],
+                "cannot set the timeout: timeout",
+            ),
+            (
+                &["user not found", "not found"],
+                "user not found: not found",
+            ),
         ];
         for (texts, expected) in cases {
-            let chain = texts.iter().rfold(None, |cause, text| Some(Box::new(Chain(text, cause))));
+            let chain = texts
+                .iter()
+                .rfold(None, |cause, text| Some(Box::new(Chain(text, cause))));
             let error = chain.unwrap();
             assert_eq!(with_causes(&error, error.source()), expected);
         }

@@ -32,7 +32,9 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
     }
     let mut all = Description::default();
     for command in functions(Kind::Command) {
-        let found = all.commands.binary_search_by_key(&command.name, |known| known.name);
+        let found = all
+            .commands
+            .binary_search_by_key(&command.name, |known| known.name);
         match found {
             Ok(at) => {
                 let paths = [all.commands[at], command].map(path).join(" and ");
@@ -43,7 +45,8 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
     }
     for (name, _) in states() {
         let found = all.states.binary_search(&name);
-        all.states.insert(found.err().ok_or_else(|| twice("states", name, ""))?, name);
+        all.states
+            .insert(found.err().ok_or_else(|| twice("states", name, ""))?, name);
     }
     for subscriber in functions(Kind::Subscriber) {
         all.subscriptions.push(subscriber.name.split(' ').collect());
@@ -56,5 +59,8 @@ fn path(function: &Function) -> String {
 }
 
 fn twice(what: &str, name: &str, places: &str) -> Failure {
-    Failure::new(Status::ERROR, format!("two {what} are named `{name}`{places}: rename one"))
+    Failure::new(
+        Status::ERROR,
+        format!("two {what} are named `{name}`{places}: rename one"),
+    )
 }

@@ -9,7 +9,11 @@ use crate::output::Output;
 use crate::{link, logger, panics, reclaim, runtime, state};
 
 #[unsafe(export_name = "replug_plugin")]
-static PLUGIN: abi::Plugin = abi::Plugin { version: abi::VERSION, attach, invoke };
+static PLUGIN: abi::Plugin = abi::Plugin {
+    version: abi::VERSION,
+    attach,
+    invoke,
+};
 
 extern "C" fn attach(host: &'static abi::Host) -> u32 {
     link::attach(host);
@@ -21,7 +25,9 @@ extern "C" fn attach(host: &'static abi::Host) -> u32 {
 
 pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) -> Status {
     let mut output = Output::new();
-    let served = link::within(request.context, || panics::contain(|| serve(request, &mut output)));
+    let served = link::within(request.context, || {
+        panics::contain(|| serve(request, &mut output))
+    });
     match served.map_err(Failure::into_parts) {
         Ok(()) => {
             reply.write(output.bytes());
@@ -46,7 +52,9 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
         }
         Op::DESCRIBE => describe(output),
         Op::EVENT => {
-            let number = str::from_utf8(name).ok().and_then(|number| number.parse().ok());
+            let number = str::from_utf8(name)
+                .ok()
+                .and_then(|number| number.parse().ok());
             let subscriber = number.and_then(|number| functions(Kind::Subscriber).nth(number));
             run(
                 subscriber.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such subscriber"))?,

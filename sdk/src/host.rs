@@ -36,8 +36,11 @@ pub fn call<R: DeserializeOwned>(
     command: &str,
     arguments: impl Serialize,
 ) -> Result<R> {
-    let answer =
-        ask(Op::HOST_CALL, &[target, command].join("/"), &serde_json::to_vec(&arguments)?)?;
+    let answer = ask(
+        Op::HOST_CALL,
+        &[target, command].join("/"),
+        &serde_json::to_vec(&arguments)?,
+    )?;
     Ok(serde_json::from_slice(&answer)?)
 }
 
@@ -76,7 +79,10 @@ fn responses(json: &[u8]) -> Result<Vec<Response>> {
             None => Ok(written["result"].take()),
         },
     };
-    Ok(serde_json::from_slice::<Vec<Value>>(json)?.into_iter().map(response).collect())
+    Ok(serde_json::from_slice::<Vec<Value>>(json)?
+        .into_iter()
+        .map(response)
+        .collect())
 }
 
 /// One subscriber's answer to [`collect`].

@@ -156,7 +156,10 @@ macro_rules! __finish {
     };
     (async $call:expr) => {{
         let runtime = $crate::__private::runtime(|| {
-            ::tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()
+            ::tokio::runtime::Builder::new_multi_thread()
+                .worker_threads(2)
+                .enable_all()
+                .build()
         });
         // In-process, a call may come back into this plugin on a thread that is already in it.
         ::tokio::task::block_in_place(|| runtime.block_on($call))

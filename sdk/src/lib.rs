@@ -123,7 +123,10 @@ pub struct Event<T = serde_json::Value> {
 impl<T> Event<T> {
     /// An event to give a subscriber in a unit test.
     pub fn new(topic: impl Into<String>, data: T) -> Self {
-        Self { topic: topic.into(), data }
+        Self {
+            topic: topic.into(),
+            data,
+        }
     }
 }
 

@@ -46,8 +46,10 @@ pub(crate) fn ask(op: Op, name: &str, payload: &[u8]) -> crate::Result<Vec<u8>> 
         "there is no host: this code is not running as a replug plugin; in a unit test, make a \
          `replug_sdk::testing::TestHost` first and keep it in a variable",
     )?;
-    let request =
-        Request { context: CONTEXT.get().unwrap_or(0), ..Request::new(op, name, payload) };
+    let request = Request {
+        context: CONTEXT.get().unwrap_or(0),
+        ..Request::new(op, name, payload)
+    };
     let mut answer = Vec::new();
     // SAFETY: `invoke` is called with the `data` that the host paired it with.
     match unsafe { (host.invoke)(host.data, &request, &mut Reply::into(&mut answer)) } {

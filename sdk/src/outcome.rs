@@ -58,7 +58,10 @@ impl AsValue {
     }
 }
 
-#[allow(missing_docs, reason = "each has one method, and the module above explains them")]
+#[allow(
+    missing_docs,
+    reason = "each has one method, and the module above explains them"
+)]
 pub mod probes {
     use super::{AsResult, AsValue, Display, Error, Failure, Returned};
     use std::ops::Deref;

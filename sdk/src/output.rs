@@ -14,7 +14,11 @@ pub struct Output {
 
 impl Output {
     pub(crate) fn new() -> Self {
-        Self { short: [0; SHORT], length: 0, long: Vec::new() }
+        Self {
+            short: [0; SHORT],
+            length: 0,
+            long: Vec::new(),
+        }
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {

@@ -10,11 +10,17 @@ pub fn runtime<R: Any + Send + Sync>(start: fn() -> std::io::Result<R>) -> Arc<R
     let mut held = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
     let runtime =
         held.get_or_insert_with(|| Arc::new(start().expect("cannot start the async runtime")));
-    runtime.clone().downcast().expect("a plugin has one version of tokio")
+    runtime
+        .clone()
+        .downcast()
+        .expect("a plugin has one version of tokio")
 }
 
 /// Ends its threads, so that the plugin can be unloaded.
 pub(crate) fn stop() {
-    let runtime = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner).take();
+    let runtime = RUNTIME
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .take();
     drop(runtime);
 }

@@ -29,16 +29,27 @@ fn the_embedding_example_runs_without_default_features() {
     project.copy_example("add.rs");
     let cache_home = project.cache.with_file_name("test-xdg-cache");
     let mut example = Command::new("cargo")
-        .args(["run", "--quiet", "--package=replug", "--no-default-features", "--example=embed"])
+        .args([
+            "run",
+            "--quiet",
+            "--package=replug",
+            "--no-default-features",
+            "--example=embed",
+        ])
         .arg(project.path("plugins"))
         .current_dir(repository())
         .env("XDG_CACHE_HOME", cache_home)
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let mut lines = BufReader::new(example.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let mut lines = BufReader::new(example.stdout.take().unwrap())
+        .lines()
+        .map(Result::unwrap);
     assert_eq!(lines.next().unwrap(), "1 + 2 = 3");
-    project.save("add.rs", project.read("plugins/add.rs").replace("x + y", "x + y + 1"));
+    project.save(
+        "add.rs",
+        project.read("plugins/add.rs").replace("x + y", "x + y + 1"),
+    );
     assert_eq!(lines.next().unwrap(), "1 + 2 = 4");
     project.delete("add.rs");
     assert!(example.wait().unwrap().success());

@@ -41,7 +41,11 @@ dpkg --remove replug
 #[test]
 fn installed_and_run_as_its_own_user_it_builds_from_vendored_crates_with_no_network() {
     let project = Project::new();
-    project.shell(&format!("{:?} {:?} .", repository().join("deploy/deb/build"), project.binary));
+    project.shell(&format!(
+        "{:?} {:?} .",
+        repository().join("deploy/deb/build"),
+        project.binary
+    ));
     project.replug(&["new", "./seed", "--crate"]).ok();
     project.shell("mkdir layers; cd seed; cargo vendor ../vendor > ../vendor.toml");
     project.write(
@@ -49,7 +53,11 @@ fn installed_and_run_as_its_own_user_it_builds_from_vendored_crates_with_no_netw
         plugin(r#"#[command] fn get() -> bool { std::fs::write("/etc/x", "").is_err() }"#),
     );
     project.write("trial", TRIAL);
-    let as_root = if rustix::process::geteuid().is_root() { "" } else { "sudo" };
+    let as_root = if rustix::process::geteuid().is_root() {
+        ""
+    } else {
+        "sudo"
+    };
     let said = project.shell(&format!(
         "{as_root} unshare --mount --net bash trial \"$(rustc --print sysroot)\" {:?}",
         repository()

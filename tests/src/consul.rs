@@ -11,7 +11,9 @@ use std::sync::atomic::{AtomicU16, Ordering};
 fn consul_program() -> PathBuf {
     let unpacked = crate::project::build_folder().with_file_name("consul/usr/bin/consul");
     let named = std::env::var_os("CONSUL_BIN").map(PathBuf::from);
-    named.or(unpacked.exists().then_some(unpacked)).unwrap_or("consul".into())
+    named
+        .or(unpacked.exists().then_some(unpacked))
+        .unwrap_or("consul".into())
 }
 
 /// Below the range that the kernel hands out, so a port stays free while its agent restarts.
@@ -19,7 +21,9 @@ fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let first = 20_000 + (std::process::id() % 20) as u16 * 500;
     let mut ports = std::iter::repeat_with(|| first + NEXT.fetch_add(1, Ordering::Relaxed));
-    ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+    ports
+        .find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .unwrap()
 }
 
 pub struct Agent {
@@ -51,7 +55,11 @@ impl Agent {
                 "ports": { "http": http, "server": server, "serf_lan": serf_lan, "serf_wan": -1, "dns": -1, "grpc": -1 },
             }),
         };
-        agent.config.as_object_mut().unwrap().extend(config.as_object().unwrap().clone());
+        agent
+            .config
+            .as_object_mut()
+            .unwrap()
+            .extend(config.as_object().unwrap().clone());
         agent
     }
 
@@ -75,15 +83,24 @@ impl Agent {
         let log = File::create(self.home.path("log")).unwrap();
         let mut command = self.home.command(consul_program());
         command.args(["agent", "-config-file=agent.json"]);
-        command.arg(if self.config["server"] == true { "-data-dir=data" } else { "-dev" });
+        command.arg(if self.config["server"] == true {
+            "-data-dir=data"
+        } else {
+            "-dev"
+        });
         let child = command.stdout(log.try_clone().unwrap()).stderr(log).spawn();
         self.child = Some(child.expect("there is no Consul: use tests/run, or set CONSUL_BIN"));
     }
 
     /// Waits until it takes writes and sessions.
     pub fn await_leader(&self) {
-        let health = format!("/v1/health/node/{}", self.config["node_name"].as_str().unwrap());
-        wait_until("Consul to be up", || self.http.get(&health).json()[0]["Status"] == "passing");
+        let health = format!(
+            "/v1/health/node/{}",
+            self.config["node_name"].as_str().unwrap()
+        );
+        wait_until("Consul to be up", || {
+            self.http.get(&health).json()[0]["Status"] == "passing"
+        });
     }
 
     pub fn kill(&mut self) {
@@ -146,13 +163,18 @@ impl Project {
 
     /// A daemon that watches Consul alone.
     pub fn start_node(&self, name: &str, flags: &[&str]) -> Daemon {
-        self.launcher(&[&["--node", name, "--data-dir", name], flags].concat()).start()
+        self.launcher(&[&["--node", name, "--data-dir", name], flags].concat())
+            .start()
     }
 
     /// Waits until this many nodes report.
     pub fn await_nodes(&self, count: usize) {
         wait_until(&format!("{count} nodes"), || {
-            self.replug(&["fleet", "--json"]).json()["nodes"].as_array().unwrap().len() == count
+            self.replug(&["fleet", "--json"]).json()["nodes"]
+                .as_array()
+                .unwrap()
+                .len()
+                == count
         });
     }
 }

@@ -21,11 +21,17 @@ impl<'a> Launcher<'a> {
         if !arguments.iter().any(|flag| flag == "--listen") {
             arguments.extend(["--listen".into(), "127.0.0.1:0".into()]);
         }
-        Self { project, arguments, environment: Vec::new(), prelude: None }
+        Self {
+            project,
+            arguments,
+            environment: Vec::new(),
+            prelude: None,
+        }
     }
 
     pub fn env(mut self, name: &str, value: impl AsRef<std::ffi::OsStr>) -> Self {
-        self.environment.push((name.into(), value.as_ref().to_str().unwrap().into()));
+        self.environment
+            .push((name.into(), value.as_ref().to_str().unwrap().into()));
         self
     }
 
@@ -40,9 +46,14 @@ impl<'a> Launcher<'a> {
         let mut command = project.command(&project.binary);
         if let Some(prelude) = &self.prelude {
             command = project.command("unshare");
-            command.args(["-Urm", "sh", "-c", prelude, "sh"]).arg(&project.binary);
+            command
+                .args(["-Urm", "sh", "-c", prelude, "sh"])
+                .arg(&project.binary);
         }
-        command.arg("run").args(&self.arguments).envs(self.environment.iter().cloned());
+        command
+            .arg("run")
+            .args(&self.arguments)
+            .envs(self.environment.iter().cloned());
         command
     }
 
@@ -50,8 +61,18 @@ impl<'a> Launcher<'a> {
     pub fn launch(self) -> Daemon {
         let log = self.project.path(format!("log-{}", fastrand::u64(..)));
         let file = File::create(&log).unwrap();
-        let child = self.command().stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap();
-        Daemon { child, log, http: Http::new(""), binary: self.project.binary.clone() }
+        let child = self
+            .command()
+            .stdout(file.try_clone().unwrap())
+            .stderr(file)
+            .spawn()
+            .unwrap();
+        Daemon {
+            child,
+            log,
+            http: Http::new(""),
+            binary: self.project.binary.clone(),
+        }
     }
 
     /// Starts it, and waits until it listens.
@@ -60,9 +81,11 @@ impl<'a> Launcher<'a> {
         let address = wait_for(|| {
             assert_eq!(daemon.child.try_wait().unwrap(), None, "the daemon ended");
             let log = daemon.log();
-            let rest =
-                log.split_once("listening on ").and_then(|(_, rest)| rest.split_once(['\n', '"']));
-            rest.map(|(address, _)| address.to_owned()).ok_or_else(|| "listening".into())
+            let rest = log
+                .split_once("listening on ")
+                .and_then(|(_, rest)| rest.split_once(['\n', '"']));
+            rest.map(|(address, _)| address.to_owned())
+                .ok_or_else(|| "listening".into())
         });
         daemon.http = Http::new(address.trim_start_matches("http://"));
         daemon
@@ -110,7 +133,9 @@ impl Daemon {
 
     #[track_caller]
     pub fn await_log(&self, part: &str) {
-        wait_until(&format!("{part:?} in the log"), || self.log().contains(part));
+        wait_until(&format!("{part:?} in the log"), || {
+            self.log().contains(part)
+        });
     }
 
     #[track_caller]
@@ -143,7 +168,9 @@ impl Daemon {
     /// One sample from `/metrics`, by its name and labels after `replug_`.
     pub fn metric(&self, sample: &str) -> f64 {
         let (page, start) = (self.get("/metrics").text, format!("replug_{sample} "));
-        page.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok()).expect(sample)
+        page.lines()
+            .find_map(|line| line.strip_prefix(&start)?.parse().ok())
+            .expect(sample)
     }
 
     /// Calls the command `get`.
@@ -157,7 +184,10 @@ impl Daemon {
         let expected = expected.into();
         wait_for(|| match self.ask(name) {
             answer if answer.status == 200 && answer.json() == expected => Ok(()),
-            answer => Err(format!("{expected} from {name}, not {answer:?}; {}", self.plugin(name))),
+            answer => Err(format!(
+                "{expected} from {name}, not {answer:?}; {}",
+                self.plugin(name)
+            )),
         });
     }
 
@@ -179,8 +209,12 @@ impl Daemon {
     #[track_caller]
     pub fn await_outage(&self, part: Option<&str>) {
         wait_for(|| {
-            let source =
-                self.get("/v1/plugins").ok()["sources"].as_array().unwrap().last().unwrap().clone();
+            let source = self.get("/v1/plugins").ok()["sources"]
+                .as_array()
+                .unwrap()
+                .last()
+                .unwrap()
+                .clone();
             match (source["error"].as_str(), part) {
                 (Some(error), Some(part)) if error.contains(part) => Ok(()),
                 (None, None) => Ok(()),
@@ -213,7 +247,10 @@ impl Daemon {
 
     pub fn client(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.binary);
-        command.args(arguments).env("REPLUG_ADDR", &self.http.address).env_remove("REPLUG_TOKEN");
+        command
+            .args(arguments)
+            .env("REPLUG_ADDR", &self.http.address)
+            .env_remove("REPLUG_TOKEN");
         command
     }
 
@@ -234,8 +271,13 @@ impl Daemon {
     }
 
     pub fn exit_code(&mut self) -> Option<i32> {
-        wait_for(|| self.child.try_wait().unwrap().ok_or_else(|| "the daemon to exit".into()))
-            .code()
+        wait_for(|| {
+            self.child
+                .try_wait()
+                .unwrap()
+                .ok_or_else(|| "the daemon to exit".into())
+        })
+        .code()
     }
 
     /// Stops it with SIGTERM, and returns its log.

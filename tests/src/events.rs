@@ -16,8 +16,9 @@ impl EventLog {
         let recorded = events.clone();
         std::thread::spawn(move || {
             let mut event = Value::Null;
-            for line in
-                BufReader::new(response.into_body().into_reader()).lines().map_while(Result::ok)
+            for line in BufReader::new(response.into_body().into_reader())
+                .lines()
+                .map_while(Result::ok)
             {
                 match line.split_once(": ") {
                     Some(("data", json)) => event = serde_json::from_str(json).unwrap(),
@@ -37,7 +38,8 @@ impl EventLog {
     /// The types of the events about one plugin, in order.
     pub fn about(&self, name: &str) -> Vec<String> {
         let own = self.all().into_iter().filter(|event| event["name"] == name);
-        own.map(|event| event["type"].as_str().unwrap().to_owned()).collect()
+        own.map(|event| event["type"].as_str().unwrap().to_owned())
+            .collect()
     }
 
     /// As [`Self::about`], but only the changes of what serves.

@@ -33,7 +33,12 @@ impl Answer {
     #[track_caller]
     pub fn error(self, status: u16, code: &str) -> String {
         let error = &self.json()["error"];
-        assert_eq!((self.status, error["code"].as_str()), (status, Some(code)), "{}", self.text);
+        assert_eq!(
+            (self.status, error["code"].as_str()),
+            (status, Some(code)),
+            "{}",
+            self.text
+        );
         error["message"].as_str().unwrap().to_owned()
     }
 }
@@ -46,7 +51,11 @@ impl Http {
             .max_idle_connections(64)
             .max_idle_connections_per_host(64)
             .timeout_recv_response(Some(crate::PATIENCE));
-        Self { agent: config.build().into(), address: address.into(), headers: Vec::new() }
+        Self {
+            agent: config.build().into(),
+            address: address.into(),
+            headers: Vec::new(),
+        }
     }
 
     pub fn with_header(&self, name: &str, value: &str) -> Self {
@@ -68,19 +77,29 @@ impl Http {
     }
 
     pub fn call(&self, plugin: &str, command: &str, arguments: impl ToString) -> Answer {
-        self.post(&format!("/v1/plugins/{plugin}/commands/{command}"), arguments)
+        self.post(
+            &format!("/v1/plugins/{plugin}/commands/{command}"),
+            arguments,
+        )
     }
 
     /// A connection that fails gives status 0.
     pub fn send(&self, method: &str, path: &str, body: &[u8]) -> Answer {
         let answer = self.open(method, path, body).and_then(|mut response| {
-            let bytes = response.body_mut().with_config().limit(1 << 30).read_to_vec()?;
+            let bytes = response
+                .body_mut()
+                .with_config()
+                .limit(1 << 30)
+                .read_to_vec()?;
             Ok(Answer {
                 status: response.status().as_u16(),
                 text: String::from_utf8_lossy(&bytes).into(),
             })
         });
-        answer.unwrap_or_else(|error| Answer { status: 0, text: error.to_string() })
+        answer.unwrap_or_else(|error| Answer {
+            status: 0,
+            text: error.to_string(),
+        })
     }
 
     pub fn open(
@@ -89,8 +108,9 @@ impl Http {
         path: &str,
         body: &[u8],
     ) -> Result<ureq::http::Response<ureq::Body>, ureq::Error> {
-        let mut request =
-            Request::builder().method(method).uri(format!("http://{}{path}", self.address));
+        let mut request = Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.address));
         for (name, value) in &self.headers {
             request = request.header(name, value);
         }

@@ -1,6 +1,9 @@
 //! Drives the real `replug` binary from outside, for the tests and the benchmarks.
 
-#![allow(missing_docs, reason = "the names say it, and nothing outside this folder uses them")]
+#![allow(
+    missing_docs,
+    reason = "the names say it, and nothing outside this folder uses them"
+)]
 
 mod consul;
 mod daemon;
@@ -57,12 +60,18 @@ pub fn plugin(items: &str) -> String {
 
 /// As [`plugin`], with this TOML in its `[package.metadata.replug]`.
 pub fn declaring(metadata: &str, items: &str) -> String {
-    format!("---\n[package.metadata.replug]\n{metadata}\n---\n{}", plugin(items))
+    format!(
+        "---\n[package.metadata.replug]\n{metadata}\n---\n{}",
+        plugin(items)
+    )
 }
 
 /// A plugin whose command `get` answers `value`.
 pub fn answering(value: impl Into<i64>) -> String {
-    plugin(&format!("#[command] fn get() -> i64 {{ {} }}", value.into()))
+    plugin(&format!(
+        "#[command] fn get() -> i64 {{ {} }}",
+        value.into()
+    ))
 }
 
 /// `code` with a comment that no cache has seen.
@@ -79,12 +88,21 @@ pub fn manifest(name: &str, rest: &str) -> String {
 pub fn as_people_save(text: &str) -> [Vec<u8>; 4] {
     let crlf = format!("\u{FEFF}{}", text.replace('\n', "\r\n"));
     let utf16 = |unit: fn(u16) -> [u8; 2]| crlf.encode_utf16().flat_map(unit).collect();
-    [text.into(), crlf.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)]
+    [
+        text.into(),
+        crlf.clone().into(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+    ]
 }
 
 /// The long form of a test under `tests/run --soak`, and otherwise the short one.
 pub fn soak_or<T>(long: T, short: T) -> T {
-    if std::env::var_os("SOAK").is_some() { long } else { short }
+    if std::env::var_os("SOAK").is_some() {
+        long
+    } else {
+        short
+    }
 }
 
 /// Declares a test for each isolation, from a function that takes the `--isolation` value.

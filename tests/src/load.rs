@@ -36,7 +36,11 @@ impl Callers {
             })
         };
         let threads = (0..count).map(caller).collect();
-        let callers = Self { stop, calls, threads };
+        let callers = Self {
+            stop,
+            calls,
+            threads,
+        };
         callers.await_calls();
         callers
     }
@@ -45,7 +49,10 @@ impl Callers {
     pub fn await_calls(&self) {
         let before = self.calls.load(Ordering::SeqCst);
         crate::wait_until("calls", || {
-            assert!(!self.threads.iter().any(JoinHandle::is_finished), "a call failed");
+            assert!(
+                !self.threads.iter().any(JoinHandle::is_finished),
+                "a call failed"
+            );
             self.calls.load(Ordering::SeqCst) > before
         });
     }

@@ -10,23 +10,32 @@ fn read(pid: u32, file: &str) -> String {
 /// A number from a file of `Name: value` lines, such as `status`, `io` or `smaps_rollup`.
 pub fn field(pid: u32, file: &str, name: &str) -> u64 {
     let text = read(pid, file);
-    let line = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
-    line.and_then(|line| line.split_whitespace().next()?.parse().ok()).unwrap_or(0)
+    let line = text
+        .lines()
+        .find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+    line.and_then(|line| line.split_whitespace().next()?.parse().ok())
+        .unwrap_or(0)
 }
 
 /// A zombie is not alive.
 pub fn is_alive(pid: u32) -> bool {
-    read(pid, "stat").rsplit_once(") ").is_some_and(|(_, rest)| !rest.starts_with(['Z', 'X']))
+    read(pid, "stat")
+        .rsplit_once(") ")
+        .is_some_and(|(_, rest)| !rest.starts_with(['Z', 'X']))
 }
 
 pub fn children(pid: u32) -> Vec<u32> {
     let all = fs::read_dir("/proc").unwrap().flatten();
     let all = all.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    all.filter(|child| field(*child, "status", "PPid") == u64::from(pid)).collect()
+    all.filter(|child| field(*child, "status", "PPid") == u64::from(pid))
+        .collect()
 }
 
 pub fn descendants(pid: u32) -> Vec<u32> {
-    children(pid).into_iter().flat_map(|child| [vec![child], descendants(child)].concat()).collect()
+    children(pid)
+        .into_iter()
+        .flat_map(|child| [vec![child], descendants(child)].concat())
+        .collect()
 }
 
 /// How long its live threads have run.
@@ -57,7 +66,10 @@ pub fn mapped_plugins(pid: u32) -> usize {
 /// The bytes in all files at and below `path`.
 pub fn disk_usage(path: &Path) -> u64 {
     match fs::read_dir(path) {
-        Ok(entries) => entries.flatten().map(|entry| disk_usage(&entry.path())).sum(),
+        Ok(entries) => entries
+            .flatten()
+            .map(|entry| disk_usage(&entry.path()))
+            .sum(),
         Err(_) => path.symlink_metadata().map_or(0, |file| file.len()),
     }
 }

@@ -13,7 +13,12 @@ pub fn repository() -> &'static Path {
 
 /// The folder of the profile that is running, such as `target/debug`.
 pub(crate) fn build_folder() -> PathBuf {
-    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned()
+    std::env::current_exe()
+        .unwrap()
+        .ancestors()
+        .nth(2)
+        .unwrap()
+        .to_owned()
 }
 
 pub struct Project {
@@ -32,7 +37,10 @@ impl Default for Project {
 
 impl Project {
     pub fn new() -> Self {
-        let folder = tempfile::Builder::new().prefix("replug-test-").tempdir().unwrap();
+        let folder = tempfile::Builder::new()
+            .prefix("replug-test-")
+            .tempdir()
+            .unwrap();
         fs::create_dir(folder.path().join("plugins")).unwrap();
         Self {
             folder,
@@ -50,7 +58,8 @@ impl Project {
     }
 
     pub fn set_env(&mut self, name: &str, value: impl AsRef<OsStr>) {
-        self.environment.push((name.into(), value.as_ref().to_str().unwrap().into()));
+        self.environment
+            .push((name.into(), value.as_ref().to_str().unwrap().into()));
     }
 
     pub fn path(&self, path: impl AsRef<Path>) -> PathBuf {
@@ -59,7 +68,10 @@ impl Project {
 
     /// Replaces a file of the project in one step.
     pub fn write(&self, path: &str, content: impl AsRef<[u8]>) {
-        let (path, staged) = (self.path(path), self.path(format!(".staged-{}", fastrand::u64(..))));
+        let (path, staged) = (
+            self.path(path),
+            self.path(format!(".staged-{}", fastrand::u64(..))),
+        );
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         fs::write(&staged, content).unwrap();
         fs::rename(staged, path).unwrap();
@@ -76,12 +88,20 @@ impl Project {
 
     pub fn delete(&self, path: &str) {
         let path = self.path("plugins").join(path);
-        if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }.unwrap();
+        if path.is_dir() {
+            fs::remove_dir_all(path)
+        } else {
+            fs::remove_file(path)
+        }
+        .unwrap();
     }
 
     /// Copies one of the repository's examples into `plugins`.
     pub fn copy_example(&self, name: &str) {
-        copy_tree(&repository().join("plugins").join(name), &self.path("plugins").join(name));
+        copy_tree(
+            &repository().join("plugins").join(name),
+            &self.path("plugins").join(name),
+        );
     }
 
     /// Gives the project an empty cache of its own, at the price of a cold build.
@@ -112,10 +132,17 @@ impl Project {
         let cargo = self.shell("command -v cargo");
         self.write(
             "bin/cargo",
-            format!("#!/bin/sh\necho >> {:?}\nexec {cargo} \"$@\"\n", self.path("cargo-runs")),
+            format!(
+                "#!/bin/sh\necho >> {:?}\nexec {cargo} \"$@\"\n",
+                self.path("cargo-runs")
+            ),
         );
         self.shell("chmod +x bin/cargo");
-        format!("{}:{}", self.path("bin").display(), std::env::var("PATH").unwrap())
+        format!(
+            "{}:{}",
+            self.path("bin").display(),
+            std::env::var("PATH").unwrap()
+        )
     }
 
     pub fn replug(&self, arguments: &[&str]) -> Ran {
@@ -129,7 +156,9 @@ impl Project {
     /// Commits all that is in `folder`, in a repository that is made if need be.
     pub fn commit(&self, folder: &str) {
         let git = "git -c user.name=test -c user.email=test@example.invalid";
-        self.shell(&format!("cd ./{folder}; git init -q; git add -A; {git} commit -qm change"));
+        self.shell(&format!(
+            "cd ./{folder}; git init -q; git add -A; {git} commit -qm change"
+        ));
     }
 
     /// `replug run` with these arguments, on a free port.
@@ -195,7 +224,10 @@ pub fn copy_tree(from: &Path, to: &Path) {
     if from.is_dir() {
         for entry in fs::read_dir(from).unwrap() {
             let name = entry.unwrap().file_name();
-            if !["target", ".git", "node_modules"].map(OsStr::new).contains(&&*name) {
+            if !["target", ".git", "node_modules"]
+                .map(OsStr::new)
+                .contains(&&*name)
+            {
                 copy_tree(&from.join(&name), &to.join(&name));
             }
         }

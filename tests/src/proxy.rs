@@ -34,10 +34,17 @@ impl Proxy {
     pub fn to(upstream: &str) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap().to_string();
-        let state = Arc::new(Mutex::new(State { fault: Fault::None, requests: Vec::new() }));
+        let state = Arc::new(Mutex::new(State {
+            fault: Fault::None,
+            requests: Vec::new(),
+        }));
         let (shared, upstream) = (Arc::downgrade(&state), upstream.to_owned());
         std::thread::spawn(move || {
-            for client in listener.incoming().flatten().take_while(|_| shared.strong_count() > 0) {
+            for client in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| shared.strong_count() > 0)
+            {
                 let (shared, upstream) = (shared.clone(), upstream.clone());
                 std::thread::spawn(move || relay(client, &upstream, &shared));
             }
@@ -66,15 +73,23 @@ fn relay(mut client: TcpStream, upstream: &str, state: &Weak<Mutex<State>>) -> i
     let state = state.upgrade().ok_or(io::ErrorKind::NotConnected)?;
     let mut reader = BufReader::new(client.try_clone()?);
     let head = Vec::from_iter(
-        (&mut reader).lines().map_while(Result::ok).take_while(|line| !line.is_empty()),
+        (&mut reader)
+            .lines()
+            .map_while(Result::ok)
+            .take_while(|line| !line.is_empty()),
     );
     let first = head.first().ok_or(io::ErrorKind::UnexpectedEof)?;
-    let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
+    let length = head
+        .iter()
+        .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
     let mut body = vec![0; length.unwrap_or(0)];
     reader.read_exact(&mut body)?;
     let mut hold = || io::copy(&mut reader, &mut io::sink()).map(drop);
     let mut page = |status| {
-        write!(client, "HTTP/1.1 {status}\r\nConnection: close\r\n\r\n<html>{status}</html>")
+        write!(
+            client,
+            "HTTP/1.1 {status}\r\nConnection: close\r\n\r\n<html>{status}</html>"
+        )
     };
 
     let mut locked = state.lock().unwrap();
@@ -92,7 +107,11 @@ fn relay(mut client: TcpStream, upstream: &str, state: &Weak<Mutex<State>>) -> i
     }
     let mut server = TcpStream::connect(upstream)?;
     server.write_all(
-        &[format!("{}\r\nConnection: close\r\n\r\n", head.join("\r\n")).as_bytes(), &body].concat(),
+        &[
+            format!("{}\r\nConnection: close\r\n\r\n", head.join("\r\n")).as_bytes(),
+            &body,
+        ]
+        .concat(),
     )?;
     let mut answer = Vec::new();
     server.read_to_end(&mut answer)?;

@@ -16,7 +16,10 @@ struct Shape {
 
 impl Shape {
     fn alone(manifest_rest: &str) -> Self {
-        let shape = Self { project: Project::new(), root: "." };
+        let shape = Self {
+            project: Project::new(),
+            root: ".",
+        };
         // replug puts its own SDK in the place of this one, which spares cargo a cold build.
         let attribute = "#[proc_macro_attribute] pub fn command(_: proc_macro::TokenStream, \
                          item: proc_macro::TokenStream) -> proc_macro::TokenStream { item }";
@@ -24,11 +27,17 @@ impl Shape {
         shape
             .library("sdk", "replug-sdk", "lib.proc-macro = true", attribute)
             .file(MANIFEST, &package("p", &format!("{manifest_rest}\n{sdk}")))
-            .file("plugins/p/src/main.rs", r#"fn main() { print!("{}", p::get()) }"#)
+            .file(
+                "plugins/p/src/main.rs",
+                r#"fn main() { print!("{}", p::get()) }"#,
+            )
     }
 
     fn member(root_rest: &str, manifest_rest: &str) -> Self {
-        let shape = Self { root: "../..", ..Self::alone(manifest_rest) };
+        let shape = Self {
+            root: "../..",
+            ..Self::alone(manifest_rest)
+        };
         shape.file("Cargo.toml", &format!("{WORKSPACE}{root_rest}"))
     }
 
@@ -72,7 +81,9 @@ impl Shape {
 
     fn cargo(&self, arguments: &[&str]) -> Ran {
         let mut cargo = self.project.command("cargo");
-        cargo.args(arguments).current_dir(self.project.path("plugins/p"));
+        cargo
+            .args(arguments)
+            .current_dir(self.project.path("plugins/p"));
         // The test runner sets this, and it would override a toolchain file.
         run(cargo
             .env("CARGO_TARGET_DIR", self.project.path("built"))
@@ -81,12 +92,20 @@ impl Shape {
 
     /// Each dependency that cargo compiles, as it stands in a lock file.
     fn versions(&self) -> BTreeSet<String> {
-        let tree = self.cargo(&["tree", "--edges=no-dev", "--prefix=none"]).ok();
+        let tree = self
+            .cargo(&["tree", "--edges=no-dev", "--prefix=none"])
+            .ok();
         let entry = |line: &str| {
             let (name, version) = line.split_once(" v")?;
-            Some(format!("name = {name:?}\nversion = {:?}", version.split(' ').next()?))
+            Some(format!(
+                "name = {name:?}\nversion = {:?}",
+                version.split(' ').next()?
+            ))
         };
-        tree.lines().filter(|line| !line.starts_with("replug-sdk")).filter_map(entry).collect()
+        tree.lines()
+            .filter(|line| !line.starts_with("replug-sdk"))
+            .filter_map(entry)
+            .collect()
     }
 
     /// `expected` shows that the shape tests what it is meant to. Gives replug's notes.
@@ -96,9 +115,12 @@ impl Shape {
         assert!(by_cargo.starts_with(expected), "cargo gives {by_cargo}");
         let consul = Agent::dev();
         let local = self.project.start(&[]);
-        self.project.set_env("CONSUL_HTTP_ADDR", &consul.http.address);
+        self.project
+            .set_env("CONSUL_HTTP_ADDR", &consul.http.address);
         // Unchecked, so that the node has to build it.
-        self.project.replug(&["push", "plugins/p", "--no-check", "--consul", "app/plugins"]).ok();
+        self.project
+            .replug(&["push", "plugins/p", "--no-check", "--consul", "app/plugins"])
+            .ok();
         let elsewhere = consul.project();
         let node = elsewhere.start_node("a", &[]);
         for daemon in [&local, &node] {
@@ -117,8 +139,11 @@ impl Shape {
         assert_contains(self.cargo(&["build", "--release"]).fails(101), cause);
         assert_contains(self.project.replug(&["check"]).fails(1), cause);
         let consul = Agent::dev();
-        self.project.set_env("CONSUL_HTTP_ADDR", &consul.http.address);
-        let push = self.project.replug(&["push", "plugins/p", "--consul", "app/plugins"]);
+        self.project
+            .set_env("CONSUL_HTTP_ADDR", &consul.http.address);
+        let push = self
+            .project
+            .replug(&["push", "plugins/p", "--consul", "app/plugins"]);
         assert_contains(push.fails(1), cause);
     }
 }
@@ -179,11 +204,19 @@ fn a_members_own_patch_counts_for_nothing() {
 
 #[test]
 fn the_roots_replace() {
-    Shape::member("[replace]\n'heck:0.4.0'.path = 'fork'", "[dependencies]\nheck = '=0.4.0'")
-        .library("fork", "heck", "features.default = []", "pub const FORK: u8 = 8;")
-        .edit("fork/Cargo.toml", "0.1.0", "0.4.0")
-        .answering("heck::FORK")
-        .assert_same("8");
+    Shape::member(
+        "[replace]\n'heck:0.4.0'.path = 'fork'",
+        "[dependencies]\nheck = '=0.4.0'",
+    )
+    .library(
+        "fork",
+        "heck",
+        "features.default = []",
+        "pub const FORK: u8 = 8;",
+    )
+    .edit("fork/Cargo.toml", "0.1.0", "0.4.0")
+    .answering("heck::FORK")
+    .assert_same("8");
 }
 
 #[test]
@@ -197,14 +230,19 @@ fn a_patch_in_the_config() {
 
 #[test]
 fn the_roots_lints() {
-    Shape::member("[workspace.lints.rust]\nunsafe_code = 'forbid'", "[lints]\nworkspace = true")
-        .answering("unsafe { 1u8.unchecked_add(1) }")
-        .assert_both_refuse("usage of an `unsafe` block");
+    Shape::member(
+        "[workspace.lints.rust]\nunsafe_code = 'forbid'",
+        "[lints]\nworkspace = true",
+    )
+    .answering("unsafe { 1u8.unchecked_add(1) }")
+    .assert_both_refuse("usage of an `unsafe` block");
 }
 
 #[test]
 fn a_root_manifest_that_does_not_parse() {
-    Shape::member("[workspace]", "").answering("1").assert_both_refuse("duplicate key");
+    Shape::member("[workspace]", "")
+        .answering("1")
+        .assert_both_refuse("duplicate key");
 }
 
 #[test]
@@ -215,7 +253,12 @@ fn inherited_fields_and_features() {
                 [features]\ndefault = ['extra']\nextra = []";
     Shape::member(root, rest)
         .edit(MANIFEST, "version = '0.1.0'", "version.workspace = true")
-        .library("lib", "lib", "features = { default = ['on'], on = [] }", WITH_FEATURE)
+        .library(
+            "lib",
+            "lib",
+            "features = { default = ['on'], on = [] }",
+            WITH_FEATURE,
+        )
         .answering(r#"(lib::ON, env!("CARGO_PKG_README"))"#)
         .assert_same(
             r#"(true, "../../README.md") [false, true, false, false] plugins/p/src/lib.rs 3.2.1"#,
@@ -226,7 +269,12 @@ fn inherited_fields_and_features() {
 fn one_package_reached_by_two_paths() {
     let rest = "[dependencies]\ntypes.workspace = true\nuser.path = '../_user'";
     Shape::member("dependencies.types.path = 'plugins/_types'", rest)
-        .library("plugins/_types", "types", "", "#[derive(Debug)] pub struct T(pub &'static str);")
+        .library(
+            "plugins/_types",
+            "types",
+            "",
+            "#[derive(Debug)] pub struct T(pub &'static str);",
+        )
         .library(
             "plugins/_user",
             "user",
@@ -239,11 +287,14 @@ fn one_package_reached_by_two_paths() {
 
 #[test]
 fn a_root_that_is_a_dependency() {
-    Shape::member(&package("app", ""), "[dependencies]\napp.path = '../..'\nheck = '0.4'")
-        .file("src/lib.rs", "pub const APP: &str = file!();")
-        .answering(&format!("(app::APP, {{ {OLD_HECK} }})"))
-        .then("cargo update -q heck --precise 0.4.0")
-        .assert_same("(\"src/lib.rs\", 40)");
+    Shape::member(
+        &package("app", ""),
+        "[dependencies]\napp.path = '../..'\nheck = '0.4'",
+    )
+    .file("src/lib.rs", "pub const APP: &str = file!();")
+    .answering(&format!("(app::APP, {{ {OLD_HECK} }})"))
+    .then("cargo update -q heck --precise 0.4.0")
+    .assert_same("(\"src/lib.rs\", 40)");
 }
 
 #[test]
@@ -265,7 +316,12 @@ fn with_a_dev_feature() -> Shape {
                 tool.path = '../../tool'\n[features]\nslow = ['hex/std']";
     Shape::member("", rest)
         .library("lib", "lib", "features.on = []", WITH_FEATURE)
-        .library("tool", "tool", "dependencies.lib = { path = '../lib', features = ['on'] }", "")
+        .library(
+            "tool",
+            "tool",
+            "dependencies.lib = { path = '../lib', features = ['on'] }",
+            "",
+        )
         .answering("lib::ON")
 }
 
@@ -276,7 +332,9 @@ fn dev_dependencies_under_resolver_2() {
 
 #[test]
 fn dev_dependencies_under_the_default_resolver() {
-    with_a_dev_feature().edit("Cargo.toml", "resolver = '2'", "").assert_same("true");
+    with_a_dev_feature()
+        .edit("Cargo.toml", "resolver = '2'", "")
+        .assert_same("true");
 }
 
 #[test]

@@ -12,19 +12,41 @@ fn the_dev_profile_checks_what_the_release_profile_does_not() {
     project.write("replug.toml", "[plugins.q]\nprofile = 'dev'");
     let daemon = project.start(&["--config", "replug.toml"]);
     assert_eq!(daemon.ask("p").ok(), wraps);
-    assert_contains(daemon.ask("q").error(500, "panic"), "attempt to add with overflow");
-    project.write("replug.toml", "profile = 'dev'\n[plugins.q]\nprofile = 'release'");
+    assert_contains(
+        daemon.ask("q").error(500, "panic"),
+        "attempt to add with overflow",
+    );
+    project.write(
+        "replug.toml",
+        "profile = 'dev'\n[plugins.q]\nprofile = 'release'",
+    );
     daemon.hang_up();
     daemon.await_answer("q", wraps);
     wait_until("p to be built again", || daemon.ask("p").status == 500);
 
-    project.replug(&["build", "plugins/p.rs", "--profile", "dev", "-o", "built/p.so"]).ok();
-    project.launcher(&["built"]).start().ask("p").error(500, "panic");
+    project
+        .replug(&[
+            "build",
+            "plugins/p.rs",
+            "--profile",
+            "dev",
+            "-o",
+            "built/p.so",
+        ])
+        .ok();
+    project
+        .launcher(&["built"])
+        .start()
+        .ask("p")
+        .error(500, "panic");
     project.save(
         "p.rs",
         plugin("#[cfg(debug_assertions)] compile_error!(\"in dev\"); #[command] fn get() {}"),
     );
-    assert_contains(project.replug(&["check", "--profile", "dev"]).fails(1), "in dev");
+    assert_contains(
+        project.replug(&["check", "--profile", "dev"]).fails(1),
+        "in dev",
+    );
 }
 
 #[test]
@@ -32,7 +54,10 @@ fn tracing_events_reach_the_log_with_their_fields() {
     let emit = r#"tracing::warn!(order = 5, city = "Oslo", "late parcel")"#;
     let project = Project::with(
         "_lib/Cargo.toml",
-        manifest("lib", "[dependencies]\ntracing = { version = '0.1', default-features = false }"),
+        manifest(
+            "lib",
+            "[dependencies]\ntracing = { version = '0.1', default-features = false }",
+        ),
     );
     project.save("_lib/src/lib.rs", format!("pub fn emit() {{ {emit} }}"));
     let source = |dependency: &str, body: &str| {
@@ -65,24 +90,39 @@ fn unit_tests_run_for_a_file_and_for_a_member_with_dev_dependencies() {
         #[test] fn fails() { assert_eq!(hex::encode([1]), \"02\") }";
     let project = Project::with(
         "one.rs",
-        format!("---\n[dev-dependencies]\nhex = '0.4'\n---\n{}", plugin(tests)),
+        format!(
+            "---\n[dev-dependencies]\nhex = '0.4'\n---\n{}",
+            plugin(tests)
+        ),
     );
     project.write("Cargo.toml", "[workspace]\nresolver = '3'\nmembers = ['plugins/c']\ndependencies.fixtures.path = 'fixtures'");
     project.write("fixtures/Cargo.toml", manifest("fixtures", ""));
     project.write("fixtures/src/lib.rs", "pub const N: i64 = 2;");
-    project.save("c/Cargo.toml", manifest("c", "[dev-dependencies]\nfixtures.workspace = true"));
+    project.save(
+        "c/Cargo.toml",
+        manifest("c", "[dev-dependencies]\nfixtures.workspace = true"),
+    );
     project.save(
         "c/src/lib.rs",
         answering(2) + "#[test] fn is_two() { assert_eq!(get(), fixtures::N) }",
     );
 
     let all = project.replug(&["test"]);
-    for part in ["test is_two ... ok", "test passes ... ok", "panicked at one.rs:8:"] {
+    for part in [
+        "test is_two ... ok",
+        "test passes ... ok",
+        "panicked at one.rs:8:",
+    ] {
         assert_contains(&all.stdout, part);
     }
     assert_contains(all.fails(1), "1 of 2 plugins failed: one");
-    let chosen = project.replug(&["test", "plugins/one.rs", "--", "passes", "--nocapture"]).ok();
-    assert!(chosen.contains("said") && chosen.contains("1 passed; 0 failed"), "{chosen}");
+    let chosen = project
+        .replug(&["test", "plugins/one.rs", "--", "passes", "--nocapture"])
+        .ok();
+    assert!(
+        chosen.contains("said") && chosen.contains("1 passed; 0 failed"),
+        "{chosen}"
+    );
     project.save("c/src/lib.rs", answering(2) + "#[test] fn typo() { gte() }");
     assert_contains(
         project.replug(&["test", "plugins/c"]).fails(1),

@@ -16,13 +16,20 @@ fn save_sleeper(project: &Project) {
 }
 
 fn await_sleeper(project: &Project) -> u32 {
-    let pid = wait_for(|| project.read("sleeper-pid").parse().map_err(|_| "build.rs".into()));
+    let pid = wait_for(|| {
+        project
+            .read("sleeper-pid")
+            .parse()
+            .map_err(|_| "build.rs".into())
+    });
     fs::remove_file(project.path("sleeper-pid")).unwrap();
     pid
 }
 
 fn await_all_dead(processes: &[u32]) {
-    wait_until("every process to end", || !processes.iter().copied().any(proc::is_alive));
+    wait_until("every process to end", || {
+        !processes.iter().copied().any(proc::is_alive)
+    });
 }
 
 #[test]
@@ -33,7 +40,10 @@ fn a_sleeping_build_script_holds_up_no_other_plugin_and_outlives_no_daemon() {
         let daemon = project.launcher(&["plugins"]).spawn();
         let sleeper = await_sleeper(&project);
         for (name, value) in [("p", 2), ("new", 3)] {
-            project.save(&format!("{name}.rs"), uncached(&answering(value + i32::from(is_killed))));
+            project.save(
+                &format!("{name}.rs"),
+                uncached(&answering(value + i32::from(is_killed))),
+            );
             daemon.await_answer(name, value + i32::from(is_killed));
         }
         assert_eq!(daemon.plugin("slow")["status"], "building");
@@ -68,11 +78,15 @@ fn a_build_that_overruns_is_stopped() {
     project.replug(&["check"]).ok();
     save_sleeper(&project);
     // Long enough for the build script to be reached on a busy machine.
-    let daemon = project.launcher(&["plugins", "--build-timeout", "30s"]).spawn();
+    let daemon = project
+        .launcher(&["plugins", "--build-timeout", "30s"])
+        .spawn();
     let sleeper = await_sleeper(&project);
     daemon.await_error("slow", "failed", "raise build-timeout");
     await_all_dead(&[sleeper]);
-    wait_until("only the worker to be left", || proc::descendants(daemon.pid()).len() == 1);
+    wait_until("only the worker to be left", || {
+        proc::descendants(daemon.pid()).len() == 1
+    });
 }
 
 #[test]
@@ -81,7 +95,10 @@ fn a_crate_keeps_its_features_build_script_and_lock_file() {
         "[features]\ndefault = ['on']\non = []\n[dependencies]\nreplug-sdk = '0.1'\nhex = '0.4'
                 [dev-dependencies]\nnever-published-anywhere = '1'\n[workspace]";
     let project = Project::with("c/Cargo.toml", manifest("c", rest));
-    project.save("c/build.rs", r#"fn main() { println!("cargo::rustc-env=MADE=built") }"#);
+    project.save(
+        "c/build.rs",
+        r#"fn main() { println!("cargo::rustc-env=MADE=built") }"#,
+    );
     let code =
         r#"#[cfg(feature = "on")] #[command] fn get() -> String { hex::encode(env!("MADE")) }"#;
     project.save("c/src/lib.rs", plugin(code));
@@ -94,7 +111,10 @@ fn a_crate_keeps_its_features_build_script_and_lock_file() {
          printf '[package]\nname=\"c\"\nversion=\"0.1.0\"\n[dependencies]\nhex=\"=0.4.0\"\n' > Cargo.toml
          cargo generate-lockfile -q; cp Cargo.lock ../plugins/c/",
     );
-    project.save("c/src/lib.rs", plugin(&format!("{code} pub use hex::encode_to_slice;")));
+    project.save(
+        "c/src/lib.rs",
+        plugin(&format!("{code} pub use hex::encode_to_slice;")),
+    );
     daemon.await_error("c", "failed", "E0432");
 }
 
@@ -105,11 +125,16 @@ fn dependencies_compile_once_and_cargos_variables_do_no_harm() {
     for name in ["a", "b", "c"] {
         let code =
             plugin("#[command] fn get() -> String { hex::encode([u8::from(cfg!(flagged))]) }");
-        project
-            .save(&format!("{name}.rs"), format!("---\n[dependencies]\nhex = '0.4'\n---\n{code}"));
+        project.save(
+            &format!("{name}.rs"),
+            format!("---\n[dependencies]\nhex = '0.4'\n---\n{code}"),
+        );
     }
     let calls = project.path("rustc-calls");
-    project.write("wrapper", format!("#!/bin/sh\necho \"$@\" >> {calls:?}\nexec \"$@\"\n"));
+    project.write(
+        "wrapper",
+        format!("#!/bin/sh\necho \"$@\" >> {calls:?}\nexec \"$@\"\n"),
+    );
     project.shell("chmod +x wrapper");
     let daemon = project
         .launcher(&["plugins"])
@@ -123,15 +148,21 @@ fn dependencies_compile_once_and_cargos_variables_do_no_harm() {
         assert_eq!(daemon.ask(name).ok(), "01");
     }
     for dependency in ["hex", "serde_json", "replug_sdk", "syn"] {
-        let compiled =
-            project.read("rustc-calls").matches(&format!("--crate-name {dependency} ")).count();
+        let compiled = project
+            .read("rustc-calls")
+            .matches(&format!("--crate-name {dependency} "))
+            .count();
         assert_eq!(compiled, 1, "{dependency}");
     }
     assert!(!project.path("their-target").exists());
 
     // The cache is collected oldest first, but what serves stays, here and for the next start.
     daemon.stop();
-    let artifacts = || fs::read_dir(project.cache.join("v1/artifacts")).unwrap().count();
+    let artifacts = || {
+        fs::read_dir(project.cache.join("v1/artifacts"))
+            .unwrap()
+            .count()
+    };
     project.delete("a.rs");
     let daemon = project
         .launcher(&["plugins", "--max-cache-size", "1MiB"])
@@ -139,11 +170,19 @@ fn dependencies_compile_once_and_cargos_variables_do_no_harm() {
         .start();
     project.save("later.rs", answering(2));
     daemon.await_answer("later", 2);
-    wait_until("collection", || artifacts() <= 4 && proc::disk_usage(&project.cache) < 8 << 20);
+    wait_until("collection", || {
+        artifacts() <= 4 && proc::disk_usage(&project.cache) < 8 << 20
+    });
     daemon.stop();
-    let daemon =
-        project.launcher(&["plugins"]).env("RUSTFLAGS", "--cfg flagged").env("PATH", "").start();
-    assert_eq!((daemon.ask("b").ok(), daemon.ask("later").ok()), ("01".into(), 2.into()));
+    let daemon = project
+        .launcher(&["plugins"])
+        .env("RUSTFLAGS", "--cfg flagged")
+        .env("PATH", "")
+        .start();
+    assert_eq!(
+        (daemon.ask("b").ok(), daemon.ask("later").ok()),
+        ("01".into(), 2.into())
+    );
 }
 
 #[test]
@@ -152,7 +191,10 @@ fn without_cargo_cached_plugins_start_and_others_wait_for_it() {
     project.start(&[]).stop();
     project.save("new.rs", uncached(&answering(2)));
     project.shell("mkdir bin");
-    let daemon = project.launcher(&["plugins"]).env("PATH", project.path("bin")).start();
+    let daemon = project
+        .launcher(&["plugins"])
+        .env("PATH", project.path("bin"))
+        .start();
     assert_eq!(daemon.ask("cached").ok(), 1);
     daemon.await_error("new", "failed", "cargo is not on the PATH");
     project.shell("for tool in cc ld rustc cargo; do ln -s $(command -v $tool) bin/; done");
@@ -164,8 +206,14 @@ fn an_unreachable_registry_is_named_and_stops_only_what_needs_it() {
     let project = Project::with("warm.rs", uncached(&answering(1)));
     project.replug(&["check"]).ok();
     project.save("plain.rs", uncached(&answering(2)));
-    project.save("needy.rs", format!("---\n[dependencies]\nhex = '0.999'\n---\n{}", answering(3)));
-    let closed = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    project.save(
+        "needy.rs",
+        format!("---\n[dependencies]\nhex = '0.999'\n---\n{}", answering(3)),
+    );
+    let closed = std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap();
     let daemon = project
         .launcher(&["plugins"])
         .env("CARGO_HTTP_PROXY", format!("http://{closed}"))
@@ -179,7 +227,10 @@ fn an_unreachable_registry_is_named_and_stops_only_what_needs_it() {
 fn a_second_daemon_on_a_data_directory_names_the_first() {
     let project = Project::new();
     let first = project.start(&[]);
-    assert_contains(project.launcher(&["plugins"]).refusal(), &format!("pid {}", first.pid()));
+    assert_contains(
+        project.launcher(&["plugins"]).refusal(),
+        &format!("pid {}", first.pid()),
+    );
     first.get("/healthz").ok();
 }
 
@@ -188,7 +239,9 @@ fn a_data_directory_of_a_newer_format_is_left_alone() {
     let project = Project::new();
     project.write("data/format", "2\n");
     assert_contains(
-        project.launcher(&["plugins", "--data-dir", "data"]).refusal(),
+        project
+            .launcher(&["plugins", "--data-dir", "data"])
+            .refusal(),
         "upgrade replug",
     );
     assert_eq!(project.read("data/format"), "2\n");
@@ -232,7 +285,10 @@ fn a_full_disk_is_named_and_the_build_resumes_when_there_is_room() {
     let mounts = format!(
         "mkdir data && for d in data {artifacts:?}; do mount -t tmpfs -o size=4m x \"$d\"; done"
     );
-    let daemon = project.launcher(&["plugins", "--data-dir", "data"]).in_namespace(&mounts).start();
+    let daemon = project
+        .launcher(&["plugins", "--data-dir", "data"])
+        .in_namespace(&mounts)
+        .start();
     let seen_by_daemon =
         |folder: &std::path::Path| format!("/proc/{}/root{}", daemon.pid(), folder.display());
     let fill =
@@ -256,7 +312,15 @@ fn a_full_disk_is_named_and_the_build_resumes_when_there_is_room() {
 
 #[test]
 fn any_valid_name_works() {
-    let names = ["1st", "fn", "serde", "a.b-c_d", "std", "a.b-c-d", &"x".repeat(64)];
+    let names = [
+        "1st",
+        "fn",
+        "serde",
+        "a.b-c_d",
+        "std",
+        "a.b-c-d",
+        &"x".repeat(64),
+    ];
     let project = Project::new();
     names
         .iter()
@@ -276,7 +340,9 @@ fn deleting_a_file_that_a_build_script_lists_changes_the_build() {
     project.save("c/build.rs", script);
     project.save(
         "c/src/lib.rs",
-        uncached(&plugin(r#"#[command] fn get() -> &'static str { env!("N") }"#)),
+        uncached(&plugin(
+            r#"#[command] fn get() -> &'static str { env!("N") }"#,
+        )),
     );
     project.shell("cd plugins/c; mkdir t; touch t/old t/kept");
     let daemon = project.start(&[]);
@@ -294,13 +360,18 @@ fn an_edit_of_the_code_alone_skips_cargo_and_gives_what_cargo_gives() {
     };
     let project = Project::with(
         "c/Cargo.toml",
-        manifest("c", "description = \"it's $HOME\"\n[dependencies]\nshared.path = 'shared'"),
+        manifest(
+            "c",
+            "description = \"it's $HOME\"\n[dependencies]\nshared.path = 'shared'",
+        ),
     );
     project.save("c/shared/Cargo.toml", manifest("shared", ""));
     project.save("c/shared/src/lib.rs", "pub const V: u8 = 1;");
     project.save("c/src/lib.rs", uncached(&code("")));
-    let daemon =
-        project.launcher(&["plugins"]).env("PATH", project.path_that_counts_cargo()).start();
+    let daemon = project
+        .launcher(&["plugins"])
+        .env("PATH", project.path_that_counts_cargo())
+        .start();
     let events = daemon.events();
     let runs_cargo = |path: &str, text: String, event: (usize, &str)| {
         let before = project.read("cargo-runs");
@@ -310,14 +381,24 @@ fn an_edit_of_the_code_alone_skips_cargo_and_gives_what_cargo_gives() {
     };
     assert!(!runs_cargo("c/src/lib.rs", code("let _ = 1"), (1, "update")).0);
     assert_eq!(daemon.ask("c").ok(), "it's $HOME 1");
-    assert!(runs_cargo("c/shared/src/lib.rs", "pub const V: u8 = 2;".into(), (2, "update")).0);
+    assert!(
+        runs_cargo(
+            "c/shared/src/lib.rs",
+            "pub const V: u8 = 2;".into(),
+            (2, "update")
+        )
+        .0
+    );
     assert!(!runs_cargo("c/src/lib.rs", code("let _ = 2"), (3, "update")).0);
     assert_eq!(daemon.ask("c").ok(), "it's $HOME 2");
 
     let (ran, failed) = runs_cargo("c/src/lib.rs", code("let _: u8 = ()"), (1, "failed"));
     let by_cargo: serde_json::Value =
         serde_json::from_str(&project.replug(&["check", "--json"]).stdout).unwrap();
-    assert_eq!((ran, &failed["error"]), (false, &by_cargo["plugins"][0]["error"]));
+    assert_eq!(
+        (ran, &failed["error"]),
+        (false, &by_cargo["plugins"][0]["error"])
+    );
 
     // Another process builds a different dependency in the same workspace.
     project.shell("cp -r plugins/c kept");

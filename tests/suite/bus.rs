@@ -79,15 +79,27 @@ fn a_host_publishes_collects_and_listens() {
     project.save("pub.rs", plugin(PUBLISHER));
     let mut limits = replug::Limits::default();
     limits.max_waiting_events = 2;
-    let replug = builder(&project).watch(project.path("plugins")).limits(limits).start().unwrap();
+    let replug = builder(&project)
+        .watch(project.path("plugins"))
+        .limits(limits)
+        .start()
+        .unwrap();
     replug.ready().unwrap();
     let mut messages = replug.listen("n.*").unwrap();
     replug.publish("n.first", "a").unwrap();
     let responses = replug.collect("n.second", "b").unwrap();
-    assert_eq!((&*responses[0].plugin, responses[0].result.as_ref().unwrap()), ("sub", &json!(2)));
+    assert_eq!(
+        (&*responses[0].plugin, responses[0].result.as_ref().unwrap()),
+        ("sub", &json!(2))
+    );
     replug.call::<()>("pub", "send", (0, 3)).unwrap();
     assert_eq!(
-        Vec::from_iter(messages.by_ref().take(2).map(|message| message.data::<String>().unwrap())),
+        Vec::from_iter(
+            messages
+                .by_ref()
+                .take(2)
+                .map(|message| message.data::<String>().unwrap())
+        ),
         ["a", "b"]
     );
     replug.publish("n.last", ()).unwrap();

@@ -4,7 +4,9 @@ use replug_tests::*;
 use std::fs;
 
 fn reading(expression: &str) -> String {
-    uncached(&plugin(&format!("#[command] fn get() -> String {{ {expression}.to_string() }}")))
+    uncached(&plugin(&format!(
+        "#[command] fn get() -> String {{ {expression}.to_string() }}"
+    )))
 }
 
 fn with_own_cache() -> Project {
@@ -16,23 +18,37 @@ fn with_own_cache() -> Project {
 /// Makes `rustc-calls` list every compilation.
 fn record_compilations(project: &mut Project) {
     let calls = project.path("rustc-calls");
-    project.write("wrapper", format!("#!/bin/sh\necho \"$@\" >> {calls:?}\nexec \"$@\"\n"));
+    project.write(
+        "wrapper",
+        format!("#!/bin/sh\necho \"$@\" >> {calls:?}\nexec \"$@\"\n"),
+    );
     project.shell("chmod +x wrapper");
     project.set_env("RUSTC_WRAPPER", project.path("wrapper"));
 }
 
 fn compilations(project: &Project, name: &str) -> usize {
-    project.read("rustc-calls").matches(&format!("--crate-name {name} ")).count()
+    project
+        .read("rustc-calls")
+        .matches(&format!("--crate-name {name} "))
+        .count()
 }
 
 #[test]
 fn a_variable_that_a_build_read_is_never_stale() {
-    let project = Project::with("direct.rs", reading(r#"option_env!("SITE").unwrap_or("none")"#));
+    let project = Project::with(
+        "direct.rs",
+        reading(r#"option_env!("SITE").unwrap_or("none")"#),
+    );
     project.save("_lib/Cargo.toml", manifest("lib", ""));
-    project.save("_lib/src/lib.rs", r#"pub const SITE: Option<&str> = option_env!("SITE");"#);
+    project.save(
+        "_lib/src/lib.rs",
+        r#"pub const SITE: Option<&str> = option_env!("SITE");"#,
+    );
     let dependency = "---\n[dependencies]\nlib.path = '_lib'\n---\n";
-    project
-        .save("indirect.rs", format!("{dependency}{}", reading(r#"lib::SITE.unwrap_or("none")"#)));
+    project.save(
+        "indirect.rs",
+        format!("{dependency}{}", reading(r#"lib::SITE.unwrap_or("none")"#)),
+    );
     // One script declares a name that it computes. The other declares nothing.
     for (name, lines) in [
         (
@@ -48,12 +64,19 @@ fn a_variable_that_a_build_read_is_never_stale() {
         project.save(&format!("{name}/src/lib.rs"), reading(r#"env!("V")"#));
         project.save(&format!("{name}/Cargo.toml"), manifest(name, ""));
     }
-    for (site, compiles) in [(None, true), (Some("a"), true), (Some("b"), true), (Some("b"), false)]
-    {
-        let launcher =
-            project.launcher(&["plugins"]).env("UNRELATED", fastrand::u64(..).to_string());
-        let daemon =
-            site.into_iter().fold(launcher, |launcher, site| launcher.env("SITE", site)).start();
+    for (site, compiles) in [
+        (None, true),
+        (Some("a"), true),
+        (Some("b"), true),
+        (Some("b"), false),
+    ] {
+        let launcher = project
+            .launcher(&["plugins"])
+            .env("UNRELATED", fastrand::u64(..).to_string());
+        let daemon = site
+            .into_iter()
+            .fold(launcher, |launcher, site| launcher.env("SITE", site))
+            .start();
         for name in ["direct", "indirect", "declared", "undeclared"] {
             assert_eq!(daemon.ask(name).ok(), site.unwrap_or("none"), "{name}");
         }
@@ -68,9 +91,15 @@ fn a_file_outside_the_plugin_is_checked_and_named() {
     project.write("outside.txt", "1");
     let daemon = project.start(&[]);
     // This edit does not go through cargo.
-    project.save("p.rs", reading(&format!("format!(\"<{{}}>\", include_str!({outside:?}))")));
+    project.save(
+        "p.rs",
+        reading(&format!("format!(\"<{{}}>\", include_str!({outside:?}))")),
+    );
     daemon.await_answer("p", "<1>");
-    assert_contains(daemon.notes(), &format!("p: its build reads {}", outside.display()));
+    assert_contains(
+        daemon.notes(),
+        &format!("p: its build reads {}", outside.display()),
+    );
     // Cargo goes by this time, and would see no change.
     project.shell("echo -n 2 > outside.txt; touch -d 2001-01-01 outside.txt");
     daemon.reload("p");
@@ -86,8 +115,17 @@ fn the_users_config_is_checked_and_its_target_shares_dependencies() {
     let config = |level| format!("build.target = 'wasm32-unknown-unknown'\nenv.LEVEL = '{level}'");
     project.write("home/.cargo/config.toml", config(1));
     let daemon = project.start(&[]);
-    assert_eq!((daemon.ask("a").ok(), daemon.ask("b").ok()), ("1".into(), 1.into()));
-    assert_eq!([compilations(&project, "serde_json"), compilations(&project, "syn")], [1, 1]);
+    assert_eq!(
+        (daemon.ask("a").ok(), daemon.ask("b").ok()),
+        ("1".into(), 1.into())
+    );
+    assert_eq!(
+        [
+            compilations(&project, "serde_json"),
+            compilations(&project, "syn")
+        ],
+        [1, 1]
+    );
     project.write("home/.cargo/config.toml", config(2));
     daemon.reload("a");
     assert_eq!(daemon.ask("a").ok(), "2");
@@ -102,10 +140,19 @@ fn dependencies_compile_once_under_the_new_layout() {
     project.set_env("CARGO_UNSTABLE_BUILD_DIR_NEW_LAYOUT", "true");
     for site in ["a", "b"] {
         let daemon = project.launcher(&["plugins"]).env("SITE", site).start();
-        assert_eq!((daemon.ask("p").ok(), daemon.ask("q").ok()), (1.into(), site.into()));
+        assert_eq!(
+            (daemon.ask("p").ok(), daemon.ask("q").ok()),
+            (1.into(), site.into())
+        );
     }
     assert_eq!(project.shell("find cache -name .fingerprint"), "");
-    assert_eq!([compilations(&project, "serde_json"), compilations(&project, "syn")], [1, 1]);
+    assert_eq!(
+        [
+            compilations(&project, "serde_json"),
+            compilations(&project, "syn")
+        ],
+        [1, 1]
+    );
     let inodes = "find cache -name 'libserde_json-*.rlib' -printf '%i\\n' | sort -u | wc -l";
     assert_eq!(project.shell(inodes), "1", "it takes room once");
 }
@@ -164,7 +211,11 @@ fn it_heals_whichever_part_is_deleted() {
     ] {
         survives(parts);
     }
-    assert_eq!(compilations(&project, "replug_sdk"), 1, "none of that needs a dependency compiled");
+    assert_eq!(
+        compilations(&project, "replug_sdk"),
+        1,
+        "none of that needs a dependency compiled"
+    );
     survives("workspaces/*/target/replug/deps/libreplug_sdk-*");
     survives("../../cache");
     assert_eq!(project.shell("stat -c %a cache/v1"), "700");
@@ -212,10 +263,16 @@ fn a_linker_that_reads_no_scripts_still_links() {
     let project = Project::with("p.rs", uncached(&answering(1)));
     project.write("plugins/c/Cargo.toml", manifest("c", ""));
     project.save("c/src/lib.rs", uncached(&answering(2)));
-    project.save("c/build.rs", r#"fn main() { println!("cargo::rustc-link-arg=-fuse-ld=gold") }"#);
+    project.save(
+        "c/build.rs",
+        r#"fn main() { println!("cargo::rustc-link-arg=-fuse-ld=gold") }"#,
+    );
     assert_eq!(project.start(&[]).ask("c").ok(), 2);
     project.replug(&["build", "plugins/p.rs"]).ok();
-    assert!(fs::metadata(project.path("p.so")).unwrap().len() < 2 << 20, "others stay small");
+    assert!(
+        fs::metadata(project.path("p.so")).unwrap().len() < 2 << 20,
+        "others stay small"
+    );
 }
 
 #[test]
@@ -242,16 +299,29 @@ fn all_builds_share_one_jobserver() {
             project.write(&format!("remote/{name}/Cargo.toml"), manifest(&name, ""));
             project.write(&format!("remote/{name}/build.rs"), &script);
             project.write(&format!("remote/{name}/src/lib.rs"), "");
-            front += &format!("{name}.git = 'file://{}'\n", project.path("remote").display());
+            front += &format!(
+                "{name}.git = 'file://{}'\n",
+                project.path("remote").display()
+            );
         }
-        project.save(&format!("p{plugin}.rs"), format!("{front}---\n{}", answering(plugin)));
+        project.save(
+            &format!("p{plugin}.rs"),
+            format!("{front}---\n{}", answering(plugin)),
+        );
     }
     project.commit("remote");
     project.set_env("CARGO_BUILD_JOBS", "2");
     let daemon = project.start(&[]);
     (0..6).for_each(|plugin| assert_eq!(daemon.ask(&format!("p{plugin}")).ok(), plugin));
-    let counts =
-        Vec::from_iter(project.read("counts").lines().map(|line| line.parse::<u8>().unwrap()));
+    let counts = Vec::from_iter(
+        project
+            .read("counts")
+            .lines()
+            .map(|line| line.parse::<u8>().unwrap()),
+    );
     // Two cargos with one job each, and the one token that they share.
-    assert!(counts.len() == 12 && counts.iter().all(|count| *count <= 3), "{counts:?}");
+    assert!(
+        counts.len() == 12 && counts.iter().all(|count| *count <= 3),
+        "{counts:?}"
+    );
 }

@@ -9,34 +9,63 @@ fn a_first_session() {
     let project = Project::new();
     let daemon = project.launcher(&[]).start();
     daemon.await_log("in another terminal, try:");
-    let mut follower = daemon.client(&["events"]).stdout(Stdio::piped()).spawn().unwrap();
-    let mut lines = BufReader::new(follower.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let mut follower = daemon
+        .client(&["events"])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let mut lines = BufReader::new(follower.stdout.take().unwrap())
+        .lines()
+        .map(Result::unwrap);
     assert_contains(lines.next().unwrap(), "scan");
 
     assert_eq!(project.replug(&["new", "hello"]).ok(), "plugins/hello.rs");
-    assert_contains(lines.find(|line| line.starts_with("add")).unwrap(), "hello (generation 1");
+    assert_contains(
+        lines.find(|line| line.starts_with("add")).unwrap(),
+        "hello (generation 1",
+    );
     daemon.await_log("hello loaded in");
     assert_eq!(
-        daemon.cli(&["call", "hello", "greet", r#"{"name":"you"}"#]).ok(),
+        daemon
+            .cli(&["call", "hello", "greet", r#"{"name":"you"}"#])
+            .ok(),
         r#""Hello, you!""#
     );
     assert_contains(daemon.cli(&["list"]).ok(), "hello  ready");
-    assert_eq!(daemon.cli(&["list", "--json"]).json()["plugins"][0]["name"], "hello");
+    assert_eq!(
+        daemon.cli(&["list", "--json"]).json()["plugins"][0]["name"],
+        "hello"
+    );
     assert_contains(
         daemon.cli(&["show", "hello"]).ok(),
         "greet(name: &str) -> String\n    Greets someone.",
     );
     assert_contains(daemon.cli(&["show", "hello", "--source"]).ok(), "fn greet");
-    assert_eq!(daemon.cli(&["reload"]).ok(), "hello reloaded (generation 2)");
+    assert_eq!(
+        daemon.cli(&["reload"]).ok(),
+        "hello reloaded (generation 2)"
+    );
 
-    assert_contains(project.replug(&["new", "hello"]).fails(1), "plugins/hello.rs exists");
+    assert_contains(
+        project.replug(&["new", "hello"]).fails(1),
+        "plugins/hello.rs exists",
+    );
     assert_contains(project.replug(&["new", "no good"]).fails(1), "1 to 64");
-    assert_contains(daemon.cli(&["call", "hello", "greet", "you"]).fails(1), "not JSON");
-    assert_contains(daemon.cli(&["call", "a/b?", "greet"]).fails(1), "no plugin is named \"a/b?\"");
+    assert_contains(
+        daemon.cli(&["call", "hello", "greet", "you"]).fails(1),
+        "not JSON",
+    );
+    assert_contains(
+        daemon.cli(&["call", "a/b?", "greet"]).fails(1),
+        "no plugin is named \"a/b?\"",
+    );
     daemon.cli(&["call", "hello"]).fails(2);
     project.save("hello.rs", "broken");
     daemon.await_error("hello", "failed", "");
-    assert_contains(daemon.cli(&["reload", "hello"]).fails(1), "plugins/hello.rs:1:");
+    assert_contains(
+        daemon.cli(&["reload", "hello"]).fails(1),
+        "plugins/hello.rs:1:",
+    );
 
     let mut orphan = daemon.client(&["list"]);
     daemon.stop();
@@ -54,16 +83,25 @@ fn a_new_crate_passes_its_own_tests_and_serves() {
     project.replug(&["new", "1.greeter", "--crate"]).ok();
     assert_contains(project.read("plugins/1.greeter/src/lib.rs"), "// mine");
     let target = project.cache.with_file_name("test-crates");
-    let tested = project
-        .shell(&format!("cd plugins/1.greeter; CARGO_TARGET_DIR={target:?} cargo test --lib"));
+    let tested = project.shell(&format!(
+        "cd plugins/1.greeter; CARGO_TARGET_DIR={target:?} cargo test --lib"
+    ));
     assert_contains(tested, "1 passed");
-    assert_eq!(project.start(&[]).call("1.greeter", "greet", r#"["you"]"#).ok(), "Hello, you!");
+    assert_eq!(
+        project
+            .start(&[])
+            .call("1.greeter", "greet", r#"["you"]"#)
+            .ok(),
+        "Hello, you!"
+    );
 }
 
 #[test]
 fn check_reports_each_plugin_with_cargos_diagnostics() {
-    let project =
-        Project::with("good.rs", uncached(&plugin("#[command] fn get() { let unused = 1; }")));
+    let project = Project::with(
+        "good.rs",
+        uncached(&plugin("#[command] fn get() { let unused = 1; }")),
+    );
     project.save("bad.rs", plugin("fn f() -> u8 { \"\" }"));
     project.save("front.rs", "---\n[package]\nversion = \n---\nfn f() {}");
     let ran = project.replug(&["check"]);
@@ -84,20 +122,33 @@ fn check_reports_each_plugin_with_cargos_diagnostics() {
         .env("CLICOLOR_FORCE", "1"));
     assert_contains(coloured.fails(1), "\x1b[1m");
     assert_eq!(
-        project.replug(&["check", "plugins/good.rs", "--json"]).json()["plugins"][0]["ok"],
+        project
+            .replug(&["check", "plugins/good.rs", "--json"])
+            .json()["plugins"][0]["ok"],
         true
     );
-    assert_contains(project.replug(&["check", "missing.rs"]).fails(1), "cannot read missing.rs");
+    assert_contains(
+        project.replug(&["check", "missing.rs"]).fails(1),
+        "cannot read missing.rs",
+    );
 }
 
 #[test]
 fn a_flag_beats_its_variable_and_a_bad_value_is_a_usage_error() {
     let project = Project::with("a.rs", answering(1));
     project.save("b.rs", answering(1));
-    let limited =
-        |flags| project.launcher(flags).env("REPLUG_MAX_PLUGINS", "1").start().plugin("b");
+    let limited = |flags| {
+        project
+            .launcher(flags)
+            .env("REPLUG_MAX_PLUGINS", "1")
+            .start()
+            .plugin("b")
+    };
     assert_eq!(limited(&["plugins"])["status"], "skipped");
-    assert_eq!(limited(&["plugins", "--max-plugins", "2"])["status"], "ready");
+    assert_eq!(
+        limited(&["plugins", "--max-plugins", "2"])["status"],
+        "ready"
+    );
     assert_contains(
         project.replug(&["run", "--call-timeout", "30"]).fails(2),
         "such as 500ms, 30s",

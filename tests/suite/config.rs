@@ -17,8 +17,14 @@ fn the_file_is_read_as_people_save_it_and_flags_and_variables_win() {
     let config = "dirs = ['näme']\nISOLATION = 'In-Process'\nmax_plugins = 1\ncall-timeout = '5S'\npoll = 'TRUE'\n";
     let serving = |launcher: Launcher<'_>| {
         let daemon = launcher.start();
-        assert!(proc::mapped_plugins(daemon.pid()) > 0, "it does not run in-process");
-        ["a", "b", "c", "d"].iter().filter(|name| daemon.ask(name).status == 200).count()
+        assert!(
+            proc::mapped_plugins(daemon.pid()) > 0,
+            "it does not run in-process"
+        );
+        ["a", "b", "c", "d"]
+            .iter()
+            .filter(|name| daemon.ask(name).status == 200)
+            .count()
     };
     let launcher =
         |flags: &[&str]| project.launcher(&[&["--config", "etc/replug.toml"], flags].concat());
@@ -27,7 +33,10 @@ fn the_file_is_read_as_people_save_it_and_flags_and_variables_win() {
         assert_eq!(serving(launcher(&[])), 1);
     }
     assert_eq!(serving(launcher(&[]).env("REPLUG_MAX_PLUGINS", "2")), 2);
-    assert_eq!(serving(launcher(&["--max-plugins", "3"]).env("REPLUG_MAX_PLUGINS", "2")), 3);
+    assert_eq!(
+        serving(launcher(&["--max-plugins", "3"]).env("REPLUG_MAX_PLUGINS", "2")),
+        3
+    );
 }
 
 #[test]
@@ -38,14 +47,26 @@ fn a_mistake_is_reported_with_its_line() {
             &b"\ncal-timeout = '1s'"[..],
             "replug.toml:2: unknown key `cal-timeout`: did you mean `call-timeout`?",
         ),
-        (b"\n\n[plugin.a]", ":3: unknown key `plugin`: did you mean `plugins`?"),
+        (
+            b"\n\n[plugin.a]",
+            ":3: unknown key `plugin`: did you mean `plugins`?",
+        ),
         (
             b"[plugins.a]\nmax-memroy = 1",
             ":2: unknown key `max-memroy`: did you mean `max-memory`?",
         ),
-        (b"\ncall-timeout = 30", ":2: `call-timeout`: \"30\" is not a time"),
-        (b"isolation = 'thread'", ":1: `isolation`: \"thread\" is none of: process, in-process"),
-        (b"\n\nlisten = ['a:1', 'b:2']", ":3: `listen` takes one value"),
+        (
+            b"\ncall-timeout = 30",
+            ":2: `call-timeout`: \"30\" is not a time",
+        ),
+        (
+            b"isolation = 'thread'",
+            ":1: `isolation`: \"thread\" is none of: process, in-process",
+        ),
+        (
+            b"\n\nlisten = ['a:1', 'b:2']",
+            ":3: `listen` takes one value",
+        ),
         (b"log = 'loud'", ":1: `log`: \"loud\" is not a log filter"),
         (b"max-plugins = 1\nmax_plugins = 2", "is set twice"),
         (b"[plugins.'a b']", ":1: \"a b\" is not a plugin name"),
@@ -77,11 +98,22 @@ fn a_plugin_has_its_own_isolation_timeout_memory_and_environment() {
     };
     config("first");
     let daemon = project.start(&["--config", "replug.toml"]);
-    assert_eq!(daemon.call("near", "about", "").ok(), json!([daemon.pid(), null]));
+    assert_eq!(
+        daemon.call("near", "about", "").ok(),
+        json!([daemon.pid(), null])
+    );
     assert_eq!(daemon.call("far", "about", "").ok()[1], "first");
     assert_eq!(daemon.call("far", "take", 32).ok(), 32);
-    assert_contains(daemon.call("far", "take", 200).error(500, "crash"), "memory allocation");
-    assert_contains(daemon.call("far", "slow", json!(["begun"])).error(504, "timeout"), "2s");
+    assert_contains(
+        daemon.call("far", "take", 200).error(500, "crash"),
+        "memory allocation",
+    );
+    assert_contains(
+        daemon
+            .call("far", "slow", json!(["begun"]))
+            .error(504, "timeout"),
+        "2s",
+    );
 
     let events = daemon.events();
     config("second");
@@ -112,16 +144,24 @@ fn a_stop_waits_as_long_as_a_plugins_own_timeout_and_for_events_that_events_caus
     let call = crate::running::begin_slow_call(&project, &daemon, "z");
     daemon.post("/v1/topics/first?wait=false", "").ok();
     daemon.signal(rustix::process::Signal::TERM);
-    wait_until("it to stop accepting", || Http::new(&daemon.address).get("/healthz").status == 0);
+    wait_until("it to stop accepting", || {
+        Http::new(&daemon.address).get("/healthz").status == 0
+    });
     project.write("go", "");
-    assert_eq!((call.join().unwrap().ok(), daemon.exit_code()), (json!(1), Some(0)));
+    assert_eq!(
+        (call.join().unwrap().ok(), daemon.exit_code()),
+        (json!(1), Some(0))
+    );
     assert_eq!(daemon.log().matches("heard").count(), 5);
 }
 
 #[test]
 fn rules_for_a_plugin_that_is_not_there_get_a_warning() {
     let project = Project::with("p.rs", answering(1));
-    project.write("replug.toml", "plugins.p.timeout = '1m'\nplugins.typo.timeout = '1m'");
+    project.write(
+        "replug.toml",
+        "plugins.p.timeout = '1m'\nplugins.typo.timeout = '1m'",
+    );
     let daemon = project.start(&["--config", "replug.toml"]);
     daemon.await_log("the config has [plugins.typo]");
     assert!(!daemon.log().contains("[plugins.p]"));

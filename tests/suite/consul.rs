@@ -11,9 +11,15 @@ fn put_and_delete_give_add_update_and_remove_on_three_daemons() {
     let nodes = nodes.map(|(name, mode)| project.start_node(name, &["--isolation", mode]));
     let events = nodes.each_ref().map(Daemon::events);
     for (value, change) in [(1, "add"), (2, "update")] {
-        consul.cli(&["kv", "put", "app/plugins/p.rs", &answering(value)]).ok();
-        events.iter().for_each(|events| drop(events.first(change, "p")));
-        nodes.iter().for_each(|node| assert_eq!(node.ask("p").ok(), value));
+        consul
+            .cli(&["kv", "put", "app/plugins/p.rs", &answering(value)])
+            .ok();
+        events
+            .iter()
+            .for_each(|events| drop(events.first(change, "p")));
+        nodes
+            .iter()
+            .for_each(|node| assert_eq!(node.ask("p").ok(), value));
     }
     consul.cli(&["kv", "delete", "app/plugins/p.rs"]).ok();
     for events in events {
@@ -33,7 +39,9 @@ fn an_empty_prefix_is_a_blocking_watch_and_reports_wake_nobody() {
     let listings_in_a_tick = |action: &dyn Fn()| {
         let tick = || {
             let renewals = proxy.requests("session/renew").len();
-            wait_until("a renewal", || proxy.requests("session/renew").len() > renewals);
+            wait_until("a renewal", || {
+                proxy.requests("session/renew").len() > renewals
+            });
         };
         tick();
         let before = proxy.requests("app/plugins/?").len();
@@ -67,8 +75,17 @@ fn crates_dotted_prefixes_and_directories_combine() {
 
     for prefix in ["p", "p/"] {
         let daemon = project.start(&["--consul", prefix]);
-        assert_eq!((daemon.ask("c").ok(), daemon.ask("local").ok()), (1.into(), 5.into()));
-        assert_eq!(daemon.get("/v1/plugins").ok()["plugins"].as_array().unwrap().len(), 2);
+        assert_eq!(
+            (daemon.ask("c").ok(), daemon.ask("local").ok()),
+            (1.into(), 5.into())
+        );
+        assert_eq!(
+            daemon.get("/v1/plugins").ok()["plugins"]
+                .as_array()
+                .unwrap()
+                .len(),
+            2
+        );
         assert_contains(daemon.get("/v1/plugins/c/source").text, "c/with space.txt");
         daemon.await_log("local in consul:p/ is shadowed");
     }
@@ -107,10 +124,14 @@ fn keys_that_would_escape_are_reported_and_never_written() {
     let node = project.start_node("a", &[]);
     assert_eq!(node.ask("c").ok(), 1);
     node.await_error("reach", "failed", "does not exist");
-    keys.iter().for_each(|key| node.await_log(&format!("{key:?} is ignored")));
+    keys.iter()
+        .for_each(|key| node.await_log(&format!("{key:?} is ignored")));
     project.replug(&["pull", "c", "-o", "out/deep"]).ok();
     assert_eq!(
-        project.shell(&format!("find . {:?} -name escaped.rs 2>/dev/null || true", project.cache)),
+        project.shell(&format!(
+            "find . {:?} -name escaped.rs 2>/dev/null || true",
+            project.cache
+        )),
         ""
     );
 }

@@ -14,8 +14,14 @@ fn shipped(policy: &str) -> String {
 
 /// Gives the policy and the token's secret.
 fn issue(consul: &Agent, name: &str, rules: &str) -> (Value, String) {
-    let policy = consul.http.put("/v1/acl/policy", json!({ "Name": name, "Rules": rules })).ok();
-    let token = consul.http.put("/v1/acl/token", json!({ "Policies": [{ "Name": name }] })).ok();
+    let policy = consul
+        .http
+        .put("/v1/acl/policy", json!({ "Name": name, "Rules": rules }))
+        .ok();
+    let token = consul
+        .http
+        .put("/v1/acl/token", json!({ "Policies": [{ "Name": name }] }))
+        .ok();
     (policy, token["SecretID"].as_str().unwrap().to_owned())
 }
 
@@ -41,7 +47,8 @@ fn the_shipped_policies_suffice_and_tokens_reach_no_log_or_child() {
     );
     for _ in 0..2 {
         desk.save("c/src/lib.rs", uncached(&code));
-        desk.replug(&["push", "plugins/c", "--wait", "--no-check"]).ok();
+        desk.replug(&["push", "plugins/c", "--wait", "--no-check"])
+            .ok();
     }
     let environments = node.ask("c").ok().to_string();
     assert_eq!(environments.matches("\"PATH\\").count(), 2);
@@ -57,7 +64,10 @@ fn the_shipped_policies_suffice_and_tokens_reach_no_log_or_child() {
     assert_eq!(consul.keys("app/plugins.replug/v1/chunks/"), [""; 0]);
 
     host.save("p.rs", answering(1));
-    assert_contains(host.replug(&["push", "plugins", "--no-check"]).fails(1), "ACLs deny");
+    assert_contains(
+        host.replug(&["push", "plugins", "--no-check"]).fails(1),
+        "ACLs deny",
+    );
     assert!(!node.stop().contains(&node_token));
 }
 
@@ -78,13 +88,17 @@ fn withdrawing_read_permission_removes_nothing() {
         policy["Rules"] = rules.into();
         consul
             .http
-            .put(&format!("/v1/acl/policy/{}", policy["ID"].as_str().unwrap()), &policy)
+            .put(
+                &format!("/v1/acl/policy/{}", policy["ID"].as_str().unwrap()),
+                &policy,
+            )
             .ok();
     };
     let partly = format!(r#"{read} key "app/plugins/p.rs" {{ policy = "deny" }}"#);
-    for (rules, denied) in
-        [("", "deny reading app/plugins/:"), (&partly, "deny reading app/plugins/p.rs")]
-    {
+    for (rules, denied) in [
+        ("", "deny reading app/plugins/:"),
+        (&partly, "deny reading app/plugins/p.rs"),
+    ] {
         set_rules(rules);
         node.await_outage(Some(denied));
         assert_eq!(node.ask("p").ok(), 1);
@@ -106,9 +120,11 @@ fn mutual_tls() {
         "cert_file": "dc1-server-consul-0.pem",
         "key_file": "dc1-server-consul-0-key.pem",
     }));
-    for what in
-        [&["ca", "create"][..], &["cert", "create", "-server"], &["cert", "create", "-client"]]
-    {
+    for what in [
+        &["ca", "create"][..],
+        &["cert", "create", "-server"],
+        &["cert", "create", "-client"],
+    ] {
         consul.cli(&[&["tls"], what].concat()).ok();
     }
     let address = consul.serve_https();
@@ -120,9 +136,15 @@ fn mutual_tls() {
     assert_contains(project.replug(&["fleet"]).fails(1), "certificate");
     project.set_env("CONSUL_CACERT", consul.home.path("consul-agent-ca.pem"));
     assert_contains(project.replug(&["fleet"]).fails(1), "Consul is unavailable");
-    project.set_env("CONSUL_CLIENT_CERT", consul.home.path("dc1-client-consul-0.pem"));
+    project.set_env(
+        "CONSUL_CLIENT_CERT",
+        consul.home.path("dc1-client-consul-0.pem"),
+    );
     assert_contains(project.replug(&["fleet"]).fails(1), "CONSUL_CLIENT_KEY");
-    project.set_env("CONSUL_CLIENT_KEY", consul.home.path("dc1-client-consul-0-key.pem"));
+    project.set_env(
+        "CONSUL_CLIENT_KEY",
+        consul.home.path("dc1-client-consul-0-key.pem"),
+    );
     assert_eq!(project.start_node("a", &[]).ask("p").ok(), 1);
 
     project.set_env("CONSUL_HTTP_SSL", "");

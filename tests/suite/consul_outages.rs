@@ -22,8 +22,14 @@ fn plugins_serve_while_consul_is_down_also_across_a_restart() {
 
     let node = project.start_node("a", &[]);
     let events = node.events();
-    assert_eq!((node.ask("p").ok(), node.ask("pushed").ok()), (1.into(), 7.into()));
-    assert_contains(project.replug(&["push", "plugins"]).fails(1), "check CONSUL_HTTP_ADDR");
+    assert_eq!(
+        (node.ask("p").ok(), node.ask("pushed").ok()),
+        (1.into(), 7.into())
+    );
+    assert_contains(
+        project.replug(&["push", "plugins"]).fails(1),
+        "check CONSUL_HTTP_ADDR",
+    );
     consul.start();
     consul.put(KEY, answering(2));
     events.first("update", "p");
@@ -52,13 +58,22 @@ fn killing_the_leader_of_three_servers_fails_no_call() {
     let (events, callers) = (node.events(), Callers::start(&node, "p", 2));
     leader.kill();
     wait_until("a new leader", || {
-        follower.http.put(&format!("/v1/kv/{KEY}"), answering(2)).status == 200
+        follower
+            .http
+            .put(&format!("/v1/kv/{KEY}"), answering(2))
+            .status
+            == 200
     });
     events.first("update", "p");
     callers.await_calls();
     callers.finish();
     assert_eq!(events.changes("p"), ["update"]);
-    wait_until("the report", || project.replug(&["fleet", "--json"]).stdout.contains("current"));
+    wait_until("the report", || {
+        project
+            .replug(&["fleet", "--json"])
+            .stdout
+            .contains("current")
+    });
 }
 
 #[test]
@@ -89,9 +104,15 @@ fn a_bad_network_removes_nothing_and_is_retried_with_back_off() {
             let before = listings().len();
             wait_until("retries", || listings().len() >= before + 3);
             // Lower bounds alone, which no load on the machine can break.
-            let gaps =
-                Vec::from_iter(listings()[before..].windows(2).map(|pair| pair[1] - pair[0]));
-            assert!(gaps[0].as_millis() >= 250 && gaps[1].as_millis() >= 500, "{gaps:?}");
+            let gaps = Vec::from_iter(
+                listings()[before..]
+                    .windows(2)
+                    .map(|pair| pair[1] - pair[0]),
+            );
+            assert!(
+                gaps[0].as_millis() >= 250 && gaps[1].as_millis() >= 500,
+                "{gaps:?}"
+            );
         }
         assert_eq!(node.ask("p").ok(), value - 1);
         proxy.set(Fault::None);

@@ -7,15 +7,24 @@ use std::fs::File;
 /// The messages in a plugin's own log.
 fn messages(daemon: &Daemon, name: &str) -> Vec<String> {
     let log = daemon.get(&format!("/v1/plugins/{name}/log")).ok();
-    let lines = log["lines"].as_array().unwrap_or_else(|| panic!("no lines in {log}"));
-    lines.iter().map(|line| line["message"].as_str().unwrap().to_owned()).collect()
+    let lines = log["lines"]
+        .as_array()
+        .unwrap_or_else(|| panic!("no lines in {log}"));
+    lines
+        .iter()
+        .map(|line| line["message"].as_str().unwrap().to_owned())
+        .collect()
 }
 
 /// The frames of the last backtrace in a plugin's log, without their numbers.
 fn frames(daemon: &Daemon, name: &str) -> Vec<String> {
     let frame = |message: &String| {
         let (number, frame) = message.split_once(": ")?;
-        number.trim().parse::<u32>().is_ok().then(|| frame.to_owned())
+        number
+            .trim()
+            .parse::<u32>()
+            .is_ok()
+            .then(|| frame.to_owned())
     };
     let messages = messages(daemon, name);
     let mut frames = Vec::from_iter(messages.iter().rev().map_while(frame));
@@ -48,7 +57,10 @@ const PANICS: &str = r#"use std::{hint::black_box, thread::Builder, time::Durati
     #[command] fn through_the_sdk() -> u64 { HELD.lock().0 }"#;
 
 fn start_with_backtraces(project: &Project, mode: &str, style: &str) -> Daemon {
-    project.launcher(&["plugins", "--isolation", mode]).env("RUST_BACKTRACE", style).start()
+    project
+        .launcher(&["plugins", "--isolation", mode])
+        .env("RUST_BACKTRACE", style)
+        .start()
 }
 
 in_both_modes! {
@@ -107,7 +119,9 @@ fn backtraces_leave_nothing_behind_a_reload() {
             daemon.call("p", "get", "[1]").error(500, "panic");
             assert_eq!(frames(&daemon, "p").len(), 2);
         }
-        wait_until("old versions to go", || proc::mapped_plugins(daemon.pid()) == 1);
+        wait_until("old versions to go", || {
+            proc::mapped_plugins(daemon.pid()) == 1
+        });
         proc::field(daemon.pid(), "status", "VmRSS")
     };
     let (before, after) = (memory_after(30), memory_after(100));
@@ -139,7 +153,11 @@ fn a_crash_names_its_command_and_line() {
         daemon.call("p", command, arguments).error(500, "crash")
     };
     for (command, arguments, reason) in [
-        ("segfault", "", "SIGSEGV in the command `segfault` at p.rs:4:"),
+        (
+            "segfault",
+            "",
+            "SIGSEGV in the command `segfault` at p.rs:4:",
+        ),
         ("in_libc", "", "SIGSEGV in the command `in_libc` at p.rs:8:"),
         ("abort", "", "SIGABRT in the command `abort` at p.rs:9:"),
         ("overflow", "", "in the command `overflow` at p.rs:10"),
@@ -147,18 +165,30 @@ fn a_crash_names_its_command_and_line() {
         ("signal", "4", "SIGILL in the command `signal` at p.rs:11:"),
         ("signal", "7", "SIGBUS in the command `signal` at p.rs:11:"),
         ("signal", "8", "SIGFPE in the command `signal` at p.rs:11:"),
-        ("on_a_thread", "", "SIGSEGV on a background thread at p.rs:4:"),
+        (
+            "on_a_thread",
+            "",
+            "SIGSEGV on a background thread at p.rs:4:",
+        ),
         ("jump", "", "SIGSEGV in the command `jump`"),
     ] {
         assert_contains(crash(command, arguments), reason);
     }
     daemon.await_answer("p", 1);
-    assert_contains(daemon.post("/v1/topics/boom", "").ok(), "SIGSEGV in a subscriber at p.rs:4:");
+    assert_contains(
+        daemon.post("/v1/topics/boom", "").ok(),
+        "SIGSEGV in a subscriber at p.rs:4:",
+    );
     daemon.await_log("half a line");
     daemon.await_log("segfault at p.rs:7:");
     assert!(!daemon.log().contains("replug-crash"));
 
-    project.save("p.rs", plugin(&format!("{CRASHES} #[init] fn start() {{ write_to_null() }}")));
+    project.save(
+        "p.rs",
+        plugin(&format!(
+            "{CRASHES} #[init] fn start() {{ write_to_null() }}"
+        )),
+    );
     daemon.await_error("p", "failed", "SIGSEGV in #[init] at p.rs:4:");
 }
 
@@ -176,19 +206,36 @@ fn check_breakpoint(project: &Project, daemon: &Daemon, process: u32) {
     gdb.args(["-sKILL", &PATIENCE.as_secs().to_string()]);
     gdb.args(["gdb", "-nx", "-batch", "-iex", "set debuginfod enabled off"]);
     gdb.args(["-p", &process.to_string()]);
-    for command in ["break p.rs:4", "shell touch attached", "continue", "backtrace 1", "detach"] {
+    for command in [
+        "break p.rs:4",
+        "shell touch attached",
+        "continue",
+        "backtrace 1",
+        "detach",
+    ] {
         gdb.args(["-ex", command]);
     }
-    let mut gdb = gdb.stdout(output.try_clone().unwrap()).stderr(output).spawn().unwrap();
+    let mut gdb = gdb
+        .stdout(output.try_clone().unwrap())
+        .stderr(output)
+        .spawn()
+        .unwrap();
     wait_for(|| match project.path("attached").exists() {
         true => Ok(()),
         false => Err(format!("gdb to attach: {}", project.read("gdb-output"))),
     });
     assert_eq!(daemon.call("p", "double", "21").ok(), 42);
-    assert!(gdb.wait().unwrap().success(), "{}", project.read("gdb-output"));
+    assert!(
+        gdb.wait().unwrap().success(),
+        "{}",
+        project.read("gdb-output")
+    );
     let said = project.read("gdb-output");
     assert_contains(&said, "hit Breakpoint 1");
-    assert_contains(said.lines().find(|line| line.starts_with("#0")).unwrap(), "p.rs:4");
+    assert_contains(
+        said.lines().find(|line| line.starts_with("#0")).unwrap(),
+        "p.rs:4",
+    );
 }
 
 in_both_modes! {
@@ -210,7 +257,10 @@ fn gdb_reaches_a_worker_in_a_pid_namespace() {
             let arguments = std::fs::read_to_string(format!("/proc/{process}/cmdline"));
             arguments.is_ok_and(|arguments| arguments.contains("--replug-worker\0p\0"))
         };
-        let worker = proc::descendants(daemon.pid()).into_iter().find(is_worker).unwrap();
+        let worker = proc::descendants(daemon.pid())
+            .into_iter()
+            .find(is_worker)
+            .unwrap();
         assert_ne!(daemon.ask("p").ok(), worker);
         check_breakpoint(&project, &daemon, worker);
     }
@@ -233,8 +283,10 @@ fn a_second_logger_is_explained() {
     );
     let dependencies = "env_logger = { version = '0.11', default-features = false }
         tracing-subscriber = { version = '0.3', default-features = false, features = ['fmt', 'tracing-log'] }";
-    let project =
-        Project::with("p.rs", format!("---\n[dependencies]\n{dependencies}\n---\n{code}"));
+    let project = Project::with(
+        "p.rs",
+        format!("---\n[dependencies]\n{dependencies}\n---\n{code}"),
+    );
     project.write("how", "the remedy");
     let daemon = project.start(&[]);
     daemon.await_log("still logging");
@@ -258,17 +310,33 @@ fn causes_are_kept_whatever_the_errors_type() {
         ("boxed", "Box<dyn Error>", "outer().into()"),
         ("sendable", "Box<dyn Error + Send>", "Box::new(outer())"),
         ("shared", "Arc<dyn Error>", "Arc::new(outer())"),
-        ("counted", "std::rc::Rc<dyn Error>", "std::rc::Rc::new(outer())"),
+        (
+            "counted",
+            "std::rc::Rc<dyn Error>",
+            "std::rc::Rc::new(outer())",
+        ),
         ("io", "std::io::Error", "std::io::Error::other(outer())"),
         ("any", "anyhow::Error", "outer().into()"),
-        ("context", "anyhow::Error", "anyhow::Error::new(outer().0).context(outer().to_string())"),
-        ("any_boxed", "Box<dyn Error>", "anyhow::Error::new(outer()).into()"),
+        (
+            "context",
+            "anyhow::Error",
+            "anyhow::Error::new(outer().0).context(outer().to_string())",
+        ),
+        (
+            "any_boxed",
+            "Box<dyn Error>",
+            "anyhow::Error::new(outer()).into()",
+        ),
         ("report", "eyre::Report", "outer().into()"),
         ("transparent", "Transparent", "Transparent(outer())"),
         ("newtype", "New<Outer>", "New(outer())"),
         ("new_box", "New<Box<dyn Error>>", "New(outer().into())"),
         ("new_any", "New<anyhow::Error>", "New(outer().into())"),
-        ("new_arc", "New<Arc<anyhow::Error>>", "New(Arc::new(outer().into()))"),
+        (
+            "new_arc",
+            "New<Arc<anyhow::Error>>",
+            "New(Arc::new(outer().into()))",
+        ),
     ];
     let mut code = plugin(
         r#"use std::{error::Error, fmt, sync::Arc};
@@ -291,8 +359,10 @@ fn causes_are_kept_whatever_the_errors_type() {
         code += &format!("#[command] fn {name}() -> Result<(), {ty}> {{ Err({value}) }}\n");
     }
     let dependencies = "anyhow = '1'\neyre = '0.6'\nthiserror = '2'";
-    let project =
-        Project::with("p.rs", format!("---\n[dependencies]\n{dependencies}\n---\n{code}"));
+    let project = Project::with(
+        "p.rs",
+        format!("---\n[dependencies]\n{dependencies}\n---\n{code}"),
+    );
     let daemon = project.start(&[]);
     assert_eq!(daemon.plugin("p")["error"], json!(null));
     let error = |command| daemon.call("p", command, "").error(500, "plugin_error");
@@ -300,8 +370,14 @@ fn causes_are_kept_whatever_the_errors_type() {
         assert_eq!(error(name), CHAIN, "from {name}");
     }
     assert_eq!(error("repeats"), format!("first: {CHAIN}"));
-    assert_eq!(daemon.post("/v1/topics/t", "").ok()["responses"][0]["error"]["message"], CHAIN);
+    assert_eq!(
+        daemon.post("/v1/topics/t", "").ok()["responses"][0]["error"]["message"],
+        CHAIN
+    );
     project.write("refuse", "");
-    assert_eq!(daemon.reload("p")["error"], format!("#[init] failed: {CHAIN}"));
+    assert_eq!(
+        daemon.reload("p")["error"],
+        format!("#[init] failed: {CHAIN}")
+    );
     assert_contains(daemon.stop(), &format!("#[shutdown] failed: {CHAIN}"));
 }

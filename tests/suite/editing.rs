@@ -120,7 +120,10 @@ fn nested(value: i64) -> String {
 fn a_crate_that_is_copied_in_slowly_converges_and_its_folders_are_watched() {
     let project = Project::new();
     let daemon = project.start(&[]);
-    project.save("c/Cargo.toml", manifest("c", "[dependencies]\nreplug-sdk = \"0.1\""));
+    project.save(
+        "c/Cargo.toml",
+        manifest("c", "[dependencies]\nreplug-sdk = \"0.1\""),
+    );
     daemon.await_error("c", "failed", "src/lib.rs");
     project.save("c/src/lib.rs", "mod deep { mod er; }");
     daemon.await_error("c", "failed", "E0583");
@@ -130,7 +133,11 @@ fn a_crate_that_is_copied_in_slowly_converges_and_its_folders_are_watched() {
     daemon.await_answer("c", 2);
     project.save("c/src/deep/er.rs", "\n\nfn f() -> u8 { \"\" }");
     daemon.await_error("c", "failed", "plugins/c/src/deep/er.rs:3:");
-    assert_eq!(project.shell("find plugins -type f | wc -l"), "3", "replug wrote into the source");
+    assert_eq!(
+        project.shell("find plugins -type f | wc -l"),
+        "3",
+        "replug wrote into the source"
+    );
 }
 
 #[test]
@@ -168,13 +175,18 @@ fn a_path_dependency_rebuilds_its_users_and_no_others() {
     };
     let project = Project::with("inside.rs", user("_shared"));
     project.save("outside.rs", user("../host/shared"));
-    project.save("absolute.rs", user(project.path("host/shared").to_str().unwrap()));
+    project.save(
+        "absolute.rs",
+        user(project.path("host/shared").to_str().unwrap()),
+    );
     project.save("_shared/Cargo.toml", manifest("shared", ""));
     project.save("_shared/src/lib.rs", "pub const VALUE: i64 = 1;");
     // As in a host program's own repository, this one inherits from its workspace.
     let shared = "package.edition = '2024'\ndependencies.base.path = 'base'";
-    project
-        .write("host/Cargo.toml", format!("[workspace]\nmembers = ['shared', 'base']\n{shared}"));
+    project.write(
+        "host/Cargo.toml",
+        format!("[workspace]\nmembers = ['shared', 'base']\n{shared}"),
+    );
     let inherits = "[package]\nname = 'shared'\nedition.workspace = true\n[dependencies]\nbase.workspace = true";
     project.write("host/shared/Cargo.toml", inherits);
     project.write("host/shared/src/lib.rs", "pub use base::VALUE;");
@@ -203,12 +215,26 @@ fn files_as_editors_save_them_give_the_same_result() {
     let clean = format!("\n---\n[package]\ndescription = \"né\"\n---\n{code}");
     let [plain, crlf, le, be] = as_people_save(&clean);
     let shebang = format!("#!/usr/bin/env cargo{clean}").into_bytes();
-    let variants = [("clean", plain), ("crlf", crlf), ("le", le), ("be", be), ("shebang", shebang)];
+    let variants = [
+        ("clean", plain),
+        ("crlf", crlf),
+        ("le", le),
+        ("be", be),
+        ("shebang", shebang),
+    ];
     let project = Project::with("latin.rs", b"// caf\xE9\n");
-    variants.iter().for_each(|(name, bytes)| project.save(&format!("{name}.rs"), bytes));
-    project.save("crate/Cargo.toml", &as_people_save(&manifest("c", "description = \"né\""))[2]);
+    variants
+        .iter()
+        .for_each(|(name, bytes)| project.save(&format!("{name}.rs"), bytes));
+    project.save(
+        "crate/Cargo.toml",
+        &as_people_save(&manifest("c", "description = \"né\""))[2],
+    );
     project.save("crate/src/lib.rs", "\u{FEFF}mod m;\r\n");
-    project.save("crate/src/m.rs", &as_people_save(&format!("\n\n\n\n\n{code}"))[2]);
+    project.save(
+        "crate/src/m.rs",
+        &as_people_save(&format!("\n\n\n\n\n{code}"))[2],
+    );
     let daemon = project.start(&[]);
     for name in variants.map(|(name, _)| name).into_iter().chain(["crate"]) {
         assert_eq!(daemon.ask(name).ok(), "é7\n", "{name}");

@@ -6,8 +6,9 @@ use serde_json::{Value, json};
 /// Writes an executable in one step.
 pub fn install(project: &Project, path: &str, text: &str) {
     project.write("staged", text);
-    project
-        .shell(&format!("chmod +x staged; mkdir -p \"$(dirname '{path}')\"; mv staged '{path}'"));
+    project.shell(&format!(
+        "chmod +x staged; mkdir -p \"$(dirname '{path}')\"; mv staged '{path}'"
+    ));
 }
 
 pub fn bash(script: &str) -> String {
@@ -25,8 +26,12 @@ fn example(path: &str) -> String {
 /// Each subscriber's result, or its error's message.
 fn emit(daemon: &Daemon, topic: &str, data: impl ToString) -> Value {
     let answer = daemon.post(&format!("/v1/topics/{topic}"), data).ok();
-    let outcome =
-        |response: &Value| response.get("result").unwrap_or(&response["error"]["message"]).clone();
+    let outcome = |response: &Value| {
+        response
+            .get("result")
+            .unwrap_or(&response["error"]["message"])
+            .clone()
+    };
     answer["responses"]
         .as_array()
         .unwrap()
@@ -51,17 +56,31 @@ fn the_examples_are_added_edited_and_removed_live() {
     install(&project, "hooks/receipt.sh", &hook);
     install(&project, "commands/deep/er/disk.py", &disk);
     events.first("add", "receipt");
-    assert_eq!(events.first("add", "disk")["description"], "Measures folders");
+    assert_eq!(
+        events.first("add", "disk")["description"],
+        "Measures folders"
+    );
     let emitted = daemon.cli(&["emit", "orders.placed", r#""tea""#]).ok();
     assert_eq!(
         emitted,
         "receipt  {\"state\":\"done\",\"data\":\"receipt for orders.placed\"}\nstock    9"
     );
     daemon.await_log("characters on orders.placed");
-    assert_eq!(daemon.cli(&["call", "disk", "usage", r#"["data"]"#]).ok(), r#""5\n""#);
+    assert_eq!(
+        daemon.cli(&["call", "disk", "usage", r#"["data"]"#]).ok(),
+        r#""5\n""#
+    );
 
-    install(&project, "hooks/receipt.sh", &hook.replace("done", "edited"));
-    install(&project, "commands/deep/er/disk.py", &disk.replace("return sum", "return 1 + sum"));
+    install(
+        &project,
+        "hooks/receipt.sh",
+        &hook.replace("done", "edited"),
+    );
+    install(
+        &project,
+        "commands/deep/er/disk.py",
+        &disk.replace("return sum", "return 1 + sum"),
+    );
     events.first("update", "receipt");
     events.first("update", "disk");
     assert_eq!(emit(&daemon, "x", "")["receipt"]["state"], "edited");
@@ -74,7 +93,10 @@ fn the_examples_are_added_edited_and_removed_live() {
     daemon.stop();
 
     let daemon = project.start(&["--config", "replug.toml"]);
-    assert_eq!(daemon.call("disk", "usage", r#"{"args":["data"]}"#).ok(), "6\n");
+    assert_eq!(
+        daemon.call("disk", "usage", r#"{"args":["data"]}"#).ok(),
+        "6\n"
+    );
     project.shell("chmod -x hooks/receipt.sh; rm -r commands/deep");
     daemon.await_gone("receipt");
     daemon.await_gone("disk");
@@ -98,7 +120,11 @@ fn each_way_for_a_hook_to_misbehave_is_a_clear_result_for_it_alone() {
     ] {
         install(&project, &format!("hooks/{name}"), &bash(script));
     }
-    install(&project, "hooks/orphan", "#!/usr/bin/env no-such-language\n");
+    install(
+        &project,
+        "hooks/orphan",
+        "#!/usr/bin/env no-such-language\n",
+    );
     install(&project, "hooks/lost", "#!/no/such/language\n");
     install(&project, "hooks/bare", "echo {}\n");
     install(&project, "hooks/windows", "#!/bin/sh\r\necho {}\r\n");
@@ -120,7 +146,11 @@ fn each_way_for_a_hook_to_misbehave_is_a_clear_result_for_it_alone() {
     ] {
         assert_contains(&outcomes[name], said);
     }
-    daemon.await_error("lost", "failed", "its interpreter \"/no/such/language\" does not exist");
+    daemon.await_error(
+        "lost",
+        "failed",
+        "its interpreter \"/no/such/language\" does not exist",
+    );
     daemon.await_error("bare", "failed", "does not begin with #!");
     daemon.await_error("windows", "failed", "LF line endings");
     assert_contains(daemon.get("/v1/plugins/good/log").text, "from the reply");
@@ -146,15 +176,29 @@ fn an_event_goes_on_stdin_in_a_private_file_or_as_an_argument() {
         "replug.toml",
         "[[exec]]\nprogram = 'old'\nevent-as-arg = true\ntopics = ['small', 'replug.update']",
     );
-    let path = format!("{}:{}", project.path("bin").display(), std::env::var("PATH").unwrap());
+    let path = format!(
+        "{}:{}",
+        project.path("bin").display(),
+        std::env::var("PATH").unwrap()
+    );
     let daemon = project
-        .launcher(&["--exec-dir", "hooks", "--exec-prefix", "acme", "--config", "replug.toml"])
+        .launcher(&[
+            "--exec-dir",
+            "hooks",
+            "--exec-prefix",
+            "acme",
+            "--config",
+            "replug.toml",
+        ])
         .env("PATH", path)
         .start();
 
     let payload = r#"{"a":"$(touch pwned)"}"#;
     let expected = json!({ "state": "small", "data": { "name": "small", "data": payload, "file": "" }, "file": "" });
-    assert_eq!(emit(&daemon, "small", payload), json!({ "new": expected, "old": expected }));
+    assert_eq!(
+        emit(&daemon, "small", payload),
+        json!({ "new": expected, "old": expected })
+    );
 
     let large = emit(&daemon, "large", json!("x".repeat(5 << 20)));
     assert_eq!(large.as_object().unwrap().len(), 1);
@@ -175,11 +219,18 @@ fn commands_take_their_arguments_as_they_are_and_fan_out_by_type() {
     let info = |name: &str, listed: Value| json!({ "manifestVersion": 1, "name": name, "tags": null, "commands": listed });
     let both = json!([{ "path": ["scan", "image"], "type": "image" }, { "path": ["scan", "host"], "type": "host" }]);
     let echo = r#"printf '[%s]' "$@""#;
-    install(&project, "exe/a/scan.sh", &commands(info("alpha", both), echo));
+    install(
+        &project,
+        "exe/a/scan.sh",
+        &commands(info("alpha", both), echo),
+    );
     install(
         &project,
         "exe/b/scan.sh",
-        &commands(info("beta", json!([{ "path": ["look"], "type": "image" }])), echo),
+        &commands(
+            info("beta", json!([{ "path": ["look"], "type": "image" }])),
+            echo,
+        ),
     );
     install(&project, "exe/skipped.txt", &bash("touch ran"));
     // Each `info` ends only once the other has begun, so they have to run in parallel.
@@ -200,17 +251,31 @@ fn commands_take_their_arguments_as_they_are_and_fan_out_by_type() {
         "--exec-arg",
         "--quiet",
     ]);
-    assert_eq!(["x", "y"].map(|name| daemon.plugin(name)["status"].clone()), ["ready"; 2]);
     assert_eq!(
-        daemon.call("a.scan", "scan.image", json!(["a b", "; rm *", 2])).ok(),
+        ["x", "y"].map(|name| daemon.plugin(name)["status"].clone()),
+        ["ready"; 2]
+    );
+    assert_eq!(
+        daemon
+            .call("a.scan", "scan.image", json!(["a b", "; rm *", 2]))
+            .ok(),
         "[scan][image][--quiet][a b][; rm *][2]"
     );
     assert_eq!(daemon.call("beta", "look", "").ok(), "[look][--quiet]");
-    daemon.call("beta", "look", json!([[1]])).error(400, "bad_arguments");
-    daemon.call("beta", "info", "").error(404, "unknown_command");
-    project.save("user.rs", declaring("requires = ['beta']", "#[command] fn get() -> u8 { 1 }"));
+    daemon
+        .call("beta", "look", json!([[1]]))
+        .error(400, "bad_arguments");
+    daemon
+        .call("beta", "info", "")
+        .error(404, "unknown_command");
+    project.save(
+        "user.rs",
+        declaring("requires = ['beta']", "#[command] fn get() -> u8 { 1 }"),
+    );
     daemon.await_answer("user", 1);
-    let by_type = daemon.cli(&["call", "--all", "--type", "image", "*", r#"["x"]"#]).ok();
+    let by_type = daemon
+        .cli(&["call", "--all", "--type", "image", "*", r#"["x"]"#])
+        .ok();
     assert_eq!(
         by_type,
         "a.scan  scan.image  \"[scan][image][--quiet][x]\"\nb.scan  look        \"[look][--quiet][x]\""
@@ -226,14 +291,18 @@ fn an_unsigned_executable_is_never_run_and_none_runs_from_a_source_directory() {
             "touch ran-{name}; ls \"${{0%/*}}\" > beside; echo '{{\"manifestVersion\":1}}'"
         ))
     };
-    for (path, name) in
-        [("exe/signed", "signed"), ("exe/unsigned", "unsigned"), ("plugins/stray", "stray")]
-    {
+    for (path, name) in [
+        ("exe/signed", "signed"),
+        ("exe/unsigned", "unsigned"),
+        ("plugins/stray", "stray"),
+    ] {
         install(&project, path, &script(name));
     }
     project.replug(&["keygen", "key"]).ok();
     install(&project, "older/signed", &script("older"));
-    project.replug(&["sign", "older/signed", "--key", "key"]).ok();
+    project
+        .replug(&["sign", "older/signed", "--key", "key"])
+        .ok();
     project.shell("cp older/signed.minisig exe/");
     project.replug(&["sign", "exe/signed", "--key", "key"]).ok();
     let daemon = project.start(&[
@@ -250,14 +319,19 @@ fn an_unsigned_executable_is_never_run_and_none_runs_from_a_source_directory() {
     project.shell("mkdir exe/x; cp older/* exe/x/");
     daemon.await_error("x.signed", "skipped", "downgrade");
     daemon.ask("stray").error(404, "unknown_plugin");
-    assert_eq!((&*project.shell("ls ran-*"), &*project.read("beside")), ("ran-signed", "signed\n"));
+    assert_eq!(
+        (&*project.shell("ls ran-*"), &*project.read("beside")),
+        ("ran-signed", "signed\n")
+    );
 }
 
 #[test]
 fn a_folder_that_cannot_be_read_is_reported_and_searched_once_it_can() {
     let project = Project::new();
-    let script =
-        commands(json!({ "manifestVersion": 1, "commands": [{ "path": ["get"] }] }), "true");
+    let script = commands(
+        json!({ "manifestVersion": 1, "commands": [{ "path": ["get"] }] }),
+        "true",
+    );
     install(&project, "exe/open", &script);
     install(&project, "exe/closed/inner", &script);
     project.shell("chmod 0 exe/closed");
@@ -267,7 +341,9 @@ fn a_folder_that_cannot_be_read_is_reported_and_searched_once_it_can() {
         .start();
     daemon.await_log("cannot look for executables in exe/closed: Permission denied");
     project.shell("chmod 755 exe/closed");
-    ["open", "inner"].into_iter().for_each(|name| daemon.await_answer(name, ""));
+    ["open", "inner"]
+        .into_iter()
+        .for_each(|name| daemon.await_answer(name, ""));
 }
 
 #[test]
@@ -284,9 +360,15 @@ fn a_hooks_reply_is_read_as_go_reads_it() {
         (br#"{"error":"","ERROR":"last"}"#, "last"),
         (br#"{"error":"x","error":null}"#, "x"),
         (br#"{"error":{}}"#, "its `error` must be a text, but is {}"),
-        (br#"{"Error":false,"error":""}"#, "its `Error` must be a text, but is false"),
+        (
+            br#"{"Error":false,"error":""}"#,
+            "its `Error` must be a text, but is false",
+        ),
     ] {
-        assert_eq!(respond(reply)["error"], json!({ "code": "plugin_error", "message": message }));
+        assert_eq!(
+            respond(reply)["error"],
+            json!({ "code": "plugin_error", "message": message })
+        );
     }
     for reply in [
         json!({ "error": null }),
@@ -314,12 +396,21 @@ fn info_is_read_as_go_reads_it_and_output_may_be_utf_16() {
     project.write("info", utf16_info);
     project.write("get", utf16_output);
     install(&project, "exe/p", &bash(r#"cat "$1""#));
-    install(&project, "exe/wrong", &commands(json!({ "manifestVersion": 1, "Tags": "a" }), ""));
+    install(
+        &project,
+        "exe/wrong",
+        &commands(json!({ "manifestVersion": 1, "Tags": "a" }), ""),
+    );
     let daemon = project.start(&["--exec-dir", "exe", "--exec-convention", "commands"]);
     let shown = daemon.plugin("p");
     let command = &shown["commands"][0];
     assert_eq!(
-        json!([shown["title"], shown["tags"], command["type"], command["data"]]),
+        json!([
+            shown["title"],
+            shown["tags"],
+            command["type"],
+            command["data"]
+        ]),
         json!(["Title", ["a"], "t", 1])
     );
     assert_eq!(daemon.ask("p").ok(), "é");

@@ -7,9 +7,14 @@ use serde_json::json;
 
 fn project() -> Project {
     let scan = |body: &str| format!("#[command] fn scan(x: i64) -> Result<i64> {{ {body} }}");
-    let project =
-        Project::with("web-a.rs", declaring("tags = ['fast', 'web']", &scan("Ok(x + 1)")));
-    project.save("web-b.rs", declaring("tags = ['web']", &scan("Err(format!(\"no {x}\").into())")));
+    let project = Project::with(
+        "web-a.rs",
+        declaring("tags = ['fast', 'web']", &scan("Ok(x + 1)")),
+    );
+    project.save(
+        "web-b.rs",
+        declaring("tags = ['web']", &scan("Err(format!(\"no {x}\").into())")),
+    );
     project.save("db.rs", declaring("tags = ['fast']", &scan("Ok(x + 2)")));
     project.save("other.rs", answering(1));
     project
@@ -37,17 +42,28 @@ fn the_library_calls_no_more_at_once_than_it_is_told() {
     static BEGUN: AtomicUsize = AtomicUsize::new(0);
     static ENDED: AtomicUsize = AtomicUsize::new(0);
     let project = project();
-    let counting = builder(&project).watch(project.path("plugins")).intercept(|call, next| {
-        assert!(BEGUN.fetch_add(1, SeqCst) < ENDED.load(SeqCst) + 2, "three at once");
-        wait_until("two at once", || BEGUN.load(SeqCst) >= 2);
-        let result = next(call.arguments);
-        ENDED.fetch_add(1, SeqCst);
-        result
-    });
+    let counting = builder(&project)
+        .watch(project.path("plugins"))
+        .intercept(|call, next| {
+            assert!(
+                BEGUN.fetch_add(1, SeqCst) < ENDED.load(SeqCst) + 2,
+                "three at once"
+            );
+            wait_until("two at once", || BEGUN.load(SeqCst) >= 2);
+            let result = next(call.arguments);
+            ENDED.fetch_add(1, SeqCst);
+            result
+        });
     let replug = counting.start().unwrap();
     replug.ready().unwrap();
-    let responses = replug.call_all(&Selection::default().parallel(2), "scan", [1]).unwrap();
-    let outcomes =
-        responses.into_iter().map(|response| response.result.map_err(|error| error.message));
-    assert_eq!(Vec::from_iter(outcomes), [Ok(json!(3)), Ok(json!(2)), Err("no 1".into())]);
+    let responses = replug
+        .call_all(&Selection::default().parallel(2), "scan", [1])
+        .unwrap();
+    let outcomes = responses
+        .into_iter()
+        .map(|response| response.result.map_err(|error| error.message));
+    assert_eq!(
+        Vec::from_iter(outcomes),
+        [Ok(json!(3)), Ok(json!(2)), Err("no 1".into())]
+    );
 }

@@ -30,8 +30,14 @@ fn consul_keys_1() {
     let release = format!(
         r#""version":1,"digest":"{digest}","chunks":["{chunk}"],"previous":null,"time":1,"by":"a@b","note":null"#
     );
-    consul.put(&format!("app/plugins.replug/v1/chunks/p/{chunk}"), bundle_1());
-    consul.put("app/plugins/p.replug", format!(r#"{{"format":1,{release}}}"#));
+    consul.put(
+        &format!("app/plugins.replug/v1/chunks/p/{chunk}"),
+        bundle_1(),
+    );
+    consul.put(
+        "app/plugins/p.replug",
+        format!(r#"{{"format":1,{release}}}"#),
+    );
     let history =
         format!(r#"{{"format":1,"writes":1,"last_version":1,"releases":[{{{release}}}]}}"#);
     consul.put("app/plugins.replug/v1/history/p", history);
@@ -72,14 +78,22 @@ fn settings_and_signature_times_1() {
 /// leftover.
 fn save_signed_by_0_1(project: &Project) {
     let code = r#"#[replug_sdk::command] fn get() -> bool { option_env!("SITE").is_some() }"#;
-    project.write("Cargo.toml", "[workspace]\nresolver = \"2\"\nmembers = [\"plugins/p\"]\n");
+    project.write(
+        "Cargo.toml",
+        "[workspace]\nresolver = \"2\"\nmembers = [\"plugins/p\"]\n",
+    );
     project.write(".cargo/config.toml", "env.SITE = 'a'");
-    project
-        .save("p/Cargo.toml", "[package]\nname = \"p\"\nversion = \"0.1.0\"\nedition = \"2021\"\n");
+    project.save(
+        "p/Cargo.toml",
+        "[package]\nname = \"p\"\nversion = \"0.1.0\"\nedition = \"2021\"\n",
+    );
     project.save("p/src/lib.rs", code);
     project.save("p/src/lib.rs.rej", "left over");
     project.save("one.rs", code);
-    project.write("old.pub", "RWSxwQa1Kr6UdIrh7yZSW4HmQ8ht2HC7waCIK4shY7Od1PieG+tf9ukT");
+    project.write(
+        "old.pub",
+        "RWSxwQa1Kr6UdIrh7yZSW4HmQ8ht2HC7waCIK4shY7Od1PieG+tf9ukT",
+    );
     for (file, signature, global) in [
         (
             "one.rs",
@@ -110,7 +124,10 @@ fn pins_and_signatures_of_0_1_build_what_they_cover() {
     let (signed, pinned) = (["--trusted-key", "old.pub"], ["--manifest", "pins.json"]);
     for rules in [&signed[..], &pinned, &[signed, pinned].concat()] {
         let daemon = project.start(rules);
-        assert_eq!([daemon.ask("p").ok(), daemon.ask("one").ok()], [false, false]);
+        assert_eq!(
+            [daemon.ask("p").ok(), daemon.ask("one").ok()],
+            [false, false]
+        );
         assert_eq!(daemon.plugin("p")["digest"], daemon.plugin("p")["serving"]);
         daemon.reload("p");
         let notice =
@@ -120,7 +137,11 @@ fn pins_and_signatures_of_0_1_build_what_they_cover() {
     project.save("p/src/lib.rs", "changed");
     let daemon = project.start(&signed);
     daemon.await_error("p", "skipped", "changed since it was signed");
-    assert_eq!(daemon.ask("p").ok(), false, "its last good version is still vouched for");
+    assert_eq!(
+        daemon.ask("p").ok(),
+        false,
+        "its last good version is still vouched for"
+    );
     daemon.stop();
 
     // A new signature covers the project, and only the old pin keeps that out.
@@ -128,7 +149,10 @@ fn pins_and_signatures_of_0_1_build_what_they_cover() {
     project.replug(&["keygen", "new"]).ok();
     project.replug(&["sign", "plugins", "--key", "new"]).ok();
     assert_eq!(
-        project.start(&["--trusted-key", "new.pub", "--manifest", "pins.json"]).ask("p").ok(),
+        project
+            .start(&["--trusted-key", "new.pub", "--manifest", "pins.json"])
+            .ask("p")
+            .ok(),
         false
     );
     let daemon = project.start(&["--trusted-key", "new.pub"]);
@@ -148,7 +172,10 @@ fn a_signature_of_0_1_can_be_pushed_and_nodes_of_0_1_are_named() {
     project.await_nodes(1);
     let pushed = project.replug(&["push", "plugins/p", "--no-check", "--wait"]);
     assert!(!pushed.stderr.contains("older replug"));
-    assert_contains(&pushed.stderr, "a: p: it is built without its project: sign or pin it again");
+    assert_contains(
+        &pushed.stderr,
+        "a: p: it is built without its project: sign or pin it again",
+    );
     pushed.ok();
     assert_eq!(node.ask("p").ok(), false);
     assert_contains(node.notes(), "sign or pin it again");
@@ -159,7 +186,10 @@ fn a_signature_of_0_1_can_be_pushed_and_nodes_of_0_1_are_named() {
     assert_contains(said, "(old) run an older replug, which builds p without");
     let digest = project.replug(&["hash", "plugins/p"]).ok();
     let serving = format!(r#"{{"p":{{"status":"ready","serving":"{digest}"}}}}"#);
-    consul.put("app/plugins.replug/v1/nodes/old.0", report.replace("{}", &serving));
+    consul.put(
+        "app/plugins.replug/v1/nodes/old.0",
+        report.replace("{}", &serving),
+    );
     assert_contains(
         project.replug(&["fleet"]).ok(),
         "old: p: it is built without its project: upgrade",
@@ -173,16 +203,27 @@ fn project_1() {
     project.write("rust-toolchain", "stable");
     let record = r#"{"format":1,"top":"plugins","workspace":"..","configs":["../.cargo/config.toml"],"toolchain":"../rust-toolchain"}"#;
     project.write("record", format!("{record}\n"));
-    let line = project.shell("sha256sum record").replace("record", ".replug-project");
-    assert_contains(project.replug(&["hash", "--content", "plugins/p"]).ok(), &line);
+    let line = project
+        .shell("sha256sum record")
+        .replace("record", ".replug-project");
+    assert_contains(
+        project.replug(&["hash", "--content", "plugins/p"]).ok(),
+        &line,
+    );
 }
 
 #[test]
 fn a_core_is_built_as_0_1_built_it_whatever_becomes_of_its_project() {
     let project = Project::new();
-    project.write("Cargo.toml", "[workspace]\nresolver = '2'\nmembers = ['plugins/p']");
+    project.write(
+        "Cargo.toml",
+        "[workspace]\nresolver = '2'\nmembers = ['plugins/p']",
+    );
     project.save("_lib/Cargo.toml", manifest("lib", "[features]\nmock = []"));
-    project.save("_lib/src/lib.rs", "pub const MOCK: bool = cfg!(feature = \"mock\");");
+    project.save(
+        "_lib/src/lib.rs",
+        "pub const MOCK: bool = cfg!(feature = \"mock\");",
+    );
     let rest = "[dependencies]\nlib.path = '../_lib'\n[profile.release]\ndebug-assertions = true
                 [dev-dependencies]\nlib = { path = '../_lib', features = ['mock'] }";
     project.save("p/Cargo.toml", manifest("p", rest).replace("2024", "2018"));
@@ -192,9 +233,17 @@ fn a_core_is_built_as_0_1_built_it_whatever_becomes_of_its_project() {
     );
     let pin = project
         .shell("cd plugins; find p _lib -type f | LC_ALL=C sort | xargs sha256sum | sha256sum");
-    project
-        .write("pins.json", format!(r#"{{"plugins":[{{"name":"p","sha256":"{}"}}]}}"#, &pin[..64]));
-    assert_eq!(project.start(&["--manifest", "pins.json"]).ask("p").ok(), false);
+    project.write(
+        "pins.json",
+        format!(
+            r#"{{"plugins":[{{"name":"p","sha256":"{}"}}]}}"#,
+            &pin[..64]
+        ),
+    );
+    assert_eq!(
+        project.start(&["--manifest", "pins.json"]).ask("p").ok(),
+        false
+    );
     project.write("Cargo.toml", "[broken");
     let daemon = project.start(&["--manifest", "pins.json", "--data-dir", "fresh"]);
     assert_eq!(daemon.ask("p").ok(), false);

@@ -10,7 +10,10 @@ fn a_plugin_is_described_with_the_digest_that_sha256sum_gives() {
     project.copy_example("textstats");
     let daemon = project.start(&[]);
     let add = daemon.plugin("add");
-    assert_eq!(add["digest"], project.shell("sha256sum plugins/add.rs")[..64]);
+    assert_eq!(
+        add["digest"],
+        project.shell("sha256sum plugins/add.rs")[..64]
+    );
     assert_eq!(
         (&add["serving"], &add["status"], &add["error"]),
         (&add["digest"], &json!("ready"), &json!(null))
@@ -47,14 +50,25 @@ fn every_error_has_its_status_and_shape() {
         "add(x: i64, y: i64)",
     );
     daemon.call("add", "add", "{").error(400, "bad_arguments");
-    daemon.send("POST", "/v1/plugins/add/commands/add", b"[\xFF]").error(400, "bad_arguments");
+    daemon
+        .send("POST", "/v1/plugins/add/commands/add", b"[\xFF]")
+        .error(400, "bad_arguments");
     daemon.get("/v1/plugins/%FF").error(400, "bad_request");
-    assert_contains(daemon.call("add", "sub", "").error(404, "unknown_command"), "it has: add");
-    daemon.call("..%2Fadd", "add", "").error(404, "unknown_plugin");
+    assert_contains(
+        daemon.call("add", "sub", "").error(404, "unknown_command"),
+        "it has: add",
+    );
+    daemon
+        .call("..%2Fadd", "add", "")
+        .error(404, "unknown_plugin");
     daemon.get("/v2").error(404, "not_found");
-    daemon.get("/v1/plugins/add/commands/add").error(405, "method_not_allowed");
+    daemon
+        .get("/v1/plugins/add/commands/add")
+        .error(405, "method_not_allowed");
     daemon.ask("broken").error(503, "unavailable");
-    daemon.get("/v1/plugins/broken/source").error(503, "unavailable");
+    daemon
+        .get("/v1/plugins/broken/source")
+        .error(503, "unavailable");
 }
 
 #[test]
@@ -68,7 +82,10 @@ fn a_foreign_host_or_origin_is_refused() {
         ("Origin", "http://127.0.0.1:1"),
         ("Origin", "null"),
     ] {
-        daemon.with_header(name, value).get("/v1/plugins").error(403, "forbidden");
+        daemon
+            .with_header(name, value)
+            .get("/v1/plugins")
+            .error(403, "forbidden");
     }
     for (name, value) in [
         ("Host", "localhost:1"),
@@ -82,7 +99,9 @@ fn a_foreign_host_or_origin_is_refused() {
 #[test]
 fn an_address_beyond_loopback_is_refused() {
     assert_contains(
-        Project::new().launcher(&["plugins", "--listen", "0.0.0.0:0"]).refusal(),
+        Project::new()
+            .launcher(&["plugins", "--listen", "0.0.0.0:0"])
+            .refusal(),
         "not a loopback address",
     );
 }
@@ -93,7 +112,10 @@ fn the_stream_begins_with_a_scan_and_resumes_from_an_id() {
     let daemon = project.launcher(&["plugins"]).spawn();
     let events = daemon.events();
     let scan = events.all().remove(0);
-    assert_eq!((&scan["type"], &scan["plugins"][0]["status"]), (&json!("scan"), &json!("ready")));
+    assert_eq!(
+        (&scan["type"], &scan["plugins"][0]["status"]),
+        (&json!("scan"), &json!("ready"))
+    );
     daemon.reload("p");
     events.first("update", "p");
 
@@ -111,14 +133,20 @@ fn a_subscriber_that_stops_reading_holds_up_nothing_and_gets_a_fresh_scan() {
     // Large events, so that the kernel's buffers fill soon.
     let project = Project::with(
         "p.rs",
-        format!("---\npackage.description = '{}'\n---\n{}", "x".repeat(20_000), answering(1)),
+        format!(
+            "---\npackage.description = '{}'\n---\n{}",
+            "x".repeat(20_000),
+            answering(1)
+        ),
     );
     let daemon = project.start(&["--isolation", "in-process"]);
     let stalled = daemon.open("GET", "/v1/events", b"").unwrap();
     for _ in 0..1000 {
         daemon.reload("p");
     }
-    let lines = BufReader::new(stalled.into_body().into_reader()).lines().map(Result::unwrap);
+    let lines = BufReader::new(stalled.into_body().into_reader())
+        .lines()
+        .map(Result::unwrap);
     let mut scans = lines.filter(|line| line.starts_with(r#"data: {"type":"scan""#));
     assert_contains(scans.nth(1).unwrap(), r#""generation":1001"#);
 }

@@ -64,7 +64,10 @@ fn a_topic_is_followed_unchanged() {
     let daemon = project.start(&[]);
     for (flags, expected) in [
         (&[][..], format!("t {DELICATE}")),
-        (&["--json"], format!(r#"{{"topic":"t","data":{DELICATE},"missed":0}}"#)),
+        (
+            &["--json"],
+            format!(r#"{{"topic":"t","data":{DELICATE},"missed":0}}"#),
+        ),
     ] {
         let mut command = daemon.client(&["events", "--topic", "t"]);
         let mut follower = command.args(flags).stdout(Stdio::piped()).spawn().unwrap();
@@ -84,14 +87,21 @@ fn a_topic_is_followed_unchanged() {
 #[test]
 fn an_embedder_can_have_the_exact_result() {
     let project = Project::with("p.rs", mirror());
-    let replug = builder(&project).watch(project.path("plugins")).start().unwrap();
+    let replug = builder(&project)
+        .watch(project.path("plugins"))
+        .start()
+        .unwrap();
     replug.ready().unwrap();
     let called = replug.call_all(&Selection::default(), "big", ()).unwrap();
     assert_eq!(called[0].result_as::<u128>().unwrap(), BIG);
     assert_eq!(called[0].result.as_ref().unwrap(), &json!(2e19));
-    let collected =
-        replug.collect("echo", RawValue::from_string(DELICATE.into()).unwrap()).unwrap();
-    assert_eq!(collected[0].result_as::<Box<RawValue>>().unwrap().get(), DELICATE);
+    let collected = replug
+        .collect("echo", RawValue::from_string(DELICATE.into()).unwrap())
+        .unwrap();
+    assert_eq!(
+        collected[0].result_as::<Box<RawValue>>().unwrap().get(),
+        DELICATE
+    );
 }
 
 #[test]
@@ -104,7 +114,10 @@ fn a_plugin_collects_exact_responses_and_an_unreadable_one_fails_alone() {
     );
     // With this feature the plugin's own `Value` rounds nothing.
     let dependency = "serde_json = { version = '1', features = ['arbitrary_precision'] }";
-    let project = Project::with("p.rs", format!("---\n[dependencies]\n{dependency}\n---\n{code}"));
+    let project = Project::with(
+        "p.rs",
+        format!("---\n[dependencies]\n{dependency}\n---\n{code}"),
+    );
     let exact = format!(r#"{{"data":[{BIG},1.10]}}"#);
     install(&project, "hooks/a", &bash(&format!("echo '{exact}'")));
     install(&project, "hooks/b", &bash(r#"echo '{"data":1e400}'"#));
@@ -121,7 +134,10 @@ fn executables_get_and_give_numbers_as_written() {
     install(
         &project,
         "hooks/p",
-        &bash(&format!("cat > event; echo '{}'", reply.replace(',', ",\n"))),
+        &bash(&format!(
+            "cat > event; echo '{}'",
+            reply.replace(',', ",\n")
+        )),
     );
     let info = json!({ "manifestVersion": 1, "commands": [{}] });
     install(&project, "commands/c", &commands(info, r#"printf %s "$*""#));
@@ -130,11 +146,17 @@ fn executables_get_and_give_numbers_as_written() {
         "[[exec]]\ndir = 'hooks'\n[[exec]]\ndir = 'commands'\nconvention = 'commands'",
     );
     let daemon = project.start(&["--config", "replug.toml"]);
-    assert_eq!(daemon.post("/v1/topics/t", DELICATE).text, responses(&reply));
+    assert_eq!(
+        daemon.post("/v1/topics/t", DELICATE).text,
+        responses(&reply)
+    );
     assert_contains(project.read("event"), &json!(DELICATE).to_string());
     let list = format!("[ {BIG}, 1.10, 1e400, -0, true ]");
     for arguments in [format!(r#"{{"args": {list}}}"#), list] {
-        assert_eq!(daemon.call("c", "run", arguments).ok(), format!("{BIG} 1.10 1e400 -0 true"));
+        assert_eq!(
+            daemon.call("c", "run", arguments).ok(),
+            format!("{BIG} 1.10 1e400 -0 true")
+        );
     }
     assert_eq!(daemon.call("c", "run", "1.10").ok(), "1.10");
 }
@@ -146,12 +168,25 @@ fn a_setting_keeps_a_number_or_refuses_it() {
     let project = Project::with("p.rs", declaring(declared, code));
     let daemon = project.start(&[]);
     let kept = r#"{"id":18446744073709551615,"shop":{"rate":1.1}}"#;
-    assert_eq!(daemon.cli(&["settings", "p", &kept.replace("1.1", "1.10"), "--json"]).ok(), kept);
-    for number in ["20000000000000000001", "0.1234567890123456789012", "1e400", "1e-400"] {
+    assert_eq!(
+        daemon
+            .cli(&["settings", "p", &kept.replace("1.1", "1.10"), "--json"])
+            .ok(),
+        kept
+    );
+    for number in [
+        "20000000000000000001",
+        "0.1234567890123456789012",
+        "1e400",
+        "1e-400",
+    ] {
         let changes = format!(r#"{{"id":{number},"shop":{{"rate":{number}}}}}"#);
         let refused = daemon.put("/v1/plugins/p/settings", changes);
         for field in ["id", "shop.rate"] {
-            assert_contains(&refused.json()["error"]["fields"][field], "cannot be held exactly");
+            assert_contains(
+                &refused.json()["error"]["fields"][field],
+                "cannot be held exactly",
+            );
         }
         refused.error(400, "bad_arguments");
     }
@@ -166,11 +201,19 @@ fn nan_and_infinity_become_null() {
     let project = Project::with("p.rs", plugin(code));
     let daemon = project.start(&[]);
     for x in [0, 1, -1] {
-        assert_eq!(daemon.call("p", "divide", x), Answer { status: 200, text: "null".into() });
+        assert_eq!(
+            daemon.call("p", "divide", x),
+            Answer {
+                status: 200,
+                text: "null".into()
+            }
+        );
     }
     assert_eq!(daemon.call("p", "pass_on", "").ok(), false);
     assert_contains(
-        daemon.call("p", "divide", "1e400").error(400, "bad_arguments"),
+        daemon
+            .call("p", "divide", "1e400")
+            .error(400, "bad_arguments"),
         "out of range",
     );
 }
@@ -201,14 +244,20 @@ fn a_body_saved_on_windows_is_read_and_any_other_encoding_is_named() {
             assert_contains(daemon.send(method, path, body).ok(), r#""é𝄞""#);
         }
         for (body, cause) in [
-            (&b"{\"word\":\"caf\xE9\"}"[..], "Latin-1 (byte 0xE9 on line 1): save it as UTF-8"),
+            (
+                &b"{\"word\":\"caf\xE9\"}"[..],
+                "Latin-1 (byte 0xE9 on line 1): save it as UTF-8",
+            ),
             (&ascii_little[2..], "UTF-16 without a byte-order mark"),
             (&ascii_big[2..], "UTF-16 without a byte-order mark"),
             (&little[..little.len() - 1], "damaged UTF-16"),
             (b"\xFF\xFE\0\0{\0\0\0}\0\0\0", "UTF-32"),
             (b"\0\0\xFE\xFF\0\0\0{\0\0\0}", "UTF-32"),
         ] {
-            assert_contains(daemon.send(method, path, body).error(400, "bad_arguments"), cause);
+            assert_contains(
+                daemon.send(method, path, body).error(400, "bad_arguments"),
+                cause,
+            );
         }
     }
 }
@@ -220,7 +269,10 @@ fn limits_hold_for_the_decoded_body() {
     let [.., grows] = as_people_save(&json!({ "word": "語".repeat(400) }).to_string());
     assert!(grows.len() < 1000);
     for (method, path) in ROUTES_WITH_A_BODY {
-        assert_contains(daemon.send(method, path, &grows).error(413, "too_large"), "in UTF-8");
+        assert_contains(
+            daemon.send(method, path, &grows).error(413, "too_large"),
+            "in UTF-8",
+        );
     }
     let [.., deep] = as_people_save(&("[".repeat(200) + &"]".repeat(200)));
     let refused = daemon.send("POST", "/v1/plugins/p/commands/get", &deep);

@@ -11,39 +11,68 @@ pub fn builder(project: &Project) -> Builder {
 
 /// The next event other than `building`.
 pub fn next(events: &mut Events) -> Event {
-    events.find(|event| !matches!(event, Event::Building(_))).unwrap()
+    events
+        .find(|event| !matches!(event, Event::Building(_)))
+        .unwrap()
 }
 
 #[test]
 fn a_host_watches_subscribes_calls_and_shuts_down() {
     let project = Project::new();
     project.copy_example("add.rs");
-    let replug = builder(&project).watch(project.path("plugins")).start().unwrap();
+    let replug = builder(&project)
+        .watch(project.path("plugins"))
+        .start()
+        .unwrap();
     let mut events = replug.subscribe();
-    let Event::Scan(all) = next(&mut events) else { panic!("the first event is no scan") };
+    let Event::Scan(all) = next(&mut events) else {
+        panic!("the first event is no scan")
+    };
     let add = &all[0];
     assert_eq!(add.call::<i64>("add", (1, 2)).unwrap(), 3);
-    assert_eq!(add.call::<String>("add", (1, 2)).unwrap_err().code, ErrorCode::BadResult);
-    assert_eq!(replug.call::<i64>("sub", "add", ()).unwrap_err().code, ErrorCode::UnknownPlugin);
+    assert_eq!(
+        add.call::<String>("add", (1, 2)).unwrap_err().code,
+        ErrorCode::BadResult
+    );
+    assert_eq!(
+        replug.call::<i64>("sub", "add", ()).unwrap_err().code,
+        ErrorCode::UnknownPlugin
+    );
 
     let edited = project.read("plugins/add.rs").replace('+', "-");
     project.save("add.rs", &edited);
-    let Event::Update(updated) = next(&mut events) else { panic!("no update") };
-    assert_eq!(updated.source().unwrap().file("add.rs").unwrap().bytes(), edited.as_bytes());
-    assert_eq!(pollster::block_on(add.call_async::<i64>("add", (1, 2))).unwrap(), -1);
+    let Event::Update(updated) = next(&mut events) else {
+        panic!("no update")
+    };
+    assert_eq!(
+        updated.source().unwrap().file("add.rs").unwrap().bytes(),
+        edited.as_bytes()
+    );
+    assert_eq!(
+        pollster::block_on(add.call_async::<i64>("add", (1, 2))).unwrap(),
+        -1
+    );
 
     project.delete("add.rs");
     assert!(matches!(next(&mut events), Event::Remove(_)));
-    assert_eq!(add.call::<i64>("add", (1, 2)).unwrap_err().code, ErrorCode::Unavailable);
+    assert_eq!(
+        add.call::<i64>("add", (1, 2)).unwrap_err().code,
+        ErrorCode::Unavailable
+    );
     project.copy_example("add.rs");
     assert!(matches!(next(&mut events), Event::Add(_)));
     assert_eq!(add.call::<i64>("add", (1, 2)).unwrap(), 3);
 
     replug.shutdown();
     assert!(events.next().is_none());
-    assert_eq!(add.call::<i64>("add", (1, 2)).unwrap_err().code, ErrorCode::Unavailable);
     assert_eq!(
-        pollster::block_on(add.call_async::<i64>("add", ())).unwrap_err().code,
+        add.call::<i64>("add", (1, 2)).unwrap_err().code,
+        ErrorCode::Unavailable
+    );
+    assert_eq!(
+        pollster::block_on(add.call_async::<i64>("add", ()))
+            .unwrap_err()
+            .code,
         ErrorCode::Unavailable
     );
 }
@@ -66,7 +95,10 @@ fn a_raw_symbol_keeps_its_code_loaded() {
     let look_up = || unsafe {
         assert!(plugin.symbol::<*const u8>("missing").is_err());
         let factor = **plugin.symbol::<*const i64>("FACTOR").unwrap();
-        (factor, plugin.symbol::<extern "C" fn(i64) -> i64>("scale").unwrap())
+        (
+            factor,
+            plugin.symbol::<extern "C" fn(i64) -> i64>("scale").unwrap(),
+        )
     };
     let (factor, old) = look_up();
     files.set("raw.rs", raw(3));
@@ -98,13 +130,18 @@ fn a_custom_source_serves_through_its_outage() {
 #[test]
 fn a_slow_subscriber_gets_a_scan_in_place_of_what_it_missed() {
     let project = Project::with("p.rs", answering(1));
-    let replug = builder(&project).watch(project.path("plugins")).start().unwrap();
+    let replug = builder(&project)
+        .watch(project.path("plugins"))
+        .start()
+        .unwrap();
     let mut events = replug.subscribe();
     next(&mut events);
     for _ in 0..600 {
         replug.reload("p", false).unwrap();
     }
-    let Some(Event::Scan(all)) = events.next() else { panic!("no scan") };
+    let Some(Event::Scan(all)) = events.next() else {
+        panic!("no scan")
+    };
     assert_eq!(all[0].info().generation, 601);
 }
 
@@ -125,12 +162,22 @@ fn process_isolation_says_what_the_host_must_add() {
 
 #[test]
 fn without_default_features_there_is_no_server_or_command_line() {
-    let arguments =
-        ["tree", "--package=replug", "--no-default-features", "--edges=normal", "--prefix=none"];
-    let tree =
-        run(std::process::Command::new("cargo").args(arguments).current_dir(repository())).ok();
+    let arguments = [
+        "tree",
+        "--package=replug",
+        "--no-default-features",
+        "--edges=normal",
+        "--prefix=none",
+    ];
+    let tree = run(std::process::Command::new("cargo")
+        .args(arguments)
+        .current_dir(repository()))
+    .ok();
     assert_contains(&tree, "libloading");
     for heavy in ["axum", "hyper", "clap"] {
-        assert!(!tree.lines().any(|line| line.starts_with(heavy)), "{heavy} is in:\n{tree}");
+        assert!(
+            !tree.lines().any(|line| line.starts_with(heavy)),
+            "{heavy} is in:\n{tree}"
+        );
     }
 }

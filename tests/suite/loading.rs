@@ -82,7 +82,10 @@ fn the_sdk_works_with_the_oldest_versions_that_it_declares() {
     let sdk = std::fs::read_to_string(repository().join("sdk/Cargo.toml")).unwrap();
     let mut dependencies = String::from("[dependencies]\n");
     for name in ["log", "serde", "serde_json"] {
-        let line = sdk.lines().find(|line| line.starts_with(&format!("{name} = "))).unwrap();
+        let line = sdk
+            .lines()
+            .find(|line| line.starts_with(&format!("{name} = ")))
+            .unwrap();
         dependencies += &format!("{name} = '={}'\n", line.split('"').nth(1).unwrap());
     }
     let code = r#"#[derive(Default, Serialize, Deserialize)] struct Count { hits: u64 }

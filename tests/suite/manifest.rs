@@ -38,7 +38,10 @@ fn the_file_is_watched_and_a_broken_one_changes_nothing() {
     list(&project, json!([{ "name": "a" }]));
     let daemon = project.launcher(&FLAGS).start();
     let events = daemon.events();
-    list(&project, json!([{ "name": "a" }, { "name": "b", "path": "sub" }]));
+    list(
+        &project,
+        json!([{ "name": "a" }, { "name": "b", "path": "sub" }]),
+    );
     daemon.await_answer("b", 2);
     project.save("sub/b.rs", answering(3));
     daemon.await_answer("b", 3);
@@ -56,18 +59,26 @@ fn the_file_is_watched_and_a_broken_one_changes_nothing() {
 #[test]
 fn a_pin_refuses_any_other_content_and_update_fills_it() {
     let project = Project::with("p.rs", answering(1));
-    project.write("plugins.json", r#"{"plugins":[{"name":"p","zzz":1,"required":true}],"a":2}"#);
+    project.write(
+        "plugins.json",
+        r#"{"plugins":[{"name":"p","zzz":1,"required":true}],"a":2}"#,
+    );
     let digest = project.replug(&["hash", "plugins/p.rs"]).ok();
     assert_eq!(digest, project.shell("sha256sum plugins/p.rs")[..64]);
     project.replug(&["hash", "--update", "plugins.json"]).ok();
-    let written = project.read("plugins.json").replace(char::is_whitespace, "");
+    let written = project
+        .read("plugins.json")
+        .replace(char::is_whitespace, "");
     assert_eq!(
         written,
         format!(
             r#"{{"plugins":[{{"name":"p","zzz":1,"required":true,"sha256":"{digest}"}}],"a":2}}"#
         )
     );
-    project.write("plugins.json", written.replace(&digest, &digest.to_uppercase()));
+    project.write(
+        "plugins.json",
+        written.replace(&digest, &digest.to_uppercase()),
+    );
 
     let daemon = project.launcher(&FLAGS).start();
     project.save("p.rs", answering(2));
@@ -79,7 +90,10 @@ fn a_pin_refuses_any_other_content_and_update_fills_it() {
     callers.finish();
 
     // Neither what serves nor the last good version outlives the rule that admitted it.
-    list(&project, json!([{ "name": "p", "required": true, "sha256": "0".repeat(64) }]));
+    list(
+        &project,
+        json!([{ "name": "p", "required": true, "sha256": "0".repeat(64) }]),
+    );
     wait_until("its removal", || daemon.ask("p").status == 503);
     daemon.get("/readyz").error(503, "not_ready");
     daemon.stop();
@@ -98,7 +112,10 @@ fn a_required_plugin_must_serve_at_the_start_if_only_as_its_last_good_version() 
         "required plugin p cannot serve: the manifest lists it",
     );
     project.save("p.rs", "fn f() { 1 + }");
-    assert_contains(project.launcher(&FLAGS).refusal(), "required plugin p cannot serve: error");
+    assert_contains(
+        project.launcher(&FLAGS).refusal(),
+        "required plugin p cannot serve: error",
+    );
     project.save("p.rs", answering(1));
     project.launcher(&FLAGS).start().stop();
     project.delete("p.rs");
@@ -115,9 +132,18 @@ fn it_is_read_as_people_save_it_or_the_cause_is_named() {
         assert_eq!(project.launcher(&FLAGS).start().ask("p").ok(), 1);
     }
     for (plugins, said) in [
-        (json!([{ "name": "p", "SHA256": "00" }]), "write the field \"SHA256\" as \"sha256\""),
-        (json!([{ "name": "p", "sha256": "00" }]), "plugins[0].sha256: \"00\" is not a SHA-256"),
-        (json!([{ "name": "p", "path": "../up" }]), "not a folder under the source"),
+        (
+            json!([{ "name": "p", "SHA256": "00" }]),
+            "write the field \"SHA256\" as \"sha256\"",
+        ),
+        (
+            json!([{ "name": "p", "sha256": "00" }]),
+            "plugins[0].sha256: \"00\" is not a SHA-256",
+        ),
+        (
+            json!([{ "name": "p", "path": "../up" }]),
+            "not a folder under the source",
+        ),
         (json!([{ "name": "p" }, { "name": "p" }]), "listed twice"),
         (json!([{ "file": "p" }]), "missing field `name` at line 1"),
     ] {
@@ -132,28 +158,43 @@ fn a_host_gives_a_manifest_a_hook_and_callbacks() {
     project.save("vetoed.rs", answering(2));
     let (told, heard) = std::sync::mpsc::channel();
     let skipped = told.clone();
-    let replug =
-        builder(&project)
-            .watch(project.path("plugins"))
-            .manifest(r#"{"plugins":[{"name":"vetoed"},{"name":"good"}]}"#.parse().unwrap())
-            .validate(|_, source| {
-                if source.entry() == "good.rs" { Ok(()) } else { Err("not on my watch".into()) }
-            })
-            .on_skipped(move |name, reason| skipped.send(format!("{name}: {reason}")).unwrap())
-            .on_progress(move |plugin, nth, total| {
-                told.send(format!("{} {nth}/{total}", plugin.name())).unwrap()
-            })
-            .start()
-            .unwrap();
+    let replug = builder(&project)
+        .watch(project.path("plugins"))
+        .manifest(
+            r#"{"plugins":[{"name":"vetoed"},{"name":"good"}]}"#
+                .parse()
+                .unwrap(),
+        )
+        .validate(|_, source| {
+            if source.entry() == "good.rs" {
+                Ok(())
+            } else {
+                Err("not on my watch".into())
+            }
+        })
+        .on_skipped(move |name, reason| skipped.send(format!("{name}: {reason}")).unwrap())
+        .on_progress(move |plugin, nth, total| {
+            told.send(format!("{} {nth}/{total}", plugin.name()))
+                .unwrap()
+        })
+        .start()
+        .unwrap();
     replug.ready().unwrap();
     assert_eq!(
         Vec::from_iter(heard.try_iter()),
         ["vetoed: not on my watch", "vetoed 1/2", "good 2/2"]
     );
 
-    let required = r#"{"plugins":[{"name":"absent","required":true}]}"#.parse().unwrap();
+    let required = r#"{"plugins":[{"name":"absent","required":true}]}"#
+        .parse()
+        .unwrap();
     assert_contains(
-        builder(&project).manifest(required).start().unwrap().ready().unwrap_err(),
+        builder(&project)
+            .manifest(required)
+            .start()
+            .unwrap()
+            .ready()
+            .unwrap_err(),
         "absent",
     );
 }

@@ -21,7 +21,10 @@ fn replugs_own_folders_and_output_are_no_part_of_a_plugin() {
     let events = daemon.events();
     assert_eq!(daemon.ask("p").ok(), 1);
     daemon.sync(&project, &events);
-    assert_eq!((events.about("p").len(), &daemon.plugin("p")["serving"]), (0, &digest.into()));
+    assert_eq!(
+        (events.about("p").len(), &daemon.plugin("p")["serving"]),
+        (0, &digest.into())
+    );
     assert_contains(project.shell("cat logs/*"), "asked");
 }
 
@@ -39,13 +42,21 @@ fn leftovers_are_listed_and_never_built() {
     project.save("c/src/lib.rs", answering(2));
     let daemon = project.start(&[]);
     let events = daemon.events();
-    leftovers.iter().for_each(|path| project.save(path, answering(3)));
+    leftovers
+        .iter()
+        .for_each(|path| project.save(path, answering(3)));
     daemon.sync(&project, &events);
     let listed = daemon.cli(&["list"]);
     for path in leftovers {
-        assert_contains(&listed.stderr, &format!("plugins/{path} is ignored, as the leftover of"));
+        assert_contains(
+            &listed.stderr,
+            &format!("plugins/{path} is ignored, as the leftover of"),
+        );
     }
-    assert_eq!((listed.ok().lines().count(), events.about("c").len()), (3, 0));
+    assert_eq!(
+        (listed.ok().lines().count(), events.about("c").len()),
+        (3, 0)
+    );
     leftovers.iter().for_each(|path| project.delete(path));
     wait_until("the notes to go", || daemon.notes().is_empty());
 }
@@ -66,7 +77,9 @@ fn writing(project: &Project, path: &str) {
 
 /// Waits until the loop has been ended for good, which is the second time that it is logged.
 fn await_end(daemon: &Daemon) {
-    wait_until("the loop to end", || daemon.log().matches("a reload loop was ended").count() >= 2);
+    wait_until("the loop to end", || {
+        daemon.log().matches("a reload loop was ended").count() >= 2
+    });
     wait_until("the last start", || daemon.plugin("c")["status"] == "ready");
 }
 
@@ -81,10 +94,16 @@ fn a_reload_loop_ends_and_names_its_file() {
         writing(&project, file);
         let daemon = project.launcher(&["plugins"]).spawn();
         await_end(&daemon);
-        assert_contains(daemon.notes(), &format!("c: a reload loop was ended, as {named}"));
+        assert_contains(
+            daemon.notes(),
+            &format!("c: a reload loop was ended, as {named}"),
+        );
         let events = daemon.events();
         daemon.sync(&project, &events);
-        assert_eq!((events.about("c").len(), daemon.ask("c").ok()), (0, 1.into()));
+        assert_eq!(
+            (events.about("c").len(), daemon.ask("c").ok()),
+            (0, 1.into())
+        );
 
         project.save("c/other.txt", "edited");
         events.first("building", "c");

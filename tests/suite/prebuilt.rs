@@ -8,10 +8,16 @@ use std::io::Write;
 fn build(project: &Project, value: i64) -> Vec<u8> {
     project.write(
         "p.rs",
-        declaring("title = 'Built'", &format!("#[command] fn get() -> i64 {{ {value} }}")),
+        declaring(
+            "title = 'Built'",
+            &format!("#[command] fn get() -> i64 {{ {value} }}"),
+        ),
     );
     assert_eq!(project.replug(&["build", "p.rs"]).ok(), "p.so");
-    assert_eq!(project.replug(&["build", "p.rs", "-o", "new/p.so"]).ok(), "new/p.so");
+    assert_eq!(
+        project.replug(&["build", "p.rs", "-o", "new/p.so"]).ok(),
+        "new/p.so"
+    );
     fs::read(project.path("p.so")).unwrap()
 }
 
@@ -107,7 +113,9 @@ fn a_fleet_without_a_toolchain_serves_what_was_pushed_prebuilt() {
     project.await_nodes(1);
     for value in [1, 2] {
         project.save("library.rs", answering(value));
-        project.replug(&["push", "plugins", "--prebuilt", "--key", "key", "--wait"]).ok();
+        project
+            .replug(&["push", "plugins", "--prebuilt", "--key", "key", "--wait"])
+            .ok();
         assert_eq!(node.ask("library").ok(), value);
     }
     assert_contains(
@@ -115,7 +123,9 @@ fn a_fleet_without_a_toolchain_serves_what_was_pushed_prebuilt() {
         &format!("prebuilt for {}", std::env::consts::ARCH),
     );
     assert_contains(
-        project.replug(&["push", "plugins", "--key", "key", "--wait"]).fails(1),
+        project
+            .replug(&["push", "plugins", "--key", "key", "--wait"])
+            .fails(1),
         "cargo is not on the PATH",
     );
     assert_eq!(node.ask("library").ok(), 2);

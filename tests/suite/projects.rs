@@ -7,7 +7,9 @@ const ROOT: &str = "[workspace]\nresolver = '3'\nmembers = ['plugins/*']\n";
 fn save_member(project: &Project, name: &str, rest: &str, answer: &str) {
     project.save(
         &format!("{name}/src/lib.rs"),
-        plugin(&format!("#[command] fn get() -> String {{ format!(\"{{:?}}\", {answer}) }}")),
+        plugin(&format!(
+            "#[command] fn get() -> String {{ format!(\"{{:?}}\", {answer}) }}"
+        )),
     );
     project.save(&format!("{name}/Cargo.toml"), manifest(name, rest));
 }
@@ -32,11 +34,29 @@ fn a_whole_workspace_reloads_when_any_part_changes_and_answers_the_same_on_a_nod
     );
     project.write(".cargo/config.toml", "env.LEVEL = 'config1'");
     project.write("proto/a.proto", "proto1");
-    write_library(&project, "forks/heck", "heck", "", "pub const V: &str = \"patch1\";");
-    write_library(&project, "remote", "remote", "", "pub const V: &str = \"git1\";");
+    write_library(
+        &project,
+        "forks/heck",
+        "heck",
+        "",
+        "pub const V: &str = \"patch1\";",
+    );
+    write_library(
+        &project,
+        "remote",
+        "remote",
+        "",
+        "pub const V: &str = \"git1\";",
+    );
     project.commit("remote");
     let macro_code = r#"#[proc_macro] pub fn v(_: proc_macro::TokenStream) -> proc_macro::TokenStream { "\"macro1\"".parse().unwrap() }"#;
-    write_library(&project, "macros", "macros", "[lib]\nproc-macro = true", macro_code);
+    write_library(
+        &project,
+        "macros",
+        "macros",
+        "[lib]\nproc-macro = true",
+        macro_code,
+    );
     // It tells cargo nothing of the file, so cargo itself would not run it again.
     project.save("p/build.rs", r#"fn main() { println!("cargo::rerun-if-changed=build.rs");
         println!("cargo::rustc-env=PROTO={}", std::fs::read_to_string("../../proto/a.proto").unwrap()) }"#);
@@ -100,8 +120,18 @@ fn a_whole_workspace_reloads_when_any_part_changes_and_answers_the_same_on_a_nod
     assert_eq!(node.ask("p").ok(), *expected);
     assert_eq!(node.plugin("p")["serving"], daemon.plugin("p")["serving"]);
 
-    assert_contains(fleet.replug(&["pull", "-o", "pulled"]).stderr, "pulled/_outside/p/plugins");
-    assert_eq!(fleet.launcher(&["pulled/_outside/p/plugins"]).start().ask("p").ok(), *expected);
+    assert_contains(
+        fleet.replug(&["pull", "-o", "pulled"]).stderr,
+        "pulled/_outside/p/plugins",
+    );
+    assert_eq!(
+        fleet
+            .launcher(&["pulled/_outside/p/plugins"])
+            .start()
+            .ask("p")
+            .ok(),
+        *expected
+    );
 }
 
 #[test]
@@ -111,14 +141,22 @@ fn a_change_to_the_roots_lock_file_reloads_only_the_plugins_that_it_concerns() {
     project.write("src/lib.rs", "");
     save_member(&project, "uses", "[dependencies]\nhex = '0.4'", "1");
     save_member(&project, "tests", "[dev-dependencies]\nhex = '0.4'", "2");
-    save_member(&project, "rooted", "[dependencies]\napp.path = '../..'", "3");
+    save_member(
+        &project,
+        "rooted",
+        "[dependencies]\napp.path = '../..'",
+        "3",
+    );
     project.shell("cargo update -q hex --precise 0.4.2");
     let daemon = project.start(&[]);
     let events = daemon.events();
     project.shell("cargo update -q hex --precise 0.4.3");
     events.first("update", "uses");
     daemon.sync(&project, &events);
-    assert_eq!([events.about("tests"), events.about("rooted")].concat(), [""; 0]);
+    assert_eq!(
+        [events.about("tests"), events.about("rooted")].concat(),
+        [""; 0]
+    );
 }
 
 #[test]
@@ -128,7 +166,10 @@ fn secrets_stay_out_unless_they_are_named() {
     project.write("Cargo.toml", ROOT);
     project.write(".cargo/config.toml", "net.retry = 2\n[registries.ours]\nindex = 'sparse+https://example.invalid/'\ntoken = 'SECRET'");
     project.write(".cargo/credentials.toml", "registry.token = 'SECRET'");
-    project.write(".cargo/more.toml", "registry.token = 'SECRET'\nnet.retry = 3");
+    project.write(
+        ".cargo/more.toml",
+        "registry.token = 'SECRET'\nnet.retry = 3",
+    );
     for path in [".env", "plugins/p/.env.local", "data/.env"] {
         project.write(path, "KEY=SECRET");
     }
@@ -143,10 +184,21 @@ fn secrets_stay_out_unless_they_are_named() {
         "./.cargo/config.toml ./.cargo/more.toml ./Cargo.toml ./data/kept.txt ./plugins/p/Cargo.toml ./plugins/p/src/lib.rs"
     );
     assert_eq!(project.shell("grep -rl SECRET pulled || true"), "");
-    assert_contains(project.read("pulled/_outside/p/.cargo/config.toml"), "registries.ours.index");
+    assert_contains(
+        project.read("pulled/_outside/p/.cargo/config.toml"),
+        "registries.ours.index",
+    );
 
-    save_member(&project, "p", "metadata.replug.include = ['../../.env']", "1");
-    assert_contains(project.replug(&["hash", "--content", "plugins/p"]).ok(), "  ../.env\n");
+    save_member(
+        &project,
+        "p",
+        "metadata.replug.include = ['../../.env']",
+        "1",
+    );
+    assert_contains(
+        project.replug(&["hash", "--content", "plugins/p"]).ok(),
+        "  ../.env\n",
+    );
 }
 
 #[test]
@@ -162,22 +214,32 @@ fn a_users_own_config_is_no_part_of_a_plugin() {
 #[test]
 fn a_missing_file_is_explained_with_the_line_that_brings_it_in() {
     let project = Project::new();
-    project
-        .write("Cargo.toml", "[workspace]\nresolver = '3'\nmembers = ['plugins/p', 'plugins/s']");
+    project.write(
+        "Cargo.toml",
+        "[workspace]\nresolver = '3'\nmembers = ['plugins/p', 'plugins/s']",
+    );
     project.write("proto/size.txt", "3");
     let answer = r#"include_str!("../../../proto/size.txt")"#;
     save_member(&project, "p", "", answer);
     save_member(&project, "s", "", "1");
-    project.save("s/build.rs", r#"fn main() { std::fs::read("../../proto/size.txt").unwrap(); }"#);
+    project.save(
+        "s/build.rs",
+        r#"fn main() { std::fs::read("../../proto/size.txt").unwrap(); }"#,
+    );
     project.save("one.rs", plugin("mod _helper;"));
     let daemon = project.start(&[]);
-    for (name, line) in
-        [("p", "../../proto/size.txt"), ("s", "../../proto/size.txt"), ("one", "_helper.rs")]
-    {
+    for (name, line) in [
+        ("p", "../../proto/size.txt"),
+        ("s", "../../proto/size.txt"),
+        ("one", "_helper.rs"),
+    ] {
         let error = daemon.await_error(name, "failed", &format!("include = [{line:?}]"))["error"]
             .to_string();
         assert_contains(&error, "only a copy");
-        assert!(!error.contains("/tree") && !error.contains(".up"), "{error}");
+        assert!(
+            !error.contains("/tree") && !error.contains(".up"),
+            "{error}"
+        );
     }
     daemon.await_error(
         "p",
@@ -185,7 +247,12 @@ fn a_missing_file_is_explained_with_the_line_that_brings_it_in() {
         "without proto/size.txt. If that exists, add to plugins/p/Cargo.toml",
     );
 
-    save_member(&project, "p", "metadata.replug.include = ['../../proto/*.txt', 'absent']", answer);
+    save_member(
+        &project,
+        "p",
+        "metadata.replug.include = ['../../proto/*.txt', 'absent']",
+        answer,
+    );
     daemon.await_answer("p", "\"3\"");
     project.write("proto/size.txt", "4");
     daemon.await_answer("p", "\"4\"");
@@ -204,7 +271,12 @@ fn a_missing_file_is_explained_with_the_line_that_brings_it_in() {
         ("['/etc/hosts']", "write it relative"),
         ("['a[']", "invalid range"),
     ] {
-        save_member(&project, "p", &format!("metadata.replug.include = {wrong}"), "1");
+        save_member(
+            &project,
+            "p",
+            &format!("metadata.replug.include = {wrong}"),
+            "1",
+        );
         daemon.await_error("p", "failed", remedy);
     }
 }
@@ -218,7 +290,12 @@ fn a_build_script_that_falls_back_without_a_word_gets_one_notice() {
         let files = [".env", "../../VERSION"].map(|path| std::fs::read(path).is_ok());
         println!("cargo::rustc-env=SEEN={files:?} {}", commit.status.success());
     }"#);
-    for path in ["plugins/p/.env", "plugins/p/.sqlx/q.json", "plugins/p/.gitignore", "VERSION"] {
+    for path in [
+        "plugins/p/.env",
+        "plugins/p/.sqlx/q.json",
+        "plugins/p/.gitignore",
+        "VERSION",
+    ] {
         project.write(path, "");
     }
     project.commit("");
@@ -227,9 +304,10 @@ fn a_build_script_that_falls_back_without_a_word_gets_one_notice() {
     assert_eq!(daemon.ask("p").ok(), "\"[false, false] false\"");
     daemon.reload("p");
     let log = daemon.stop();
-    for notice in
-        ["without .git, plugins/p/.env, plugins/p/.sqlx: ", r#"add include = ["../../VERSION"]"#]
-    {
+    for notice in [
+        "without .git, plugins/p/.env, plugins/p/.sqlx: ",
+        r#"add include = ["../../VERSION"]"#,
+    ] {
         assert_eq!(log.matches(notice).count(), 1, "{notice} in {log}");
     }
 
@@ -244,11 +322,20 @@ fn what_cargo_would_see_and_the_copy_lacks_is_named() {
     let project = Project::new();
     project.write("Cargo.toml", "[workspace]\nmembers = []");
     save_member(&project, "stray", "", "1");
-    write_library(&project, "other/crates/linked", "linked", "[workspace]", &answering(2));
+    write_library(
+        &project,
+        "other/crates/linked",
+        "linked",
+        "[workspace]",
+        &answering(2),
+    );
     project.write("other/rust-toolchain.toml", "");
     project.shell("ln -s ../other/crates/linked plugins/linked");
     project.save("stray/static/.well-known/id", "");
-    project.write("common/mod.rs", r#"const _: &str = include_str!("../version");"#);
+    project.write(
+        "common/mod.rs",
+        r#"const _: &str = include_str!("../version");"#,
+    );
     project.shell("ln -s ../../../common plugins/stray/src/common");
     project.write(
         "plugins/stray/.cargo/config.toml",
@@ -264,8 +351,10 @@ fn what_cargo_would_see_and_the_copy_lacks_is_named() {
 
 #[test]
 fn a_toolchain_is_chosen_and_never_installed() {
-    let mut project =
-        Project::with("p.rs", format!("#![feature(never_type)]\n{}", uncached(&answering(1))));
+    let mut project = Project::with(
+        "p.rs",
+        format!("#![feature(never_type)]\n{}", uncached(&answering(1))),
+    );
     let home = project.shell("rustup show home");
     project.shell(&format!(
         "mkdir -p rustup/toolchains; ln -s {home}/toolchains/* rustup/toolchains/"
@@ -274,7 +363,10 @@ fn a_toolchain_is_chosen_and_never_installed() {
     project.set_env("RUSTUP_HOME", project.path("rustup"));
     project.set_env("RUSTUP_TOOLCHAIN", "");
     project.set_env("RUSTUP_AUTO_INSTALL", "1");
-    project.write("rustup/settings.toml", format!("version = '12'\ndefault_toolchain = '{ours}'"));
+    project.write(
+        "rustup/settings.toml",
+        format!("version = '12'\ndefault_toolchain = '{ours}'"),
+    );
     let daemon = project.start(&[]);
     daemon.await_error("p", "failed", "E0554");
     replace(&project, "rustup/settings.toml", &ours, "nightly");
@@ -318,10 +410,18 @@ fn the_root_of_a_workspace_may_be_the_directory_of_plugins() {
         "[workspace]\nresolver = '3'\nmembers = ['p']\npackage.version = '2.0.0'",
     );
     save_member(&project, "p", "", r#"(file!(), env!("CARGO_PKG_VERSION"))"#);
-    replace(&project, "plugins/p/Cargo.toml", "version = \"0.1.0\"", "version.workspace = true");
+    replace(
+        &project,
+        "plugins/p/Cargo.toml",
+        "version = \"0.1.0\"",
+        "version.workspace = true",
+    );
     project.save("one.rs", answering(1));
     assert_eq!(project.replug(&["check", "plugins"]).ok(), "one: ok\np: ok");
-    assert_eq!(project.start(&[]).ask("p").ok(), r#"("p/src/lib.rs", "2.0.0")"#);
+    assert_eq!(
+        project.start(&[]).ask("p").ok(),
+        r#"("p/src/lib.rs", "2.0.0")"#
+    );
 }
 
 #[test]
@@ -351,11 +451,17 @@ fn a_workspaces_lock_file_cannot_be_taken_out_of_a_signed_plugin() {
     header["core"]["omitted"]["../Cargo.lock"] = line[..64].into();
     header["digest"] = replug::Digest::of(format!("{rest}\n")).to_string().into();
     let content = &content[lock[1].as_u64().unwrap() as usize..];
-    project.write("data/last-good/p", format!("{place}\n{magic}\n{header}\n{content}"));
+    project.write(
+        "data/last-good/p",
+        format!("{place}\n{magic}\n{header}\n{content}"),
+    );
     project.save("p/src/lib.rs", "changed");
     let daemon = project.start(&flags);
     daemon.ask("p").error(503, "unavailable");
-    assert!(!daemon.log().contains("ignoring"), "the bundle itself is well formed");
+    assert!(
+        !daemon.log().contains("ignoring"),
+        "the bundle itself is well formed"
+    );
 }
 
 #[test]
@@ -373,7 +479,12 @@ fn what_only_other_members_or_tests_use_cannot_fail_a_plugin() {
     );
     write_library(&project, "fixtures", "fixtures", "", "");
     project.write("fixtures/large.bin", vec![0; 17 << 20]);
-    save_member(&project, "p", "[dev-dependencies]\nfixtures.path = '../../fixtures'", "1");
+    save_member(
+        &project,
+        "p",
+        "[dev-dependencies]\nfixtures.path = '../../fixtures'",
+        "1",
+    );
     project.shell("cargo generate-lockfile -q; sed -i s,/remote,/gone, Cargo.toml Cargo.lock");
     assert_eq!(project.start(&[]).ask("p").ok(), "1");
 }
@@ -381,11 +492,22 @@ fn what_only_other_members_or_tests_use_cannot_fail_a_plugin() {
 #[test]
 fn dependencies_follow_a_wrapper_that_the_config_names() {
     let project = Project::new();
-    write_library(&project, "remote", "remote", "", "pub const ON: bool = cfg!(on);");
+    write_library(
+        &project,
+        "remote",
+        "remote",
+        "",
+        "pub const ON: bool = cfg!(on);",
+    );
     project.commit("remote");
-    project.write(".cargo/config.toml", "build.rustc-wrapper = 'tools/wrapper'");
-    let rest =
-        format!("[dependencies]\nremote.git = 'file://{}'", project.path("remote").display());
+    project.write(
+        ".cargo/config.toml",
+        "build.rustc-wrapper = 'tools/wrapper'",
+    );
+    let rest = format!(
+        "[dependencies]\nremote.git = 'file://{}'",
+        project.path("remote").display()
+    );
     save_member(&project, "p", &rest, "remote::ON");
     project.write("tools/wrapper", "#!/bin/sh\nexec \"$@\" --cfg off");
     let daemon = project.start(&[]);
@@ -396,15 +518,25 @@ fn dependencies_follow_a_wrapper_that_the_config_names() {
 
 #[test]
 fn a_pattern_that_would_take_long_is_refused_or_quick() {
-    let project =
-        Project::with("long.rs", declaring(&format!("include = ['{}x']", "a/".repeat(12_000)), ""));
+    let project = Project::with(
+        "long.rs",
+        declaring(&format!("include = ['{}x']", "a/".repeat(12_000)), ""),
+    );
     assert_contains(
         project.replug(&["hash", "plugins/long.rs"]).fails(1),
         "a path may have 64 parts",
     );
     project.save(&format!("_data/{}x", "a/".repeat(12)), "");
-    project.save("stars.rs", declaring(&format!("include = ['{}x']", "**/".repeat(40)), ""));
-    assert_contains(project.replug(&["hash", "--content", "plugins/stars.rs"]).ok(), "a/a/x\n");
+    project.save(
+        "stars.rs",
+        declaring(&format!("include = ['{}x']", "**/".repeat(40)), ""),
+    );
+    assert_contains(
+        project
+            .replug(&["hash", "--content", "plugins/stars.rs"])
+            .ok(),
+        "a/a/x\n",
+    );
 }
 
 #[test]
@@ -418,5 +550,8 @@ fn a_failed_build_says_how_it_differs_from_what_the_author_wrote() {
         "[dependencies]\nhex = '77'\n[patch.crates-io]\nhex.path = '../../fork'",
         "1",
     );
-    assert_contains(project.replug(&["check"]).fails(1), "move it to the workspace's root");
+    assert_contains(
+        project.replug(&["check"]).fails(1),
+        "move it to the workspace's root",
+    );
 }

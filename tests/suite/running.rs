@@ -23,8 +23,11 @@ pub fn begin_slow_call(
     daemon: &Daemon,
     name: &str,
 ) -> thread::JoinHandle<Answer> {
-    let (http, name, begun) =
-        (daemon.http.clone(), name.to_owned(), format!("begun-{}", fastrand::u64(..)));
+    let (http, name, begun) = (
+        daemon.http.clone(),
+        name.to_owned(),
+        format!("begun-{}", fastrand::u64(..)),
+    );
     let arguments = json!([begun]);
     let call = thread::spawn(move || http.call(&name, "slow", arguments));
     wait_until("the call to begin", || project.path(&begun).exists());
@@ -185,7 +188,10 @@ fn a_worker_that_cannot_restart_is_retried_with_back_off() {
     let daemon = project.start(&[]);
     project.write("refuse", "");
     daemon.call("p", "exit", "").error(500, "crash");
-    assert_contains(daemon.ask("p").error(503, "unavailable"), "refused; it restarts in");
+    assert_contains(
+        daemon.ask("p").error(503, "unavailable"),
+        "refused; it restarts in",
+    );
     assert!(daemon.log().matches("crashed").count() < 12);
     project.shell("rm refuse");
     wait_until("a restart", || daemon.ask("p").status == 200);
@@ -220,7 +226,11 @@ fn a_workers_output_goes_to_the_log_and_its_children_die_with_the_daemon() {
     let own = format!("127.{}.{}.1:0", fastrand::u8(1..), fastrand::u8(..));
     let daemon = project.start(&["--listen", &own]);
     let child = daemon.ask("p").ok().as_u64().unwrap() as u32;
-    for line in [r"to stdout\u{1b}[2J", "to stderr", r#"WARN two\nlines plugin="p" generation=1"#] {
+    for line in [
+        r"to stdout\u{1b}[2J",
+        "to stderr",
+        r#"WARN two\nlines plugin="p" generation=1"#,
+    ] {
         daemon.await_log(line);
     }
     assert_contains(daemon.cli(&["show", "p", "--log"]).ok(), "to stderr");
@@ -228,6 +238,8 @@ fn a_workers_output_goes_to_the_log_and_its_children_die_with_the_daemon() {
     assert!(started.contains(&child));
     let address = daemon.address.clone();
     drop(daemon);
-    wait_until("all to end", || !started.iter().copied().any(proc::is_alive));
+    wait_until("all to end", || {
+        !started.iter().copied().any(proc::is_alive)
+    });
     project.start(&["--listen", &address]).ask("p").ok();
 }

@@ -26,22 +26,47 @@ fn new_crate(project: &Project, name: &str) -> String {
 #[track_caller]
 fn cargo(project: &Project, folder: &str, arguments: &str) -> String {
     let target = project.cache.with_file_name("test-crates");
-    project.shell(&format!("cd {folder}; CARGO_TARGET_DIR={target:?} cargo {arguments}"))
+    project.shell(&format!(
+        "cd {folder}; CARGO_TARGET_DIR={target:?} cargo {arguments}"
+    ))
 }
 
 /// Cargo must find the project's workspace from its root and from `member`, with one SDK, in `sdk`.
 #[track_caller]
 fn assert_member(project: &Project, member: &str, sdk: &str) {
-    let path = |path: &str| json!(project.path(path).join("Cargo.toml").canonicalize().unwrap());
+    let path = |path: &str| {
+        json!(
+            project
+                .path(path)
+                .join("Cargo.toml")
+                .canonicalize()
+                .unwrap()
+        )
+    };
     for folder in [".", member] {
         let printed = cargo(project, folder, "metadata --format-version 1");
         let metadata: Value = serde_json::from_str(&printed).unwrap();
-        assert_eq!(metadata["workspace_root"], json!(project.path("").canonicalize().unwrap()));
+        assert_eq!(
+            metadata["workspace_root"],
+            json!(project.path("").canonicalize().unwrap())
+        );
         let packages = metadata["packages"].as_array().unwrap();
-        let own = packages.iter().find(|package| package["manifest_path"] == path(member));
-        assert!(metadata["workspace_members"].as_array().unwrap().contains(&own.unwrap()["id"]));
-        let sdks = packages.iter().filter(|package| package["name"] == "replug-sdk");
-        assert_eq!(Vec::from_iter(sdks.map(|package| &package["manifest_path"])), [&path(sdk)]);
+        let own = packages
+            .iter()
+            .find(|package| package["manifest_path"] == path(member));
+        assert!(
+            metadata["workspace_members"]
+                .as_array()
+                .unwrap()
+                .contains(&own.unwrap()["id"])
+        );
+        let sdks = packages
+            .iter()
+            .filter(|package| package["name"] == "replug-sdk");
+        assert_eq!(
+            Vec::from_iter(sdks.map(|package| &package["manifest_path"])),
+            [&path(sdk)]
+        );
     }
 }
 
@@ -60,7 +85,10 @@ fn a_new_crate_joins_the_workspace_and_is_tested_and_served_there() {
     for folder in [".", "plugins/hello"] {
         assert_contains(cargo(&project, folder, "test --lib"), "1 passed");
     }
-    assert_eq!(project.start(&[]).call("hello", "greet", r#"["you"]"#).ok(), "Hello, you!");
+    assert_eq!(
+        project.start(&[]).call("hello", "greet", r#"["you"]"#).ok(),
+        "Hello, you!"
+    );
 
     // As after a clone of a repository that ignores the copy.
     project.shell("rm -r .replug");
@@ -113,13 +141,19 @@ fn the_root_manifest_changes_only_where_it_must() {
 
 #[test]
 fn a_crate_stands_alone_if_it_is_excluded_or_under_a_mere_package() {
-    for root in [format!("{GLOB}exclude = ['plugins']\n"), manifest("root", "")] {
+    for root in [
+        format!("{GLOB}exclude = ['plugins']\n"),
+        manifest("root", ""),
+    ] {
         let project = workspace(&root);
         project.write("src/lib.rs", "");
         new_crate(&project, "hello");
         new_crate(&project, "hello");
         assert_eq!(project.read("Cargo.toml"), root);
-        assert_contains(cargo(&project, "plugins/hello", "tree"), "plugins/hello/.replug/sdk");
+        assert_contains(
+            cargo(&project, "plugins/hello", "tree"),
+            "plugins/hello/.replug/sdk",
+        );
     }
 }
 
@@ -130,7 +164,10 @@ fn the_sdk_that_a_workspace_has_is_used() {
             format!("{GLOB}[patch.crates-io]\nsdk = {{ path = 'sdk', package = 'replug-sdk' }}\n"),
             "",
         ),
-        (format!("{GLOB}[workspace.dependencies]\nreplug-sdk = {{ path = 'sdk' }}\n"), ""),
+        (
+            format!("{GLOB}[workspace.dependencies]\nreplug-sdk = {{ path = 'sdk' }}\n"),
+            "",
+        ),
         ("[workspace]\nmembers = ['plugins/*', 'sdk']\n".into(), ""),
         (GLOB.into(), "patch.crates-io.replug-sdk.path = 'sdk'"),
     ] {
@@ -141,7 +178,10 @@ fn the_sdk_that_a_workspace_has_is_used() {
         assert_eq!(project.read("Cargo.toml"), root);
         assert_member(&project, "plugins/hello", "sdk");
 
-        project.save("old/Cargo.toml", manifest("old", "[dependencies]\nreplug-sdk = '0.1'"));
+        project.save(
+            "old/Cargo.toml",
+            manifest("old", "[dependencies]\nreplug-sdk = '0.1'"),
+        );
         project.save("old/src/lib.rs", answering(1));
         new_crate(&project, "old");
         assert_member(&project, "plugins/old", "sdk");
@@ -159,7 +199,10 @@ fn a_package_name_that_is_taken_is_avoided() {
     library(&project, "x", "plugin-a-b-2", "");
     new_crate(&project, "a.b");
     new_crate(&project, "a-b");
-    assert_contains(project.read("plugins/a-b/Cargo.toml"), "name = \"plugin-a-b-4\"");
+    assert_contains(
+        project.read("plugins/a-b/Cargo.toml"),
+        "name = \"plugin-a-b-4\"",
+    );
     assert_member(&project, "plugins/a.b", ".replug/sdk");
 
     library(&project, "plugins/twin", "plugin-a-b", "");
@@ -177,9 +220,15 @@ fn a_crate_that_was_made_to_stand_alone_becomes_a_member() {
         let standalone = project.read("plugins/hello/Cargo.toml");
         project.write("Cargo.toml", root);
         project.save("hello.minisig", "");
-        assert_contains(new_crate(&project, "hello"), "plugins/hello.minisig no longer applies");
+        assert_contains(
+            new_crate(&project, "hello"),
+            "plugins/hello.minisig no longer applies",
+        );
         let removed = "\n# Not a member of any workspace around it.\n[workspace]\n";
-        assert_eq!(project.read("plugins/hello/Cargo.toml") + removed, standalone);
+        assert_eq!(
+            project.read("plugins/hello/Cargo.toml") + removed,
+            standalone
+        );
         assert_member(&project, "plugins/hello", ".replug/sdk");
     }
 }
@@ -188,7 +237,10 @@ fn a_crate_that_was_made_to_stand_alone_becomes_a_member() {
 fn a_member_that_depends_on_its_own_copy_of_the_sdk_keeps_it() {
     let project = Project::new();
     new_crate(&project, "p");
-    project.save("p/Cargo.toml", manifest("p", "[dependencies]\nreplug-sdk.path = '.replug/sdk'"));
+    project.save(
+        "p/Cargo.toml",
+        manifest("p", "[dependencies]\nreplug-sdk.path = '.replug/sdk'"),
+    );
     project.write("Cargo.toml", GLOB);
     new_crate(&project, "p");
     assert_eq!(project.read("Cargo.toml"), GLOB);
@@ -204,7 +256,10 @@ fn a_crate_that_is_a_workspace_by_choice_stays_one() {
     new_crate(&project, "p");
     assert_eq!(project.read("plugins/p/Cargo.toml"), own);
     assert_eq!(project.read("Cargo.toml"), "[workspace]\n");
-    assert_contains(cargo(&project, "plugins/p", "tree"), "plugins/p/.replug/sdk");
+    assert_contains(
+        cargo(&project, "plugins/p", "tree"),
+        "plugins/p/.replug/sdk",
+    );
 }
 
 #[test]
@@ -220,8 +275,16 @@ fn a_running_plugin_is_converted_with_one_update_and_keeps_its_state() {
     );
     for root in [None, Some("[workspace]\n")] {
         let project = root.map_or_else(Project::new, workspace);
-        project.save("p.rs", format!("---\ndependencies.shared.path = '_shared'\n---\n{code}"));
-        library(&project, "plugins/_shared", "shared", "pub const STEP: i64 = 1;");
+        project.save(
+            "p.rs",
+            format!("---\ndependencies.shared.path = '_shared'\n---\n{code}"),
+        );
+        library(
+            &project,
+            "plugins/_shared",
+            "shared",
+            "pub const STEP: i64 = 1;",
+        );
         let daemon = project.start(&[]);
         let events = daemon.events();
         assert_eq!(daemon.ask("p").ok(), 1);
@@ -289,14 +352,26 @@ heck.path = "../../forks/heck"
 # Not a member of any workspace around it.
 [workspace]
 "#;
-    for (saved, ending) in as_people_save(source).into_iter().zip(["\n", "\r\n", "\r\n", "\r\n"]) {
+    for (saved, ending) in as_people_save(source)
+        .into_iter()
+        .zip(["\n", "\r\n", "\r\n", "\r\n"])
+    {
         let project = Project::with("p.rs", saved);
         project.save("p.rs.minisig", "");
         let said = new_crate(&project, "plugins/p.rs");
-        assert_eq!(project.read("plugins/p/Cargo.toml"), expected.replace('\n', ending));
+        assert_eq!(
+            project.read("plugins/p/Cargo.toml"),
+            expected.replace('\n', ending)
+        );
         let code = source.rsplit_once("---\n").unwrap().1;
-        assert_eq!(project.read("plugins/p/src/lib.rs"), code.replace('\n', ending));
-        assert_contains(&said, "plugins/p/src/lib.rs:2: the code moved two folders down");
+        assert_eq!(
+            project.read("plugins/p/src/lib.rs"),
+            code.replace('\n', ending)
+        );
+        assert_contains(
+            &said,
+            "plugins/p/src/lib.rs:2: the code moved two folders down",
+        );
         assert_contains(&said, "plugins/p.rs.minisig no longer applies");
     }
 }
@@ -307,7 +382,10 @@ const PATCHING: &str = "---\n[dependencies]\nheck = '0.5'\n\
 #[test]
 fn a_converted_plugins_patch_moves_to_the_workspaces_root() {
     let project = workspace(GLOB);
-    project.write("forks/heck/Cargo.toml", manifest("heck", "").replace("0.1.0", "0.5.0"));
+    project.write(
+        "forks/heck/Cargo.toml",
+        manifest("heck", "").replace("0.1.0", "0.5.0"),
+    );
     project.write("forks/heck/src/lib.rs", "");
     for name in ["p", "q"] {
         project.save(&format!("{name}.rs"), PATCHING);
@@ -330,15 +408,34 @@ fn a_conversion_that_fails_changes_nothing() {
             ("other", ""),
             "plugins/p.rs:1 first: this frontmatter never",
         ),
-        (b"---\n\nversion =\n---\n", ("other", ""), "mend plugins/p.rs:3"),
-        (b"---\ndependencies = 1\n---\n", ("other", ""), "`dependencies` must be a table"),
-        (b"fn f() {}", ("plugins/p/notes.txt", ""), "plugins/p exists"),
+        (
+            b"---\n\nversion =\n---\n",
+            ("other", ""),
+            "mend plugins/p.rs:3",
+        ),
+        (
+            b"---\ndependencies = 1\n---\n",
+            ("other", ""),
+            "`dependencies` must be a table",
+        ),
+        (
+            b"fn f() {}",
+            ("plugins/p/notes.txt", ""),
+            "plugins/p exists",
+        ),
         (b"fn f() {}", ("Cargo.toml", "[workspace"), "Cargo.toml:1"),
         (b"fn f() {}", (".replug", "a file"), "cannot write"),
-        (inheriting, ("Cargo.toml", "workspace.exclude = ['plugins']"), "in no workspace"),
+        (
+            inheriting,
+            ("Cargo.toml", "workspace.exclude = ['plugins']"),
+            "in no workspace",
+        ),
         (
             PATCHING.as_bytes(),
-            ("Cargo.toml", "[workspace]\n[patch.crates-io]\nheck.path = 'another'"),
+            (
+                "Cargo.toml",
+                "[workspace]\n[patch.crates-io]\nheck.path = 'another'",
+            ),
             "remove one of them",
         ),
     ] {
@@ -357,8 +454,10 @@ fn a_conversion_is_undone_if_the_old_file_cannot_be_removed() {
     project.save("p.rs", answering(1));
     // A mount point cannot be removed, even by root.
     let script = r#"mount --bind plugins/p.rs plugins/p.rs && exec "$0" new p --crate"#;
-    let ran =
-        run(project.command("unshare").args(["-Urm", "sh", "-c", script]).arg(&project.binary));
+    let ran = run(project
+        .command("unshare")
+        .args(["-Urm", "sh", "-c", script])
+        .arg(&project.binary));
     assert_contains(ran.fails(1), "cannot remove plugins/p.rs");
     assert_eq!(project.read("Cargo.toml"), "[workspace]\n");
     assert_eq!(project.shell("ls -A plugins"), "p.rs");

@@ -82,8 +82,14 @@ fn attributes_go_with_other_attributes_and_in_any_scope() {
     for (command, answer) in [("a", 1), ("b", 2), ("d", 4), ("e", 5), ("f", 5)] {
         assert_eq!(daemon.call("p", command, "").ok(), answer);
     }
-    assert_eq!(daemon.post("/v1/topics/y", "").ok()["responses"][0]["result"], 3);
-    assert_eq!(daemon.post("/v1/topics/z", "").ok()["responses"][0]["result"], 6);
+    assert_eq!(
+        daemon.post("/v1/topics/y", "").ok()["responses"][0]["result"],
+        3
+    );
+    assert_eq!(
+        daemon.post("/v1/topics/z", "").ok()["responses"][0]["result"],
+        6
+    );
     for (command, arguments, answer) in [
         ("text", r#"["a"]"#, r#""a""#),
         ("list", "[[1]]", "Some([1])"),
@@ -94,9 +100,16 @@ fn attributes_go_with_other_attributes_and_in_any_scope() {
     ] {
         assert_eq!(daemon.call("p", command, arguments).ok(), answer);
     }
-    assert_eq!(daemon.call("p", "longest", r#"["bc","a"]"#).error(500, "plugin_error"), "bc");
+    assert_eq!(
+        daemon
+            .call("p", "longest", r#"["bc","a"]"#)
+            .error(500, "plugin_error"),
+        "bc"
+    );
     assert_contains(
-        daemon.call("p", "list", "[1,2]").error(400, "bad_arguments"),
+        daemon
+            .call("p", "list", "[1,2]")
+            .error(400, "bad_arguments"),
         "goes inside [ ]",
     );
     assert_contains(daemon.plugin("p"), r#""doc":"The longer.""#);
@@ -113,21 +126,48 @@ fn attributes_go_with_other_attributes_and_in_any_scope() {
 fn a_misused_attribute_says_what_to_write() {
     let mistakes = [
         ("#[command] struct A;", "goes on a function"),
-        ("#[command(name = \"x\")] fn b() {}", "write `#[command]` alone"),
+        (
+            "#[command(name = \"x\")] fn b() {}",
+            "write `#[command]` alone",
+        ),
         ("#[command] fn c<T>(_t: T) {}", "write concrete types"),
-        ("#[command] fn d((_a, _b): (u8, u8)) {}", "write `name: Type`"),
-        ("struct E; impl E { #[command] fn e(&self) {} }", "write a free function"),
-        ("#[command] fn f(_x: impl Sized) {}", "write a concrete type"),
-        ("#[command] fn l(_x: &[&str]) {}", "write owned types inside it"),
-        ("#[command] fn n<'a, T>(_t: &'a T) {}", "write concrete types"),
-        ("#[state] fn h() {}", "write `static NAME: State<T> = State::new();`"),
+        (
+            "#[command] fn d((_a, _b): (u8, u8)) {}",
+            "write `name: Type`",
+        ),
+        (
+            "struct E; impl E { #[command] fn e(&self) {} }",
+            "write a free function",
+        ),
+        (
+            "#[command] fn f(_x: impl Sized) {}",
+            "write a concrete type",
+        ),
+        (
+            "#[command] fn l(_x: &[&str]) {}",
+            "write owned types inside it",
+        ),
+        (
+            "#[command] fn n<'a, T>(_t: &'a T) {}",
+            "write concrete types",
+        ),
+        (
+            "#[state] fn h() {}",
+            "write `static NAME: State<T> = State::new();`",
+        ),
         ("#[state] static I: u8 = 0;", "cannot carry `u8`"),
         ("#[subscribe] fn j(_event: Event) {}", "name its topics"),
-        ("#[subscribe(\"t\")] fn k() {}", "write `fn k(event: Event)`"),
+        (
+            "#[subscribe(\"t\")] fn k() {}",
+            "write `fn k(event: Event)`",
+        ),
         ("#[init] fn g(_x: u8) {}", "write `fn g() -> Result<()>`"),
     ];
     let project = Project::with("p.rs", plugin(&mistakes.map(|(code, _)| code).join("\n")));
-    project.save("q.rs", plugin("struct Plain;\n#[command] fn a() -> Plain { Plain }"));
+    project.save(
+        "q.rs",
+        plugin("struct Plain;\n#[command] fn a() -> Plain { Plain }"),
+    );
     project.save("u.rs", plugin("#[command] async fn a() {}"));
     project.save(
         "twice.rs",
@@ -147,5 +187,8 @@ fn a_misused_attribute_says_what_to_write() {
     assert_eq!(report["plugins"][1]["diagnostics"][0]["line"], 3);
     assert_contains(&report["plugins"][2]["error"], "two commands are named `a`");
     assert_contains(&report["plugins"][2]["error"], "plugin::m::a");
-    assert_contains(&report["plugins"][3]["error"], "an `async fn` needs a runtime");
+    assert_contains(
+        &report["plugins"][3]["error"],
+        "an `async fn` needs a runtime",
+    );
 }

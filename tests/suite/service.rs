@@ -23,8 +23,9 @@ fn systemd_hears_of_readiness_status_life_reloads_and_the_stop() {
         heard
     };
     // The daemon takes the watchdog for its own only if this names it, so a shell execs it.
-    let launcher =
-        project.launcher(&["--hook-timeout", "5m"]).in_namespace("export WATCHDOG_PID=$$");
+    let launcher = project
+        .launcher(&["--hook-timeout", "5m"])
+        .in_namespace("export WATCHDOG_PID=$$");
     let mut daemon = launcher
         .env("NOTIFY_SOCKET", project.path("notify"))
         .env("WATCHDOG_USEC", "600000")
@@ -44,18 +45,29 @@ fn systemd_hears_of_readiness_status_life_reloads_and_the_stop() {
 
 #[test]
 fn logs_are_json_lines_and_seven_daily_files_are_kept() {
-    let project =
-        Project::with("p.rs", plugin(r#"#[init] fn start() { log::warn!("a \"word\"") }"#));
+    let project = Project::with(
+        "p.rs",
+        plugin(r#"#[init] fn start() { log::warn!("a \"word\"") }"#),
+    );
     project.save("bad.rs", "fn f() { 1 + }");
     (10..20).for_each(|day| project.write(&format!("logs/replug.2001-01-{day}.log"), ""));
-    let log = project.start(&["--log-format", "JSON", "--log-dir", "logs"]).stop();
+    let log = project
+        .start(&["--log-format", "JSON", "--log-dir", "logs"])
+        .stop();
     assert_eq!(project.shell("ls logs | wc -l"), "7");
     for log in [log, project.shell("cat logs/*")] {
-        let lines =
-            Vec::from_iter(log.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()));
-        let own =
-            lines.iter().find(|line| line["plugin"] == "p" && line["level"] == "WARN").unwrap();
-        assert_eq!((&own["message"], &own["generation"]), (&json!("a \"word\""), &json!(1)));
+        let lines = Vec::from_iter(
+            log.lines()
+                .map(|line| serde_json::from_str::<Value>(line).unwrap()),
+        );
+        let own = lines
+            .iter()
+            .find(|line| line["plugin"] == "p" && line["level"] == "WARN")
+            .unwrap();
+        assert_eq!(
+            (&own["message"], &own["generation"]),
+            (&json!("a \"word\""), &json!(1))
+        );
         assert_eq!(lines.last().unwrap()["message"], "stopped");
     }
 }
@@ -94,7 +106,11 @@ fn metrics_count_what_happened() {
 /// Every field of `value` is in the schema, and every field that the schema requires is there.
 fn assert_fits(value: &Value, schema: &Value, document: &Value) {
     if let Some(reference) = schema["$ref"].as_str() {
-        return assert_fits(value, document.pointer(&reference[1..]).expect(reference), document);
+        return assert_fits(
+            value,
+            document.pointer(&reference[1..]).expect(reference),
+            document,
+        );
     }
     value
         .as_array()
@@ -106,7 +122,10 @@ fn assert_fits(value: &Value, schema: &Value, document: &Value) {
             .iter()
             .for_each(|(name, field)| assert_fits(field, known.get(name).expect(name), document));
         let mut required = schema["required"].as_array().unwrap().iter();
-        assert_eq!(required.find(|name| !fields.contains_key(name.as_str().unwrap())), None);
+        assert_eq!(
+            required.find(|name| !fields.contains_key(name.as_str().unwrap())),
+            None
+        );
     }
 }
 
@@ -130,7 +149,11 @@ fn the_openapi_document_describes_the_real_answers() {
                     daemon.send(&method.to_uppercase(), &path.replace(['{', '}'], ""), b"");
                 assert_fits(
                     &answer.json(),
-                    schema(if answer.status == 200 { "200" } else { "default" }),
+                    schema(if answer.status == 200 {
+                        "200"
+                    } else {
+                        "default"
+                    }),
                     &document,
                 );
                 checked += usize::from(answer.status == 200);

@@ -20,9 +20,12 @@ pub const HOOKS: &str =
 
 /// The lines that [`HOOKS`] wrote, as `up NAME`.
 pub fn hooks_in(log: &str) -> Vec<String> {
-    let lines =
-        log.lines().filter_map(|line| line.split_once("INFO ")?.1.split_once(" generation="));
-    lines.map(|(hook, _)| hook.replace("plugin=", "").replace('"', "")).collect()
+    let lines = log
+        .lines()
+        .filter_map(|line| line.split_once("INFO ")?.1.split_once(" generation="));
+    lines
+        .map(|(hook, _)| hook.replace("plugin=", "").replace('"', ""))
+        .collect()
 }
 
 in_both_modes! {
@@ -108,13 +111,19 @@ fn a_host_offers_services_and_intercepts_calls() {
         r#"#[command] fn get(command: &str) -> Result<i64> { host::call("maths", command, [20]) }"#;
     let (project, files) = (Project::new(), replug::Memory::new());
     files.set("p.rs", declaring("requires = ['maths']", get));
-    files.set("abs.rs", replug::generate(&[""; 0], &["fn abs(x: i64) -> i64 = i64::abs"]).unwrap());
+    files.set(
+        "abs.rs",
+        replug::generate(&[""; 0], &["fn abs(x: i64) -> i64 = i64::abs"]).unwrap(),
+    );
     let replug = builder(&project)
         .source(files)
-        .service("maths".parse().unwrap(), |command, arguments| match command {
-            "double" => Ok(json!(arguments[0].as_i64().unwrap() * 2)),
-            _ => Err("unknown".into()),
-        })
+        .service(
+            "maths".parse().unwrap(),
+            |command, arguments| match command {
+                "double" => Ok(json!(arguments[0].as_i64().unwrap() * 2)),
+                _ => Err("unknown".into()),
+            },
+        )
         .intercept(|call, next| Ok([&next(call.arguments)?[..], b"0"].concat()))
         .intercept(|call, next| match (call.plugin, call.arguments) {
             ("p", b"\"forbidden\"") => Err(CallError::new(ErrorCode::BadArguments, "intercepted")),
@@ -125,10 +134,19 @@ fn a_host_offers_services_and_intercepts_calls() {
         .unwrap();
     replug.ready().unwrap();
     assert_eq!(replug.call::<i64>("p", "get", "double").unwrap(), 400);
-    assert_eq!(pollster::block_on(replug.call_async::<i64>("abs", "abs", [1])).unwrap(), 70);
+    assert_eq!(
+        pollster::block_on(replug.call_async::<i64>("abs", "abs", [1])).unwrap(),
+        70
+    );
     assert_eq!(
         replug.call::<i64>("p", "get", "halve").unwrap_err().message,
         "maths.halve: unknown"
     );
-    assert_eq!(replug.call::<i64>("p", "get", "forbidden").unwrap_err().message, "intercepted");
+    assert_eq!(
+        replug
+            .call::<i64>("p", "get", "forbidden")
+            .unwrap_err()
+            .message,
+        "intercepted"
+    );
 }

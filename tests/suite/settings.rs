@@ -62,13 +62,27 @@ in_both_modes! {
 #[test]
 fn a_wrong_declaration_or_config_is_named() {
     let project = Project::with("p.rs", declaring(DECLARED, CODE));
-    project.save("q.rs", declaring("settings.key = { type = 'string', secrte = true }", CODE));
-    project.save("r.rs", declaring("settings.a.n = { type = 'integer', default = 'one' }", CODE));
+    project.save(
+        "q.rs",
+        declaring("settings.key = { type = 'string', secrte = true }", CODE),
+    );
+    project.save(
+        "r.rs",
+        declaring("settings.a.n = { type = 'integer', default = 'one' }", CODE),
+    );
     project.write("replug.toml", "plugins.p.settings.db.port = 'x'");
     let daemon = project.start(&["--config", "replug.toml"]);
-    daemon.await_error("p", "failed", "in the config: db.port must be a whole number");
+    daemon.await_error(
+        "p",
+        "failed",
+        "in the config: db.port must be a whole number",
+    );
     daemon.await_error("q", "failed", "settings.key: `secrte` is none of");
-    daemon.await_error("r", "failed", "settings.a.n: its default must be a whole number");
+    daemon.await_error(
+        "r",
+        "failed",
+        "settings.a.n: its default must be a whole number",
+    );
     project.write("replug.toml", "plugins.p.settings.db.port = 1");
     daemon.hang_up();
     wait_until("it to start", || daemon.ask("p").json()["db"]["port"] == 1);

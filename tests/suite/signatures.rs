@@ -26,7 +26,15 @@ fn refuses_all_that_is_not_signed(
     let sign = |path: &str, key| project.replug(&["sign", path, "--key", key]).ok();
     project.replug(&["keygen", "key"]).ok();
     project.replug(&["keygen", "stranger"]).ok();
-    let cases = ["replayed", "good", "unsigned", "altered", "renamed", "stranger's", "garbled"];
+    let cases = [
+        "replayed",
+        "good",
+        "unsigned",
+        "altered",
+        "renamed",
+        "stranger's",
+        "garbled",
+    ];
     cases
         .iter()
         .zip(0..)
@@ -73,7 +81,12 @@ fn a_directory_gets_nothing_unsigned_altered_renamed_or_replayed_built() {
     project.shell("rmdir plugins; mkdir empty");
     let deploy =
         |case: &str| drop(project.shell(&format!("ln -s \"{case}\" next; mv -T next plugins")));
-    refuses_all_that_is_not_signed(&project, || project.start(&TRUST), deploy, || deploy("empty"));
+    refuses_all_that_is_not_signed(
+        &project,
+        || project.start(&TRUST),
+        deploy,
+        || deploy("empty"),
+    );
 }
 
 #[test]
@@ -124,19 +137,35 @@ fn minisign_and_replug_accept_each_others_keys_and_signatures() {
     project.save("ours.rs", answering(2));
     project.save("crossed.rs", answering(3));
     project.shell("minisign -GW -p theirs.pub -s theirs; minisign -Ss theirs -m plugins/theirs.rs");
-    project.replug(&["sign", "plugins/crossed.rs", "--key", "theirs"]).ok();
+    project
+        .replug(&["sign", "plugins/crossed.rs", "--key", "theirs"])
+        .ok();
     project.set_env("REPLUG_KEY_PASSWORD", "open sesame");
     project.replug(&["keygen", "key"]).ok();
     assert_eq!(project.shell("stat -c %a key"), "600");
-    assert_contains(project.replug(&["keygen", "key"]).fails(1), "never replaced");
-    project.replug(&["sign", "plugins/ours.rs", "--key", "key"]).ok();
-    assert_contains(project.shell("minisign -Vp key.pub -m plugins/ours.rs"), "file:ours.rs");
+    assert_contains(
+        project.replug(&["keygen", "key"]).fails(1),
+        "never replaced",
+    );
+    project
+        .replug(&["sign", "plugins/ours.rs", "--key", "key"])
+        .ok();
+    assert_contains(
+        project.shell("minisign -Vp key.pub -m plugins/ours.rs"),
+        "file:ours.rs",
+    );
     project.shell("minisign -Vp theirs.pub -m plugins/crossed.rs");
-    assert_contains(project.launcher(&["--trusted-key", "key"]).refusal(), "name the .pub file");
+    assert_contains(
+        project.launcher(&["--trusted-key", "key"]).refusal(),
+        "name the .pub file",
+    );
 
     project.write("replug.toml", "trusted-key = ['key.pub', 'theirs.pub']");
     let daemon = project.start(&["--config", "replug.toml"]);
-    assert_eq!(["theirs", "ours", "crossed"].map(|name| daemon.ask(name).ok()), [1, 2, 3]);
+    assert_eq!(
+        ["theirs", "ours", "crossed"].map(|name| daemon.ask(name).ok()),
+        [1, 2, 3]
+    );
     project.shell("cd plugins; cp ours.rs copy.rs; cp ours.rs.minisig copy.rs.minisig");
     daemon.await_error("copy", "skipped", "it was signed as \"ours.rs\"");
 
@@ -147,7 +176,10 @@ fn minisign_and_replug_accept_each_others_keys_and_signatures() {
     events.first("remove", "theirs");
     assert_eq!(events.about("ours"), [""; 0]);
     daemon.stop();
-    project.start(&TRUST).ask("crossed").error(503, "unavailable");
+    project
+        .start(&TRUST)
+        .ask("crossed")
+        .error(503, "unavailable");
 }
 
 #[test]
@@ -159,21 +191,37 @@ fn push_signs_what_it_ships_and_a_node_uses_nothing_else() {
     project.await_nodes(1);
     for value in [1, 2] {
         project.save("p.rs", answering(value));
-        project.replug(&["push", "plugins", "--key", "key", "--wait"]).ok();
+        project
+            .replug(&["push", "plugins", "--key", "key", "--wait"])
+            .ok();
     }
-    assert_contains(project.replug(&["rollback", "p", "--wait"]).fails(1), "this is a downgrade");
-    project.replug(&["rollback", "p", "--to", "1", "--key", "key", "--wait"]).ok();
+    assert_contains(
+        project.replug(&["rollback", "p", "--wait"]).fails(1),
+        "this is a downgrade",
+    );
+    project
+        .replug(&["rollback", "p", "--to", "1", "--key", "key", "--wait"])
+        .ok();
     assert_eq!(node.ask("p").ok(), 1);
 
     // Someone with write access to Consul ruins the lock file of a release.
     let tamper = |name: &str| {
-        let mut release = consul.http.get(&format!("/v1/kv/app/plugins/{name}.replug?raw")).ok();
+        let mut release = consul
+            .http
+            .get(&format!("/v1/kv/app/plugins/{name}.replug?raw"))
+            .ok();
         let key = |chunk: &str| format!("app/plugins.replug/v1/chunks/{name}/{chunk}");
         let bundle = consul
             .http
-            .get(&format!("/v1/kv/{}?raw", key(release["chunks"][0].as_str().unwrap())))
+            .get(&format!(
+                "/v1/kv/{}?raw",
+                key(release["chunks"][0].as_str().unwrap())
+            ))
             .text;
-        project.write("bundle", bundle.replace(r#""lock":""#, r#""lock":"ruined "#));
+        project.write(
+            "bundle",
+            bundle.replace(r#""lock":""#, r#""lock":"ruined "#),
+        );
         let chunk = &project.shell("sha256sum bundle")[..64];
         consul.put(&key(chunk), project.read("bundle"));
         release["chunks"][0] = chunk.into();
@@ -185,11 +233,15 @@ fn push_signs_what_it_ships_and_a_node_uses_nothing_else() {
     // A signature from before the push covers no lock file, so the ruined one is not used.
     node.stop();
     project.save("q.rs", uncached(&answering(3)));
-    project.replug(&["sign", "plugins/q.rs", "--key", "key"]).ok();
+    project
+        .replug(&["sign", "plugins/q.rs", "--key", "key"])
+        .ok();
     project.replug(&["push", "plugins/q.rs", "--no-check"]).ok();
     tamper("q");
     assert_eq!(project.start_node("a", &TRUST).ask("q").ok(), 3);
-    project.start_node("trusting", &[]).await_error("q", "failed", "lock");
+    project
+        .start_node("trusting", &[])
+        .await_error("q", "failed", "lock");
 
     // Nor is it left behind for a later version that brings no lock file.
     project.save("q.rs", uncached(&answering(4)));
@@ -205,8 +257,13 @@ fn a_signer_takes_neither_code_nor_times_on_trust() {
     project.save("p.rs", answering(1));
     project.replug(&["push", "plugins", "--no-check"]).ok();
     project.save("p.rs", answering(2));
-    project.save("p.rs.minisig", format!("x\nx\ntrusted comment: timestamp:{}\n", u64::MAX));
-    project.replug(&["push", "plugins", "--no-check", "--key", "key"]).ok();
+    project.save(
+        "p.rs.minisig",
+        format!("x\nx\ntrusted comment: timestamp:{}\n", u64::MAX),
+    );
+    project
+        .replug(&["push", "plugins", "--no-check", "--key", "key"])
+        .ok();
     assert_contains(
         project.replug(&["rollback", "p", "--key", "key"]).fails(1),
         "version 1 is not signed again",
@@ -229,5 +286,8 @@ fn each_refused_source_is_told_with_its_own_digest() {
     let events = daemon.events();
     project.save("p.rs", answering(2));
     let digest = project.replug(&["hash", "plugins/p.rs"]).ok();
-    assert_contains(digest, events.first("skipped", "p")["digest"].as_str().unwrap());
+    assert_contains(
+        digest,
+        events.first("skipped", "p")["digest"].as_str().unwrap(),
+    );
 }

@@ -8,7 +8,9 @@ pub const COUNTER: &str = "#[state] static HITS: State<u64> = State::new();
     #[command] fn hit() -> u64 { let mut hits = HITS.lock(); *hits += 1; *hits }";
 
 pub fn counter(variant: i32) -> String {
-    plugin(&format!("{COUNTER} #[command] fn get() -> u64 {{ hit() }} // {variant}"))
+    plugin(&format!(
+        "{COUNTER} #[command] fn get() -> u64 {{ hit() }} // {variant}"
+    ))
 }
 
 in_both_modes! {
@@ -83,10 +85,15 @@ in_both_modes! {
 
 #[test]
 fn a_crash_resets_the_state() {
-    let project =
-        Project::with("p.rs", counter(0) + "#[command] fn exit() { std::process::exit(1) }");
+    let project = Project::with(
+        "p.rs",
+        counter(0) + "#[command] fn exit() { std::process::exit(1) }",
+    );
     let daemon = project.start(&[]);
-    assert_eq!(json!([daemon.ask("p").ok(), daemon.ask("p").ok()]), json!([1, 2]));
+    assert_eq!(
+        json!([daemon.ask("p").ok(), daemon.ask("p").ok()]),
+        json!([1, 2])
+    );
     daemon.call("p", "exit", "").error(500, "crash");
     assert_eq!(daemon.ask("p").ok(), 1);
 }

@@ -66,12 +66,17 @@ fn threads_that_never_end_keep_their_code_and_are_limited() {
     project.save("other.rs", answering(2));
     let daemon = project.start(&["--isolation", "in-process", "--max-lingering", "5"]);
     let refusal = wait_for(|| {
-        daemon.reload("p")["error"].as_str().map(String::from).ok_or("a refusal".into())
+        daemon.reload("p")["error"]
+            .as_str()
+            .map(String::from)
+            .ok_or("a refusal".into())
     });
     assert_contains(refusal, "stop threads in #[shutdown]");
     assert_eq!(daemon.ask("p").ok(), 1);
     assert_eq!(daemon.reload("other")["status"], "ready");
     project.write("end", "");
-    wait_until("the old code to go", || proc::mapped_plugins(daemon.pid()) == 2);
+    wait_until("the old code to go", || {
+        proc::mapped_plugins(daemon.pid()) == 2
+    });
     assert_eq!(daemon.reload("p")["status"], "ready");
 }

@@ -19,8 +19,17 @@ fn swapping_a_config_maps_data_link_gives_one_update() {
         daemon.await_answer("p", version);
     }
     daemon.sync(&project, &events);
-    assert_eq!(events.about("p"), ["building", "update", "building", "update"]);
-    assert_eq!(daemon.get("/v1/plugins").ok()["plugins"].as_array().unwrap().len(), 1);
+    assert_eq!(
+        events.about("p"),
+        ["building", "update", "building", "update"]
+    );
+    assert_eq!(
+        daemon.get("/v1/plugins").ok()["plugins"]
+            .as_array()
+            .unwrap()
+            .len(),
+        1
+    );
 }
 
 #[test]
@@ -70,7 +79,10 @@ fn plugins_serve_while_their_directory_is_away() {
 
 #[test]
 fn a_directory_that_never_existed_is_refused() {
-    assert_contains(Project::new().launcher(&["typo"]).refusal(), "typo is not a directory");
+    assert_contains(
+        Project::new().launcher(&["typo"]).refusal(),
+        "typo is not a directory",
+    );
 }
 
 #[test]
@@ -92,7 +104,10 @@ fn an_overflow_of_the_event_queue_causes_a_rescan() {
 
 #[test]
 fn running_out_of_watches_falls_back_to_polling() {
-    for (limit, named) in [("watches", "max_user_watches"), ("instances", "max_user_instances")] {
+    for (limit, named) in [
+        ("watches", "max_user_watches"),
+        ("instances", "max_user_instances"),
+    ] {
         let project = Project::with("p.rs", answering(1));
         let script = format!("echo 0 > /proc/sys/user/max_inotify_{limit}");
         let daemon = project.launcher(&["plugins"]).in_namespace(&script).start();
@@ -132,7 +147,11 @@ fn an_idle_large_tree_is_not_read_again() {
         let before = proc::field(daemon.pid(), "io", "rchar");
         daemon.sync(&project, &events);
         let read = proc::field(daemon.pid(), "io", "rchar") - before;
-        quiet_rounds = if read < 4_000_000 { quiet_rounds + 1 } else { 0 };
+        quiet_rounds = if read < 4_000_000 {
+            quiet_rounds + 1
+        } else {
+            0
+        };
         quiet_rounds == 12
     });
     assert_eq!(events.about("c"), [""; 0]);
@@ -153,7 +172,11 @@ fn odd_entries_are_reported_and_hold_nothing_up() {
     daemon.await_error("pipe", "failed", "is a FIFO");
     daemon.await_error("loop", "failed", "is a link loop");
     daemon.await_error("huge", "failed", "max-source-size");
-    for note in ["c/pipe is a FIFO", "c/src/up is a link loop", "1 to 64 of A-Z a-z 0-9"] {
+    for note in [
+        "c/pipe is a FIFO",
+        "c/src/up is a link loop",
+        "1 to 64 of A-Z a-z 0-9",
+    ] {
         daemon.await_log(note);
         assert_contains(daemon.cli(&["list"]).stderr, note);
     }
@@ -166,7 +189,10 @@ fn the_first_directory_with_a_name_wins() {
     project.write("fallback/q.rs", answering(3));
     let daemon = project.start(&["fallback"]);
     let events = daemon.events();
-    assert_eq!((daemon.ask("p").ok(), daemon.ask("q").ok()), (1.into(), 3.into()));
+    assert_eq!(
+        (daemon.ask("p").ok(), daemon.ask("q").ok()),
+        (1.into(), 3.into())
+    );
     daemon.await_log("is shadowed by");
     project.delete("p.rs");
     events.first("update", "p");
@@ -174,14 +200,23 @@ fn the_first_directory_with_a_name_wins() {
     assert_eq!(events.changes("p"), ["update"]);
 
     project.save("q.rs", answering(3));
-    assert!(events.first("status", "q")["source"].as_str().unwrap().ends_with("/plugins"));
+    assert!(
+        events.first("status", "q")["source"]
+            .as_str()
+            .unwrap()
+            .ends_with("/plugins")
+    );
     assert_eq!(events.changes("q"), [""; 0]);
 }
 
 #[test]
 fn absurd_nesting_fails_its_own_plugin_alone() {
     let key = ["a"; 70].join(".");
-    let toml = format!("{}x = 1{}", format!("{key} = {{").repeat(70), "}".repeat(70));
+    let toml = format!(
+        "{}x = 1{}",
+        format!("{key} = {{").repeat(70),
+        "}".repeat(70)
+    );
     let project = Project::with("tables.rs", format!("---\n{toml}\n---\n{}", answering(1)));
     project.save("folders/Cargo.toml", manifest("folders", ""));
     project.save(&format!("folders/{}file", "d/".repeat(500)), "");

@@ -27,7 +27,9 @@ struct Header {
 
 /// The bytes for `snapshot`. Equal snapshots give equal bytes.
 pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
-    let sizes = snapshot.files().map(|(path, file)| (path.to_owned(), file.bytes().len()));
+    let sizes = snapshot
+        .files()
+        .map(|(path, file)| (path.to_owned(), file.bytes().len()));
     let header = Header {
         kind: snapshot.kind(),
         entry: snapshot.entry().to_owned(),
@@ -49,7 +51,9 @@ pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
 pub fn decode(bytes: &[u8], limits: SourceLimits) -> Result<Snapshot, String> {
     let damaged = |what: &str| format!("the stored plugin is damaged: {what}");
     let mut lines = bytes.splitn(3, |byte| *byte == b'\n');
-    let format = lines.next().and_then(|line| line.strip_prefix(MAGIC.as_bytes()));
+    let format = lines
+        .next()
+        .and_then(|line| line.strip_prefix(MAGIC.as_bytes()));
     let (Some(format), Some(header), Some(mut rest)) = (format, lines.next(), lines.next()) else {
         return Err(damaged("it has no header"));
     };
@@ -60,7 +64,9 @@ pub fn decode(bytes: &[u8], limits: SourceLimits) -> Result<Snapshot, String> {
     limits.check(header.files.len(), rest.len() as u64)?;
     let mut files = BTreeMap::new();
     for (path, size) in header.files {
-        let content = rest.split_off(..size).ok_or_else(|| damaged("it is cut short"))?;
+        let content = rest
+            .split_off(..size)
+            .ok_or_else(|| damaged("it is cut short"))?;
         files.insert(path, File::new(content));
     }
     let snapshot = Snapshot::new(header.kind, &header.entry, files)?;

@@ -31,7 +31,10 @@ pub fn split(text: &str) -> Result<Parts, Malformed> {
         let (manifest, code) = (String::new(), text.to_owned());
         return Ok(Parts { manifest, code });
     };
-    let malformed = |message| Malformed { line: open + 1, message };
+    let malformed = |message| Malformed {
+        line: open + 1,
+        message,
+    };
     let fence = fence.trim();
     let (dashes, label) = fence.split_at(fence.len() - fence.trim_start_matches('-').len());
     if !matches!(label.trim(), "" | "cargo") {
@@ -41,7 +44,10 @@ pub fn split(text: &str) -> Result<Parts, Malformed> {
     // As for cargo, an indented fence is part of the manifest. It closes only where no other does.
     let is_flush = |(_, line): &(usize, &&str)| line.trim_end() == dashes;
     let is_indented = |(_, line): &(usize, &&str)| line.trim() == dashes;
-    let Some((close, _)) = numbered.clone().find(is_flush).or_else(|| numbered.find(is_indented))
+    let Some((close, _)) = numbered
+        .clone()
+        .find(is_flush)
+        .or_else(|| numbered.find(is_indented))
     else {
         let message = format!("this frontmatter never ends: add a line with `{dashes}` after it");
         return Err(malformed(message));
@@ -62,10 +68,22 @@ mod tests {
             ("fn a() {}", "", "fn a() {}"),
             ("#![allow(x)]\n---\n", "", "#![allow(x)]\n---\n"),
             ("---\na=1\n---\nfn", "\na=1\n", "\n\n\nfn"),
-            ("#!/bin/x\r\n\r\n--- cargo\r\na=1\r\n--- \r\nfn", "\n\n\na=1\r\n", "\n\n\n\n\nfn"),
-            ("---\na='''\n ---\n'''\n---\nfn", "\na='''\n ---\n'''\n", "\n\n\n\n\nfn"),
+            (
+                "#!/bin/x\r\n\r\n--- cargo\r\na=1\r\n--- \r\nfn",
+                "\n\n\na=1\r\n",
+                "\n\n\n\n\nfn",
+            ),
+            (
+                "---\na='''\n ---\n'''\n---\nfn",
+                "\na='''\n ---\n'''\n",
+                "\n\n\n\n\nfn",
+            ),
             (" ---\n a=1\n ---\nfn", "\n a=1\n", "\n\n\nfn"),
-            ("----\na='''\n---\n'''\n----", "\na='''\n---\n'''\n", "\n\n\n\n\n"),
+            (
+                "----\na='''\n---\n'''\n----",
+                "\na='''\n---\n'''\n",
+                "\n\n\n\n\n",
+            ),
         ] {
             let parts = split(text).unwrap();
             assert_eq!((&*parts.manifest, &*parts.code), (manifest, code));

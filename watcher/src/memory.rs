@@ -21,12 +21,14 @@ impl Memory {
     /// Adds or replaces a file, such as `add.rs` or `greeter/src/lib.rs`.
     pub fn set(&self, path: impl Into<String>, content: impl Into<Vec<u8>>) {
         let file = File::new(content.into());
-        self.0.send_modify(|files| drop(files.insert(path.into(), file)));
+        self.0
+            .send_modify(|files| drop(files.insert(path.into(), file)));
     }
 
     /// Removes a file.
     pub fn remove(&self, path: &str) {
-        self.0.send_if_modified(|files| files.remove(path).is_some());
+        self.0
+            .send_if_modified(|files| files.remove(path).is_some());
     }
 }
 
@@ -61,7 +63,11 @@ pub(crate) fn list(mut files: Files, feed: &Feed, origin: &str) -> Listing {
         }));
         inside
     });
-    let options = Options { origin, limits: feed.limits(), purpose: Purpose::Library };
+    let options = Options {
+        origin,
+        limits: feed.limits(),
+        purpose: Purpose::Library,
+    };
     for folder in feed.folders() {
         for name in children(&files, folder) {
             if gather::may_be_plugin(&name) {
@@ -94,7 +100,10 @@ impl Tree for Files {
     fn probe(&mut self, path: &str) -> io::Result<Node> {
         Ok(match self.get(path) {
             _ if below(self, path).next().is_some() => Node::Folder { identity: None },
-            Some(file) => Node::File { size: file.bytes().len() as u64, is_executable: false },
+            Some(file) => Node::File {
+                size: file.bytes().len() as u64,
+                is_executable: false,
+            },
             None => Node::Missing,
         })
     }
@@ -104,7 +113,9 @@ impl Tree for Files {
     }
 
     fn read(&mut self, path: &str, _most: u64) -> io::Result<File> {
-        self.get(path).cloned().ok_or(io::ErrorKind::NotFound.into())
+        self.get(path)
+            .cloned()
+            .ok_or(io::ErrorKind::NotFound.into())
     }
 
     fn locate(&mut self, folder: &str) -> String {
@@ -118,7 +129,9 @@ mod tests {
     use crate::{Digest, SourceLimits};
 
     fn check(files: &[(&str, &str)]) -> Listing {
-        let files = files.iter().map(|(path, text)| (path.to_string(), File::new(text.as_bytes())));
+        let files = files
+            .iter()
+            .map(|(path, text)| (path.to_string(), File::new(text.as_bytes())));
         let feed = Feed::new(SourceLimits::default(), vec![String::new()], |_| {});
         list(files.collect(), &feed, "")
     }
@@ -140,15 +153,24 @@ mod tests {
             ("a b.rs", ""),
             ("../up.rs", ""),
         ]);
-        assert_eq!(Vec::from_iter(listing.plugins.keys().map(|key| &**key)), ["a"]);
-        assert_eq!(listing.plugins["a"].as_ref().unwrap().digest(), Digest::of("a"));
+        assert_eq!(
+            Vec::from_iter(listing.plugins.keys().map(|key| &**key)),
+            ["a"]
+        );
+        assert_eq!(
+            listing.plugins["a"].as_ref().unwrap().digest(),
+            Digest::of("a")
+        );
         assert_eq!(listing.notes.len(), 2, "{:?}", listing.notes);
     }
 
     #[test]
     fn a_crate_takes_its_path_dependencies_and_its_workspace() {
         let listing = check(&[
-            ("p/Cargo.toml", "[target.'cfg(unix)'.dependencies]\na.path='../_w/a'"),
+            (
+                "p/Cargo.toml",
+                "[target.'cfg(unix)'.dependencies]\na.path='../_w/a'",
+            ),
             ("p/src/target/mod.rs", ""),
             ("p/target/junk", ""),
             ("_w/Cargo.toml", "[workspace.dependencies]\nb.path='b'"),

@@ -26,7 +26,11 @@ pub struct Unreadable {
 
 /// Parses the `Cargo.toml`, or the frontmatter of the `.rs` file, at `path`.
 pub fn parse(path: &str, bytes: &[u8]) -> Result<Table, Unreadable> {
-    let at = |line, message| Unreadable { file: path.to_owned(), line, message };
+    let at = |line, message| Unreadable {
+        file: path.to_owned(),
+        line,
+        message,
+    };
     let mut source = text::decode(bytes).map_err(|message| at(1, message))?;
     if path.ends_with(".rs") {
         let parts = frontmatter::split(&source).map_err(|e| at(e.line, e.to_string()))?;
@@ -38,7 +42,10 @@ pub fn parse(path: &str, bytes: &[u8]) -> Result<Table, Unreadable> {
     }
     source.parse().map_err(|error: toml::de::Error| {
         let offset = error.span().map_or(0, |span| span.start);
-        at(text::line_at(source.as_bytes(), offset), error.message().to_owned())
+        at(
+            text::line_at(source.as_bytes(), offset),
+            error.message().to_owned(),
+        )
     })
 }
 
@@ -67,7 +74,15 @@ fn too_deep(toml: &str) -> Option<usize> {
 /// Every dependency that building the library can need, as its key and its specification:
 /// normal and build dependencies for all targets, and patches.
 pub fn dependencies(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
-    listed(manifest, &["dependencies", "build-dependencies", "build_dependencies", "patch"])
+    listed(
+        manifest,
+        &[
+            "dependencies",
+            "build-dependencies",
+            "build_dependencies",
+            "patch",
+        ],
+    )
 }
 
 /// The dev-dependencies for all targets.
@@ -96,7 +111,12 @@ fn listed<'a>(manifest: &'a mut Table, sections: &[&str]) -> Vec<(&'a str, &'a m
             "patch" => subtables(value).collect(),
             _ => Vec::from_iter(value.as_table_mut()),
         };
-        found.extend(lists.into_iter().flatten().map(|(key, spec)| (key.as_str(), spec)));
+        found.extend(
+            lists
+                .into_iter()
+                .flatten()
+                .map(|(key, spec)| (key.as_str(), spec)),
+        );
     }
     found
 }
@@ -109,7 +129,10 @@ pub fn name(manifest: &Table) -> Option<&str> {
 /// The name of the package that a dependency, a patch or a replacement stands for.
 pub fn name_of<'a>(key: &'a str, specification: &'a Value) -> &'a str {
     let unversioned = key.split([':', '@']).next().unwrap_or(key);
-    specification.get("package").and_then(Value::as_str).unwrap_or(unversioned)
+    specification
+        .get("package")
+        .and_then(Value::as_str)
+        .unwrap_or(unversioned)
 }
 
 /// Whether this dependency is the SDK, under any key.
@@ -119,7 +142,10 @@ pub fn is_sdk(key: &str, specification: &Value) -> bool {
 
 /// Where the build script of the manifest at `path` is, if that file exists.
 pub fn build_script(path: &str, manifest: &Table) -> Option<String> {
-    let script = match manifest.get("package").and_then(|package| package.get("build")) {
+    let script = match manifest
+        .get("package")
+        .and_then(|package| package.get("build"))
+    {
         _ if path.ends_with(".rs") => return None,
         Some(Value::Boolean(false)) => return None,
         Some(Value::String(script)) => script,
@@ -140,14 +166,19 @@ pub fn inherits_lints(manifest: &Table) -> bool {
 
 /// The folder of the workspace that the package in `folder` says that it belongs to.
 pub(crate) fn named_workspace(folder: &str, manifest: &Table) -> Option<String> {
-    Some(crate::paths::join(folder, manifest.get("package")?.get("workspace")?.as_str()?))
+    Some(crate::paths::join(
+        folder,
+        manifest.get("package")?.get("workspace")?.as_str()?,
+    ))
 }
 
 /// Whether the manifest takes a field or a dependency from a workspace.
 pub fn inherits(manifest: &mut Table) -> bool {
     let fields = manifest.get("package").and_then(Value::as_table);
     fields.is_some_and(|fields| fields.values().any(is_inherited))
-        || dependencies(manifest).iter().any(|(_, spec)| is_inherited(spec))
+        || dependencies(manifest)
+            .iter()
+            .any(|(_, spec)| is_inherited(spec))
 }
 
 /// The folders where the workspace of the package in `folder` may be, nearest first.
@@ -156,5 +187,7 @@ pub fn workspace_candidates(folder: &str, manifest: &Table) -> Vec<String> {
         return vec![root];
     }
     let parent = |folder: &String| Some(crate::paths::join(folder, ".."));
-    std::iter::successors(Some(folder.to_owned()), parent).take(16).collect()
+    std::iter::successors(Some(folder.to_owned()), parent)
+        .take(16)
+        .collect()
 }

@@ -36,9 +36,10 @@ pub fn file_name(path: &str) -> &str {
 /// A plugin's file name without what marks its kind.
 pub fn stem(file: &str) -> &str {
     match file.rsplit_once('.') {
-        Some((name, "so")) => {
-            name.strip_prefix("lib").filter(|rest| !rest.is_empty()).unwrap_or(name)
-        }
+        Some((name, "so")) => name
+            .strip_prefix("lib")
+            .filter(|rest| !rest.is_empty())
+            .unwrap_or(name),
         Some((name, "rs" | "sh" | "bash" | "py" | "pl" | "rb" | "js")) => name,
         _ => file,
     }
@@ -46,7 +47,11 @@ pub fn stem(file: &str) -> &str {
 
 /// The file name of a library that serves as `name`.
 pub fn library(name: &str) -> String {
-    if name.starts_with("lib") { format!("lib{name}.so") } else { format!("{name}.so") }
+    if name.starts_with("lib") {
+        format!("lib{name}.so")
+    } else {
+        format!("{name}.so")
+    }
 }
 
 /// How many leading `..` parts `path` has.
@@ -59,13 +64,18 @@ pub fn is_within(path: &str, folder: &str) -> bool {
     if folder.is_empty() {
         return parents(path) == 0 && !path.starts_with('/');
     }
-    path.strip_prefix(folder).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    path.strip_prefix(folder)
+        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 /// The path that leads from `folder` to `target`. Both start at one place, and have no `..`.
 pub fn relative(folder: &str, target: &str) -> String {
     let (from, to) = (parts(folder), parts(target));
-    let common = from.iter().zip(&to).take_while(|(one, other)| one == other).count();
+    let common = from
+        .iter()
+        .zip(&to)
+        .take_while(|(one, other)| one == other)
+        .count();
     let up = std::iter::repeat_n("..", from.len() - common);
     Vec::from_iter(up.chain(to[common..].iter().copied())).join("/")
 }
@@ -74,13 +84,20 @@ pub fn relative(folder: &str, target: &str) -> String {
 pub(crate) fn ancestors(top: &str, folder: &str) -> Vec<String> {
     let count = parts(&join(top, folder)).len().min(MOST_PARENTS) + 1;
     let parent = |folder: &String| Some(join(folder, ".."));
-    std::iter::successors(Some(folder.to_owned()), parent).take(count).collect()
+    std::iter::successors(Some(folder.to_owned()), parent)
+        .take(count)
+        .collect()
 }
 
 /// The last `count` parts of `path`.
 pub(crate) fn last_parts(path: &str, count: usize) -> String {
     let parts = parts(path);
-    let usable = parts.iter().rev().take(count).take_while(|part| is_valid(part)).count();
+    let usable = parts
+        .iter()
+        .rev()
+        .take(count)
+        .take_while(|part| is_valid(part))
+        .count();
     parts[parts.len() - usable..].join("/")
 }
 
@@ -131,7 +148,9 @@ mod tests {
     #[test]
     fn odd_paths_are_not_inside() {
         assert!(is_inside("a/b c.rs"));
-        for path in ["", "..", "../a", "a/../b", "a//b", "/a", "a/", "./a", "a\nb"] {
+        for path in [
+            "", "..", "../a", "a/../b", "a//b", "/a", "a/", "./a", "a\nb",
+        ] {
             assert!(!is_inside(path), "{path:?}");
         }
     }

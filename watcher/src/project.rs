@@ -41,7 +41,9 @@ struct Versioned<T> {
 impl Project {
     /// The record in `snapshot`, which may come from anyone.
     pub fn of(snapshot: &Snapshot) -> Result<Option<Self>, String> {
-        let Some(file) = snapshot.file(FILE) else { return Ok(None) };
+        let Some(file) = snapshot.file(FILE) else {
+            return Ok(None);
+        };
         let damaged = || format!("its {FILE} is damaged: push the plugin again");
         let marked: Versioned<serde_json::Value> =
             serde_json::from_slice(file.bytes()).map_err(|_| damaged())?;
@@ -53,18 +55,32 @@ impl Project {
             && project.top.len() <= MAX_PATH
             && project.top.split('/').count() <= paths::MOST_PARENTS
             && project.configs.len() <= snapshot.files().len()
-            && project.files().iter().all(|path| snapshot.file(path).is_some());
-        if is_whole { Ok(Some(project)) } else { Err(damaged()) }
+            && project
+                .files()
+                .iter()
+                .all(|path| snapshot.file(path).is_some());
+        if is_whole {
+            Ok(Some(project))
+        } else {
+            Err(damaged())
+        }
     }
 
     /// The files that it points to.
     pub fn files(&self) -> Vec<String> {
-        let root = self.workspace.iter().map(|folder| paths::join(folder, "Cargo.toml"));
-        root.chain(self.configs.iter().chain(&self.toolchain).cloned()).collect()
+        let root = self
+            .workspace
+            .iter()
+            .map(|folder| paths::join(folder, "Cargo.toml"));
+        root.chain(self.configs.iter().chain(&self.toolchain).cloned())
+            .collect()
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        let json = serde_json::to_string(&Versioned { format: FORMAT, content: self });
+        let json = serde_json::to_string(&Versioned {
+            format: FORMAT,
+            content: self,
+        });
         format!("{}\n", json.expect("it is plain data")).into_bytes()
     }
 }

@@ -122,8 +122,12 @@ impl Snapshot {
     #[doc(hidden)]
     pub fn prebuilt(name: &crate::Name, library: &[u8]) -> Self {
         let entry = paths::library(name);
-        Self::new(Kind::Prebuilt, &entry, [(entry.clone(), File::new(library))].into())
-            .expect("a name makes a valid path")
+        Self::new(
+            Kind::Prebuilt,
+            &entry,
+            [(entry.clone(), File::new(library))].into(),
+        )
+        .expect("a name makes a valid path")
     }
 
     /// The SHA-256 of a lone file, or else of the `sha256sum` listing of all files.
@@ -199,8 +203,14 @@ impl Snapshot {
     /// The time that the signature claims, unverified, for a signer to sign later than.
     #[doc(hidden)]
     pub fn signed_at(&self) -> Option<u64> {
-        let comment = self.signature()?.lines().nth(2)?.strip_prefix("trusted comment: ")?;
-        comment.split('\t').find_map(|field| field.strip_prefix("timestamp:")?.parse().ok())
+        let comment = self
+            .signature()?
+            .lines()
+            .nth(2)?
+            .strip_prefix("trusted comment: ")?;
+        comment
+            .split('\t')
+            .find_map(|field| field.strip_prefix("timestamp:")?.parse().ok())
     }
 
     #[doc(hidden)]
@@ -280,7 +290,10 @@ impl Snapshot {
     pub fn changes_since(&self, other: &Self) -> BTreeSet<String> {
         let digest = |snapshot: &Self, path: &str| snapshot.file(path).map(File::digest);
         let paths = self.files.keys().chain(other.files.keys());
-        paths.filter(|path| digest(self, path) != digest(other, path)).cloned().collect()
+        paths
+            .filter(|path| digest(self, path) != digest(other, path))
+            .cloned()
+            .collect()
     }
 
     /// The entry without its extension: the plugin's name, unless a manifest gives another.
@@ -311,5 +324,7 @@ fn digests(files: &BTreeMap<String, File>) -> impl Iterator<Item = (&String, Dig
 }
 
 fn listing<'a>(files: impl Iterator<Item = (&'a String, Digest)>) -> String {
-    files.map(|(path, digest)| format!("{digest}  {path}\n")).collect()
+    files
+        .map(|(path, digest)| format!("{digest}  {path}\n"))
+        .collect()
 }

@@ -27,7 +27,10 @@ pub type Watching = Pin<Box<dyn Future<Output = ()> + Send>>;
 pub struct Feed {
     limits: SourceLimits,
     folders: Vec<String>,
-    #[cfg_attr(not(feature = "consul"), expect(dead_code, reason = "only Consul keeps a fact"))]
+    #[cfg_attr(
+        not(feature = "consul"),
+        expect(dead_code, reason = "only Consul keeps a fact")
+    )]
     memo: Option<PathBuf>,
     receiver: Arc<dyn Fn(Report) + Send + Sync>,
 }
@@ -41,7 +44,12 @@ impl Feed {
         receiver: impl Fn(Report) + Send + Sync + 'static,
     ) -> Self {
         let receiver = Arc::new(receiver);
-        Self { limits, folders, memo: None, receiver }
+        Self {
+            limits,
+            folders,
+            memo: None,
+            receiver,
+        }
     }
 
     /// Names a file in which the source may keep one small fact across restarts.
@@ -126,7 +134,10 @@ impl Listing {
             }
         }
         if let Some((place, found)) = gathered.plugin.clone() {
-            if let Some(core) = gathered.core.clone().filter(|_| !self.plugins.contains_key(&place))
+            if let Some(core) = gathered
+                .core
+                .clone()
+                .filter(|_| !self.plugins.contains_key(&place))
             {
                 self.cores.insert(place.clone(), core);
             }
@@ -160,13 +171,19 @@ pub struct SourceLimits {
 
 impl Default for SourceLimits {
     fn default() -> Self {
-        Self { size: 16 << 20, files: 5000 }
+        Self {
+            size: 16 << 20,
+            files: 5000,
+        }
     }
 }
 
 impl SourceLimits {
     /// For what was within the limits when it was accepted.
-    pub const NONE: Self = Self { size: u64::MAX, files: usize::MAX };
+    pub const NONE: Self = Self {
+        size: u64::MAX,
+        files: usize::MAX,
+    };
 
     pub(crate) fn check(self, files: usize, size: u64) -> Result<(), String> {
         let (limit, unit, name) = if size > self.size {

@@ -1,4 +1,5 @@
-//! The one place where bytes that people typed become text.
+//! Text from outside: the one place where bytes that people typed become text, and where text is
+//! made harmless for a log or a terminal.
 
 use std::borrow::Cow;
 
@@ -38,13 +39,50 @@ pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|b| **b == b'\n').count()
 }
 
+/// Reads a file that a person wrote. The error names it.
+pub fn read(path: &std::path::Path) -> Result<String, String> {
+    let unreadable = |cause: String| format!("cannot read {}: {cause}", path.display());
+    let bytes = std::fs::read(path).map_err(|error| unreadable(error.to_string()))?;
+    decode(&bytes).map(Cow::into_owned).map_err(unreadable)
+}
+
+/// Escapes every control character, so the text is one line and moves no cursor.
+pub fn one_line(text: &str) -> Cow<'_, str> {
+    escape(text, &[])
+}
+
+/// Escapes control characters other than line breaks and tabs.
+pub fn printable(text: &str) -> Cow<'_, str> {
+    escape(text, &['\n', '\t'])
+}
+
+fn escape<'a>(text: &'a str, allowed: &[char]) -> Cow<'a, str> {
+    let is_harmful = |c: char| c.is_control() && !allowed.contains(&c);
+    if !text.contains(is_harmful) {
+        return text.into();
+    }
+    let mut escaped = String::new();
+    for c in text.chars() {
+        if is_harmful(c) {
+            escaped.extend(c.escape_default());
+        } else {
+            escaped.push(c);
+        }
+    }
+    escaped.into()
+}
+
 #[cfg(test)]
 mod tests {
     use super::decode;
 
     #[test]
     fn marked_encodings_decode_and_others_are_named() {
-        for bytes in [&b"\xEF\xBB\xBFa\xC3\xA9"[..], b"\xFF\xFEa\0\xE9\0", b"\xFE\xFF\0a\0\xE9"] {
+        for bytes in [
+            &b"\xEF\xBB\xBFa\xC3\xA9"[..],
+            b"\xFF\xFEa\0\xE9\0",
+            b"\xFE\xFF\0a\0\xE9",
+        ] {
             assert_eq!(decode(bytes).unwrap(), "aé");
         }
         for (bytes, named) in [

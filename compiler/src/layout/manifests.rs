@@ -19,7 +19,8 @@ impl Planner<'_> {
         if !keeps_dev {
             remove_dev_dependencies(&mut manifest, |_| true);
         }
-        self.inherit(folder, &mut manifest).map_err(|message| mistake(path, 1, message))?;
+        self.inherit(folder, &mut manifest)
+            .map_err(|message| mistake(path, 1, message))?;
         remove_dev_dependencies(&mut manifest, |own| self.is_left_out(folder, own));
         keep_only_the_library(&mut manifest);
         for listed in [package::dependencies, package::dev_dependencies] {
@@ -57,7 +58,10 @@ impl Planner<'_> {
     fn inherit(&self, folder: &str, manifest: &mut Table) -> Result<(), String> {
         let candidates = package::workspace_candidates(folder, manifest);
         let found = candidates.into_iter().find_map(|root| {
-            let workspace = self.parse(&paths::join(&root, "Cargo.toml")).ok()?.remove("workspace");
+            let workspace = self
+                .parse(&paths::join(&root, "Cargo.toml"))
+                .ok()?
+                .remove("workspace");
             Some((root, workspace?))
         });
         let Some((root, workspace)) = found else {
@@ -70,12 +74,16 @@ impl Planner<'_> {
         };
         let is_own_root = !self.is_core && self.places.of(&root) == self.places.cargo_root;
         if package::inherits_lints(manifest) && is_own_root {
-            let lints = workspace.get("lints").ok_or("there is no [workspace.lints] to inherit")?;
+            let lints = workspace
+                .get("lints")
+                .ok_or("there is no [workspace.lints] to inherit")?;
             manifest.insert("lints".into(), lints.clone());
         }
         let shared = |section: &str, key: &str| {
             let value = workspace.get(section).and_then(|section| section.get(key));
-            value.cloned().ok_or(format!("[workspace.{section}] has no `{key}` to inherit"))
+            value
+                .cloned()
+                .ok_or(format!("[workspace.{section}] has no `{key}` to inherit"))
         };
         for (key, value) in table(manifest, "package") {
             if package::is_inherited(value) {
@@ -129,7 +137,11 @@ fn rebase(target: &str, folder: &str) -> String {
         return target.to_owned();
     }
     let above = paths::parents(folder).min(paths::parents(target));
-    let below = |path| str::split(path, '/').filter(|part| !part.is_empty()).skip(above);
+    let below = |path| {
+        str::split(path, '/')
+            .filter(|part| !part.is_empty())
+            .skip(above)
+    };
     Vec::from_iter(below(folder).map(|_| "..").chain(below(target))).join("/")
 }
 
@@ -139,15 +151,23 @@ fn remove_dev_dependencies(manifest: &mut Table, is_chosen: impl Fn(&Value) -> b
     let mut remove_from = |lists: &mut Table| {
         for section in package::DEV_SECTIONS {
             if let Some(Value::Table(list)) = lists.get_mut(section) {
-                let chosen = list.iter().filter(|(_, specification)| is_chosen(specification));
+                let chosen = list
+                    .iter()
+                    .filter(|(_, specification)| is_chosen(specification));
                 removed.extend(chosen.map(|(key, _)| key.clone()));
                 list.retain(|_, specification| !is_chosen(specification));
             }
         }
     };
     remove_from(manifest);
-    let targets = manifest.get_mut("target").and_then(Value::as_table_mut).into_iter().flatten();
-    targets.filter_map(|(_, target)| target.as_table_mut()).for_each(remove_from);
+    let targets = manifest
+        .get_mut("target")
+        .and_then(Value::as_table_mut)
+        .into_iter()
+        .flatten();
+    targets
+        .filter_map(|(_, target)| target.as_table_mut())
+        .for_each(remove_from);
     for listed in [package::dependencies, package::dev_dependencies] {
         for (key, _) in listed(manifest) {
             removed.remove(key);
@@ -157,7 +177,11 @@ fn remove_dev_dependencies(manifest: &mut Table, is_chosen: impl Fn(&Value) -> b
         let dependency = enabled.as_str().and_then(|text| text.split_once('/'));
         dependency.is_some_and(|(key, _)| removed.contains(key.trim_end_matches('?')))
     };
-    let features = manifest.get_mut("features").and_then(Value::as_table_mut).into_iter().flatten();
+    let features = manifest
+        .get_mut("features")
+        .and_then(Value::as_table_mut)
+        .into_iter()
+        .flatten();
     for enabled in features.filter_map(|(_, feature)| feature.as_array_mut()) {
         enabled.retain(|one| !names_removed(one));
     }
@@ -165,12 +189,22 @@ fn remove_dev_dependencies(manifest: &mut Table, is_chosen: impl Fn(&Value) -> b
 
 /// What only a workspace's root may say is put back by `root`.
 fn keep_only_the_library(manifest: &mut Table) {
-    const UNUSED: [&str; 8] =
-        ["bin", "test", "bench", "example", "profile", "workspace", "patch", "replace"];
+    const UNUSED: [&str; 8] = [
+        "bin",
+        "test",
+        "bench",
+        "example",
+        "profile",
+        "workspace",
+        "patch",
+        "replace",
+    ];
     manifest.retain(|key, value| !UNUSED.contains(&key) && !package::is_inherited(value));
     if let Some(Value::Table(lib)) = manifest.get_mut("lib") {
         // `proc-macro = true` has a second spelling, which must not go with the rest.
-        let kinds = lib.remove("crate-type").or_else(|| lib.remove("crate_type"));
+        let kinds = lib
+            .remove("crate-type")
+            .or_else(|| lib.remove("crate_type"));
         if kinds.is_some_and(|kinds| kinds == Value::from(vec!["proc-macro"])) {
             lib.insert("proc-macro".into(), true.into());
         }
@@ -204,7 +238,10 @@ pub(super) fn complete_single_file(manifest: &mut Table, path: &str, stem: &str)
     let name = format!("plugin-{}", stem.replace('.', "-"));
     table(manifest, "package")
         .extend([("name".into(), name.into()), ("build".into(), false.into())]);
-    manifest.insert("lib".into(), fields([("name", "plugin"), ("path", path)]).into());
+    manifest.insert(
+        "lib".into(),
+        fields([("name", "plugin"), ("path", path)]).into(),
+    );
 }
 
 /// Makes `tracing` hand its events to `log`, whose records the SDK sends to the host.
@@ -218,7 +255,9 @@ pub(super) fn bridge_tracing(manifest: &mut Table) {
         if let Value::String(version) = specification {
             *specification = fields([("version", version)]).into();
         }
-        let features = specification.as_table_mut().map(|own| own.entry("features"));
+        let features = specification
+            .as_table_mut()
+            .map(|own| own.entry("features"));
         if let Some(Value::Array(all)) =
             features.map(|all| all.or_insert(Vec::<Value>::new().into()))
         {
@@ -246,5 +285,8 @@ pub(super) fn table<'t>(parent: &'t mut Table, key: &str) -> &'t mut Table {
 }
 
 pub(super) fn fields<const N: usize>(pairs: [(&str, &str); N]) -> Table {
-    BTreeMap::from(pairs).into_iter().map(|(key, value)| (key.into(), value.into())).collect()
+    BTreeMap::from(pairs)
+        .into_iter()
+        .map(|(key, value)| (key.into(), value.into()))
+        .collect()
 }

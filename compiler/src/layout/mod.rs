@@ -123,7 +123,10 @@ impl<'a> Layout<'a> {
     pub fn bridge_tracing(&mut self) {
         let mut plugin = self.plugin.clone();
         manifests::bridge_tracing(&mut plugin);
-        self.files.insert(self.manifest.clone(), plugin.to_string().into_bytes().into());
+        self.files.insert(
+            self.manifest.clone(),
+            plugin.to_string().into_bytes().into(),
+        );
     }
 
     /// A message of cargo's or a build script's, with the copy's paths turned into the user's.
@@ -155,7 +158,10 @@ impl<'a> Planner<'a> {
         let manifest = self.place_of_manifest(&main);
         let own = self.parse(&main)?;
         let (root_folder, mut real_root) = match &project.workspace {
-            Some(folder) => (folder.as_str(), self.parse(&paths::join(folder, "Cargo.toml"))?),
+            Some(folder) => (
+                folder.as_str(),
+                self.parse(&paths::join(folder, "Cargo.toml"))?,
+            ),
             None => (paths::folder_of(&main), own.clone()),
         };
         self.places.cargo_root = match &project.workspace {
@@ -171,7 +177,9 @@ impl<'a> Planner<'a> {
             }
         }
         if goal == Goal::Tests
-            && self.files_in(&format!("{}/tests", self.folder)).any(|file| file.ends_with(".rs"))
+            && self
+                .files_in(&format!("{}/tests", self.folder))
+                .any(|file| file.ends_with(".rs"))
         {
             self.notices
                 .push("only unit tests are run: use `cargo test` for those in tests/".into());
@@ -216,29 +224,47 @@ impl<'a> Planner<'a> {
         let flags = digest_of_flags(&root, &configs, &files);
         self.join_workspace(root, &manifest, &mut manifests);
 
-        let (wrapper, linker_script) =
-            (format!("{workspace}/rustc-wrapper"), format!("{workspace}/replug-link.ld"));
+        let (wrapper, linker_script) = (
+            format!("{workspace}/rustc-wrapper"),
+            format!("{workspace}/replug-link.ld"),
+        );
         files.insert(wrapper.clone(), self.wrapper_script().into_bytes().into());
         files.insert(linker_script.clone(), LINKER_SCRIPT.as_bytes().into());
         // Cargo writes this one.
         files.remove(&format!("{}/Cargo.lock", self.places.cargo_root));
         files.extend(
-            configs.iter().map(|(at, one)| (at.clone(), config::write(one).into_bytes().into())),
+            configs
+                .iter()
+                .map(|(at, one)| (at.clone(), config::write(one).into_bytes().into())),
         );
-        let texts = Vec::from_iter(manifests.iter().map(|(at, one)| (at.clone(), one.to_string())));
+        let texts = Vec::from_iter(
+            manifests
+                .iter()
+                .map(|(at, one)| (at.clone(), one.to_string())),
+        );
         let lock = self.given_lock(project);
-        let resolution =
-            Digest::of(format!("{texts:?} {configs:?} {:?}", lock.as_deref().map(Digest::of)));
-        files.extend(texts.into_iter().map(|(at, text)| (at, text.into_bytes().into())));
+        let resolution = Digest::of(format!(
+            "{texts:?} {configs:?} {:?}",
+            lock.as_deref().map(Digest::of)
+        ));
+        files.extend(
+            texts
+                .into_iter()
+                .map(|(at, text)| (at, text.into_bytes().into())),
+        );
         Ok(Layout {
-            shape: digest_of(&files, |at| !at.ends_with(".rs") && !manifests.contains_key(at)),
+            shape: digest_of(&files, |at| {
+                !at.ends_with(".rs") && !manifests.contains_key(at)
+            }),
             surroundings: surroundings(
                 &files,
                 &packages,
                 paths::folder_of(&manifest),
                 &self.folder,
             ),
-            plugin: manifests.remove(&manifest).expect("it was the first one read"),
+            plugin: manifests
+                .remove(&manifest)
+                .expect("it was the first one read"),
             configs: configs.into_iter().map(|(_, config)| config).collect(),
             shown_manifest: self.places.shown(&main),
             kind: snapshot.kind(),
@@ -267,7 +293,13 @@ impl<'a> Planner<'a> {
     }
 
     fn parse(&self, path: &str) -> Result<Table, Unreadable> {
-        let missing = || mistake(path, 1, "this path dependency is not part of the plugin".into());
+        let missing = || {
+            mistake(
+                path,
+                1,
+                "this path dependency is not part of the plugin".into(),
+            )
+        };
         package::parse(path, self.snapshot.file(path).ok_or_else(missing)?.bytes())
     }
 
@@ -280,12 +312,18 @@ impl<'a> Planner<'a> {
     /// The macros need it under its own name.
     fn add_sdk(&self, plugin: &mut Table) {
         let sdk = fields([("path", self.sdk)]);
-        table(plugin, "dependencies").entry(package::SDK).or_insert(sdk.into());
+        table(plugin, "dependencies")
+            .entry(package::SDK)
+            .or_insert(sdk.into());
     }
 
     fn copy_files(&self) -> BTreeMap<String, Cow<'a, [u8]>> {
         let mut files = BTreeMap::new();
-        for (path, file) in self.snapshot.files().filter(|(path, _)| *path != project::FILE) {
+        for (path, file) in self
+            .snapshot
+            .files()
+            .filter(|(path, _)| *path != project::FILE)
+        {
             // A Rust file in another encoding may be a fixture; if it is not, rustc says so.
             let decoded = path.ends_with(".rs").then(|| text::decode(file.bytes()));
             let content = match decoded {
@@ -295,7 +333,9 @@ impl<'a> Planner<'a> {
             files.insert(self.places.of(path), content);
         }
         // A snapshot has no empty folders, and git takes a repository without this one for none.
-        let repositories = files.keys().filter_map(|place| place.strip_suffix("/.git/packed-refs"));
+        let repositories = files
+            .keys()
+            .filter_map(|place| place.strip_suffix("/.git/packed-refs"));
         for folder in Vec::from_iter(repositories.map(str::to_owned)) {
             files.insert(format!("{folder}/.git/refs/.keep"), Cow::Borrowed(b""));
         }
@@ -314,7 +354,9 @@ impl<'a> Planner<'a> {
                 // Of a dev-dependency there may be only the manifest. Cargo wants a target in it.
                 let folder = self.places.of(paths::folder_of(&path));
                 if self.files_in(&folder).all(|file| !file.ends_with(".rs")) {
-                    table(manifest, "lib").entry("path").or_insert("src/lib.rs".into());
+                    table(manifest, "lib")
+                        .entry("path")
+                        .or_insert("src/lib.rs".into());
                 }
             }
         }
@@ -341,7 +383,9 @@ impl<'a> Planner<'a> {
             |folder| text::decode(snapshot.file(&paths::join(folder, "Cargo.lock"))?.bytes()).ok();
         let pushed = snapshot.lock().map(Cow::Borrowed);
         let of_workspace = || in_folder(project.workspace.as_deref()?);
-        pushed.or_else(of_workspace).or_else(|| in_folder(snapshot.entry()))
+        pushed
+            .or_else(of_workspace)
+            .or_else(|| in_folder(snapshot.entry()))
     }
 
     /// Line tables give a backtrace the author's lines. They come first, so that a profile that
@@ -364,13 +408,20 @@ impl<'a> Planner<'a> {
         let missing = || at(1, "it does not exist: a plugin is a library crate".into());
         let file = self.snapshot.file(path).ok_or_else(missing)?;
         let source = text::decode(file.bytes()).map_err(|message| at(1, message))?;
-        let mut code = frontmatter::split(&source).map_err(|e| at(e.line, e.to_string()))?.code;
+        let mut code = frontmatter::split(&source)
+            .map_err(|e| at(e.line, e.to_string()))?
+            .code;
         if code.trim().is_empty() {
-            return Err(at(1, "it has no code: write a #[command], or delete the plugin".into()));
+            return Err(at(
+                1,
+                "it has no code: write a #[command], or delete the plugin".into(),
+            ));
         }
         let mentions = |word| {
             let sources = files.iter().filter(|(path, _)| path.ends_with(".rs"));
-            sources.into_iter().any(|(_, code)| String::from_utf8_lossy(code).contains(word))
+            sources
+                .into_iter()
+                .any(|(_, code)| String::from_utf8_lossy(code).contains(word))
         };
         if !mentions("use replug_sdk") && (mentions("no_mangle") || mentions("export_name")) {
             code.push_str("\nextern crate replug_sdk as _;\n");
@@ -398,10 +449,14 @@ fn surroundings(
 ) -> Option<Digest> {
     let (own, others): (Vec<_>, Vec<_>) = packages.iter().partition(|one| one.folder == package);
     let is_own_code = |place: &str| {
-        let inner = others.iter().filter(|other| paths::is_within(&other.folder, folder));
+        let inner = others
+            .iter()
+            .filter(|other| paths::is_within(&other.folder, folder));
         place.ends_with(".rs")
             && paths::is_within(place, folder)
-            && !inner.into_iter().any(|other| paths::is_within(place, &other.folder))
+            && !inner
+                .into_iter()
+                .any(|other| paths::is_within(place, &other.folder))
     };
     let has_script = own.iter().any(|plugin| plugin.build_script.is_some());
     (!has_script).then(|| digest_of(files, |place| !is_own_code(place)))
@@ -417,7 +472,10 @@ fn digest_of_flags(
         facts.push(crate::settings::flags(settings));
         for program in config::programs(settings) {
             let content = files.get(&paths::join(&config::base_of(place), program));
-            facts.push(format!("{:?}", content.map(|content| Digest::of(content).to_string())));
+            facts.push(format!(
+                "{:?}",
+                content.map(|content| Digest::of(content).to_string())
+            ));
         }
     }
     Digest::of(facts.join("\n"))
@@ -425,7 +483,11 @@ fn digest_of_flags(
 
 fn mistake(file: &str, line: usize, message: String) -> Unreadable {
     let file = file.to_owned();
-    Unreadable { file, line, message }
+    Unreadable {
+        file,
+        line,
+        message,
+    }
 }
 
 /// A page's `file` is read into its `html`, so that a built library needs nothing beside it.
@@ -437,7 +499,11 @@ fn metadata(snapshot: &Snapshot, manifest: &Table) -> serde_json::Value {
         metadata.extend(package(key).map(|value| (key.to_owned(), value.clone())));
     }
     let (main, _) = snapshot.main_file();
-    let pages = metadata.get_mut("pages").and_then(Value::as_array_mut).into_iter().flatten();
+    let pages = metadata
+        .get_mut("pages")
+        .and_then(Value::as_array_mut)
+        .into_iter()
+        .flatten();
     for page in pages.filter_map(Value::as_table_mut) {
         let path = page.get("file").and_then(Value::as_str);
         let file = path.and_then(|path| snapshot.file(&paths::join(paths::folder_of(&main), path)));

@@ -20,10 +20,19 @@ impl Places {
     /// `named` are the folders that lead down to the source's top, as far as they are known.
     pub fn new(snapshot: &Snapshot, workspace: &str, named: &str) -> Self {
         let tree = format!("{workspace}/tree");
-        let needed = snapshot.files().map(|(path, _)| paths::parents(path)).max().unwrap_or(0);
+        let needed = snapshot
+            .files()
+            .map(|(path, _)| paths::parents(path))
+            .max()
+            .unwrap_or(0);
         let unnamed = needed.saturating_sub(named.split_terminator('/').count());
         let top = paths::join(&tree, &(UNNAMED.repeat(unnamed) + named));
-        Self { cargo_root: top.clone(), tree, top, origin: snapshot.origin().to_owned() }
+        Self {
+            cargo_root: top.clone(),
+            tree,
+            top,
+            origin: snapshot.origin().to_owned(),
+        }
     }
 
     /// Holds the files that the snapshot names by an absolute path.
@@ -63,7 +72,9 @@ impl Places {
         for folder in self.up_from(&self.top) {
             let shown = self.shown(&self.in_snapshot(&folder));
             message = match shown.as_str() {
-                "" => message.replace(&format!("{folder}/"), "").replace(&folder, "."),
+                "" => message
+                    .replace(&format!("{folder}/"), "")
+                    .replace(&folder, "."),
                 _ => message.replace(&folder, &shown),
             };
         }
@@ -79,10 +90,21 @@ impl Places {
         } else {
             remaps.extend(self.up_from(&self.cargo_root).into_iter().map(|folder| {
                 let relative = paths::relative(&self.cargo_root, &folder);
-                (folder, if relative.is_empty() { ".".into() } else { relative })
+                (
+                    folder,
+                    if relative.is_empty() {
+                        ".".into()
+                    } else {
+                        relative
+                    },
+                )
             }));
         }
-        remaps.iter().rev().map(|(from, to)| format!("--remap-path-prefix={from}={to}")).collect()
+        remaps
+            .iter()
+            .rev()
+            .map(|(from, to)| format!("--remap-path-prefix={from}={to}"))
+            .collect()
     }
 
     /// `folder` and those above it in the tree, nearest first.

@@ -13,7 +13,10 @@ impl Planner<'_> {
     /// The root's tables for the copy. `real` is the root manifest that the project has in `folder`.
     pub(super) fn root_manifest(&mut self, folder: &str, real: &Table, resolver: &str) -> Table {
         let mut root = Table::new();
-        root.extend(real.get("cargo-features").map(|all| ("cargo-features".into(), all.clone())));
+        root.extend(
+            real.get("cargo-features")
+                .map(|all| ("cargo-features".into(), all.clone())),
+        );
         let workspace = table(&mut root, "workspace");
         workspace.insert("resolver".into(), resolver.into());
         // Build scripts and macros may read these.
@@ -26,7 +29,10 @@ impl Planner<'_> {
         if let Some(own) = real.get("profile").and_then(|all| all.get(base)) {
             profiles.insert(base.into(), own.clone());
         }
-        profiles.insert(self.profile.cargo_name().into(), own_profile(self.profile).into());
+        profiles.insert(
+            self.profile.cargo_name().into(),
+            own_profile(self.profile).into(),
+        );
         self.note_abort(&paths::join(folder, "Cargo.toml"), real);
         self.add_overrides(folder, real, &mut root);
         root
@@ -34,7 +40,11 @@ impl Planner<'_> {
 
     /// Copies `[patch]` and `[replace]`, whose paths start from `folder`, into the root's manifest.
     fn add_overrides(&mut self, folder: &str, from: &Table, root: &mut Table) {
-        let patches = from.get("patch").and_then(Value::as_table).into_iter().flatten();
+        let patches = from
+            .get("patch")
+            .and_then(Value::as_table)
+            .into_iter()
+            .flatten();
         for (registry, list) in patches {
             let redirected = self.redirect_all(folder, list);
             if !redirected.is_empty() {
@@ -71,7 +81,9 @@ impl Planner<'_> {
         config.remove("patch");
         self.note_abort(path, &config);
         if config.remove("paths").is_some() {
-            self.notices.push(format!("`paths` in {shown} is not followed: use [patch] instead"));
+            self.notices.push(format!(
+                "`paths` in {shown} is not followed: use [patch] instead"
+            ));
         }
         let build = |key| config.get("build")?.get(key);
         if build("rustc-workspace-wrapper").is_some() {
@@ -93,7 +105,12 @@ impl Planner<'_> {
 
     /// Such a file may be a key, so it is not taken in unasked.
     fn note_missing_variable_paths(&mut self, base: &str, config: &Table) {
-        for (name, variable) in config.get("env").and_then(Value::as_table).into_iter().flatten() {
+        for (name, variable) in config
+            .get("env")
+            .and_then(Value::as_table)
+            .into_iter()
+            .flatten()
+        {
             let is_path = variable.get("relative") == Some(&Value::Boolean(true));
             let path = variable.get("value").and_then(Value::as_str);
             let Some(path) = path.filter(|path| is_path && !path.starts_with('/')) else {
@@ -116,7 +133,9 @@ impl Planner<'_> {
         let mut missing = Vec::new();
         for (name, source) in &*sources {
             let named = source.get("directory").or(source.get("local-registry"));
-            let Some(folder) = named.and_then(Value::as_str) else { continue };
+            let Some(folder) = named.and_then(Value::as_str) else {
+                continue;
+            };
             let place = self.places.of(&paths::join(base, folder));
             if folder.starts_with('/') || self.files_in(&place).next().is_some() {
                 continue;
@@ -131,12 +150,16 @@ impl Planner<'_> {
         }
         sources.retain(|name, source| {
             let replacement = source.get("replace-with");
-            !missing.iter().any(|gone| gone.as_str() == Some(name) || Some(gone) == replacement)
+            !missing
+                .iter()
+                .any(|gone| gone.as_str() == Some(name) || Some(gone) == replacement)
         });
     }
 
     fn note_abort(&mut self, path: &str, settings: &Table) {
-        let profile = settings.get("profile").and_then(|all| all.get(self.profile.base()));
+        let profile = settings
+            .get("profile")
+            .and_then(|all| all.get(self.profile.base()));
         if profile.and_then(|profile| profile.get("panic")?.as_str()) == Some("abort") {
             self.notices.push(format!(
                 "panic = \"abort\" in {} is not followed: a plugin unwinds, so that a panic fails \
@@ -148,8 +171,12 @@ impl Planner<'_> {
 }
 
 fn is_this_machine(target: &Value) -> bool {
-    let targets = target.as_array().map_or(std::slice::from_ref(target), Vec::as_slice);
-    targets.iter().any(|one| matches!(one.as_str(), Some(TARGET | "host-tuple")))
+    let targets = target
+        .as_array()
+        .map_or(std::slice::from_ref(target), Vec::as_slice);
+    targets
+        .iter()
+        .any(|one| matches!(one.as_str(), Some(TARGET | "host-tuple")))
 }
 
 /// The project's profile, changed only in how fast it builds and in that panics unwind. Optimised

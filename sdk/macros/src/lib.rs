@@ -38,7 +38,9 @@ pub fn shutdown(attribute: TokenStream, item: TokenStream) -> TokenStream {
 pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
     beside(inlined(item), |item| {
         let function = Function::parse("subscribe", item)?;
-        let given = attribute.into_iter().filter(|token| !tokens::is_punct(token, ','));
+        let given = attribute
+            .into_iter()
+            .filter(|token| !tokens::is_punct(token, ','));
         let topics: Option<Vec<_>> = given.map(|token| tokens::string_value(&token)).collect();
         let is_valid = |topics: &Vec<String>| !topics.is_empty() && !topics.concat().contains(' ');
         let Some(topics) = topics.filter(is_valid) else {
@@ -61,7 +63,10 @@ pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
 pub fn state(attribute: TokenStream, item: TokenStream) -> TokenStream {
     beside(item, |item| {
         no_options("state", attribute)?;
-        let name = item.into_iter().skip_while(|token| !tokens::is_word(token, "static")).nth(1);
+        let name = item
+            .into_iter()
+            .skip_while(|token| !tokens::is_word(token, "static"))
+            .nth(1);
         let Some(name) = name.filter(|name| !tokens::is_word(name, "mut")) else {
             let message =
                 "`#[state]` goes on a static: write `static NAME: State<T> = State::new();`";
@@ -86,7 +91,11 @@ fn beside(
 /// rustc optimises a whole module again when one function in it changes. An `#[inline]` function is
 /// compiled with its caller instead, and `__register!` gives each caller a module of its own.
 fn inlined(item: TokenStream) -> TokenStream {
-    let mut output = if signature::may_inline(item.clone()) { code("#[inline]") } else { code("") };
+    let mut output = if signature::may_inline(item.clone()) {
+        code("#[inline]")
+    } else {
+        code("")
+    };
     output.extend(item);
     output
 }
@@ -122,7 +131,9 @@ fn register(kind: &str, name: &str, function: &Function) -> TokenStream {
     let module = BuildHasherDefault::<DefaultHasher>::new().hash_one(identity);
     let how = if function.is_async { "async" } else { "plain" };
     // In an `impl` block this module cannot be declared, and rustc's error shows its name.
-    let mut input = code(&format!("__replug_needs_a_free_function_{module:x} {kind} {how}"));
+    let mut input = code(&format!(
+        "__replug_needs_a_free_function_{module:x} {kind} {how}"
+    ));
     input.extend([
         string(name),
         tokens::one(function.name.clone()),

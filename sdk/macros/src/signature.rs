@@ -28,7 +28,9 @@ impl Function {
         let [_, TokenTree::Ident(name), signature @ .., _body] = tail else {
             return Err(not_a_function());
         };
-        let (list, rest) = after_lifetimes(signature).split_first().ok_or_else(not_a_function)?;
+        let (list, rest) = after_lifetimes(signature)
+            .split_first()
+            .ok_or_else(not_a_function)?;
         let TokenTree::Group(list) = list else {
             let message = "a caller cannot choose generic parameters: write concrete types, \
                            or `serde_json::Value` for any JSON";
@@ -49,7 +51,11 @@ impl Function {
                 .iter()
                 .map(|tokens| Parameter::parse(tokens, attribute == "subscribe"))
                 .collect::<Result<_, _>>()?,
-            returns: if rest.is_empty() { "()".into() } else { returns },
+            returns: if rest.is_empty() {
+                "()".into()
+            } else {
+                returns
+            },
         })
     }
 
@@ -81,10 +87,16 @@ impl Parameter {
         let written = Vec::from_iter(flatten(ty.iter().skip(1).cloned().collect()));
         let mut words = pattern.iter().filter(|token| !is_word(token, "mut"));
         match (words.next(), words.next()) {
-            (Some(TokenTree::Ident(name)), None) if name.to_string() != "_" => {
-                Self { name: name.clone(), ty: written }.checked()
+            (Some(TokenTree::Ident(name)), None) if name.to_string() != "_" => Self {
+                name: name.clone(),
+                ty: written,
             }
-            _ if is_event => Self { name: Ident::new("event", span), ty: written }.checked(),
+            .checked(),
+            _ if is_event => Self {
+                name: Ident::new("event", span),
+                ty: written,
+            }
+            .checked(),
             _ => {
                 let message = "callers pass arguments by name: write `name: Type`, not a pattern";
                 Err(Misuse::new(span, message))
@@ -140,7 +152,11 @@ fn owned(target: &[TokenTree]) -> TokenStream {
         None => false,
     };
     match is_unsized {
-        true => between("<", without_lifetimes(target), "as ::std::borrow::ToOwned>::Owned"),
+        true => between(
+            "<",
+            without_lifetimes(target),
+            "as ::std::borrow::ToOwned>::Owned",
+        ),
         false => without_lifetimes(target),
     }
 }
@@ -179,7 +195,9 @@ fn after_lifetimes(signature: &[TokenTree]) -> &[TokenTree] {
 pub fn may_inline(item: TokenStream) -> bool {
     let tokens = Vec::from_iter(item);
     let contradicts = |token: &TokenTree| {
-        ["inline", "no_mangle", "export_name"].iter().any(|word| is_word(token, word))
+        ["inline", "no_mangle", "export_name"]
+            .iter()
+            .any(|word| is_word(token, word))
     };
     let keyword = tokens.iter().position(|token| is_word(token, "fn"));
     keyword
@@ -206,7 +224,10 @@ fn doc_comment(head: &[TokenTree]) -> String {
         let is_starred = |line: &str| line.trim().is_empty() || line.trim_start().starts_with('*');
         let has_stars = text.contains('\n') && text.lines().skip(1).all(is_starred);
         text.split('\n').map(move |line| {
-            line.trim_start().strip_prefix('*').filter(|_| has_stars).unwrap_or(line)
+            line.trim_start()
+                .strip_prefix('*')
+                .filter(|_| has_stars)
+                .unwrap_or(line)
         })
     });
     let lines = lines.map(|line| line.strip_prefix(' ').unwrap_or(line));

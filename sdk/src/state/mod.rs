@@ -106,7 +106,9 @@ pub(crate) fn save(output: &mut Output) -> Result<(), Failure> {
     let mut all = Writer(format::HEADER.to_vec());
     for (name, state) in states() {
         let mut value = Writer::default();
-        let saved = state.save(&mut value).and_then(|()| all.serialize_str(name));
+        let saved = state
+            .save(&mut value)
+            .and_then(|()| all.serialize_str(name));
         let saved = saved.and_then(|()| all.serialize_bytes(&value.0));
         saved.map_err(|error| failure(name, "cannot be saved", error))?;
     }
@@ -116,9 +118,15 @@ pub(crate) fn save(output: &mut Output) -> Result<(), Failure> {
 
 /// `saved` is empty after a crash, which leaves nothing to take over.
 pub(crate) fn restore(saved: &[u8]) -> Result<(), Failure> {
-    let unknown =
-        || Failure::new(Status::ERROR, "a newer replug built the version that saved the state");
-    let entries = saved.strip_prefix(format::HEADER).or(saved.is_empty().then_some(saved));
+    let unknown = || {
+        Failure::new(
+            Status::ERROR,
+            "a newer replug built the version that saved the state",
+        )
+    };
+    let entries = saved
+        .strip_prefix(format::HEADER)
+        .or(saved.is_empty().then_some(saved));
     let mut all = Reader(entries.ok_or_else(unknown)?);
     while !all.0.is_empty() {
         let name = <&str>::deserialize(&mut all).map_err(|_| unknown())?;

@@ -13,7 +13,10 @@ impl<'a> Reader<'a> {
     }
 
     fn eat(&mut self, tag: u8) -> bool {
-        self.0.strip_prefix(&[tag]).map(|rest| self.0 = rest).is_some()
+        self.0
+            .strip_prefix(&[tag])
+            .map(|rest| self.0 = rest)
+            .is_some()
     }
 
     fn number(&mut self) -> Result<u128> {
@@ -39,7 +42,9 @@ impl<'a> Reader<'a> {
 
     /// Ends the list or map that `value` was read from.
     fn close<T>(&mut self, value: T) -> Result<T> {
-        self.eat(END).then_some(value).ok_or_else(|| Error::custom("it has too many elements"))
+        self.eat(END)
+            .then_some(value)
+            .ok_or_else(|| Error::custom("it has too many elements"))
     }
 }
 
@@ -71,8 +76,12 @@ impl<'a> Deserializer<'a> for &mut Reader<'a> {
             FLOAT => visitor.visit_f64(f64::from_bits(self.number()? as u64)),
             TEXT => visitor.visit_borrowed_str(self.text()?),
             BYTES => visitor.visit_borrowed_bytes(self.counted()?),
-            LIST => visitor.visit_seq(&mut *self).and_then(|value| self.close(value)),
-            MAP => visitor.visit_map(&mut *self).and_then(|value| self.close(value)),
+            LIST => visitor
+                .visit_seq(&mut *self)
+                .and_then(|value| self.close(value)),
+            MAP => visitor
+                .visit_map(&mut *self)
+                .and_then(|value| self.close(value)),
             _ => Err(damaged()),
         }
     }
@@ -120,7 +129,11 @@ impl<'a> SeqAccess<'a> for Reader<'a> {
     type Error = Error;
 
     fn next_element_seed<S: DeserializeSeed<'a>>(&mut self, seed: S) -> Result<Option<S::Value>> {
-        if self.0.starts_with(&[END]) { Ok(None) } else { seed.deserialize(self).map(Some) }
+        if self.0.starts_with(&[END]) {
+            Ok(None)
+        } else {
+            seed.deserialize(self).map(Some)
+        }
     }
 }
 

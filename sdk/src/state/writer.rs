@@ -22,7 +22,8 @@ impl Writer {
     }
 
     fn counted(&mut self, tag: u8, bytes: &[u8]) -> Result {
-        self.number(tag, bytes.len() as u128).map(|()| self.0.extend_from_slice(bytes))
+        self.number(tag, bytes.len() as u128)
+            .map(|()| self.0.extend_from_slice(bytes))
     }
 
     fn open(&mut self, tag: u8) -> Result<&mut Self> {

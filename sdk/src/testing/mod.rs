@@ -76,10 +76,16 @@ impl TestHost {
     /// If this thread has a host already, a `#[state]` stays locked, or the data directory cannot
     /// be made.
     #[inline]
-    #[allow(clippy::new_without_default, reason = "it waits and resets, as no default should")]
+    #[allow(
+        clippy::new_without_default,
+        reason = "it waits and resets, as no default should"
+    )]
     pub fn new() -> Self {
         let turn = Turn::take();
-        Self { session: Session::start(), _turn: turn }
+        Self {
+            session: Session::start(),
+            _turn: turn,
+        }
     }
 
     /// Replaces what [`host::settings`](crate::host::settings) gives, which is `{}` at first.
@@ -120,7 +126,10 @@ impl TestHost {
         command: &str,
         answer: impl Fn(A) -> Result<R> + Send + Sync + 'static,
     ) {
-        self.session.lock().commands.insert([target, command].join("/"), stub(answer));
+        self.session
+            .lock()
+            .commands
+            .insert([target, command].join("/"), stub(answer));
     }
 
     /// Has `plugin` respond to each [`host::collect`](crate::host::collect) on exactly this topic

@@ -49,7 +49,10 @@ impl Session {
     /// Becomes the host. The caller has the turn.
     #[inline]
     pub fn start() -> Arc<Self> {
-        assert!(link::host().is_none(), "a TestHost is for unit tests, not for a running plugin");
+        assert!(
+            link::host().is_none(),
+            "a TestHost is for unit tests, not for a running plugin"
+        );
         reset_states();
         let session = Arc::new(Self {
             data_dir: temporary_directory(),
@@ -62,7 +65,12 @@ impl Session {
             }),
         });
         *current() = Some(session.clone());
-        link::attach(&abi::Host { data: std::ptr::null(), invoke, hooks: None, log_level: 0 });
+        link::attach(&abi::Host {
+            data: std::ptr::null(),
+            invoke,
+            hooks: None,
+            log_level: 0,
+        });
         session
     }
 
@@ -81,7 +89,10 @@ impl Session {
 
     #[inline]
     fn answer(&self, request: &Request<'_>) -> Answer {
-        let (name, payload) = (String::from_utf8_lossy(request.name.get()), request.payload.get());
+        let (name, payload) = (
+            String::from_utf8_lossy(request.name.get()),
+            request.payload.get(),
+        );
         match request.op {
             Op::HOST_CALL => self.call(&name, payload),
             Op::PUBLISH => self.publish(&name, payload).map(|()| Vec::new()),
@@ -95,12 +106,18 @@ impl Session {
     #[inline]
     fn call(&self, name: &str, json: &[u8]) -> Answer {
         let (target, command) = name.split_once('/').unwrap_or((name, ""));
-        let call = Call { target: target.into(), command: command.into(), arguments: parse(json)? };
+        let call = Call {
+            target: target.into(),
+            command: command.into(),
+            arguments: parse(json)?,
+        };
         self.lock().calls.push(call);
         let stub = self.lock().commands.get(name).cloned();
         let answer = match stub {
             Some(stub) => stub(json),
-            None => Err(format!("it has no answer: write `on_call({target:?}, {command:?}, ..)`")),
+            None => Err(format!(
+                "it has no answer: write `on_call({target:?}, {command:?}, ..)`"
+            )),
         };
         answer.map_err(|message| format!("{target}.{command}: {message}"))
     }
@@ -160,7 +177,10 @@ fn reset_states() {
     let deadline = Instant::now() + Duration::from_secs(10);
     for (name, state) in crate::item::states() {
         while !state.clear() {
-            assert!(Instant::now() < deadline, "cannot reset the state {name}: it stays locked");
+            assert!(
+                Instant::now() < deadline,
+                "cannot reset the state {name}: it stays locked"
+            );
             std::thread::sleep(Duration::from_millis(1));
         }
     }

@@ -15,7 +15,10 @@ impl Turn {
     pub fn take() -> Self {
         let this_thread = Some(thread::current().id());
         let mut holder = HOLDER.lock().unwrap_or_else(PoisonError::into_inner);
-        assert!(*holder != this_thread, "this test has a TestHost already: drop that one first");
+        assert!(
+            *holder != this_thread,
+            "this test has a TestHost already: drop that one first"
+        );
         while holder.is_some() {
             holder = ENDED.wait(holder).unwrap_or_else(PoisonError::into_inner);
         }

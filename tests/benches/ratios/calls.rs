@@ -13,7 +13,9 @@ use std::time::Duration;
 const ROUND: Duration = Duration::from_secs(1);
 
 fn host(project: &Project, isolation: Isolation) -> Replug {
-    let builder = Replug::builder().watch(project.path("plugins")).cache_dir(&project.cache);
+    let builder = Replug::builder()
+        .watch(project.path("plugins"))
+        .cache_dir(&project.cache);
     let replug = builder.isolation(isolation).start().unwrap();
     replug.ready().unwrap();
     replug
@@ -45,9 +47,19 @@ pub fn in_process() {
                 / 2.0
         })
     };
-    let [ours, theirs, ours_on_two, theirs_on_two] =
-        alternate(20, |_| [each(COUNT, call), each(COUNT, serde), on_two(&call), on_two(&serde)]);
-    at_most(2.0, ("Typed in-process call", &ours), ("its serde_json alone", &theirs));
+    let [ours, theirs, ours_on_two, theirs_on_two] = alternate(20, |_| {
+        [
+            each(COUNT, call),
+            each(COUNT, serde),
+            on_two(&call),
+            on_two(&serde),
+        ]
+    });
+    at_most(
+        2.0,
+        ("Typed in-process call", &ours),
+        ("its serde_json alone", &theirs),
+    );
     at_most(
         2.0,
         ("The same, on each of 2 threads", &ours_on_two),
@@ -61,31 +73,54 @@ pub fn to_a_worker() {
     let (mut socket, theirs) = std::os::unix::net::UnixStream::pair().unwrap();
     let _echo = Server::start("echo", theirs);
     let mut round_trip = |x| {
-        socket.write_all(&[0; 32]).and_then(|()| socket.read_exact(&mut [0; 32])).unwrap();
+        socket
+            .write_all(&[0; 32])
+            .and_then(|()| socket.read_exact(&mut [0; 32]))
+            .unwrap();
         x + 2
     };
     let [ours, theirs] = alternate(30, |_| {
-        [each(5000, |x| replug.call("p", "get", (x, 2)).unwrap()), each(5000, &mut round_trip)]
+        [
+            each(5000, |x| replug.call("p", "get", (x, 2)).unwrap()),
+            each(5000, &mut round_trip),
+        ]
     });
     replug.shutdown();
-    at_most(2.0, ("Call to a worker", &ours), ("a Unix-socket round trip", &theirs));
+    at_most(
+        2.0,
+        ("Call to a worker", &ours),
+        ("a Unix-socket round trip", &theirs),
+    );
 }
 
 pub fn over_http() {
     let projects = [(); 2].map(|()| Project::with("p.rs", ADDER.file(0)));
-    let (near, far) = (projects[0].start_in("in-process"), projects[1].start_in("process"));
+    let (near, far) = (
+        projects[0].start_in("in-process"),
+        projects[1].start_in("process"),
+    );
     let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let bare = listener.local_addr().unwrap().to_string();
     let _axum = Server::start("axum", listener);
     let rate =
         |address: &String| load::calls(address, 32, ROUND).0.len() as f64 / ROUND.as_secs_f64();
     let [near, far, bare] = alternate(7, |_| [&near.address, &far.address, &bare].map(rate));
-    at_least(0.8, ("HTTP calls a second, in-process", &near), ("a bare axum handler", &bare));
-    at_least(0.45, ("HTTP calls a second, through a worker", &far), ("a bare axum handler", &bare));
+    at_least(
+        0.8,
+        ("HTTP calls a second, in-process", &near),
+        ("a bare axum handler", &bare),
+    );
+    at_least(
+        0.45,
+        ("HTTP calls a second, through a worker", &far),
+        ("a bare axum handler", &bare),
+    );
 }
 
 pub fn during_swaps() {
-    ["in-process", "process"].into_iter().for_each(during_swaps_in);
+    ["in-process", "process"]
+        .into_iter()
+        .for_each(during_swaps_in);
 }
 
 fn during_swaps_in(mode: &str) {
@@ -108,7 +143,10 @@ fn during_swaps_in(mode: &str) {
     });
     at_most(
         2.0,
-        (&format!("p99 of calls during 10 swaps a second, {mode}"), &swapping),
+        (
+            &format!("p99 of calls during 10 swaps a second, {mode}"),
+            &swapping,
+        ),
         ("p99 without swaps", &calm),
     );
 }

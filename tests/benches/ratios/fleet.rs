@@ -11,8 +11,10 @@ pub fn put_to_live() {
     let consul = Agent::dev();
     consul.put(KEY, ADDER.file(0));
     let (host, project) = (consul.project(), Project::with("p.rs", ADDER.file(0)));
-    let (mut node, mut local) =
-        (Live::new(host.start_node("a", &[])), Live::new(project.start(&[])));
+    let (mut node, mut local) = (
+        Live::new(host.start_node("a", &[])),
+        Live::new(project.start(&[])),
+    );
     let [put, save] = alternate(30, |_| {
         let (first, second) = (fresh_edit(), fresh_edit());
         [
@@ -21,9 +23,18 @@ pub fn put_to_live() {
         ]
     });
     let more = put.median() - save.median();
-    let measured =
-        format!("{} ({} against {})", seconds(more), seconds(put.median()), seconds(save.median()));
-    bounded("Put to new answer, less save to new answer", &measured, "at most 20 ms", more <= 0.02);
+    let measured = format!(
+        "{} ({} against {})",
+        seconds(more),
+        seconds(put.median()),
+        seconds(save.median())
+    );
+    bounded(
+        "Put to new answer, less save to new answer",
+        &measured,
+        "at most 20 ms",
+        more <= 0.02,
+    );
 }
 
 pub fn idle_requests() {
@@ -32,11 +43,18 @@ pub fn idle_requests() {
     let proxy = Proxy::to(&consul.http.address);
     let project = Project::on_consul(&proxy.address);
     let _node = project.start_node("a", &[]);
-    wait_until("the first renewal", || !proxy.requests("session/renew").is_empty());
+    wait_until("the first renewal", || {
+        !proxy.requests("session/renew").is_empty()
+    });
     let before = proxy.requests("").len();
     std::thread::sleep(Duration::from_secs(60));
     let count = proxy.requests("").len() - before;
-    bounded("Requests of an idle node in a minute", &count.to_string(), "at most 12", count <= 12);
+    bounded(
+        "Requests of an idle node in a minute",
+        &count.to_string(),
+        "at most 12",
+        count <= 12,
+    );
 }
 
 /// They share one cache, as 20 compilers on one machine would measure only its cores.
@@ -51,10 +69,20 @@ pub fn twenty_daemons() {
         let (edit, before) = (fresh_edit(), node_requests());
         desk.save("p.rs", ADDER.file(edit));
         let took = time(|| drop(desk.replug(&["push", "plugins", "--wait"]).ok()));
-        nodes.iter().for_each(|node| assert_eq!(node.call("p", "get", "[1,2]").ok(), edit + 3));
+        nodes
+            .iter()
+            .for_each(|node| assert_eq!(node.call("p", "get", "[1,2]").ok(), edit + 3));
         [took, node_requests() - before]
     });
-    let measured =
-        format!("{}, and {} requests from the nodes", seconds(took.median()), requests.median());
-    bounded("`push --wait` to 20 daemons, compiling included", &measured, "all converge", true);
+    let measured = format!(
+        "{}, and {} requests from the nodes",
+        seconds(took.median()),
+        requests.median()
+    );
+    bounded(
+        "`push --wait` to 20 daemons, compiling included",
+        &measured,
+        "all converge",
+        true,
+    );
 }

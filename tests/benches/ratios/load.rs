@@ -22,7 +22,10 @@ pub fn calls(address: &str, connections: usize, length: Duration) -> Samples {
             stream.write_all(REQUEST).await.unwrap();
             answer.clear();
             // The body is one digit, and comes after the empty line.
-            while !answer.split_last().is_some_and(|(_, head)| head.ends_with(b"\r\n\r\n")) {
+            while !answer
+                .split_last()
+                .is_some_and(|(_, head)| head.ends_with(b"\r\n\r\n"))
+            {
                 assert!(stream.read_buf(&mut answer).await.unwrap() > 0);
                 assert!(
                     answer.starts_with(b"HTTP/1.1 200"),
@@ -34,9 +37,14 @@ pub fn calls(address: &str, connections: usize, length: Duration) -> Samples {
         }
         times
     };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_io()
+        .build()
+        .unwrap();
     let all = async {
-        JoinSet::from_iter((0..connections).map(|_| converse(address.into()))).join_all().await
+        JoinSet::from_iter((0..connections).map(|_| converse(address.into())))
+            .join_all()
+            .await
     };
     Samples(runtime.block_on(all).concat())
 }

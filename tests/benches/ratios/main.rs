@@ -39,13 +39,20 @@ const SOAKS: Figures = &[
 fn main() {
     replug::run_worker_if_asked();
     servers::serve_if_asked();
-    let (flags, wanted): (Vec<_>, Vec<_>) =
-        std::env::args().skip(1).partition(|word| word.starts_with('-'));
+    let (flags, wanted): (Vec<_>, Vec<_>) = std::env::args()
+        .skip(1)
+        .partition(|word| word.starts_with('-'));
     let all = [FIGURES, SOAKS].concat();
     let names = Vec::from_iter(all.iter().map(|(name, _)| *name));
-    assert!(wanted.iter().all(|name| names.contains(&&**name)), "the figures are {names:?}");
-    let by_default =
-        if flags.iter().any(|flag| flag == "--soak") { all.len() } else { FIGURES.len() };
+    assert!(
+        wanted.iter().all(|name| names.contains(&&**name)),
+        "the figures are {names:?}"
+    );
+    let by_default = if flags.iter().any(|flag| flag == "--soak") {
+        all.len()
+    } else {
+        FIGURES.len()
+    };
     measure::print_heading();
     for (index, (name, figure)) in all.into_iter().enumerate() {
         if wanted.iter().any(|word| word == name) || (wanted.is_empty() && index < by_default) {

@@ -33,7 +33,9 @@ pub fn alternate<const N: usize>(
     let mut all = std::array::from_fn(|_| Samples::default());
     round(0);
     for index in 1..=rounds {
-        all.iter_mut().zip(round(index)).for_each(|(samples, sample)| samples.0.push(sample));
+        all.iter_mut()
+            .zip(round(index))
+            .for_each(|(samples, sample)| samples.0.push(sample));
     }
     all
 }
@@ -62,7 +64,11 @@ pub fn at_most(
 ) {
     let ratio = ours.median() / theirs.median();
     let cell = |samples: &Samples| {
-        format!("{} ({})", seconds(samples.median()), seconds(samples.quantile(0.95)))
+        format!(
+            "{} ({})",
+            seconds(samples.median()),
+            seconds(samples.quantile(0.95))
+        )
     };
     let verdict = verdict(ratio <= target);
     println!(
@@ -95,5 +101,8 @@ fn verdict(holds: bool) -> &'static str {
 
 /// Prints a figure that has a bound of its own, and no baseline.
 pub fn bounded(figure: &str, measured: &str, target: &str, holds: bool) {
-    println!("| {figure} | {measured} | | | | {target}: {} |", verdict(holds));
+    println!(
+        "| {figure} | {measured} | | | | {target}: {} |",
+        verdict(holds)
+    );
 }

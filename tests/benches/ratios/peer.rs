@@ -28,15 +28,24 @@ pub struct Peer {
 
 impl Peer {
     pub fn start() -> Self {
-        let mut peer = Self { project: Project::new(), host: None };
+        let mut peer = Self {
+            project: Project::new(),
+            host: None,
+        };
         let host = "[workspace]\n[dependencies]\nhot-lib-reloader = '0.8'\nadder.path = 'adder'";
         peer.project.write("Cargo.toml", manifest("host", host));
         peer.project.write("src/main.rs", HOST);
         let library = "[lib]\ncrate-type = ['rlib', 'dylib']\n[dependencies]\nserde_json = '1'";
-        peer.project.write("adder/Cargo.toml", manifest("adder", library));
+        peer.project
+            .write("adder/Cargo.toml", manifest("adder", library));
         peer.save(0);
-        let mut child =
-            peer.cargo().arg("run").stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut child = peer
+            .cargo()
+            .arg("run")
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
         let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
         assert_eq!(lines.next().expect("the host does not build").unwrap(), "3");
         peer.host = Some((child, lines));
@@ -47,10 +56,16 @@ impl Peer {
     pub fn time(&mut self, edit: u64) -> f64 {
         time(|| {
             self.save(edit);
-            let mut build =
-                self.cargo().args(["build", "--quiet", "--package=adder"]).spawn().unwrap();
+            let mut build = self
+                .cargo()
+                .args(["build", "--quiet", "--package=adder"])
+                .spawn()
+                .unwrap();
             let (_, lines) = self.host.as_mut().unwrap();
-            lines.find(|line| *line.as_ref().unwrap() == (edit + 3).to_string()).unwrap().unwrap();
+            lines
+                .find(|line| *line.as_ref().unwrap() == (edit + 3).to_string())
+                .unwrap()
+                .unwrap();
             assert!(build.wait().unwrap().success());
         })
     }
@@ -68,7 +83,10 @@ impl Peer {
 
     fn cargo(&self) -> Command {
         let mut cargo = self.project.command("cargo");
-        cargo.env("CARGO_TARGET_DIR", self.project.cache.with_file_name("bench-peer"));
+        cargo.env(
+            "CARGO_TARGET_DIR",
+            self.project.cache.with_file_name("bench-peer"),
+        );
         cargo
     }
 }

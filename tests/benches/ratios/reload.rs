@@ -9,8 +9,11 @@ const CARGO: &str = "warm `cargo build`";
 
 pub fn save_to_live() {
     let project = Project::with("p.rs", ADDER.file(0));
-    let (mut live, plain, mut peer) =
-        (Live::new(project.start(&[])), Plain::new(&ADDER), Peer::start());
+    let (mut live, plain, mut peer) = (
+        Live::new(project.start(&[])),
+        Plain::new(&ADDER),
+        Peer::start(),
+    );
     let [ours, compile, own, back, cargo, theirs] = alternate(30, |_| {
         let (edit, before) = (fresh_edit(), live.daemon.metric("compile_seconds_total"));
         let ours = live.time(edit, || project.save("p.rs", ADDER.file(edit)));
@@ -19,10 +22,22 @@ pub fn save_to_live() {
         let back = live.time(0, || project.save("p.rs", ADDER.file(0)));
         [ours, compile, ours - compile, back, cargo, peer.time(edit)]
     });
-    at_most(0.85, ("Save to new answer, the adder", &ours), (CARGO, &cargo));
+    at_most(
+        0.85,
+        ("Save to new answer, the adder", &ours),
+        (CARGO, &cargo),
+    );
     at_most(0.7, ("The same", &ours), ("hot-lib-reloader", &theirs));
-    at_most(0.12, ("replug's own share of that", &own), ("the compile", &compile));
-    at_most(0.15, ("Back to a version already built", &back), (CARGO, &cargo));
+    at_most(
+        0.12,
+        ("replug's own share of that", &own),
+        ("the compile", &compile),
+    );
+    at_most(
+        0.15,
+        ("Back to a version already built", &back),
+        (CARGO, &cargo),
+    );
 }
 
 pub fn large_plugin() {
@@ -34,7 +49,10 @@ pub fn large_plugin() {
         let (mut live, plain) = (Live::new(project.start(&[])), Plain::new(subject));
         let [ours, cargo] = alternate(rounds, |_| {
             let edit = fresh_edit();
-            [live.time(edit, || project.save("p.rs", subject.file(edit))), plain.time(edit)]
+            [
+                live.time(edit, || project.save("p.rs", subject.file(edit))),
+                plain.time(edit),
+            ]
         });
         at_most(0.85, (figure, &ours), (CARGO, &cargo));
     }
@@ -45,9 +63,14 @@ pub fn among_many() {
     let [(many, mut among_many), (few, mut among_few)] = [500, 5].map(|count| {
         let project = Project::with("p.rs", ADDER.file(0));
         project.replug(&["build", "plugins/p.rs"]).ok();
-        project.shell(&format!("for n in $(seq 2 {count}); do cp p.so plugins/other$n.so; done"));
+        project.shell(&format!(
+            "for n in $(seq 2 {count}); do cp p.so plugins/other$n.so; done"
+        ));
         let live = Live::new(project.start(&[]));
-        assert_eq!(live.daemon.metric(r#"plugins{status="ready"}"#), f64::from(count));
+        assert_eq!(
+            live.daemon.metric(r#"plugins{status="ready"}"#),
+            f64::from(count)
+        );
         (project, live)
     });
     let [crowded, alone] = alternate(30, |_| {
@@ -57,5 +80,9 @@ pub fn among_many() {
             among_few.time(second, || few.save("p.rs", ADDER.file(second))),
         ]
     });
-    at_most(1.15, ("One edit among 500 plugins", &crowded), ("one among 5", &alone));
+    at_most(
+        1.15,
+        ("One edit among 500 plugins", &crowded),
+        ("one among 5", &alone),
+    );
 }

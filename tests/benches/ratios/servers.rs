@@ -34,7 +34,11 @@ pub fn serve_if_asked() {
     let socket = || std::io::stdin().as_fd().try_clone_to_owned().unwrap();
     if arguments == ["--serve", "echo"] {
         let (mut stream, mut message) = (UnixStream::from(socket()), [0; 32]);
-        while stream.read_exact(&mut message).and_then(|()| stream.write_all(&message)).is_ok() {}
+        while stream
+            .read_exact(&mut message)
+            .and_then(|()| stream.write_all(&message))
+            .is_ok()
+        {}
     } else if arguments == ["--serve", "axum"] {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
             let listener = std::net::TcpListener::from(socket());

@@ -18,21 +18,38 @@ pub fn idle() {
     // Idle threads end after ten seconds.
     std::thread::sleep(Duration::from_secs(12));
     let workers = proc::children(daemon.pid());
-    let busy =
-        || workers.iter().chain([&daemon.pid()]).map(|pid| proc::cpu_time(*pid)).sum::<Duration>();
+    let busy = || {
+        workers
+            .iter()
+            .chain([&daemon.pid()])
+            .map(|pid| proc::cpu_time(*pid))
+            .sum::<Duration>()
+    };
     let before = busy();
     std::thread::sleep(LENGTH);
     let share = (busy() - before).as_secs_f64() / LENGTH.as_secs_f64() * 100.0;
-    let (own, each) =
-        (megabytes(daemon.pid()), workers.iter().copied().map(megabytes).sum::<f64>() / 10.0);
+    let (own, each) = (
+        megabytes(daemon.pid()),
+        workers.iter().copied().map(megabytes).sum::<f64>() / 10.0,
+    );
     bounded(
         "Idle daemon with 10 plugins, PSS",
         &format!("{own:.1} MB"),
         "at most 30 MB",
         own <= 30.0,
     );
-    bounded("Each idle worker, PSS", &format!("{each:.1} MB"), "at most 3 MB", each <= 3.0);
-    bounded("Idle CPU, daemon and workers", &format!("{share:.3}%"), "under 0.1%", share < 0.1);
+    bounded(
+        "Each idle worker, PSS",
+        &format!("{each:.1} MB"),
+        "at most 3 MB",
+        each <= 3.0,
+    );
+    bounded(
+        "Idle CPU, daemon and workers",
+        &format!("{share:.3}%"),
+        "under 0.1%",
+        share < 0.1,
+    );
 }
 
 /// Each reload is a save, with a state hand-over. One in 25 is compiled; the others go back and
@@ -48,9 +65,17 @@ pub fn reloads() {
         let (pid, callers) = (daemon.pid(), Callers::start(&daemon, "p", 2));
         let levels = [1..=2500, 2501..=5000].map(|reloads| {
             for reload in reloads {
-                project
-                    .save("p.rs", source(if reload % 25 == 0 { fresh_edit() } else { reload % 2 }));
-                wait_until("the reload", || daemon.plugin("p")["generation"] == reload + 1);
+                project.save(
+                    "p.rs",
+                    source(if reload % 25 == 0 {
+                        fresh_edit()
+                    } else {
+                        reload % 2
+                    }),
+                );
+                wait_until("the reload", || {
+                    daemon.plugin("p")["generation"] == reload + 1
+                });
             }
             wait_until("old versions to go", || {
                 proc::mapped_plugins(pid) + proc::children(pid).len() == 1
@@ -93,16 +118,27 @@ pub fn kills() {
         std::thread::sleep(Duration::from_millis(random.u64(..within)));
         let started = proc::descendants(daemon.pid());
         drop(daemon);
-        wait_until("its processes to end", || !started.iter().copied().any(proc::is_alive));
+        wait_until("its processes to end", || {
+            !started.iter().copied().any(proc::is_alive)
+        });
         assert_eq!(project.start(&[]).ask("p").ok(), version);
     }
-    bounded("200 SIGKILLs at random moments", "200 restarts converged", "all", true);
+    bounded(
+        "200 SIGKILLs at random moments",
+        "200 restarts converged",
+        "all",
+        true,
+    );
 }
 
 pub fn fuzz() {
-    let ran = run(&mut std::process::Command::new(repository().join("tests/fuzz/run")));
+    let ran = run(&mut std::process::Command::new(
+        repository().join("tests/fuzz/run"),
+    ));
     let report = Vec::from_iter(
-        ran.stdout.lines().map(|line| line.trim_start_matches("./").replace(".log:Done", ":")),
+        ran.stdout
+            .lines()
+            .map(|line| line.trim_start_matches("./").replace(".log:Done", ":")),
     )
     .join("; ");
     bounded("Fuzzing", &report, "no finding", ran.code == Some(0));

@@ -9,20 +9,27 @@ pub fn empty_cache() {
     for _ in 0..3 {
         let mut project = Project::with("p.rs", ADDER.file(0));
         project.use_own_cache();
-        ours.0.push(time(|| assert_eq!(project.start(&[]).call("p", "get", "[1,2]").ok(), 3)));
+        ours.0.push(time(|| {
+            assert_eq!(project.start(&[]).call("p", "get", "[1,2]").ok(), 3)
+        }));
 
         let dependencies =
             "[dependencies]\nserde = { version = '1', features = ['derive'] }\nserde_json = '1'";
         project.write(
             "Cargo.toml",
-            manifest("plain", &format!("[lib]\ncrate-type = ['cdylib']\n{dependencies}")),
+            manifest(
+                "plain",
+                &format!("[lib]\ncrate-type = ['cdylib']\n{dependencies}"),
+            ),
         );
         project.write(
             "src/lib.rs",
             "#[derive(serde::Deserialize)] struct Pair { x: u64, y: u64 }
              #[unsafe(no_mangle)] pub fn get(json: &str) -> u64 { serde_json::from_str(json).map_or(0, |p: Pair| p.x + p.y) }",
         );
-        cargo.0.push(time(|| drop(project.shell("cargo build --release --target-dir target"))));
+        cargo.0.push(time(|| {
+            drop(project.shell("cargo build --release --target-dir target"))
+        }));
     }
     at_most(
         1.5,

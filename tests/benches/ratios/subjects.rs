@@ -11,7 +11,10 @@ pub struct Subject {
     pub code: fn(edit: u64) -> String,
 }
 
-pub const ADDER: Subject = Subject { dependencies: "", code: |edit| plugin(&get(edit)) };
+pub const ADDER: Subject = Subject {
+    dependencies: "",
+    code: |edit| plugin(&get(edit)),
+};
 
 fn get(edit: u64) -> String {
     format!("#[command]\nfn get(x: u64, y: u64) -> u64 {{\n    x + y + {edit}\n}}")
@@ -64,7 +67,11 @@ pub const SHIFTING: Subject = Subject {
 
 impl Subject {
     pub fn file(&self, edit: u64) -> String {
-        format!("---\n[dependencies]\n{}\n---\n{}", self.dependencies, (self.code)(edit))
+        format!(
+            "---\n[dependencies]\n{}\n---\n{}",
+            self.dependencies,
+            (self.code)(edit)
+        )
     }
 }
 
@@ -82,11 +89,18 @@ pub struct Live {
 impl Live {
     pub fn new(daemon: Daemon) -> Self {
         // A blocking read, as polling would take a core from the compiler.
-        let body = daemon.open("GET", "/v1/events", b"").unwrap().into_body().into_reader();
+        let body = daemon
+            .open("GET", "/v1/events", b"")
+            .unwrap()
+            .into_body()
+            .into_reader();
         let lines = BufReader::new(body).lines().map(Result::unwrap);
         let events =
             lines.filter_map(|line| serde_json::from_str(line.strip_prefix("data: ")?).ok());
-        let mut live = Self { daemon, events: Box::new(events) };
+        let mut live = Self {
+            daemon,
+            events: Box::new(events),
+        };
         live.events.next();
         live
     }
@@ -95,7 +109,10 @@ impl Live {
     pub fn time(&mut self, edit: u64, save: impl FnOnce()) -> f64 {
         time(|| {
             save();
-            let event = self.events.find(|event| event["type"] != "building").unwrap();
+            let event = self
+                .events
+                .find(|event| event["type"] != "building")
+                .unwrap();
             assert_eq!(event["type"], "update", "{event}");
             assert_eq!(self.daemon.call("p", "get", "[1,2]").ok(), edit + 3);
         })
@@ -122,7 +139,14 @@ impl<'a> Plain<'a> {
         self.0.write("src/lib.rs", (self.1.code)(edit));
         let target = self.0.cache.with_file_name("bench-plain");
         time(|| {
-            drop(run(self.0.command("cargo").arg("build").env("CARGO_TARGET_DIR", target)).ok())
+            drop(
+                run(self
+                    .0
+                    .command("cargo")
+                    .arg("build")
+                    .env("CARGO_TARGET_DIR", target))
+                .ok(),
+            )
         })
     }
 }

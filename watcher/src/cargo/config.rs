@@ -7,8 +7,15 @@ use toml::{Table, Value};
 pub const NAMES: [&str; 2] = [".cargo/config", ".cargo/config.toml"];
 
 /// For other commands than a build, or for a person at a terminal.
-const UNUSED: [&str; 7] =
-    ["alias", "cache", "cargo-new", "doc", "future-incompat-report", "install", "term"];
+const UNUSED: [&str; 7] = [
+    "alias",
+    "cache",
+    "cargo-new",
+    "doc",
+    "future-incompat-report",
+    "install",
+    "term",
+];
 
 /// The endings of variables that hold a secret.
 const SECRET_VARIABLES: [&str; 5] = ["_TOKEN", "_SECRET", "_SECRET_KEY", "_PASSWORD", "_API_KEY"];
@@ -17,12 +24,17 @@ const SECRET_VARIABLES: [&str; 5] = ["_TOKEN", "_SECRET", "_SECRET_KEY", "_PASSW
 pub fn for_building(mut config: Table) -> Table {
     config.retain(|key, _| !UNUSED.contains(&key));
     for (section, value) in &mut config {
-        let Some(table) = value.as_table_mut() else { continue };
+        let Some(table) = value.as_table_mut() else {
+            continue;
+        };
         match section.as_str() {
             "build" => remove_keys(table, &["target-dir", "build-dir", "rustdocflags"]),
             "target" => remove_keys(table, &["runner", "rustdocflags"]),
             "patch" => {
-                for patches in table.iter_mut().filter_map(|(_, value)| value.as_table_mut()) {
+                for patches in table
+                    .iter_mut()
+                    .filter_map(|(_, value)| value.as_table_mut())
+                {
                     patches.retain(|key, specification| !package::is_sdk(key, specification));
                 }
             }
@@ -38,7 +50,9 @@ pub fn for_building(mut config: Table) -> Table {
 pub(crate) fn remove_secrets(config: &mut Table) -> Vec<String> {
     let mut variables = Vec::new();
     for (section, value) in config.iter_mut() {
-        let Some(table) = value.as_table_mut() else { continue };
+        let Some(table) = value.as_table_mut() else {
+            continue;
+        };
         match section.as_str() {
             "registry" | "registries" | "credential-alias" => {
                 remove_keys(table, &["token", "secret-key"]);
@@ -46,7 +60,9 @@ pub(crate) fn remove_secrets(config: &mut Table) -> Vec<String> {
             }
             "env" => {
                 let is_secret = |name: &str| {
-                    SECRET_VARIABLES.iter().any(|ending| format!("_{name}").ends_with(ending))
+                    SECRET_VARIABLES
+                        .iter()
+                        .any(|ending| format!("_{name}").ends_with(ending))
                 };
                 variables.extend(table.keys().filter(|name| is_secret(name)).cloned());
                 table.retain(|name, _| !is_secret(name));
@@ -54,7 +70,10 @@ pub(crate) fn remove_secrets(config: &mut Table) -> Vec<String> {
             "http" => table.retain(|key, url| key != "proxy" || !url.to_string().contains('@')),
             _ => {}
         }
-        if matches!(section.as_str(), "registry" | "registries" | "source" | "patch") {
+        if matches!(
+            section.as_str(),
+            "registry" | "registries" | "source" | "patch"
+        ) {
             remove_logins(table);
         }
     }
@@ -70,7 +89,9 @@ fn remove_inline_providers(table: &mut Table) {
             return true;
         }
         let command = value.to_string();
-        !command.split([' ', '"', '\'', '/']).any(|word| word == "echo" || word == "printf")
+        !command
+            .split([' ', '"', '\'', '/'])
+            .any(|word| word == "echo" || word == "printf")
     });
 }
 
@@ -80,7 +101,9 @@ fn remove_logins(table: &mut Table) {
         match value {
             Value::Table(inner) => remove_logins(inner),
             Value::String(url) => {
-                let Some((scheme, rest)) = url.split_once("://") else { continue };
+                let Some((scheme, rest)) = url.split_once("://") else {
+                    continue;
+                };
                 let host = rest.split('/').next().unwrap_or(rest);
                 if let Some(at) = host.rfind('@').filter(|_| scheme.contains("http")) {
                     *url = format!("{scheme}://{}", &rest[at + 1..]);
@@ -93,7 +116,10 @@ fn remove_logins(table: &mut Table) {
 
 fn remove_keys(table: &mut Table, keys: &[&str]) {
     table.retain(|key, value| value.is_table() || !keys.contains(&key));
-    for inner in table.iter_mut().filter_map(|(_, value)| value.as_table_mut()) {
+    for inner in table
+        .iter_mut()
+        .filter_map(|(_, value)| value.as_table_mut())
+    {
         remove_keys(inner, keys);
     }
 }
@@ -119,17 +145,29 @@ pub fn includes(config: &Table) -> Vec<&str> {
         Some(Value::Array(listed)) => listed.as_slice(),
         single => single.map_or(&[][..], std::slice::from_ref),
     };
-    listed.iter().filter_map(|entry| entry.get("path").unwrap_or(entry).as_str()).collect()
+    listed
+        .iter()
+        .filter_map(|entry| entry.get("path").unwrap_or(entry).as_str())
+        .collect()
 }
 
 /// The programs that it names by a relative path.
 pub fn programs(config: &Table) -> Vec<&str> {
     let build = config.get("build");
     let compilers = ["rustc", "rustc-wrapper"].map(|key| build.and_then(|build| build.get(key)));
-    let targets = config.get("target").and_then(Value::as_table).into_iter().flatten();
+    let targets = config
+        .get("target")
+        .and_then(Value::as_table)
+        .into_iter()
+        .flatten();
     let linkers = targets.map(|(_, target)| target.get("linker"));
-    let named = compilers.into_iter().chain(linkers).filter_map(|program| program?.as_str());
-    named.filter(|program| program.contains('/') && !program.starts_with('/')).collect()
+    let named = compilers
+        .into_iter()
+        .chain(linkers)
+        .filter_map(|program| program?.as_str());
+    named
+        .filter(|program| program.contains('/') && !program.starts_with('/'))
+        .collect()
 }
 
 /// One sorted line for each value. Digests cover this text, so it may never change, and is not
@@ -158,20 +196,30 @@ fn sorted(table: &Table) -> Vec<(&String, &Value)> {
 
 fn write_key(key: &str) -> String {
     let is_bare = |c: char| c.is_ascii_alphanumeric() || c == '-' || c == '_';
-    if !key.is_empty() && key.chars().all(is_bare) { key.to_owned() } else { quote(key) }
+    if !key.is_empty() && key.chars().all(is_bare) {
+        key.to_owned()
+    } else {
+        quote(key)
+    }
 }
 
 fn write_value(value: &Value) -> String {
     match value {
         Value::String(text) => quote(text),
         Value::Array(items) => {
-            format!("[{}]", Vec::from_iter(items.iter().map(write_value)).join(", "))
+            format!(
+                "[{}]",
+                Vec::from_iter(items.iter().map(write_value)).join(", ")
+            )
         }
         Value::Table(table) => {
             let field = |(key, value): (&String, &Value)| {
                 format!("{} = {}", write_key(key), write_value(value))
             };
-            format!("{{ {} }}", Vec::from_iter(sorted(table).into_iter().map(field)).join(", "))
+            format!(
+                "{{ {} }}",
+                Vec::from_iter(sorted(table).into_iter().map(field)).join(", ")
+            )
         }
         plain => plain.to_string(),
     }
@@ -218,7 +266,10 @@ mod tests {
             rustflags = ["--cfg", "x"]
         "#;
         let mut reduced = for_building(config.parse().unwrap());
-        assert_eq!(remove_secrets(&mut reduced), ["CARGO_REGISTRIES_OURS_TOKEN", "GITHUB_TOKEN"]);
+        assert_eq!(
+            remove_secrets(&mut reduced),
+            ["CARGO_REGISTRIES_OURS_TOKEN", "GITHUB_TOKEN"]
+        );
         let expected = r#"env.A = "1\u000A"
 env.B.relative = false
 env.B.value = "a\\\"b"

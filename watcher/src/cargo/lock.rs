@@ -26,9 +26,14 @@ pub(crate) struct Requirement {
 impl Requirement {
     /// `shared` is the workspace's table of dependencies to inherit.
     pub fn new(key: &str, own: &Value, shared: Option<&Value>) -> Self {
-        let inherited = shared.filter(|_| package::is_inherited(own)).and_then(|all| all.get(key));
+        let inherited = shared
+            .filter(|_| package::is_inherited(own))
+            .and_then(|all| all.get(key));
         let specification = inherited.unwrap_or(own);
-        let version = specification.get("version").unwrap_or(specification).as_str();
+        let version = specification
+            .get("version")
+            .unwrap_or(specification)
+            .as_str();
         Self {
             name: package::name_of(key, specification).to_owned(),
             version: version.and_then(|version| version.parse().ok()),
@@ -65,15 +70,26 @@ impl<'a> Excerpt<'a> {
     /// `None` where the whole file has to be kept: its format is unknown, it has `[replace]`
     /// entries, or it is behind the manifests, so that cargo may take any version in it.
     pub fn new(lock: &'a Table, needs: &[Need]) -> Option<Self> {
-        let format = lock.get("version")?.as_integer().filter(|known| (3..=4).contains(known))?;
+        let format = lock
+            .get("version")?
+            .as_integer()
+            .filter(|known| (3..=4).contains(known))?;
         let (entries, mut by_name) = (entries(lock)?, BTreeMap::<_, Vec<_>>::new());
         for (index, entry) in entries.iter().enumerate() {
             by_name.entry(entry.name).or_default().push(index);
         }
-        if by_name.values().any(|versions| versions.len() > MAX_VERSIONS) {
+        if by_name
+            .values()
+            .any(|versions| versions.len() > MAX_VERSIONS)
+        {
             return None;
         }
-        let mut excerpt = Self { format, entries, by_name, reached: BTreeMap::new() };
+        let mut excerpt = Self {
+            format,
+            entries,
+            by_name,
+            reached: BTreeMap::new(),
+        };
         let plugin = needs.iter().find(|need| need.is_plugin)?;
         let is_plugin = |entry: &Entry<'_>| entry.name == plugin.name && entry.source.is_none();
         let mut pending = vec![excerpt.entries.iter().position(is_plugin)?];
@@ -89,11 +105,22 @@ impl<'a> Excerpt<'a> {
 
     /// A member's entry lists its dev-dependencies too, which its manifest tells apart.
     fn used_by(&self, entry: &Entry<'_>, needs: &[Need]) -> Option<Vec<usize>> {
-        let mut used: Vec<usize> =
-            entry.dependencies.iter().map(|edge| self.find(edge)).collect::<Option<_>>()?;
-        let need = needs.iter().find(|need| need.name == entry.name && entry.source.is_none());
-        let Some(Need { requirements, .. }) = need else { return Some(used) };
-        used.retain(|index| requirements.iter().any(|one| one.accepts(&self.entries[*index])));
+        let mut used: Vec<usize> = entry
+            .dependencies
+            .iter()
+            .map(|edge| self.find(edge))
+            .collect::<Option<_>>()?;
+        let need = needs
+            .iter()
+            .find(|need| need.name == entry.name && entry.source.is_none());
+        let Some(Need { requirements, .. }) = need else {
+            return Some(used);
+        };
+        used.retain(|index| {
+            requirements
+                .iter()
+                .any(|one| one.accepts(&self.entries[*index]))
+        });
         let is_settled = |one: &Requirement| {
             one.is_optional
                 || one.name == package::SDK
@@ -111,15 +138,22 @@ impl<'a> Excerpt<'a> {
             version.is_none_or(|version| version == entry.version)
                 && source.is_none_or(|source| entry.source.map(without_commit) == Some(source))
         });
-        matching.min_by_key(|(_, entry)| entry.source.is_some()).map(|(index, _)| index)
+        matching
+            .min_by_key(|(_, entry)| entry.source.is_some())
+            .map(|(index, _)| index)
     }
 
     fn named(&self, name: &str) -> impl Iterator<Item = (usize, &Entry<'a>)> {
-        self.by_name.get(name).into_iter().flatten().map(|index| (*index, &self.entries[*index]))
+        self.by_name
+            .get(name)
+            .into_iter()
+            .flatten()
+            .map(|index| (*index, &self.entries[*index]))
     }
 
     pub fn has(&self, name: &str) -> bool {
-        self.named(name).any(|(index, _)| self.reached.contains_key(&index))
+        self.named(name)
+            .any(|(index, _)| self.reached.contains_key(&index))
     }
 
     /// Digests cover this text, so it may never change. An edge always has its version, as cargo
@@ -127,7 +161,13 @@ impl<'a> Excerpt<'a> {
     pub fn write(&self) -> String {
         let mut text = format!("version = {}\n", self.format);
         for (index, used) in &self.reached {
-            let Entry { name, version, source, checksum, .. } = self.entries[*index];
+            let Entry {
+                name,
+                version,
+                source,
+                checksum,
+                ..
+            } = self.entries[*index];
             text.push_str("\n[[package]]\n");
             let fields = [
                 ("name", Some(name)),
@@ -142,14 +182,22 @@ impl<'a> Excerpt<'a> {
             }
             let edges = BTreeSet::from_iter(used.iter().map(|index| quote(&self.edge(*index))));
             if !edges.is_empty() {
-                text.push_str(&format!("dependencies = [{}]\n", Vec::from_iter(edges).join(", ")));
+                text.push_str(&format!(
+                    "dependencies = [{}]\n",
+                    Vec::from_iter(edges).join(", ")
+                ));
             }
         }
         text
     }
 
     fn edge(&self, index: usize) -> String {
-        let Entry { name, version, source, .. } = self.entries[index];
+        let Entry {
+            name,
+            version,
+            source,
+            ..
+        } = self.entries[index];
         let has_twin = self.named(name).any(|(other, entry)| {
             other != index && entry.version == version && self.reached.contains_key(&other)
         });
@@ -162,7 +210,11 @@ impl<'a> Excerpt<'a> {
 
 /// Whether the lock file has a local package of this name.
 pub(crate) fn has_local(lock: &Table, name: &str) -> bool {
-    let mut packages = lock.get("package").and_then(Value::as_array).into_iter().flatten();
+    let mut packages = lock
+        .get("package")
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten();
     packages.any(|entry| {
         entry.get("name").and_then(Value::as_str) == Some(name) && entry.get("source").is_none()
     })
@@ -175,7 +227,11 @@ fn entries(lock: &Table) -> Option<Vec<Entry<'_>>> {
             return None;
         }
         let text = |key| package.get(key).and_then(Value::as_str);
-        let edges = package.get("dependencies").and_then(Value::as_array).into_iter().flatten();
+        let edges = package
+            .get("dependencies")
+            .and_then(Value::as_array)
+            .into_iter()
+            .flatten();
         entries.push(Entry {
             name: text("name")?,
             version: text("version")?,
@@ -196,10 +252,19 @@ mod tests {
     use super::*;
 
     fn excerpt(packages: &str, requirement: &str) -> Option<String> {
-        let lock = format!("version = 4\npackage = [{packages}]").parse().unwrap();
+        let lock = format!("version = 4\npackage = [{packages}]")
+            .parse()
+            .unwrap();
         let requirements = vec![Requirement::new("a", &requirement.into(), None)];
-        Excerpt::new(&lock, &[Need { name: "p".into(), is_plugin: true, requirements }])
-            .map(|excerpt| excerpt.write())
+        Excerpt::new(
+            &lock,
+            &[Need {
+                name: "p".into(),
+                is_plugin: true,
+                requirements,
+            }],
+        )
+        .map(|excerpt| excerpt.write())
     }
 
     /// Pins and signatures depend on this very text.
@@ -239,6 +304,10 @@ dependencies = ["a 1.0.0"]
 "#;
         assert_eq!(excerpt(alone, "1").unwrap(), expected);
         assert_eq!(excerpt(among_others, "1").unwrap(), expected);
-        assert_eq!(excerpt(alone, "1.1"), None, "the manifest is ahead of the lock file");
+        assert_eq!(
+            excerpt(alone, "1.1"),
+            None,
+            "the manifest is ahead of the lock file"
+        );
     }
 }

@@ -37,7 +37,10 @@ pub(crate) fn has_root_settings(main: &str, manifest: &Table) -> bool {
 
 /// Whether `members` has `folder`, which is relative to the root.
 pub(crate) fn lists(workspace: &Value, folder: &str) -> bool {
-    let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
+    let options = MatchOptions {
+        require_literal_separator: true,
+        ..MatchOptions::new()
+    };
     folders(workspace, "members").any(|member| {
         Pattern::new(&member).is_ok_and(|pattern| pattern.matches_with(folder, options))
     })
@@ -50,6 +53,10 @@ pub(crate) fn excludes(workspace: &Value, folder: &str) -> bool {
 }
 
 fn folders<'a>(workspace: &'a Value, key: &str) -> impl Iterator<Item = String> + use<'a> {
-    let listed = workspace.get(key).and_then(Value::as_array).into_iter().flatten();
+    let listed = workspace
+        .get(key)
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten();
     listed.filter_map(|folder| Some(paths::join("", folder.as_str()?)))
 }

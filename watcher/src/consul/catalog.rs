@@ -22,9 +22,9 @@ impl Deployed {
     /// Whether it is built with a project around it.
     pub fn has_project(&self) -> bool {
         match self {
-            Self::Plain(found) => {
-                found.as_ref().is_ok_and(|all| all.file(crate::project::FILE).is_some())
-            }
+            Self::Plain(found) => found
+                .as_ref()
+                .is_ok_and(|all| all.file(crate::project::FILE).is_some()),
             Self::Pushed(release) => release.has_project,
         }
     }
@@ -49,8 +49,13 @@ impl Catalog {
         let (mut files, mut written, mut pointers) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
         for entry in entries {
             // A key that ends in a slash is a folder, as Consul's web interface makes them.
-            let Some(path) = entry.key.strip_prefix(prefix.as_str()) else { continue };
-            match path.strip_suffix(POINTER).and_then(|name| name.parse::<Name>().ok()) {
+            let Some(path) = entry.key.strip_prefix(prefix.as_str()) else {
+                continue;
+            };
+            match path
+                .strip_suffix(POINTER)
+                .and_then(|name| name.parse::<Name>().ok())
+            {
                 Some(name) => pointers.push((name, entry)),
                 None if path.is_empty() || path.ends_with('/') => {}
                 None => {
@@ -59,17 +64,21 @@ impl Catalog {
                 }
             }
         }
-        let mut catalog =
-            Self { plain: memory::list(files, feed, prefix.as_str()), pushed: BTreeMap::new() };
+        let mut catalog = Self {
+            plain: memory::list(files, feed, prefix.as_str()),
+            pushed: BTreeMap::new(),
+        };
         for (name, pointer) in pointers {
             let is_own = |path: &&String| is_plain_key_of(&name, path);
-            let newest =
-                written.iter().filter(|(path, _)| is_own(path)).map(|(_, index)| *index).max();
+            let newest = written
+                .iter()
+                .filter(|(path, _)| is_own(path))
+                .map(|(_, index)| *index)
+                .max();
             if newest > Some(pointer.modified) && catalog.plain.plugins.contains_key(&*name) {
-                catalog
-                    .plain
-                    .notes
-                    .push(format!("the pushed {name} is overridden by newer plain keys"));
+                catalog.plain.notes.push(format!(
+                    "the pushed {name} is overridden by newer plain keys"
+                ));
                 continue;
             }
             catalog.plain.plugins.remove(&*name);
@@ -104,7 +113,9 @@ impl Consul {
             .plugins
             .into_iter()
             .filter_map(|(name, found)| Some((name.parse().ok()?, Deployed::Plain(found))));
-        let pushed = pushed.into_iter().map(|(name, release)| (name, Deployed::Pushed(release)));
+        let pushed = pushed
+            .into_iter()
+            .map(|(name, release)| (name, Deployed::Pushed(release)));
         Ok((plain.chain(pushed).collect(), listed.index))
     }
 

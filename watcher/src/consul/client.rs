@@ -80,7 +80,11 @@ impl Client {
         consul: ConsulClient,
         token_file: Option<PathBuf>,
     ) -> std::result::Result<Self, String> {
-        let client = Self { consul: Arc::new(consul), token_file, datacenter: None };
+        let client = Self {
+            consul: Arc::new(consul),
+            token_file,
+            datacenter: None,
+        };
         client.token().map_err(|error| error.to_string())?;
         Ok(client)
     }
@@ -102,32 +106,59 @@ impl Client {
             *request.timeout_mut() = Some(wait + wait / 16 + TIMEOUT.min(wait));
         }
         let answer = self.send(request, || format!("reading {prefix}")).await?;
-        Ok(Listed { index: answer.index()?, entries: answer.entries()? })
+        Ok(Listed {
+            index: answer.index()?,
+            entries: answer.entries()?,
+        })
     }
 
     /// Unlike a listing, this tells a key that is absent from one that may not be read.
     pub async fn get(&self, key: &str) -> Result<Option<Entry>> {
-        let request = self.request(ReadKeyRequest { key: key.into(), ..Default::default() })?;
-        Ok(self.send(request, || format!("reading {key}")).await?.entries()?.pop())
+        let request = self.request(ReadKeyRequest {
+            key: key.into(),
+            ..Default::default()
+        })?;
+        Ok(self
+            .send(request, || format!("reading {key}"))
+            .await?
+            .entries()?
+            .pop())
     }
 
     pub async fn keys(&self, prefix: &str) -> Result<Vec<String>> {
-        let request =
-            self.request(ReadKeysRequest { key: prefix.into(), keys: true, ..Default::default() })?;
-        self.send(request, || format!("reading {prefix}")).await?.list()
+        let request = self.request(ReadKeysRequest {
+            key: prefix.into(),
+            keys: true,
+            ..Default::default()
+        })?;
+        self.send(request, || format!("reading {prefix}"))
+            .await?
+            .list()
     }
 
     /// With a session, the key lives as long as that does; false if another session holds it.
     pub async fn put(&self, key: &str, value: Vec<u8>, session: Option<&str>) -> Result<bool> {
         let acquire = session.map(String::from);
-        let request =
-            self.request(SetKeyRequest { key: key.into(), value, acquire, ..Default::default() })?;
-        self.send(request, || format!("writing {key}")).await?.json()
+        let request = self.request(SetKeyRequest {
+            key: key.into(),
+            value,
+            acquire,
+            ..Default::default()
+        })?;
+        self.send(request, || format!("writing {key}"))
+            .await?
+            .json()
     }
 
     pub async fn delete(&self, key: &str) -> Result<()> {
-        let request = self.request(DeleteKeyRequest { key: key.into(), ..Default::default() })?;
-        self.send(request, || format!("deleting {key}")).await?.json().map(|_: bool| ())
+        let request = self.request(DeleteKeyRequest {
+            key: key.into(),
+            ..Default::default()
+        })?;
+        self.send(request, || format!("deleting {key}"))
+            .await?
+            .json()
+            .map(|_: bool| ())
     }
 
     /// Applies all or nothing. Gives the index of the change, or `None` if a check failed.
@@ -142,15 +173,22 @@ impl Client {
             json!({ "KV": { "Verb": verb, "Key": key, "Value": BASE64_STANDARD.encode(value), "Index": index } })
         });
         let http = &self.consul.http;
-        let request =
-            http.http.put(format!("{}/txn", http.base)).json(&Vec::from_iter(written)).build();
+        let request = http
+            .http
+            .put(format!("{}/txn", http.base))
+            .json(&Vec::from_iter(written))
+            .build();
         let what = || "changing the plugin and its history".to_owned();
-        let answer = self.send(request.map_err(|error| self.down(&error))?, what).await?;
+        let answer = self
+            .send(request.map_err(|error| self.down(&error))?, what)
+            .await?;
         let outcome: serde_json::Value = serde_json::from_slice(&answer.body).unwrap_or_default();
         match outcome["Errors"][0]["What"].as_str() {
             Some(why) if why.contains("index is stale") => Ok(None),
             Some(why) if why.contains("Permission denied") => Err(ConsulError::Denied(what())),
-            Some(why) => Err(ConsulError::Invalid(format!("Consul refused the change: {why}"))),
+            Some(why) => Err(ConsulError::Invalid(format!(
+                "Consul refused the change: {why}"
+            ))),
             None => outcome["Results"][0]["KV"]["ModifyIndex"]
                 .as_u64()
                 .map(Some)
@@ -168,27 +206,41 @@ impl Client {
             ..Default::default()
         })?;
         let created = self.send(request, || "creating a session".into()).await?;
-        created.json().map(|session: CreateSessionResponse| session.id)
+        created
+            .json()
+            .map(|session: CreateSessionResponse| session.id)
     }
 
     /// False if the session has ended.
     pub async fn renew_session(&self, id: &str) -> Result<bool> {
-        let request =
-            self.request(RenewSessionRequest { uuid: id.into(), ..Default::default() })?;
-        Ok(self.send(request, || "renewing a session".into()).await?.status.is_success())
+        let request = self.request(RenewSessionRequest {
+            uuid: id.into(),
+            ..Default::default()
+        })?;
+        Ok(self
+            .send(request, || "renewing a session".into())
+            .await?
+            .status
+            .is_success())
     }
 
     pub async fn destroy_session(&self, id: &str) -> Result<()> {
-        let request =
-            self.request(DeleteSessionRequest { uuid: id.into(), ..Default::default() })?;
-        self.send(request, || "ending a session".into()).await.map(drop)
+        let request = self.request(DeleteSessionRequest {
+            uuid: id.into(),
+            ..Default::default()
+        })?;
+        self.send(request, || "ending a session".into())
+            .await
+            .map(drop)
     }
 
     fn request(&self, endpoint: impl Endpoint) -> Result<Request> {
         let unusable = |error: &dyn std::error::Error| {
             ConsulError::Invalid(format!("cannot ask Consul that: {error}"))
         };
-        let request = endpoint.request(&self.consul.http.base).map_err(|error| unusable(&error))?;
+        let request = endpoint
+            .request(&self.consul.http.base)
+            .map_err(|error| unusable(&error))?;
         Request::try_from(request).map_err(|error| unusable(&error))
     }
 
@@ -196,14 +248,27 @@ impl Client {
     async fn send(&self, mut request: Request, what: impl Fn() -> String) -> Result<Answer> {
         request.timeout_mut().get_or_insert(TIMEOUT);
         if let Some(datacenter) = &self.datacenter {
-            request.url_mut().query_pairs_mut().append_pair("dc", datacenter);
+            request
+                .url_mut()
+                .query_pairs_mut()
+                .append_pair("dc", datacenter);
         }
         if let Some(token) = self.token()? {
             request.headers_mut().insert("X-Consul-Token", token);
         }
-        let mut response =
-            self.consul.http.http.execute(request).await.map_err(|error| self.down(&error))?;
-        let header = |name| response.headers().get(name).and_then(|value| value.to_str().ok());
+        let mut response = self
+            .consul
+            .http
+            .http
+            .execute(request)
+            .await
+            .map_err(|error| self.down(&error))?;
+        let header = |name| {
+            response
+                .headers()
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+        };
         if header("X-Consul-Results-Filtered-By-ACLs") == Some("true") {
             return Err(ConsulError::Denied(format!(
                 "{} in full (the listing is filtered)",
@@ -211,7 +276,11 @@ impl Client {
             )));
         }
         let index = header("X-Consul-Index").and_then(|index| index.parse().ok());
-        let mut answer = Answer { status: response.status(), index, body: Vec::new() };
+        let mut answer = Answer {
+            status: response.status(),
+            index,
+            body: Vec::new(),
+        };
         while let Some(part) = response.chunk().await.map_err(|error| self.down(&error))? {
             answer.body.extend_from_slice(&part);
             if answer.body.len() > LARGEST_ANSWER {
@@ -239,10 +308,15 @@ impl Client {
                 ))
             })
         };
-        let tokens =
-            [self.token_file.as_ref().map(read).transpose()?, self.consul.settings.token.clone()];
-        let Some(token) =
-            tokens.iter().flatten().map(|token| token.trim()).find(|token| !token.is_empty())
+        let tokens = [
+            self.token_file.as_ref().map(read).transpose()?,
+            self.consul.settings.token.clone(),
+        ];
+        let Some(token) = tokens
+            .iter()
+            .flatten()
+            .map(|token| token.trim())
+            .find(|token| !token.is_empty())
         else {
             return Ok(None);
         };
@@ -254,7 +328,11 @@ impl Client {
     }
 
     fn down(&self, error: &reqwest::Error) -> ConsulError {
-        let cause = if error.is_timeout() { "no answer in time".into() } else { causes(error) };
+        let cause = if error.is_timeout() {
+            "no answer in time".into()
+        } else {
+            causes(error)
+        };
         ConsulError::Down(format!(
             "{} ({cause}); check CONSUL_HTTP_ADDR",
             self.consul.settings.address
@@ -271,7 +349,9 @@ pub(super) fn causes(error: &dyn std::error::Error) -> String {
 impl Answer {
     /// Even Consul's 404 has an index. One without is a proxy's, and says nothing of the keys.
     fn index(&self) -> Result<u64> {
-        self.index.map(|index| index.max(1)).ok_or_else(|| self.strange())
+        self.index
+            .map(|index| index.max(1))
+            .ok_or_else(|| self.strange())
     }
 
     fn json<T: DeserializeOwned>(&self) -> Result<T> {
@@ -283,13 +363,20 @@ impl Answer {
 
     fn list<T: DeserializeOwned>(&self) -> Result<Vec<T>> {
         self.index()?;
-        if self.status == StatusCode::NOT_FOUND { Ok(Vec::new()) } else { self.json() }
+        if self.status == StatusCode::NOT_FOUND {
+            Ok(Vec::new())
+        } else {
+            self.json()
+        }
     }
 
     fn entries(&self) -> Result<Vec<Entry>> {
         let entry = |pair: KVPair| {
-            let value =
-                pair.value.map(TryInto::try_into).transpose().map_err(|_| self.strange())?;
+            let value = pair
+                .value
+                .map(TryInto::try_into)
+                .transpose()
+                .map_err(|_| self.strange())?;
             Ok(Entry {
                 key: pair.key,
                 value: value.unwrap_or_default(),
@@ -301,7 +388,10 @@ impl Answer {
 
     fn strange(&self) -> ConsulError {
         let text = String::from_utf8_lossy(&self.body[..self.body.len().min(200)]);
-        let line = text.lines().next().filter(|line| line.starts_with(char::is_alphabetic));
+        let line = text
+            .lines()
+            .next()
+            .filter(|line| line.starts_with(char::is_alphabetic));
         ConsulError::Down(format!(
             "it answered {}: {}",
             self.status,

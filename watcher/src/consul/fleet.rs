@@ -87,7 +87,11 @@ impl Reporter {
     pub fn new(consul: Consul, ttl: Duration) -> Self {
         // The range that Consul allows by default.
         let ttl = ttl.clamp(Duration::from_secs(10), Duration::from_secs(86_400));
-        Self { consul, ttl, session: None }
+        Self {
+            consul,
+            ttl,
+            session: None,
+        }
     }
 
     /// Writes each report until the sender is dropped, and then withdraws the node.
@@ -101,8 +105,11 @@ impl Reporter {
         }
         if let Some(session) = &self.session {
             // If Consul is away, the session runs out by itself.
-            let _ =
-                timeout(Duration::from_secs(2), self.consul.client.destroy_session(session)).await;
+            let _ = timeout(
+                Duration::from_secs(2),
+                self.consul.client.destroy_session(session),
+            )
+            .await;
         }
     }
 
@@ -115,7 +122,13 @@ impl Reporter {
                 continue;
             };
             let is_denied = matches!(error, ConsulError::Denied(_)) && !has_reported;
-            if is_denied && self.consul.check_readable(self.consul.prefix.as_str()).await.is_ok() {
+            if is_denied
+                && self
+                    .consul
+                    .check_readable(self.consul.prefix.as_str())
+                    .await
+                    .is_ok()
+            {
                 return error;
             }
             tracing::debug!("cannot report to the fleet: {error}");
@@ -131,11 +144,18 @@ impl Reporter {
     ) -> Result<()> {
         let client = &self.consul.client;
         let NodeReport { node, instance, .. } = reports.borrow().clone();
-        let safe = node.replace(|c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c), "_");
+        let safe = node.replace(
+            |c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c),
+            "_",
+        );
         let key = format!("{}{safe}.{instance}", self.consul.prefix.nodes());
         let session = match self.session.clone() {
             Some(session) if client.renew_session(&session).await? => session,
-            _ => client.create_session(&format!("replug {node}"), self.ttl).await?,
+            _ => {
+                client
+                    .create_session(&format!("replug {node}"), self.ttl)
+                    .await?
+            }
         };
         self.session = Some(session.clone());
         let renew_every = self.ttl * 2 / 5;
@@ -169,7 +189,11 @@ impl Reporter {
 fn encode_within_limit(mut report: NodeReport) -> Vec<u8> {
     let mut longest = 4096;
     loop {
-        for error in report.plugins.values_mut().filter_map(|plugin| plugin.error.as_mut()) {
+        for error in report
+            .plugins
+            .values_mut()
+            .filter_map(|plugin| plugin.error.as_mut())
+        {
             error.truncate(error.floor_char_boundary(longest));
         }
         let value = release::encode(&report);

@@ -56,8 +56,16 @@ impl Consul {
 
 impl Source for Consul {
     fn id(&self) -> String {
-        let datacenter = self.client.datacenter.as_ref().map(|name| format!("@{name}"));
-        format!("consul:{}{}", self.prefix.as_str(), datacenter.unwrap_or_default())
+        let datacenter = self
+            .client
+            .datacenter
+            .as_ref()
+            .map(|name| format!("@{name}"));
+        format!(
+            "consul:{}{}",
+            self.prefix.as_str(),
+            datacenter.unwrap_or_default()
+        )
     }
 
     fn watch(&self, feed: Feed) -> Watching {

@@ -17,9 +17,15 @@ impl FromStr for Prefix {
     fn from_str(text: &str) -> Result<Self, String> {
         let bare = text.trim_matches('/');
         if !paths::is_inside(bare) {
-            return Err(format!("{text:?} is not a key prefix: write one such as app/plugins"));
+            return Err(format!(
+                "{text:?} is not a key prefix: write one such as app/plugins"
+            ));
         }
-        Ok(Self(if text.ends_with('.') { bare.into() } else { format!("{bare}/") }))
+        Ok(Self(if text.ends_with('.') {
+            bare.into()
+        } else {
+            format!("{bare}/")
+        }))
     }
 }
 

@@ -69,7 +69,11 @@ impl Consul {
                 Some(Deployed::Pushed(release))
                     if release.chunks == chunks && is_same_and_whole =>
                 {
-                    return Ok(Published { release, index, is_new: false });
+                    return Ok(Published {
+                        release,
+                        index,
+                        is_new: false,
+                    });
                 }
                 Some(Deployed::Pushed(release)) if release.chunks == chunks => release.previous,
                 Some(Deployed::Pushed(release)) => Some(release.version),
@@ -83,7 +87,11 @@ impl Consul {
             let pointer = Operation::Set(self.prefix.pointer(name), release::encode(&release));
             if let Some(index) = ledger.commit(vec![pointer]).await? {
                 self.collect(name).await;
-                return Ok(Published { release, index, is_new: true });
+                return Ok(Published {
+                    release,
+                    index,
+                    is_new: true,
+                });
             }
             backoff.wait().await;
         }
@@ -111,7 +119,10 @@ impl Consul {
                 name.to_string(),
             ];
             let signatures = files.clone().map(|file| file + SIGNATURE);
-            let keys = files[..3].iter().chain(&signatures).map(|file| self.prefix.key(file));
+            let keys = files[..3]
+                .iter()
+                .chain(&signatures)
+                .map(|file| self.prefix.key(file));
             let mut deletions = Vec::from_iter(keys.map(Operation::Delete));
             deletions.push(Operation::Delete(self.prefix.pointer(name)));
             deletions.push(Operation::DeleteTree(self.prefix.key(&format!("{name}/"))));
@@ -137,12 +148,20 @@ impl Consul {
     async fn collect(&self, name: &Name) {
         let round = async || {
             let ledger = Ledger::read(self, name).await.ok()?;
-            let needed = ledger.history.releases.iter().flat_map(|release| &release.chunks);
+            let needed = ledger
+                .history
+                .releases
+                .iter()
+                .flat_map(|release| &release.chunks);
             let needed = BTreeSet::from_iter(needed.map(|digest| self.prefix.chunk(name, *digest)));
             let stored = self.client.keys(&self.prefix.chunks(name)).await.ok()?;
             let unused = stored.into_iter().filter(|key| !needed.contains(key));
             let deletions = Vec::from_iter(unused.take(DELETIONS).map(Operation::Delete));
-            if deletions.is_empty() { None } else { ledger.commit(deletions).await.ok()? }
+            if deletions.is_empty() {
+                None
+            } else {
+                ledger.commit(deletions).await.ok()?
+            }
         };
         while round().await.is_some() {}
     }
@@ -151,11 +170,16 @@ impl Consul {
 impl<'a> Ledger<'a> {
     async fn read(consul: &'a Consul, name: &'a Name) -> Result<Self> {
         let entry = consul.client.get(&consul.prefix.history(name)).await?;
-        let history = entry.as_ref().map(|entry| release::decode(&entry.key, &entry.value));
+        let history = entry
+            .as_ref()
+            .map(|entry| release::decode(&entry.key, &entry.value));
         Ok(Self {
             consul,
             name,
-            history: history.transpose().map_err(ConsulError::Invalid)?.unwrap_or_default(),
+            history: history
+                .transpose()
+                .map_err(ConsulError::Invalid)?
+                .unwrap_or_default(),
             read_at: entry.map_or(0, |entry| entry.modified),
         })
     }
@@ -166,7 +190,9 @@ impl<'a> Ledger<'a> {
         let mut digests = Vec::new();
         for chunk in bundle::encode(snapshot).chunks(CHUNK) {
             let digest = Digest::of(chunk);
-            client.put(&prefix.chunk(self.name, digest), chunk.to_vec(), None).await?;
+            client
+                .put(&prefix.chunk(self.name, digest), chunk.to_vec(), None)
+                .await?;
             digests.push(digest);
         }
         Ok(digests)
@@ -176,7 +202,9 @@ impl<'a> Ledger<'a> {
     async fn adopt(&mut self, plain: &Snapshot, by: &str) -> Result<u64> {
         let chunks = self.upload(plain).await?;
         let previous = self.history.releases.last().map(|release| release.version);
-        Ok(self.add(plain, chunks, previous, by, Some("was plain keys".into())).version)
+        Ok(self
+            .add(plain, chunks, previous, by, Some("was plain keys".into()))
+            .version)
     }
 
     fn add(
@@ -189,7 +217,9 @@ impl<'a> Ledger<'a> {
     ) -> Release {
         let history = &mut self.history;
         history.last_version += 1;
-        let time = std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs());
+        let time = std::time::UNIX_EPOCH
+            .elapsed()
+            .map_or(0, |since| since.as_secs());
         let release = Release {
             version: history.last_version,
             digest: snapshot.digest(),
@@ -203,7 +233,10 @@ impl<'a> Ledger<'a> {
         };
         history.releases.push(release.clone());
         if history.releases.len() > KEPT_RELEASES {
-            let oldest = history.releases.iter().position(|old| Some(old.version) != previous);
+            let oldest = history
+                .releases
+                .iter()
+                .position(|old| Some(old.version) != previous);
             history.releases.remove(oldest.unwrap_or(0));
         }
         release
@@ -212,12 +245,16 @@ impl<'a> Ledger<'a> {
     async fn commit(mut self, mut operations: Vec<Operation>) -> Result<Option<u64>> {
         self.history.writes += 1;
         let key = self.consul.prefix.history(self.name);
-        operations
-            .insert(0, Operation::CheckAndSet(key, release::encode(&self.history), self.read_at));
+        operations.insert(
+            0,
+            Operation::CheckAndSet(key, release::encode(&self.history), self.read_at),
+        );
         self.consul.client.transact(&operations).await
     }
 }
 
 fn contended(name: &Name) -> ConsulError {
-    ConsulError::Invalid(format!("others keep changing {name}, so nothing was changed: try again"))
+    ConsulError::Invalid(format!(
+        "others keep changing {name}, so nothing was changed: try again"
+    ))
 }

@@ -65,7 +65,9 @@ pub(super) fn decode<T: DeserializeOwned>(
     };
     match serde_json::from_slice(bytes).map_err(damaged)? {
         Marked { format: FORMAT } => serde_json::from_slice(bytes).map_err(damaged),
-        _ => Err(format!("a newer replug wrote the key {key}: upgrade this one")),
+        _ => Err(format!(
+            "a newer replug wrote the key {key}: upgrade this one"
+        )),
     }
 }
 
@@ -82,14 +84,20 @@ impl Consul {
             ConsulError::Invalid(format!("version {} {what}: push it again", release.version))
         };
         let within = |size: usize| {
-            limits.check(0, (size as u64).saturating_sub(OVERHEAD)).map_err(ConsulError::Invalid)
+            limits
+                .check(0, (size as u64).saturating_sub(OVERHEAD))
+                .map_err(ConsulError::Invalid)
         };
         within(release.chunks.len().saturating_sub(1).saturating_mul(CHUNK))?;
         let mut bytes = Vec::new();
         for digest in &release.chunks {
             let chunk = self.client.get(&self.prefix.chunk(name, *digest)).await?;
             let chunk = chunk.filter(|chunk| Digest::of(&chunk.value) == *digest);
-            bytes.extend(chunk.ok_or_else(|| invalid("has a missing or damaged chunk"))?.value);
+            bytes.extend(
+                chunk
+                    .ok_or_else(|| invalid("has a missing or damaged chunk"))?
+                    .value,
+            );
             within(bytes.len())?;
         }
         let snapshot = bundle::decode(&bytes, limits).map_err(ConsulError::Invalid)?;

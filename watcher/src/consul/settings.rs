@@ -9,7 +9,10 @@ use std::time::Duration;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 
 fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+    std::env::var(name)
+        .ok()
+        .map(|value| value.trim().to_owned())
+        .filter(|value| !value.is_empty())
 }
 
 fn switch(name: &str) -> Result<Option<bool>, String> {
@@ -24,7 +27,9 @@ fn switch(name: &str) -> Result<Option<bool>, String> {
 pub(super) fn client_from_env() -> Result<Client, String> {
     let mut url = address()?;
     let mut builder = ConsulClientSettingsBuilder::default();
-    builder.address(url.as_str()).verify(switch("CONSUL_HTTP_SSL_VERIFY")?.unwrap_or(true));
+    builder
+        .address(url.as_str())
+        .verify(switch("CONSUL_HTTP_SSL_VERIFY")?.unwrap_or(true));
     // consulrs reads the token and the certificates' paths, and logs each step at INFO.
     let silence = tracing::subscriber::NoSubscriber::default();
     let settings = tracing::subscriber::with_default(silence, || builder.build());
@@ -47,12 +52,24 @@ pub(super) fn client_from_env() -> Result<Client, String> {
         _ => http.tls_built_in_root_certs(false),
     };
     let http = http.build().map_err(|error| {
-        format!("cannot set up TLS for Consul: {}", super::client::causes(&error))
+        format!(
+            "cannot set up TLS for Consul: {}",
+            super::client::causes(&error)
+        )
     })?;
-    let base = format!("{}/v{}", url.as_str().trim_end_matches('/'), settings.version);
-    let consul =
-        ConsulClient { http: rustify::clients::reqwest::Client::new(&base, http), settings };
-    Client::new(consul, variable("CONSUL_HTTP_TOKEN_FILE").map(PathBuf::from))
+    let base = format!(
+        "{}/v{}",
+        url.as_str().trim_end_matches('/'),
+        settings.version
+    );
+    let consul = ConsulClient {
+        http: rustify::clients::reqwest::Client::new(&base, http),
+        settings,
+    };
+    Client::new(
+        consul,
+        variable("CONSUL_HTTP_TOKEN_FILE").map(PathBuf::from),
+    )
 }
 
 fn address() -> Result<Url, String> {
@@ -65,9 +82,11 @@ fn address() -> Result<Url, String> {
     };
     let url = scheme.and_then(|scheme| Url::parse(&format!("{scheme}://{rest}")).ok());
     // It is not quoted, as it may hold a password.
-    url.filter(|url| url.username().is_empty() && url.password().is_none()).ok_or(
-        "CONSUL_HTTP_ADDR is not usable: write HOST:PORT, perhaps after http:// or https://".into(),
-    )
+    url.filter(|url| url.username().is_empty() && url.password().is_none())
+        .ok_or(
+            "CONSUL_HTTP_ADDR is not usable: write HOST:PORT, perhaps after http:// or https://"
+                .into(),
+        )
 }
 
 fn secure(
@@ -88,7 +107,9 @@ fn secure(
                 "{path} holds no PEM certificate: mend CONSUL_CACERT or CONSUL_CAPATH"
             ));
         }
-        http = certificates.into_iter().fold(http, ClientBuilder::add_root_certificate);
+        http = certificates
+            .into_iter()
+            .fold(http, ClientBuilder::add_root_certificate);
     }
     let set = |path: &Option<String>| path.clone().filter(|path| !path.is_empty());
     match (set(&settings.client_cert), set(&settings.client_key)) {
@@ -102,8 +123,9 @@ fn secure(
         _ => return Err("set both CONSUL_CLIENT_CERT and CONSUL_CLIENT_KEY, or neither".into()),
     }
     if let Some(name) = variable("CONSUL_TLS_SERVER_NAME") {
-        let targets =
-            url.socket_addrs(|| None).map_err(|error| format!("cannot resolve {url}: {error}"))?;
+        let targets = url
+            .socket_addrs(|| None)
+            .map_err(|error| format!("cannot resolve {url}: {error}"))?;
         url.set_host(Some(&name))
             .map_err(|_| format!("CONSUL_TLS_SERVER_NAME is {name:?}: write a host name"))?;
         http = http.resolve_to_addrs(&name, &targets).no_proxy();

@@ -31,7 +31,10 @@ impl Backoff {
 
 pub(super) async fn run(consul: Consul, feed: Feed) {
     let mut watch = Watch {
-        floor: feed.recall().and_then(|floor| floor.trim().parse().ok()).unwrap_or(0),
+        floor: feed
+            .recall()
+            .and_then(|floor| floor.trim().parse().ok())
+            .unwrap_or(0),
         position: None,
         consul,
         feed,
@@ -77,9 +80,14 @@ struct Watch {
 impl Watch {
     /// Gives the index to block on next, and whether any key had changed.
     async fn look(&mut self, after: Option<u64>) -> Result<(u64, bool)> {
-        let Consul { client, prefix, wait } = &self.consul;
-        let Listed { entries, index } =
-            client.list(prefix.as_str(), after.map(|index| (index, *wait))).await?;
+        let Consul {
+            client,
+            prefix,
+            wait,
+        } = &self.consul;
+        let Listed { entries, index } = client
+            .list(prefix.as_str(), after.map(|index| (index, *wait)))
+            .await?;
         let keys = BTreeSet::from_iter(entries.iter().map(|entry| entry.key.clone()));
         let has_news = keys != self.keys || (index != self.floor && !keys.is_empty());
         self.confirm_deletions(&keys).await?;
@@ -92,8 +100,9 @@ impl Watch {
             );
             return Ok((index, false));
         }
-        let mut listing =
-            self.download(Catalog::new(&self.consul.prefix, entries, &self.feed)).await?;
+        let mut listing = self
+            .download(Catalog::new(&self.consul.prefix, entries, &self.feed))
+            .await?;
         // An empty prefix has the index of all keys, reports included. Passing that on would make
         // each report cause the next.
         if has_news || self.position.is_none() {
@@ -114,18 +123,25 @@ impl Watch {
         }
         let mut plugins = BTreeSet::new();
         for key in self.keys.difference(keys) {
-            let path = key.strip_prefix(prefix).filter(|path| paths::is_inside(path));
+            let path = key
+                .strip_prefix(prefix)
+                .filter(|path| paths::is_inside(path));
             if path.is_some_and(|path| plugins.insert(path.split('/').next()))
                 && self.consul.client.get(key).await?.is_some()
             {
-                return Err(ConsulError::Down(format!("{key} was missing from a listing")));
+                return Err(ConsulError::Down(format!(
+                    "{key} was missing from a listing"
+                )));
             }
         }
         Ok(())
     }
 
     async fn download(&mut self, catalog: Catalog) -> Result<Listing> {
-        let Catalog { plain: mut listing, pushed } = catalog;
+        let Catalog {
+            plain: mut listing,
+            pushed,
+        } = catalog;
         self.fetched
             .retain(|name, (chunks, _)| pushed.get(name).is_some_and(|now| now.chunks == *chunks));
         for (name, release) in pushed {
@@ -135,7 +151,8 @@ impl Watch {
             };
             let found = match fetched {
                 Ok(snapshot) => {
-                    self.fetched.insert(name.clone(), (release.chunks, snapshot.clone()));
+                    self.fetched
+                        .insert(name.clone(), (release.chunks, snapshot.clone()));
                     Ok(snapshot)
                 }
                 Err(outage @ ConsulError::Down(_)) => return Err(outage),

@@ -53,7 +53,10 @@ impl Stamp {
     fn of(metadata: &Metadata, with_content: bool) -> Self {
         let m = metadata;
         let times = [m.mtime(), m.mtime_nsec(), m.ctime(), m.ctime_nsec()];
-        Self { identity: (m.dev(), m.ino()), content: with_content.then_some((m.len(), times)) }
+        Self {
+            identity: (m.dev(), m.ino()),
+            content: with_content.then_some((m.len(), times)),
+        }
     }
 }
 
@@ -61,7 +64,10 @@ impl Trail {
     pub fn is_stale(&self) -> bool {
         self.stamps.iter().any(|(path, then)| {
             let with_content = then.as_ref().is_some_and(|stamp| stamp.content.is_some());
-            fs::metadata(path).ok().map(|now| Stamp::of(&now, with_content)) != *then
+            fs::metadata(path)
+                .ok()
+                .map(|now| Stamp::of(&now, with_content))
+                != *then
         })
     }
 }
@@ -69,7 +75,11 @@ impl Trail {
 impl<'a> Disk<'a> {
     pub fn new(root: &'a Path) -> Self {
         let trail = Trail::default();
-        Self { root, listed: 0, trail }
+        Self {
+            root,
+            listed: 0,
+            trail,
+        }
     }
 
     /// The first stamp of a path stands, as it was taken before the path was read. A folder's
@@ -110,7 +120,9 @@ impl<'a> Disk<'a> {
             match fs::read_link(&resolved) {
                 Ok(target) if links < 40 => {
                     links += 1;
-                    self.trail.interests.insert(Interest::Entry(resolved.clone()));
+                    self.trail
+                        .interests
+                        .insert(Interest::Entry(resolved.clone()));
                     resolved.pop();
                     after = target.join(after);
                 }
@@ -119,7 +131,9 @@ impl<'a> Disk<'a> {
             }
             rest = after;
         }
-        self.trail.interests.insert(Interest::Entry(resolved.clone()));
+        self.trail
+            .interests
+            .insert(Interest::Entry(resolved.clone()));
         resolved
     }
 }
@@ -140,12 +154,13 @@ impl Tree for Disk<'_> {
         };
         Ok(match metadata.file_type() {
             _ if is_own_output(&metadata) => Node::Missing,
-            kind if kind.is_file() => {
-                Node::File { size: metadata.len(), is_executable: metadata.mode() & 0o111 != 0 }
-            }
-            kind if kind.is_dir() => {
-                Node::Folder { identity: Some((metadata.dev(), metadata.ino())) }
-            }
+            kind if kind.is_file() => Node::File {
+                size: metadata.len(),
+                is_executable: metadata.mode() & 0o111 != 0,
+            },
+            kind if kind.is_dir() => Node::Folder {
+                identity: Some((metadata.dev(), metadata.ino())),
+            },
             kind if kind.is_fifo() => Node::Odd("a FIFO"),
             kind if kind.is_socket() => Node::Odd("a socket"),
             _ => Node::Odd("a device"),
@@ -155,7 +170,9 @@ impl Tree for Disk<'_> {
     fn list(&mut self, path: &str) -> io::Result<Vec<String>> {
         self.listed += 1;
         if self.listed > MOST_FOLDERS {
-            return Err(io::Error::other(format!("a plugin may have {MOST_FOLDERS} folders")));
+            return Err(io::Error::other(format!(
+                "a plugin may have {MOST_FOLDERS} folders"
+            )));
         }
         let path = self.root.join(path);
         let resolved = self.trace(&path);
@@ -168,23 +185,38 @@ impl Tree for Disk<'_> {
     fn read(&mut self, path: &str, most: u64) -> io::Result<File> {
         // The file may have become a FIFO since it was probed; opening that must not hang.
         let mut options = fs::File::options();
-        options.read(true).custom_flags(OFlags::NONBLOCK.bits() as i32);
+        options
+            .read(true)
+            .custom_flags(OFlags::NONBLOCK.bits() as i32);
         let mut bytes = Vec::new();
-        options.open(self.root.join(path))?.take(most).read_to_end(&mut bytes)?;
+        options
+            .open(self.root.join(path))?
+            .take(most)
+            .read_to_end(&mut bytes)?;
         Ok(File::new(bytes))
     }
 
     fn locate(&mut self, folder: &str) -> String {
         let path = self.root.join(folder);
-        path.canonicalize().unwrap_or(path).to_string_lossy().into_owned()
+        path.canonicalize()
+            .unwrap_or(path)
+            .to_string_lossy()
+            .into_owned()
     }
 }
 
 /// Whether this process's own output is redirected to that file.
 fn is_own_output(file: &Metadata) -> bool {
     static OUTPUTS: LazyLock<Vec<(u64, u64)>> = LazyLock::new(|| {
-        let outputs = [rustix::fs::fstat(io::stdout()), rustix::fs::fstat(io::stderr())];
-        outputs.into_iter().flatten().map(|output| (output.st_dev, output.st_ino)).collect()
+        let outputs = [
+            rustix::fs::fstat(io::stdout()),
+            rustix::fs::fstat(io::stderr()),
+        ];
+        outputs
+            .into_iter()
+            .flatten()
+            .map(|output| (output.st_dev, output.st_ino))
+            .collect()
     });
     file.is_file() && OUTPUTS.contains(&(file.dev(), file.ino()))
 }

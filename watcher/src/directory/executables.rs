@@ -41,9 +41,14 @@ impl Filter {
         let origin = options.origin;
         match (self.name(paths::file_name(path)), tree.probe(path)) {
             // One that cannot be looked at has failed; it is not gone.
-            (Some(name), Ok(Node::File { is_executable: true, .. }) | Err(_)) => {
-                gather::gather_as(tree, path, options, Some((Kind::Executable, name)))
-            }
+            (
+                Some(name),
+                Ok(Node::File {
+                    is_executable: true,
+                    ..
+                })
+                | Err(_),
+            ) => gather::gather_as(tree, path, options, Some((Kind::Executable, name))),
             (_, Ok(Node::Folder { .. })) if self.is_recursive => {
                 let note =
                     |error| format!("cannot look for executables in {origin}{path}: {error}");
@@ -58,7 +63,10 @@ impl Filter {
 
     fn name<'a>(&self, file: &'a str) -> Option<&'a str> {
         if Kind::of_file(file).is_some()
-            || self.glob.as_ref().is_some_and(|glob| !WildMatch::new(glob).matches(file))
+            || self
+                .glob
+                .as_ref()
+                .is_some_and(|glob| !WildMatch::new(glob).matches(file))
         {
             return None;
         }

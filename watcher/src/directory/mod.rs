@@ -61,7 +61,11 @@ impl Directory {
         is_recursive: bool,
     ) -> Self {
         let (glob, prefix) = (glob.map(String::from), prefix.map(String::from));
-        self.executables = Some(executables::Filter { glob, prefix, is_recursive });
+        self.executables = Some(executables::Filter {
+            glob,
+            prefix,
+            is_recursive,
+        });
         self
     }
 
@@ -81,14 +85,22 @@ impl Directory {
     #[doc(hidden)]
     pub fn read(path: &Path, limits: SourceLimits, purpose: Purpose) -> io::Result<Listing> {
         let resolved = path.canonicalize()?;
-        let named = if path.file_name().is_some() { path } else { &resolved };
+        let named = if path.file_name().is_some() {
+            path
+        } else {
+            &resolved
+        };
         match (named.parent(), named.file_name()) {
-            (Some(parent), Some(name)) if Self::is_one_plugin(path) => {
-                Self { purpose, ..Self::new(parent) }
-                    .read_either(limits, |_, _| Ok(vec![name.to_string_lossy().into_owned()]))
+            (Some(parent), Some(name)) if Self::is_one_plugin(path) => Self {
+                purpose,
+                ..Self::new(parent)
             }
-            _ => Self { purpose, ..Self::new(path) }
-                .read_either(limits, |directory, disk| directory.candidates(disk, "")),
+            .read_either(limits, |_, _| Ok(vec![name.to_string_lossy().into_owned()])),
+            _ => Self {
+                purpose,
+                ..Self::new(path)
+            }
+            .read_either(limits, |directory, disk| directory.candidates(disk, "")),
         }
     }
 
@@ -117,11 +129,13 @@ impl Directory {
             return Ok(rust);
         }
         let executables = read(&self.of_executables(None, None, true))?;
-        Ok(if executables.plugins.is_empty() && !rust.notes.is_empty() {
-            rust
-        } else {
-            executables
-        })
+        Ok(
+            if executables.plugins.is_empty() && !rust.notes.is_empty() {
+                rust
+            } else {
+                executables
+            },
+        )
     }
 
     /// The paths in `folder` that may be plugins.
@@ -130,15 +144,21 @@ impl Directory {
             Some(filter) if folder.is_empty() => filter.candidates(disk, ""),
             Some(_) => Ok(Vec::new()),
             None => {
-                let names =
-                    disk.list(folder)?.into_iter().filter(|name| gather::may_be_plugin(name));
+                let names = disk
+                    .list(folder)?
+                    .into_iter()
+                    .filter(|name| gather::may_be_plugin(name));
                 Ok(names.map(|name| paths::join(folder, &name)).collect())
             }
         }
     }
 
     fn gather(&self, disk: &mut Disk<'_>, path: &str, limits: SourceLimits) -> Gathered {
-        let options = Options { origin: &self.origin, limits, purpose: self.purpose };
+        let options = Options {
+            origin: &self.origin,
+            limits,
+            purpose: self.purpose,
+        };
         match &self.executables {
             Some(filter) => filter.gather(disk, path, options),
             None => gather::gather(disk, path, options),
@@ -147,7 +167,9 @@ impl Directory {
 
     fn listing<'a>(&self, entries: impl IntoIterator<Item = &'a Gathered>) -> Listing {
         let mut listing = Listing::default();
-        entries.into_iter().for_each(|gathered| listing.extend(gathered));
+        entries
+            .into_iter()
+            .for_each(|gathered| listing.extend(gathered));
         if self.executables.is_some() {
             executables::flatten(&mut listing);
         }
@@ -161,11 +183,17 @@ impl Source for Directory {
         match &self.executables {
             None => root.into_owned(),
             Some(executables::Filter { glob, prefix, .. }) => {
-                let filters = [glob.clone(), prefix.as_ref().map(|prefix| format!("{prefix}*"))];
+                let filters = [
+                    glob.clone(),
+                    prefix.as_ref().map(|prefix| format!("{prefix}*")),
+                ];
                 format!(
                     "exec:{root}{}",
                     String::from_iter(
-                        filters.iter().flatten().map(|filter| format!(" ({filter})"))
+                        filters
+                            .iter()
+                            .flatten()
+                            .map(|filter| format!(" ({filter})"))
                     )
                 )
             }

@@ -107,14 +107,18 @@ impl Scanner {
             lost => {
                 let overflow =
                     "its queue overflowed: raise the sysctl fs.inotify.max_queued_events";
-                let cause = lost.err().map_or(overflow.into(), |error| error.to_string());
+                let cause = lost
+                    .err()
+                    .map_or(overflow.into(), |error| error.to_string());
                 watches.forget(Path::new("/"));
                 tracing::warn!("rescanning {}: inotify lost events ({cause})", self.shown());
                 return self.schedule_all();
             }
         };
-        let is_gone =
-            matches!(event.kind, EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(_)));
+        let is_gone = matches!(
+            event.kind,
+            EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(_))
+        );
         let mut targets = Vec::new();
         let mut lost_a_folder = false;
         for path in &event.paths {
@@ -196,7 +200,8 @@ impl Scanner {
         }
         if changed {
             self.feed.listing(
-                self.directory.listing(self.entries.values().map(|entry| &entry.reported)),
+                self.directory
+                    .listing(self.entries.values().map(|entry| &entry.reported)),
             );
             self.is_reported = true;
         }
@@ -219,7 +224,8 @@ impl Scanner {
         self.lists = disk.trail;
         listed?;
         found.retain(|path| !self.entries.contains_key(path));
-        self.entries.extend(found.iter().map(|path| (path.clone(), Entry::default())));
+        self.entries
+            .extend(found.iter().map(|path| (path.clone(), Entry::default())));
         Ok(found.into_iter().map(Target::Entry).collect())
     }
 
@@ -237,7 +243,9 @@ impl Scanner {
 
         let now = Instant::now();
         entry.shrunk = has_shrunk(&entry.reported, &gathered).then(|| entry.shrunk.unwrap_or(now));
-        let held_until = entry.shrunk.map(|since| (since + GRACE).max(self.removals_wait_until));
+        let held_until = entry
+            .shrunk
+            .map(|since| (since + GRACE).max(self.removals_wait_until));
         let mut changed = false;
         if let Some(until) = held_until.filter(|until| *until > now) {
             self.due.insert(target, (until, until));
@@ -273,7 +281,8 @@ impl Scanner {
 
     fn report_outage(&mut self, error: &io::Error) {
         let now = Instant::now();
-        self.feed.unavailable(format!("cannot read the directory: {error}"));
+        self.feed
+            .unavailable(format!("cannot read the directory: {error}"));
         self.is_reported = false;
         self.removals_wait_until = now + GRACE_AFTER_OUTAGE;
         self.due.clear();
@@ -304,7 +313,10 @@ fn is_same(before: &Gathered, after: &Gathered) -> bool {
     fn essence(gathered: &Gathered) -> impl PartialEq {
         let version =
             |snapshot: &Snapshot| (snapshot.revision(), snapshot.signature().map(String::from));
-        let found = gathered.plugin.as_ref().map(|(_, found)| found.as_ref().map(version));
+        let found = gathered
+            .plugin
+            .as_ref()
+            .map(|(_, found)| found.as_ref().map(version));
         (found, gathered.core.as_ref().map(version), &gathered.notes)
     }
     essence(before) == essence(after)

@@ -53,14 +53,19 @@ impl<K: Clone + Ord> Watches<K> {
         new: &BTreeSet<Interest>,
     ) -> Result<bool, String> {
         for interest in new.difference(old) {
-            self.owners.entry(interest.clone()).or_default().insert(owner.clone());
+            self.owners
+                .entry(interest.clone())
+                .or_default()
+                .insert(owner.clone());
             *self.needed.entry(folder(interest).to_owned()).or_default() += 1;
         }
         for interest in old.difference(new) {
             self.release(owner, interest);
         }
         let folders: BTreeSet<&Path> = new.iter().map(folder).collect();
-        folders.into_iter().try_fold(false, |any, folder| Ok(self.ensure(folder)? | any))
+        folders
+            .into_iter()
+            .try_fold(false, |any, folder| Ok(self.ensure(folder)? | any))
     }
 
     /// Who cares about an event on `path`. `is_relevant` is false for names that no listing holds.
@@ -74,8 +79,14 @@ impl<K: Clone + Ord> Watches<K> {
 
     /// Drops the watches at and below a path that was removed or renamed. True if there were any.
     pub fn forget(&mut self, path: &Path) -> bool {
-        let following = self.watched.range(path.to_owned()..).map(|(folder, _)| folder);
-        let below: Vec<_> = following.take_while(|f| f.starts_with(path)).cloned().collect();
+        let following = self
+            .watched
+            .range(path.to_owned()..)
+            .map(|(folder, _)| folder);
+        let below: Vec<_> = following
+            .take_while(|f| f.starts_with(path))
+            .cloned()
+            .collect();
         below.iter().for_each(|folder| self.unwatch(folder));
         !below.is_empty()
     }
@@ -106,8 +117,14 @@ impl<K: Clone + Ord> Watches<K> {
         }
         self.unwatch(folder);
         let magic = rustix::fs::statfs(folder).map_or(0, |status| status.f_type as u32);
-        if let Some((_, name)) = SILENT_FILE_SYSTEMS.iter().find(|(known, _)| *known == magic) {
-            return Err(format!("{} is on {name}, which sends no file events", folder.display()));
+        if let Some((_, name)) = SILENT_FILE_SYSTEMS
+            .iter()
+            .find(|(known, _)| *known == magic)
+        {
+            return Err(format!(
+                "{} is on {name}, which sends no file events",
+                folder.display()
+            ));
         }
         match self.watcher.watch(folder, RecursiveMode::NonRecursive) {
             Ok(()) => {

@@ -27,10 +27,14 @@ const MAX_NAMED: usize = 10;
 
 /// Whether this is a dot file that a build may read, rather than a tool's settings or scratch file.
 pub(super) fn is_hidden_data(name: &str) -> bool {
-    let Some(rest) = name.strip_prefix('.') else { return false };
+    let Some(rest) = name.strip_prefix('.') else {
+        return false;
+    };
     let is_scratch = ignore::is_ignored(rest)
         || rest.contains(".rs")
-        || ["#", "_", "tmp", "nfs", "goutputstream"].iter().any(|start| rest.starts_with(start));
+        || ["#", "_", "tmp", "nfs", "goutputstream"]
+            .iter()
+            .any(|start| rest.starts_with(start));
     !is_scratch && !TOOL_SETTINGS.iter().any(|known| name.starts_with(known))
 }
 
@@ -40,10 +44,15 @@ impl Reader<'_> {
         let mut candidates = std::mem::take(&mut self.hidden);
         for path in self.manifest_paths(main) {
             let folder = paths::folder_of(&path);
-            let script = self.manifest(&path).and_then(|own| package::build_script(&path, &own));
+            let script = self
+                .manifest(&path)
+                .and_then(|own| package::build_script(&path, &own));
             let script = script.and_then(|script| self.files.get(&script)).cloned();
             if script.is_some() {
-                let names = self.list(folder)?.into_iter().filter(|name| is_hidden_data(name));
+                let names = self
+                    .list(folder)?
+                    .into_iter()
+                    .filter(|name| is_hidden_data(name));
                 candidates.extend(names.map(|name| paths::join(folder, &name)));
                 candidates.extend([".env", ".sqlx"].map(|name| paths::join(root, name)));
             }
@@ -63,11 +72,20 @@ impl Reader<'_> {
         if candidates.is_empty() {
             return Ok(());
         }
-        let shown = Vec::from_iter(candidates.iter().take(MAX_NAMED).map(|path| self.show(path)));
-        let mut note =
-            format!("only a copy of {} is built, without {}", self.show(main), shown.join(", "));
-        let (repositories, others): (Vec<_>, Vec<_>) =
-            candidates.iter().partition(|path| paths::file_name(path) == ".git");
+        let shown = Vec::from_iter(
+            candidates
+                .iter()
+                .take(MAX_NAMED)
+                .map(|path| self.show(path)),
+        );
+        let mut note = format!(
+            "only a copy of {} is built, without {}",
+            self.show(main),
+            shown.join(", ")
+        );
+        let (repositories, others): (Vec<_>, Vec<_>) = candidates
+            .iter()
+            .partition(|path| paths::file_name(path) == ".git");
         if let Some(first) = others.first() {
             let folder = paths::join(top, paths::folder_of(main));
             note.push_str(&format!(
@@ -87,16 +105,26 @@ impl Reader<'_> {
     pub fn note_paths_through_links(&mut self) {
         let mut reads = Vec::new();
         for (path, file) in self.files.iter().filter(|(path, _)| path.ends_with(".rs")) {
-            let Ok(code) = str::from_utf8(file.bytes()) else { continue };
-            let starts = code.match_indices("\"../").map(|(quote, _)| code.split_at(quote));
+            let Ok(code) = str::from_utf8(file.bytes()) else {
+                continue;
+            };
+            let starts = code
+                .match_indices("\"../")
+                .map(|(quote, _)| code.split_at(quote));
             let includes =
                 starts.filter(|(before, _)| before.ends_with("!(") || before.ends_with("path = "));
             let literals = includes.filter_map(|(_, quoted)| quoted.split('"').nth(1));
-            reads
-                .extend(literals.take(MAX_NAMED).map(|literal| (path.clone(), literal.to_owned())));
+            reads.extend(
+                literals
+                    .take(MAX_NAMED)
+                    .map(|literal| (path.clone(), literal.to_owned())),
+            );
         }
         for (path, literal) in reads {
-            let (folder, up) = (paths::folder_of(&path), "../".repeat(paths::parents(&literal)));
+            let (folder, up) = (
+                paths::folder_of(&path),
+                "../".repeat(paths::parents(&literal)),
+            );
             let real = paths::join(&self.locate(folder), &up);
             if real != self.locate(&paths::join(folder, &up)) {
                 return self.notes.push(format!(
@@ -115,9 +143,13 @@ impl Reader<'_> {
         if folder.is_empty() || parent == top.trim_end_matches('/') {
             return;
         }
-        let seen = paths::ancestors(top, "").into_iter().map(|above| paths::join(top, &above));
+        let seen = paths::ancestors(top, "")
+            .into_iter()
+            .map(|above| paths::join(top, &above));
         let seen = BTreeSet::from_iter(seen);
-        let unseen = paths::ancestors(parent, "").into_iter().map(|up| paths::join(parent, &up));
+        let unseen = paths::ancestors(parent, "")
+            .into_iter()
+            .map(|up| paths::join(parent, &up));
         for above in unseen.take_while(|above| !seen.contains(above)) {
             for name in ["Cargo.lock", ".cargo/config.toml", "rust-toolchain.toml"] {
                 let path = paths::join(&above, name);
@@ -135,11 +167,14 @@ impl Reader<'_> {
 
 fn mentions_git(script: &File) -> bool {
     let text = String::from_utf8_lossy(script.bytes()).to_lowercase();
-    text.split(|c: char| !c.is_ascii_alphabetic()).any(|word| word == "git")
+    text.split(|c: char| !c.is_ascii_alphabetic())
+        .any(|word| word == "git")
 }
 
 /// Whether a manifest names one of the crates that read the repository during a build.
 fn mentions_git_crate(manifest: &File) -> bool {
     let text = String::from_utf8_lossy(manifest.bytes());
-    ["vergen", "shadow-rs", "git-version", "git-testament"].iter().any(|name| text.contains(name))
+    ["vergen", "shadow-rs", "git-version", "git-testament"]
+        .iter()
+        .any(|name| text.contains(name))
 }

@@ -6,8 +6,17 @@ pub const OWN_FOLDER_MARK: &str = ".replug-own-folder";
 
 /// Passed over without a word: dot files, editors' temporary files, and replug's daily logs.
 pub(crate) fn is_ignored(name: &str) -> bool {
-    const ENDINGS: [&str; 9] =
-        ["~", ".swp", ".swo", ".swx", ".tmp", ".bak", ".orig", "___jb_tmp___", "___jb_old___"];
+    const ENDINGS: [&str; 9] = [
+        "~",
+        ".swp",
+        ".swo",
+        ".swx",
+        ".tmp",
+        ".bak",
+        ".orig",
+        "___jb_tmp___",
+        "___jb_old___",
+    ];
     name.starts_with('.')
         || (name.starts_with('#') && name.ends_with('#'))
         || name == "4913"
@@ -16,7 +25,9 @@ pub(crate) fn is_ignored(name: &str) -> bool {
 }
 
 fn is_own_log(name: &str) -> bool {
-    let date = name.strip_prefix("replug.").and_then(|rest| rest.strip_suffix(".log"));
+    let date = name
+        .strip_prefix("replug.")
+        .and_then(|rest| rest.strip_suffix(".log"));
     date.is_some_and(|date| date.len() == "2000-01-01".len() && date.split('-').all(is_number))
 }
 
@@ -26,8 +37,12 @@ pub(crate) fn left_by(name: &str) -> Option<&'static str> {
     let has = |parts: &[&str]| parts.iter().any(|part| name.contains(part));
     let ends = |endings: &[&str]| endings.iter().any(|ending| name.ends_with(ending));
     // Syncthing, Dropbox and Nextcloud, Seafile, Resilio, WinSCP, Synology, ownCloud, rclone.
-    if has(&[".sync-conflict-", "conflicted copy", "(SFConflict ", ".Conflict."])
-        || ends(&[".Conflict", ".!sync", ".filepart"])
+    if has(&[
+        ".sync-conflict-",
+        "conflicted copy",
+        "(SFConflict ",
+        ".Conflict.",
+    ]) || ends(&[".Conflict", ".!sync", ".filepart"])
         || name == "@eaDir"
         || has_numbered(name, "_conflict-2")
         || has_second_extension(name, "conflict")
@@ -36,9 +51,18 @@ pub(crate) fn left_by(name: &str) -> Option<&'static str> {
     }
     // patch, dpkg, rpm, git mergetool, Subversion.
     let mergetool = ["_BACKUP_", "_BASE_", "_LOCAL_", "_REMOTE_"];
-    if ends(&[".rej", ".dpkg-old", ".dpkg-new", ".dpkg-dist", ".rpmnew", ".rpmsave", ".rs.mine"])
-        || mergetool.iter().any(|part| has_numbered(name, part))
-        || name.rsplit_once(".rs.r").is_some_and(|(_, revision)| is_number(revision))
+    if ends(&[
+        ".rej",
+        ".dpkg-old",
+        ".dpkg-new",
+        ".dpkg-dist",
+        ".rpmnew",
+        ".rpmsave",
+        ".rs.mine",
+    ]) || mergetool.iter().any(|part| has_numbered(name, part))
+        || name
+            .rsplit_once(".rs.r")
+            .is_some_and(|(_, revision)| is_number(revision))
     {
         return Some("a merge tool");
     }
@@ -67,7 +91,9 @@ pub(crate) fn leftover_note(shown: &str, tool: &str) -> String {
 
 /// Whether `part` is followed by a number that runs to the extension, a dash or the end.
 fn has_numbered(name: &str, part: &str) -> bool {
-    let after = name.rsplit_once(part).and_then(|(_, after)| after.split(['.', '-']).next());
+    let after = name
+        .rsplit_once(part)
+        .and_then(|(_, after)| after.split(['.', '-']).next());
     after.is_some_and(is_number)
 }
 
@@ -103,9 +129,13 @@ mod tests {
         ] {
             assert!(left_by(name).is_some(), "{name}");
         }
-        for name in
-            ["conflict.rs", "db_backup_1.rs", "KEY_BASE_64x.rs", "flycheck.rs", "tool.conflict1"]
-        {
+        for name in [
+            "conflict.rs",
+            "db_backup_1.rs",
+            "KEY_BASE_64x.rs",
+            "flycheck.rs",
+            "tool.conflict1",
+        ] {
             assert_eq!(left_by(name), None, "{name}");
         }
         assert!(is_ignored("replug.2026-01-02.log") && !is_ignored("replug.test.log"));

@@ -30,17 +30,25 @@ impl Reader<'_> {
             |what: String| format!("{shown}: `include` in [package.metadata.replug] {what}");
         for pattern in patterns(manifest).map_err(mistake)? {
             if pattern.starts_with('/') {
-                return Err(mistake(format!("has {pattern:?}: write it relative to this file")));
+                return Err(mistake(format!(
+                    "has {pattern:?}: write it relative to this file"
+                )));
             }
             let relative = paths::join("", pattern);
             let parts = Vec::from_iter(relative.split('/').filter(|part| !part.is_empty()));
             let mut read = || {
                 let found = self.expand(paths::folder_of(path), &parts)?;
-                found.iter().try_for_each(|path| self.add_included(path, Take::Sources, 0))?;
+                found
+                    .iter()
+                    .try_for_each(|path| self.add_included(path, Take::Sources, 0))?;
                 Ok::<_, String>(found)
             };
-            if read().map_err(|error| mistake(format!("has {pattern:?}: {error}")))?.is_empty() {
-                self.notes.push(mistake(format!("has {pattern:?}, which matches nothing")));
+            if read()
+                .map_err(|error| mistake(format!("has {pattern:?}: {error}")))?
+                .is_empty()
+            {
+                self.notes
+                    .push(mistake(format!("has {pattern:?}, which matches nothing")));
             }
         }
         Ok(())
@@ -100,7 +108,8 @@ impl Reader<'_> {
                 let mut names = self.eligible(path)?;
                 let hidden = names.extract_if(.., |name| name.starts_with('.'));
                 let hidden = hidden.filter(|name| is_hidden_data(name));
-                self.hidden.extend(hidden.map(|name| paths::join(path, &name)));
+                self.hidden
+                    .extend(hidden.map(|name| paths::join(path, &name)));
                 if take == Take::Everything {
                     names = self.list(path)?;
                 }
@@ -133,11 +142,15 @@ impl Reader<'_> {
     fn visit(&mut self, path: &str, depth: usize) -> Result<Node, String> {
         self.visits += 1;
         if self.visits > MAX_VISITS {
-            return Err(format!("over {MAX_VISITS} entries had to be searched: narrow it down"));
+            return Err(format!(
+                "over {MAX_VISITS} entries had to be searched: narrow it down"
+            ));
         }
         if depth > MAX_DEPTH {
             let shown = self.show(path);
-            return Err(format!("{shown} is over {MAX_DEPTH} deep: look for a link loop"));
+            return Err(format!(
+                "{shown} is over {MAX_DEPTH} deep: look for a link loop"
+            ));
         }
         self.probe(path)
     }
@@ -156,7 +169,9 @@ fn patterns(manifest: &Table) -> Result<Vec<&str>, String> {
     else {
         return Ok(Vec::new());
     };
-    let texts = listed.as_array().and_then(|all| all.iter().map(Value::as_str).collect());
+    let texts = listed
+        .as_array()
+        .and_then(|all| all.iter().map(Value::as_str).collect());
     texts.ok_or_else(|| r#"is a list of paths: write include = ["../proto/*.proto"]"#.into())
 }
 

@@ -75,7 +75,10 @@ pub(crate) struct Gathered {
 
 impl Gathered {
     fn note(note: String) -> Self {
-        Self { notes: vec![note], ..Self::default() }
+        Self {
+            notes: vec![note],
+            ..Self::default()
+        }
     }
 }
 
@@ -104,19 +107,38 @@ pub(crate) fn gather_as(
         "" => options.origin.to_owned(),
         _ => format!("{}{folder}/", options.origin),
     };
-    let mut reader = Reader::new(tree, folder, Options { origin: &origin, ..options });
+    let mut reader = Reader::new(
+        tree,
+        folder,
+        Options {
+            origin: &origin,
+            ..options
+        },
+    );
     if let Some(tool) = ignore::left_by(entry) {
         if let Ok(Node::Missing) = reader.probe(entry) {
             return Gathered::default();
         }
         return Gathered::note(ignore::leftover_note(&reader.show(entry), tool));
     }
-    let named = |kind| (kind, if kind == Kind::Crate { entry } else { paths::stem(entry) });
+    let named = |kind| {
+        (
+            kind,
+            if kind == Kind::Crate {
+                entry
+            } else {
+                paths::stem(entry)
+            },
+        )
+    };
     let Some((kind, stem)) = known.or_else(|| classify(&mut reader, entry).map(named)) else {
         return Gathered::default();
     };
     if let Err(rule) = stem.parse::<Name>() {
-        return Gathered::note(format!("{origin}{} is ignored: {rule}", entry.escape_debug()));
+        return Gathered::note(format!(
+            "{origin}{} is ignored: {rule}",
+            entry.escape_debug()
+        ));
     }
     let (found, core) = match read_core(&mut reader, kind, entry) {
         Ok(core) => match add_project(&mut reader, &core) {
@@ -125,7 +147,11 @@ pub(crate) fn gather_as(
         },
         Err(reason) => (Err(reason), None),
     };
-    Gathered { plugin: Some((paths::join(folder, stem).into(), found)), core, notes: reader.notes }
+    Gathered {
+        plugin: Some((paths::join(folder, stem).into(), found)),
+        core,
+        notes: reader.notes,
+    }
 }
 
 fn classify(reader: &mut Reader<'_>, entry: &str) -> Option<Kind> {
@@ -144,11 +170,15 @@ fn classify(reader: &mut Reader<'_>, entry: &str) -> Option<Kind> {
 fn read_core(reader: &mut Reader<'_>, kind: Kind, entry: &str) -> Found {
     match kind {
         Kind::Crate => reader.add_package(entry, packages::Role::Plugin)?,
-        Kind::File => reader.add_file(entry).and_then(|()| reader.add_dependencies(entry))?,
+        Kind::File => reader
+            .add_file(entry)
+            .and_then(|()| reader.add_dependencies(entry))?,
         Kind::Prebuilt | Kind::Executable => reader.add_file(entry)?,
     }
     let signature = signature(reader, entry);
-    Ok(reader.snapshot(kind, entry)?.with_signature(signature.as_deref()))
+    Ok(reader
+        .snapshot(kind, entry)?
+        .with_signature(signature.as_deref()))
 }
 
 fn add_project(reader: &mut Reader<'_>, core: &Snapshot) -> Found {
@@ -156,7 +186,9 @@ fn add_project(reader: &mut Reader<'_>, core: &Snapshot) -> Found {
         return Ok(core.clone());
     }
     reader.add_project(&core.main_file().0)?;
-    Ok(reader.snapshot(core.kind(), core.entry())?.with_signature(core.signature()))
+    Ok(reader
+        .snapshot(core.kind(), core.entry())?
+        .with_signature(core.signature()))
 }
 
 /// One that cannot be read is as good as none, and matters only where signatures are required.

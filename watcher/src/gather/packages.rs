@@ -26,7 +26,11 @@ struct Walk<'a> {
 
 impl Reader<'_> {
     pub fn add_package(&mut self, folder: &str, role: Role) -> Result<(), String> {
-        let known = if role == Role::Outline { &mut self.outlined } else { &mut self.packages };
+        let known = if role == Role::Outline {
+            &mut self.outlined
+        } else {
+            &mut self.packages
+        };
         if !known.insert(folder.to_owned()) {
             return Ok(());
         }
@@ -35,7 +39,11 @@ impl Reader<'_> {
         if role == Role::Outline {
             return self.add_listed(&manifest, package::dependencies, role);
         }
-        let mut walk = Walk { package: folder, role, above: Vec::new() };
+        let mut walk = Walk {
+            package: folder,
+            role,
+            above: Vec::new(),
+        };
         for path in ["", folder] {
             if let Node::Folder { identity } = self.probe(path)? {
                 walk.above.extend(identity);
@@ -48,7 +56,9 @@ impl Reader<'_> {
     fn add_folder(&mut self, folder: &str, walk: &mut Walk<'_>) -> Result<(), String> {
         if walk.above.len() > DEEPEST {
             let shown = self.show(walk.package);
-            return Err(format!("{shown} has folders over {DEEPEST} deep: flatten them"));
+            return Err(format!(
+                "{shown} has folders over {DEEPEST} deep: flatten them"
+            ));
         }
         let names = self.list(folder)?;
         let has = |wanted: &str| names.iter().any(|name| name == wanted);
@@ -70,7 +80,8 @@ impl Reader<'_> {
                 continue;
             }
             if let Some(tool) = ignore::left_by(name) {
-                self.notes.push(ignore::leftover_note(&self.show(&path), tool));
+                self.notes
+                    .push(ignore::leftover_note(&self.show(&path), tool));
             }
             let is_leftover = ignore::is_leftover(&path[walk.package.len()..]);
             match self.probe(&path)? {
@@ -117,16 +128,25 @@ impl Reader<'_> {
         listed: fn(&mut Table) -> Vec<(&str, &mut Value)>,
         role: Role,
     ) -> Result<(), String> {
-        let Some(mut manifest) = self.manifest(manifest_path) else { return Ok(()) };
+        let Some(mut manifest) = self.manifest(manifest_path) else {
+            return Ok(());
+        };
         let folder = paths::folder_of(manifest_path);
         let inherits = package::inherits(&mut manifest)
-            || listed(&mut manifest).iter().any(|(_, own)| package::is_inherited(own));
-        let workspace = if inherits { self.add_inherited(folder, &manifest)? } else { None };
+            || listed(&mut manifest)
+                .iter()
+                .any(|(_, own)| package::is_inherited(own));
+        let workspace = if inherits {
+            self.add_inherited(folder, &manifest)?
+        } else {
+            None
+        };
         for (key, own) in listed(&mut manifest) {
             let (base, specification) = match &workspace {
-                Some((root, table)) if package::is_inherited(own) => {
-                    (root.as_str(), table.get("dependencies").and_then(|all| all.get(key)))
-                }
+                Some((root, table)) if package::is_inherited(own) => (
+                    root.as_str(),
+                    table.get("dependencies").and_then(|all| all.get(key)),
+                ),
                 _ => (folder, Some(&*own)),
             };
             if let Some(specification) = specification {

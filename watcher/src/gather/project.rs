@@ -26,7 +26,9 @@ impl Reader<'_> {
     /// Completes the plugin whose manifest is at `main`.
     pub fn add_project(&mut self, main: &str) -> Result<(), String> {
         // The compiler reports a manifest that does not parse.
-        let Some(mut manifest) = self.manifest(main) else { return Ok(()) };
+        let Some(mut manifest) = self.manifest(main) else {
+            return Ok(());
+        };
         let core = BTreeSet::from_iter(self.files.keys().cloned());
         let omitted = self.core.omitted.clone();
         let folder = paths::folder_of(main);
@@ -43,7 +45,14 @@ impl Reader<'_> {
             || workspace::resolver(main, root_manifest) == workspace::UNIFYING_RESOLVER;
         if needs_dev {
             let is_run = self.options.purpose == Purpose::Tests;
-            self.add_dev_dependencies(main, if is_run { Role::Dependency } else { Role::Outline })?;
+            self.add_dev_dependencies(
+                main,
+                if is_run {
+                    Role::Dependency
+                } else {
+                    Role::Outline
+                },
+            )?;
         }
         let root_folder = root.as_ref().map_or(folder, |root| &root.folder);
         patches.extend(patches_in(root_folder, root_manifest));
@@ -64,7 +73,9 @@ impl Reader<'_> {
         project.workspace = root.map(|root| root.folder);
 
         // Only leftovers among the core's own files can be part of an older digest.
-        self.core.omitted.retain(|path, _| omitted.contains_key(path) || core.contains(path));
+        self.core
+            .omitted
+            .retain(|path, _| omitted.contains_key(path) || core.contains(path));
         let added = self.files.keys().filter(|path| !core.contains(*path));
         self.core.added.extend(added.cloned());
         let is_plain =
@@ -72,7 +83,12 @@ impl Reader<'_> {
         if is_plain && self.core.added.is_empty() {
             return Ok(());
         }
-        let reached = self.core.added.iter().chain(&project.workspace).chain(&project.toolchain);
+        let reached = self
+            .core
+            .added
+            .iter()
+            .chain(&project.workspace)
+            .chain(&project.toolchain);
         let levels = reached.map(|path| paths::parents(path)).max().unwrap_or(0);
         project.top = paths::last_parts(&top, levels);
         self.core.added.insert(project::FILE.into());
@@ -81,7 +97,10 @@ impl Reader<'_> {
 
     /// The manifests of the plugin and of all its path dependencies.
     pub fn manifest_paths(&self, main: &str) -> BTreeSet<String> {
-        let packages = self.packages.iter().map(|folder| paths::join(folder, "Cargo.toml"));
+        let packages = self
+            .packages
+            .iter()
+            .map(|folder| paths::join(folder, "Cargo.toml"));
         packages.chain([main.to_owned()]).collect()
     }
 
@@ -173,7 +192,11 @@ impl Reader<'_> {
     /// Puts an excerpt in the place of a file, which the core may hold whole.
     fn replace(&mut self, path: &str, excerpt: String) -> Result<(), String> {
         let excerpt = File::new(excerpt.into_bytes());
-        if let Some(whole) = self.files.get(path).filter(|old| old.digest() != excerpt.digest()) {
+        if let Some(whole) = self
+            .files
+            .get(path)
+            .filter(|old| old.digest() != excerpt.digest())
+        {
             self.core.omitted.insert(path.to_owned(), whole.digest());
             self.core.added.insert(path.to_owned());
         }
@@ -221,8 +244,13 @@ impl Reader<'_> {
             if path == main || !self.is_file(&path) {
                 continue;
             }
-            let root = Root { manifest: self.read_toml(&path)?, folder: candidate };
-            let Some(table) = root.manifest.get("workspace") else { continue };
+            let root = Root {
+                manifest: self.read_toml(&path)?,
+                folder: candidate,
+            };
+            let Some(table) = root.manifest.get("workspace") else {
+                continue;
+            };
             let member =
                 paths::relative(&paths::join(top, &root.folder), &paths::join(top, folder));
             if workspace::excludes(table, &member) {
@@ -273,7 +301,10 @@ impl Reader<'_> {
                 // A patch may have dependencies that the lock file does not know yet.
                 if self.packages.len() == known {
                     self.replace(&path, part.write())?;
-                    return Ok(unused.iter().map(|patch| patch.package().to_owned()).collect());
+                    return Ok(unused
+                        .iter()
+                        .map(|patch| patch.package().to_owned())
+                        .collect());
                 }
             }
             self.add_file(&path)?;
@@ -284,7 +315,10 @@ impl Reader<'_> {
 
     /// What the plugin and its path dependencies ask of the lock file.
     fn needs(&self, main: &str, root: &Root, needs_dev: bool) -> Vec<lock::Need> {
-        let shared = root.manifest.get("workspace").and_then(|table| table.get("dependencies"));
+        let shared = root
+            .manifest
+            .get("workspace")
+            .and_then(|table| table.get("dependencies"));
         let need = |path: String| {
             let mut manifest = self.manifest(&path)?;
             let mut listed = Vec::new();
@@ -296,10 +330,18 @@ impl Reader<'_> {
             let normal = package::dependencies(&mut manifest).into_iter();
             listed.extend(normal.map(|(key, own)| lock::Requirement::new(key, own, shared)));
             let name = package::name(&manifest).unwrap_or_default().to_owned();
-            Some(lock::Need { name, is_plugin: path == main, requirements: listed })
+            Some(lock::Need {
+                name,
+                is_plugin: path == main,
+                requirements: listed,
+            })
         };
         let mut manifests = self.manifest_paths(main);
-        manifests.extend(self.outlined.iter().map(|folder| paths::join(folder, "Cargo.toml")));
+        manifests.extend(
+            self.outlined
+                .iter()
+                .map(|folder| paths::join(folder, "Cargo.toml")),
+        );
         manifests.into_iter().filter_map(need).collect()
     }
 
@@ -307,7 +349,12 @@ impl Reader<'_> {
         &mut self,
         patches: impl IntoIterator<Item = &'p Patch>,
     ) -> Result<(), String> {
-        for Patch { base, key, specification } in patches {
+        for Patch {
+            base,
+            key,
+            specification,
+        } in patches
+        {
             self.add_dependency(base, key, specification, Role::Dependency)?;
         }
         Ok(())
@@ -327,5 +374,8 @@ fn patches_in(base: &str, table: &Table) -> Vec<Patch> {
         key: key.to_owned(),
         specification: specification.clone(),
     };
-    package::overrides(&mut table).into_iter().map(patch).collect()
+    package::overrides(&mut table)
+        .into_iter()
+        .map(patch)
+        .collect()
 }

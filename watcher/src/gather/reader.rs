@@ -45,7 +45,9 @@ impl<'a> Reader<'a> {
     /// The files so far.
     pub fn snapshot(&self, kind: Kind, entry: &str) -> Found {
         let snapshot = Snapshot::new(kind, entry, self.files.clone())?;
-        Ok(snapshot.with_core(self.core.clone()).with_origin(self.options.origin))
+        Ok(snapshot
+            .with_core(self.core.clone())
+            .with_origin(self.options.origin))
     }
 
     pub fn add_file(&mut self, path: &str) -> Result<(), String> {
@@ -71,9 +73,9 @@ impl<'a> Reader<'a> {
         }
         let shown = self.show(path);
         match self.probe(path)? {
-            Node::File { size, .. } => {
-                self.check(size).map_err(|limit| format!("{shown}: {limit}"))?
-            }
+            Node::File { size, .. } => self
+                .check(size)
+                .map_err(|limit| format!("{shown}: {limit}"))?,
             Node::Missing => return Err(format!("{shown} does not exist")),
             Node::Folder { .. } => return Err(format!("{shown} is a folder, not a file")),
             Node::Odd(what) => return Err(format!("{shown} is {what}, not a file: remove it")),
@@ -109,7 +111,10 @@ impl<'a> Reader<'a> {
     }
 
     pub fn exists(&mut self, path: &str) -> bool {
-        matches!(self.probe(path), Ok(Node::File { .. } | Node::Folder { .. }))
+        matches!(
+            self.probe(path),
+            Ok(Node::File { .. } | Node::Folder { .. })
+        )
     }
 
     pub fn locate(&mut self, folder: &str) -> String {
@@ -118,7 +123,10 @@ impl<'a> Reader<'a> {
 
     pub fn pass_over(&mut self, path: &str, what: &str) {
         let shown = self.show(path);
-        self.notes.push(format!("{} is {what} and is left out", shown.escape_debug()));
+        self.notes.push(format!(
+            "{} is {what} and is left out",
+            shown.escape_debug()
+        ));
     }
 
     /// How to name `path` to a person.
@@ -127,7 +135,9 @@ impl<'a> Reader<'a> {
     }
 
     fn check(&self, more: u64) -> Result<(), String> {
-        self.options.limits.check(self.files.len(), self.size.saturating_add(more))
+        self.options
+            .limits
+            .check(self.files.len(), self.size.saturating_add(more))
     }
 
     fn unreadable(&self, path: &str, error: io::Error) -> String {

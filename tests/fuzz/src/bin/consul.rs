@@ -20,5 +20,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 
 fn round_trip(snapshot: &Snapshot) {
     let again = bundle::decode(&bundle::encode(snapshot), SourceLimits::NONE).unwrap();
-    assert_eq!((again.revision(), again.signed_at()), (snapshot.revision(), snapshot.signed_at()));
+    assert_eq!(
+        (again.revision(), again.signed_at()),
+        (snapshot.revision(), snapshot.signed_at())
+    );
 }

@@ -2,7 +2,7 @@
 //! state, and the arguments of a call.
 #![no_main]
 
-#[path = "../../../../daemon/src/runner/frame.rs"]
+#[path = "../../../../daemon/core/src/runner/worker/frame.rs"]
 mod frame;
 
 use replug_sdk::abi::{self, Op, Reply, Request, Status};
@@ -24,7 +24,13 @@ unsafe extern "C" {
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let (mut payload, mut written) = (Vec::new(), Vec::new());
     if let Ok(head) = frame::read(&mut &*bytes, 1 << 16, &mut payload) {
-        frame::write(&mut written, (head.code, head.context), &head.name, &payload).unwrap();
+        frame::write(
+            &mut written,
+            (head.code, head.context),
+            &head.name,
+            &payload,
+        )
+        .unwrap();
         assert!(bytes.starts_with(&written));
     }
 

@@ -9,8 +9,15 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     {
         // Diagnostics rely on every line of code keeping its number.
         let kept = parts.code.split('\n').zip(text.split('\n'));
-        assert!(kept.into_iter().all(|(code, original)| code.is_empty() || code == original));
+        assert!(
+            kept.into_iter()
+                .all(|(code, original)| code.is_empty() || code == original)
+        );
     }
-    let files = [("p.rs", bytes), ("_x/Cargo.toml", bytes), ("c/Cargo.toml", bytes)];
+    let files = [
+        ("p.rs", bytes),
+        ("_x/Cargo.toml", bytes),
+        ("c/Cargo.toml", bytes),
+    ];
     Feed::new(SourceLimits::default(), vec![String::new()], |_| {}).files(files);
 });

@@ -1,0 +1,331 @@
+//! Says what to watch and how to run it, and starts replug.
+
+use super::plugin::Plugin;
+use super::replug::Replug;
+use crate::control::policy::{Policy, Rules};
+use crate::control::supervisor::inbox::Inbox;
+use crate::control::supervisor::jobs::{BuildObserver, Jobs};
+use crate::control::supervisor::{Callbacks, Supervisor};
+use crate::control::trust::manifest::Manifest;
+use crate::control::trust::signature::TrustedKey;
+use crate::dispatch::environment::{Environment, Service};
+use crate::dispatch::intercept::{Call, Interceptor, Next};
+use crate::dispatch::registry::Registry;
+use crate::model::error::{CallError, StartError, StartErrorKind};
+use crate::model::executables::Executables;
+use crate::model::limits::Limits;
+use crate::model::policy::{Isolation, Overrides};
+use crate::runner::interface::STACK;
+use crate::storage::data_dir::DataDir;
+use crate::storage::locations;
+use replug_compiler::Profile;
+use replug_watcher::{Digest, Directory, Name, Snapshot, Source};
+use serde_json::Value;
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use tokio::runtime::Runtime;
+
+/// Configures a [`Replug`].
+#[derive(Default)]
+#[must_use]
+pub struct Builder {
+    sources: Vec<GivenSource>,
+    poll: bool,
+    data_dir: Option<PathBuf>,
+    cache_dir: Option<PathBuf>,
+    policy: Policy,
+    limits: Limits,
+    callbacks: Callbacks,
+    observer: Option<Box<dyn BuildObserver>>,
+    interceptors: Vec<Interceptor>,
+    services: BTreeMap<Name, Service>,
+}
+
+enum GivenSource {
+    /// With its path as it was given.
+    Directory(PathBuf, Directory),
+    Other(Box<dyn Source>),
+}
+
+impl GivenSource {
+    fn id(&self) -> String {
+        match self {
+            Self::Directory(_, directory) => directory.id(),
+            Self::Other(source) => source.id(),
+        }
+    }
+}
+
+impl Builder {
+    /// Watches a directory. Sources are a search path: the first that has a name wins.
+    pub fn watch(mut self, directory: impl AsRef<Path>) -> Self {
+        let path = directory.as_ref();
+        self.sources.push(GivenSource::Directory(
+            path.to_owned(),
+            Directory::new(path),
+        ));
+        self
+    }
+
+    /// Watches a directory of executables.
+    pub fn executables(mut self, executables: Executables) -> Self {
+        let source = GivenSource::Directory(executables.directory.clone(), executables.source());
+        self.policy
+            .executables
+            .insert(source.id(), Arc::new(executables));
+        self.sources.push(source);
+        self
+    }
+
+    /// Watches any other source.
+    pub fn source(mut self, source: impl Source) -> Self {
+        self.sources.push(GivenSource::Other(Box::new(source)));
+        self
+    }
+
+    /// Polls the directories of [`watch`](Self::watch) and [`executables`](Self::executables), for
+    /// a mount that sends no file events and is not known for that.
+    pub fn poll(mut self, poll: bool) -> Self {
+        self.poll = poll;
+        self
+    }
+
+    /// Keeps each plugin's last good version here, so that it serves after a restart even if its
+    /// source is broken or away, and its settings and own files. The directory is locked.
+    /// Without one, nothing is kept.
+    pub fn data_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.data_dir = Some(folder.into());
+        self
+    }
+
+    /// A data directory for the sources given so far, under the user's XDG state directory.
+    pub fn default_data_dir(&self) -> Result<PathBuf, StartError> {
+        let ids = Vec::from_iter(self.sources.iter().map(GivenSource::id));
+        Ok(locations::state_home()?.join(Digest::of(ids.join("\n")).short()))
+    }
+
+    /// Builds here, rather than in `replug` under the user's XDG cache directory.
+    pub fn cache_dir(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.cache_dir = Some(folder.into());
+        self
+    }
+
+    /// Sets all the rules at once, in the place of any that were set one by one.
+    /// [`Replug::set_rules`] changes them later.
+    pub fn rules(mut self, rules: Rules) -> Self {
+        self.policy.rules = rules;
+        self
+    }
+
+    /// Chooses where plugins run. The default is in-process.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.policy.rules.isolation = isolation;
+        self
+    }
+
+    /// Chooses how plugins are built. The default is optimised.
+    pub fn profile(mut self, profile: Profile) -> Self {
+        self.policy.rules.profile = profile;
+        self
+    }
+
+    /// Runs one plugin differently from the rest.
+    pub fn overrides(mut self, plugin: Name, overrides: Overrides) -> Self {
+        self.policy.rules.overrides.insert(plugin, overrides);
+        self
+    }
+
+    /// Loads only the plugins that `manifest` lists.
+    pub fn manifest(mut self, manifest: Manifest) -> Self {
+        self.policy.rules.manifest = Some(manifest);
+        self
+    }
+
+    /// Refuses every plugin that is not signed with this key or another trusted one.
+    pub fn trust(mut self, key: TrustedKey) -> Self {
+        self.policy.rules.trusted_keys.push(key);
+        self
+    }
+
+    /// Has the last word on each version, by name and source, before cargo sees it. An error is
+    /// the reason for skipping it. Like the callbacks, this runs on the thread that makes every
+    /// change, so it must be quick and must not wait for replug.
+    pub fn validate(
+        mut self,
+        hook: impl Fn(&str, &Snapshot) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.policy.validator = Some(Arc::new(hook));
+        self
+    }
+
+    /// Is told of each plugin of the first scan as it serves or fails: the nth, of a total.
+    pub fn on_progress(
+        mut self,
+        callback: impl Fn(&Plugin, usize, usize) + Send + 'static,
+    ) -> Self {
+        let adapted = move |record, nth, total| callback(&Plugin::new(record), nth, total);
+        self.callbacks.on_progress = Some(Box::new(adapted));
+        self
+    }
+
+    /// Is told the name and the reason whenever a plugin is skipped, also in the first scan.
+    pub fn on_skipped(mut self, callback: impl Fn(&str, &str) + Send + 'static) -> Self {
+        self.callbacks.on_skipped = Some(Box::new(callback));
+        self
+    }
+
+    /// Shows the progress of builds, and the compiler's messages, to `observer`.
+    pub fn observe_builds(mut self, observer: impl BuildObserver + 'static) -> Self {
+        self.observer = Some(Box::new(observer));
+        self
+    }
+
+    /// Offers plugins a service, which they reach with `host::call` and may list in `requires`.
+    /// It gets the command and its arguments, on the thread of the call.
+    pub fn service(
+        mut self,
+        name: Name,
+        service: impl Fn(&str, Value) -> Result<Value, String> + Send + Sync + 'static,
+    ) -> Self {
+        self.services.insert(name, Box::new(service));
+        self
+    }
+
+    /// Wraps every call of a command, from wherever it comes. It may change the arguments or the
+    /// result, or answer without going on. The first interceptor is the outermost.
+    pub fn intercept(
+        mut self,
+        interceptor: impl Fn(Call<'_>, Next<'_>) -> Result<Vec<u8>, CallError> + Send + Sync + 'static,
+    ) -> Self {
+        self.interceptors.push(Box::new(interceptor));
+        self
+    }
+
+    /// Replaces the default limits.
+    pub fn limits(mut self, limits: Limits) -> Self {
+        self.limits = limits;
+        self
+    }
+
+    /// Starts watching, on threads of replug's own, and returns at once.
+    pub fn start(self) -> Result<Replug, StartError> {
+        self.prepare()?.start()
+    }
+
+    /// Locks the data directory and checks the directories, but runs no plugin yet. So a program
+    /// can take what else it needs, such as a port, and give up without harm if that fails.
+    pub fn prepare(self) -> Result<Prepared, StartError> {
+        let data_dir = match &self.data_dir {
+            Some(folder) => DataDir::open(folder)?,
+            None => DataDir::default(),
+        };
+        for source in &self.sources {
+            let GivenSource::Directory(path, _) = source else {
+                continue;
+            };
+            // A directory that has served before may be a mount that is late; any other is a typo.
+            let id = source.id();
+            if !path.is_dir() && !data_dir.last_good().values().any(|old| *old.source == *id) {
+                let message = format!(
+                    "{} is not a directory: create it, or name another",
+                    path.display()
+                );
+                return Err(StartError::new(StartErrorKind::MissingSource, message));
+            }
+        }
+        Ok(Prepared {
+            builder: self,
+            data_dir,
+        })
+    }
+}
+
+/// A [`Builder`] that holds its data directory, and has not started yet.
+#[must_use]
+pub struct Prepared {
+    builder: Builder,
+    data_dir: DataDir,
+}
+
+impl Prepared {
+    /// False if replug has used this data directory before.
+    pub fn is_first_start(&self) -> bool {
+        !self.data_dir.existed()
+    }
+
+    /// As [`Builder::start`].
+    pub fn start(self) -> Result<Replug, StartError> {
+        let Self { builder, data_dir } = self;
+        let Builder { limits, poll, .. } = builder;
+        let compiler = locations::open_compiler(builder.cache_dir, &limits)?;
+        let runtime = runtime(&limits).map_err(no_threads)?;
+        let registry = Arc::new(Registry::new(Environment {
+            // A plugin may change the working directory.
+            data_dir: builder
+                .data_dir
+                .map(|folder| std::path::absolute(&folder).unwrap_or(folder)),
+            interceptors: builder.interceptors,
+            services: builder.services,
+            ..Environment::new(limits, runtime.handle().clone())
+        }));
+        let jobs = Jobs {
+            compiler,
+            registry,
+            status: Arc::default(),
+            recorder: Arc::default(),
+            observer: builder.observer,
+        };
+        let sources = builder.sources.into_iter().map(|source| match source {
+            GivenSource::Directory(_, directory) => Box::new(directory.poll(poll)),
+            GivenSource::Other(source) => source,
+        });
+        let (inbox, messages) = Inbox::new();
+        let (replug, running) = Replug::new(&jobs, inbox.clone());
+        let (policy, status) = (
+            Policy {
+                default_call_timeout: limits.call_timeout,
+                ..builder.policy
+            },
+            jobs.status.clone(),
+        );
+        let supervisor = Supervisor::new(
+            sources.collect(),
+            policy,
+            data_dir,
+            jobs,
+            builder.callbacks,
+            inbox,
+        );
+        let thread = std::thread::Builder::new().name("replug-main".into());
+        let run = move || {
+            runtime.block_on(supervisor.run(messages));
+            status.close();
+            // In-process code that never returns cannot be waited for.
+            runtime.shutdown_timeout(std::time::Duration::from_millis(200));
+            drop(running);
+        };
+        thread.spawn(run).map_err(no_threads)?;
+        Ok(replug)
+    }
+}
+
+fn runtime(limits: &Limits) -> io::Result<Runtime> {
+    // Each plugin's share of these is limited, so no plugin can use them all up.
+    let call_threads = limits.max_running_calls.saturating_mul(limits.max_plugins);
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .max_blocking_threads(call_threads.clamp(512, 1 << 16))
+        .thread_stack_size(STACK)
+        .thread_name("replug")
+        .enable_all()
+        .build()
+}
+
+fn no_threads(error: io::Error) -> StartError {
+    StartError::new(
+        StartErrorKind::Threads,
+        format!("cannot start replug's threads: {error}"),
+    )
+}

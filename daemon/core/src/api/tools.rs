@@ -1,0 +1,75 @@
+//! What the command line needs to build, check and sign plugins as a daemon would, without one.
+//!
+//! These name types of the compiler and of minisign, so `replug` does not re-export them, and they
+//! may change.
+
+use crate::bus::topic::Pattern;
+use crate::control::policy::Policy;
+use crate::control::supervisor::jobs;
+use crate::control::trust::manifest::Manifest;
+use crate::dispatch::environment::Environment;
+use crate::dispatch::load::{self, BuiltPlugin};
+use crate::dispatch::registry::Registry;
+use crate::model::error::CallError;
+use crate::model::limits::Limits;
+use crate::model::policy::Isolation;
+use replug_compiler::Artifact;
+use replug_watcher::{Directory, Name, Snapshot, Source, SourceLimits};
+use std::sync::Arc;
+
+pub use crate::control::trust::error::TrustError;
+pub use crate::control::trust::manifest::ManifestEntry;
+pub use crate::control::trust::signature::{is_plausible, public_key_of, sign, verify};
+pub use crate::model::error::LoadError;
+pub use crate::model::json::compact;
+pub use crate::storage::locations::open_compiler;
+
+/// The `owner` under which a daemon that watches the plugin's folder builds it. Using the same one
+/// shares that daemon's incremental build.
+pub fn build_owner(name: &Name, snapshot: &Snapshot) -> String {
+    jobs::owner(name, &Directory::new(snapshot.origin()).id())
+}
+
+/// Loads a library in a worker and asks what it offers, without running its `#[init]`.
+/// This must be called within a tokio runtime.
+pub async fn try_loading(
+    name: &Name,
+    snapshot: &Snapshot,
+    artifact: &mut Artifact,
+    limits: Limits,
+) -> Result<(), LoadError> {
+    let registry = Arc::new(Registry::new(Environment::new(
+        limits,
+        tokio::runtime::Handle::current(),
+    )));
+    let mut policy = Policy::default();
+    policy.rules.isolation = Isolation::Process;
+    let (built, placement) = (
+        BuiltPlugin::library(snapshot, artifact)?,
+        policy.placement(name, ""),
+    );
+    load::load(
+        &registry.slot(name),
+        &registry,
+        built,
+        placement,
+        Box::new(|_| {}),
+    )
+    .await?;
+    Ok(())
+}
+
+/// The plugins that a manifest lists, in its order.
+pub fn manifest_entries(manifest: &Manifest) -> &[ManifestEntry] {
+    manifest.entries()
+}
+
+/// Those of the limits that concern reading a source.
+pub fn source_limits(limits: &Limits) -> SourceLimits {
+    limits.source()
+}
+
+/// Checks a topic in which `*` stands for any text.
+pub fn check_topic_pattern(pattern: &str) -> Result<(), CallError> {
+    Pattern::try_from(pattern.to_owned()).map(drop)
+}

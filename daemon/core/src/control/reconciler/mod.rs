@@ -1,0 +1,459 @@
+//! Decides what to build, start, swap in and remove. It does no I/O and reads no clock: inputs go
+//! in, effects come out, and the supervisor carries them out in order.
+
+pub(crate) mod order;
+#[cfg(test)]
+mod tests;
+
+use crate::model::error::LoadError;
+use order::Needs;
+use replug_watcher::Name;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+const FIRST_BACKOFF: Duration = Duration::from_secs(1);
+const MAX_BACKOFF: Duration = Duration::from_secs(60);
+
+/// Names one attempt to bring one version to life. Results with a withdrawn ticket are ignored.
+pub(crate) type Ticket = u64;
+
+/// What the sources ask of one plugin. Versions `V` are equal if they would build the same.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Desired<V> {
+    Version(V),
+    /// Its source cannot be read.
+    Broken(String),
+    /// Its source is not allowed to load.
+    Refused(String),
+}
+
+/// All that is asked of one plugin.
+#[derive(Debug)]
+pub(crate) struct DesiredPlugin<V> {
+    pub name: Name,
+    pub desired: Desired<V>,
+    /// What served last, if it still may. Without one, whatever serves has to go.
+    pub last_good: Option<V>,
+}
+
+/// How the plugins of the first scan start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum StartOrder {
+    /// One after another, as a manifest lists them.
+    AsListed,
+    /// Each as soon as it is built.
+    Any,
+}
+
+/// How the desired version fares.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum VersionStatus {
+    Building,
+    Ready,
+    Failed(LoadError),
+    Skipped(String),
+}
+
+#[derive(Debug)]
+pub(crate) enum Input<V> {
+    /// Everything that is desired now.
+    Listed {
+        plugins: Vec<DesiredPlugin<V>>,
+        order: StartOrder,
+    },
+    Built(Ticket, Result<Needs, LoadError>),
+    /// With what it provides, which an executable tells only when it runs.
+    Started(Ticket, Result<Vec<Name>, LoadError>),
+    RetryDue(Ticket),
+    /// Start the desired version again, even if it is serving.
+    Reload(Name),
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Effect<V> {
+    Build(Ticket, Name, V),
+    Start(Ticket),
+    RetryAfter(Ticket, Duration),
+    /// Withdraws the ticket.
+    Cancel(Ticket),
+    /// Makes the started version serve, and retires the one before.
+    Commit(Ticket),
+    /// Stops serving the plugin.
+    Retire(Name),
+    Announce(Name, Change),
+    FallbackFailed(Name, LoadError),
+    /// A plugin of the first scan serves or has failed.
+    Tried {
+        name: Name,
+        nth: usize,
+        total: usize,
+    },
+    /// They all do or have.
+    FirstScanDone,
+}
+
+/// What subscribers are told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Change {
+    Building,
+    Add,
+    Update,
+    Remove,
+    Failed,
+    Skipped,
+    /// It changed in a way that none of the others describes.
+    Status,
+}
+
+pub(crate) struct Reconciler<V> {
+    plugins: BTreeMap<Name, PluginState<V>>,
+    attempts: BTreeMap<Ticket, Attempt<V>>,
+    first_scan: FirstScan,
+    /// What the host itself provides.
+    services: BTreeSet<Name>,
+    commits: u64,
+    last_ticket: Ticket,
+    effects: Vec<Effect<V>>,
+}
+
+enum FirstScan {
+    Awaited,
+    /// `positions` is empty unless they must start in order.
+    UnderWay {
+        untried: Vec<Name>,
+        total: usize,
+        positions: BTreeMap<Name, usize>,
+    },
+    Done,
+}
+
+struct PluginState<V> {
+    desired: Desired<V>,
+    status: VersionStatus,
+    serving: Option<V>,
+    /// The rules no longer allow what serves, so it stays only while a replacement is being built.
+    is_revoked: bool,
+    /// Those of the serving version.
+    needs: Needs,
+    /// Its place in the order in which the plugins began to serve.
+    first_served: u64,
+}
+
+/// One try at bringing one version to serve, with its retries.
+struct Attempt<V> {
+    name: Name,
+    version: V,
+    purpose: Purpose,
+    stage: Stage,
+    needs: Needs,
+    /// How long to wait after the next transient error.
+    backoff: Duration,
+}
+
+impl<V> Attempt<V> {
+    fn is_fallback(&self) -> bool {
+        self.purpose == Purpose::Fallback
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// It is for the version that the source has now.
+    Desired,
+    /// It restores the last good version, and matters only while nothing serves.
+    Fallback,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    Building,
+    /// Built, and waiting for its turn to start.
+    Waiting,
+    /// Built, and reported as lacking something that it requires.
+    Blocked,
+    Starting,
+    BackingOff,
+}
+
+impl<V: Clone + PartialEq> Reconciler<V> {
+    pub fn new(services: BTreeSet<Name>) -> Self {
+        Self {
+            plugins: BTreeMap::new(),
+            attempts: BTreeMap::new(),
+            first_scan: FirstScan::Awaited,
+            services,
+            commits: 0,
+            last_ticket: 0,
+            effects: Vec::new(),
+        }
+    }
+
+    pub fn status(&self, name: &str) -> Option<&VersionStatus> {
+        self.plugins.get(name).map(|plugin| &plugin.status)
+    }
+
+    pub fn is_building(&self, name: &str) -> bool {
+        self.status(name) == Some(&VersionStatus::Building)
+    }
+
+    pub fn step(&mut self, input: Input<V>) -> Vec<Effect<V>> {
+        match input {
+            Input::Listed { plugins, order } => self.listed(plugins, order),
+            Input::Built(ticket, Ok(needs)) => {
+                if let Some(attempt) = self.attempts.get_mut(&ticket) {
+                    attempt.needs = needs;
+                }
+                self.advance(ticket, Stage::Building, Stage::Waiting);
+            }
+            Input::Started(ticket, Ok(provides)) => {
+                if let Some(attempt) = self.attempts.get_mut(&ticket) {
+                    attempt.needs.provides = provides;
+                }
+                self.commit(ticket);
+            }
+            Input::Built(ticket, Err(error)) | Input::Started(ticket, Err(error)) => {
+                self.fail(ticket, error);
+            }
+            Input::RetryDue(ticket) => {
+                if self.advance(ticket, Stage::BackingOff, Stage::Building) {
+                    let Attempt { name, version, .. } = &self.attempts[&ticket];
+                    self.effects
+                        .push(Effect::Build(ticket, name.clone(), version.clone()));
+                }
+            }
+            Input::Reload(name) => {
+                if let Some(Desired::Version(version)) =
+                    self.plugins.get(&name).map(|p| p.desired.clone())
+                {
+                    self.cancel(&name, |attempt| !attempt.is_fallback());
+                    self.attempt_desired(&name, version);
+                }
+            }
+        }
+        self.start_ready_attempts();
+        self.retire_revoked();
+        self.update_first_scan();
+        std::mem::take(&mut self.effects)
+    }
+
+    fn listed(&mut self, plugins: Vec<DesiredPlugin<V>>, order: StartOrder) {
+        let names = BTreeSet::from_iter(plugins.iter().map(|plugin| &plugin.name));
+        let gone = self.plugins.extract_if(.., |name, _| !names.contains(name));
+        for (name, plugin) in Vec::from_iter(gone) {
+            self.cancel(&name, |_| true);
+            if plugin.serving.is_some() {
+                self.effects.push(Effect::Retire(name.clone()));
+            }
+            let change = if plugin.serving.is_some() {
+                Change::Remove
+            } else {
+                Change::Status
+            };
+            self.effects.push(Effect::Announce(name, change));
+        }
+        if matches!(self.first_scan, FirstScan::Awaited) {
+            let untried = plugins.iter().map(|plugin| plugin.name.clone()).collect();
+            let positions = plugins
+                .iter()
+                .filter(|_| order == StartOrder::AsListed)
+                .map(|plugin| plugin.name.clone())
+                .zip(0..)
+                .collect();
+            self.first_scan = FirstScan::UnderWay {
+                untried,
+                total: plugins.len(),
+                positions,
+            };
+        }
+        for DesiredPlugin {
+            name,
+            desired,
+            last_good,
+        } in plugins
+        {
+            let is_revoked = last_good.is_none();
+            let known = self.plugins.get(&name);
+            let is_changed = known.is_none_or(|plugin| plugin.desired != desired);
+            let is_news = is_changed || known.is_some_and(|plugin| plugin.is_revoked);
+            let fallback = last_good.filter(|old| desired != Desired::Version(old.clone()));
+            if let Some(old) = fallback.filter(|_| is_news && self.needs_fallback(&name)) {
+                self.attempt(&name, old, Purpose::Fallback);
+            }
+            if is_changed {
+                self.change(name.clone(), desired);
+            }
+            if is_revoked {
+                self.cancel(&name, |attempt| attempt.is_fallback());
+            }
+            if let Some(plugin) = self.plugins.get_mut(&name) {
+                plugin.is_revoked = is_revoked;
+            }
+        }
+    }
+
+    /// Whether nothing serves, and no last good version is on its way.
+    fn needs_fallback(&self, name: &Name) -> bool {
+        self.plugins
+            .get(name)
+            .is_none_or(|plugin| plugin.serving.is_none())
+            && !self
+                .attempts
+                .values()
+                .any(|attempt| attempt.is_fallback() && attempt.name == *name)
+    }
+
+    fn change(&mut self, name: Name, desired: Desired<V>) {
+        self.cancel(&name, |attempt| {
+            !attempt.is_fallback()
+                || matches!(&desired, Desired::Version(v) if *v == attempt.version)
+        });
+        let plugin = self
+            .plugins
+            .entry(name.clone())
+            .or_insert_with(|| PluginState {
+                desired: desired.clone(),
+                status: VersionStatus::Building,
+                serving: None,
+                is_revoked: false,
+                needs: Needs::default(),
+                first_served: 0,
+            });
+        plugin.desired = desired.clone();
+        let serving = plugin.serving.clone();
+        match desired {
+            Desired::Version(version) if Some(&version) == serving.as_ref() => {
+                self.set_status(&name, VersionStatus::Ready, Change::Status);
+            }
+            Desired::Version(version) => self.attempt_desired(&name, version),
+            Desired::Broken(why) => self.set_status(
+                &name,
+                VersionStatus::Failed(LoadError::permanent(why)),
+                Change::Failed,
+            ),
+            Desired::Refused(why) => {
+                self.set_status(&name, VersionStatus::Skipped(why), Change::Skipped)
+            }
+        }
+    }
+
+    fn attempt_desired(&mut self, name: &Name, version: V) {
+        self.attempt(name, version, Purpose::Desired);
+        self.set_status(name, VersionStatus::Building, Change::Building);
+    }
+
+    fn attempt(&mut self, name: &Name, version: V, purpose: Purpose) {
+        self.last_ticket += 1;
+        self.effects.push(Effect::Build(
+            self.last_ticket,
+            name.clone(),
+            version.clone(),
+        ));
+        let attempt = Attempt {
+            name: name.clone(),
+            version,
+            purpose,
+            stage: Stage::Building,
+            needs: Needs::default(),
+            backoff: FIRST_BACKOFF,
+        };
+        self.attempts.insert(self.last_ticket, attempt);
+    }
+
+    /// Moves an attempt on, if it is at the stage `from`. True if it was.
+    fn advance(&mut self, ticket: Ticket, from: Stage, to: Stage) -> bool {
+        match self.attempts.get_mut(&ticket) {
+            Some(attempt) if attempt.stage == from => {
+                attempt.stage = to;
+                true
+            }
+            _ => false,
+        }
+    }
+
+    fn commit(&mut self, ticket: Ticket) {
+        let Some(Attempt {
+            name,
+            version,
+            purpose,
+            needs,
+            ..
+        }) = self.attempts.remove(&ticket)
+        else {
+            return;
+        };
+        self.cancel(&name, |attempt| attempt.is_fallback());
+        let plugin = self
+            .plugins
+            .get_mut(&name)
+            .expect("removal cancels a plugin's attempts");
+        let change = if plugin.serving.is_some() {
+            Change::Update
+        } else {
+            Change::Add
+        };
+        plugin.serving = Some(version);
+        (plugin.is_revoked, plugin.needs) = (false, needs);
+        self.commits += 1;
+        if change == Change::Add {
+            plugin.first_served = self.commits;
+        }
+        if purpose == Purpose::Desired {
+            plugin.status = VersionStatus::Ready;
+        }
+        self.effects
+            .extend([Effect::Commit(ticket), Effect::Announce(name, change)]);
+    }
+
+    fn fail(&mut self, ticket: Ticket, error: LoadError) {
+        let Some(attempt) = self.attempts.get_mut(&ticket) else {
+            return;
+        };
+        let (name, is_fallback) = (attempt.name.clone(), attempt.is_fallback());
+        if error.is_transient {
+            self.effects
+                .push(Effect::RetryAfter(ticket, attempt.backoff));
+            attempt.stage = Stage::BackingOff;
+            attempt.backoff = (attempt.backoff * 2).min(MAX_BACKOFF);
+        } else {
+            self.attempts.remove(&ticket);
+            self.effects.push(Effect::Cancel(ticket));
+        }
+        if is_fallback {
+            self.effects.push(Effect::FallbackFailed(name, error));
+            return;
+        }
+        let status = VersionStatus::Failed(error);
+        if self.plugins[&name].status != status {
+            self.set_status(&name, status, Change::Failed);
+        }
+    }
+
+    fn set_status(&mut self, name: &Name, status: VersionStatus, change: Change) {
+        if let Some(plugin) = self.plugins.get_mut(name) {
+            plugin.status = status;
+        }
+        self.effects.push(Effect::Announce(name.clone(), change));
+    }
+
+    fn cancel(&mut self, name: &Name, which: impl Fn(&Attempt<V>) -> bool) {
+        let withdrawn = self
+            .attempts
+            .extract_if(.., |_, a| a.name == *name && which(a));
+        self.effects
+            .extend(withdrawn.map(|(ticket, _)| Effect::Cancel(ticket)));
+    }
+
+    fn retire_revoked(&mut self) {
+        for (name, plugin) in &mut self.plugins {
+            if plugin.is_revoked
+                && plugin.status != VersionStatus::Building
+                && plugin.serving.take().is_some()
+            {
+                self.effects.extend([
+                    Effect::Retire(name.clone()),
+                    Effect::Announce(name.clone(), Change::Remove),
+                ]);
+            }
+        }
+    }
+}

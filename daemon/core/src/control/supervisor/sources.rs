@@ -1,0 +1,281 @@
+//! Keeps each source's latest report, and merges them as a search path.
+
+use super::inbox::{Inbox, SupervisorMessage};
+use crate::control::trust::manifest::Manifest;
+use crate::model::health::SourceHealth;
+use crate::storage::data_dir::{DataDir, Sourced};
+use replug_watcher::text::one_line;
+use replug_watcher::{Digest, Feed, Found, Listing, Name, Report, Snapshot, Source, SourceLimits};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::task::JoinSet;
+
+/// A source that has said nothing for this long no longer holds up the others.
+const FIRST_REPORT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The most odd entries of one source that are reported.
+const MAX_NOTES: usize = 100;
+
+pub(super) struct Sources {
+    all: Vec<Watched>,
+    tasks: JoinSet<()>,
+    folders: Vec<String>,
+    /// Counts the times that watching has begun. Reports from an earlier time are dropped.
+    round: u64,
+}
+
+struct Watched {
+    id: Arc<str>,
+    source: Box<dyn Source>,
+    /// The last that it reported. It stays in force during an outage.
+    listing: Option<Listing>,
+    outage: Option<String>,
+    /// What its listing passes over, and what another source shadows.
+    passed_over: Vec<String>,
+    /// Those, and the notes on its plugins, as last logged.
+    notes: Vec<String>,
+}
+
+/// A plugin's newest source, from the first source that has one.
+pub(super) struct Candidate {
+    pub found: Found,
+    pub source: Arc<str>,
+    pub place: Arc<str>,
+    /// It is the last good version, standing in for a source that cannot be read.
+    pub is_last_good: bool,
+    /// Its core, if only the project around it cannot be read.
+    pub core: Option<Snapshot>,
+    pub narrowed: Option<Narrowed>,
+}
+
+/// A pin or a signature covers only part of what is offered, and only that is built.
+pub(super) struct Narrowed {
+    pub digest: Digest,
+    pub notice: String,
+}
+
+impl Candidate {
+    /// The digest of what is built from it.
+    pub fn digest(&self) -> Option<Digest> {
+        let whole = self.found.as_ref().ok().map(Snapshot::digest);
+        self.narrowed
+            .as_ref()
+            .map(|narrowed| narrowed.digest)
+            .or(whole)
+    }
+
+    /// The digest of the whole, where less is built.
+    pub fn stands_for(&self) -> Option<Digest> {
+        self.narrowed
+            .as_ref()
+            .and(self.found.as_ref().ok().map(Snapshot::digest))
+    }
+}
+
+impl Sources {
+    pub fn new(sources: Vec<Box<dyn Source>>) -> Self {
+        let watched = |source: Box<dyn Source>| Watched {
+            id: source.id().into(),
+            source,
+            listing: None,
+            outage: None,
+            passed_over: Vec::new(),
+            notes: Vec::new(),
+        };
+        Self {
+            all: sources.into_iter().map(watched).collect(),
+            tasks: JoinSet::new(),
+            folders: Vec::new(),
+            round: 0,
+        }
+    }
+
+    /// Begins to watch these folders of each source, unless it already does.
+    pub fn watch(
+        &mut self,
+        folders: Vec<String>,
+        limits: SourceLimits,
+        data_dir: &DataDir,
+        inbox: &Inbox,
+    ) {
+        if self.folders == folders {
+            return;
+        }
+        self.stop();
+        (self.folders, self.round) = (folders, self.round + 1);
+        let round = self.round;
+        for (index, watched) in self.all.iter_mut().enumerate() {
+            (watched.listing, watched.outage) = (None, None);
+            let inbox = inbox.clone();
+            let receiver = move |report| {
+                inbox.send(SupervisorMessage::Report {
+                    round,
+                    index,
+                    report,
+                })
+            };
+            let feed = Feed::new(limits, self.folders.clone(), receiver);
+            self.tasks.spawn(
+                watched
+                    .source
+                    .watch(feed.with_memo(data_dir.memo(&watched.id))),
+            );
+        }
+        self.tasks
+            .spawn(inbox.send_after(FIRST_REPORT_TIMEOUT, SupervisorMessage::SourcesOverdue));
+    }
+
+    pub fn stop(&mut self) {
+        self.tasks = JoinSet::new();
+    }
+
+    pub fn report(&mut self, round: u64, index: usize, report: Report) {
+        let Some(watched) = self.all.get_mut(index).filter(|_| round == self.round) else {
+            return;
+        };
+        match report {
+            Report::Listing(listing) => {
+                if watched.outage.take().is_some() {
+                    tracing::info!("{} can be read again", watched.id);
+                }
+                watched.listing = Some(listing);
+            }
+            Report::Unavailable(reason) => {
+                if watched.outage.as_ref() != Some(&reason) {
+                    tracing::warn!(
+                        "{}: {}; its plugins keep serving",
+                        watched.id,
+                        one_line(&reason)
+                    );
+                }
+                watched.outage = Some(reason);
+            }
+        }
+    }
+
+    pub fn mark_silent_as_unavailable(&mut self) {
+        for index in 0..self.all.len() {
+            if self.all[index].is_silent() {
+                self.report(
+                    self.round,
+                    index,
+                    Report::Unavailable("it has not answered yet".into()),
+                );
+            }
+        }
+    }
+
+    /// Every plugin on offer, once each source has reported. One that has never been readable
+    /// offers what last served from it.
+    pub fn merge(
+        &mut self,
+        last_good: &BTreeMap<Name, Sourced>,
+        manifest: Option<&Manifest>,
+    ) -> Option<BTreeMap<Name, Candidate>> {
+        if self.all.iter().any(Watched::is_silent) {
+            return None;
+        }
+        let mut candidates: BTreeMap<Name, Candidate> = BTreeMap::new();
+        for watched in &mut self.all {
+            let mut notes = watched
+                .listing
+                .as_ref()
+                .map_or(Vec::new(), |listing| listing.notes.clone());
+            let plugins = watched.plugins(last_good);
+            let named: Vec<(Name, _)> = match manifest.map(Manifest::entries) {
+                Some(all) => all
+                    .iter()
+                    .filter_map(|entry| {
+                        Some((entry.name.clone(), plugins.get_key_value(&*entry.place)?))
+                    })
+                    .collect(),
+                None => plugins
+                    .iter()
+                    .filter_map(|entry| Some((entry.0.parse().ok()?, entry)))
+                    .collect(),
+            };
+            for (name, (place, found)) in named {
+                if let Some(first) = candidates.get(&name) {
+                    notes.push(format!(
+                        "{name} in {} is shadowed by the one in {}",
+                        watched.id, first.source
+                    ));
+                } else {
+                    let (source, is_last_good) = (watched.id.clone(), watched.listing.is_none());
+                    candidates.insert(
+                        name,
+                        Candidate {
+                            found: found.clone(),
+                            source,
+                            place: place.clone(),
+                            is_last_good,
+                            core: watched
+                                .listing
+                                .as_ref()
+                                .and_then(|all| all.cores.get(place))
+                                .cloned(),
+                            narrowed: None,
+                        },
+                    );
+                }
+            }
+            watched.passed_over = notes;
+        }
+        Some(candidates)
+    }
+
+    /// Takes the notes on plugins, each with the id of its source.
+    pub fn set_notes(&mut self, notes: &[(&str, String)]) {
+        for watched in &mut self.all {
+            let own = notes.iter().filter(|(source, _)| **source == *watched.id);
+            let all = own
+                .map(|(_, note)| note)
+                .chain(&watched.passed_over)
+                .cloned()
+                .collect();
+            watched.note(all);
+        }
+    }
+
+    pub fn health(&self) -> Vec<SourceHealth> {
+        let have_all_reported = !self.all.iter().any(Watched::is_silent);
+        let health = |watched: &Watched| SourceHealth {
+            id: watched.id.to_string(),
+            error: watched.outage.clone(),
+            notes: watched.notes.clone(),
+            position: watched
+                .listing
+                .as_ref()
+                .and_then(|listing| listing.position)
+                .filter(|_| have_all_reported),
+        };
+        self.all.iter().map(health).collect()
+    }
+}
+
+impl Watched {
+    fn is_silent(&self) -> bool {
+        self.listing.is_none() && self.outage.is_none()
+    }
+
+    fn plugins(&self, last_good: &BTreeMap<Name, Sourced>) -> BTreeMap<Arc<str>, Found> {
+        if let Some(listing) = &self.listing {
+            return listing.plugins.clone();
+        }
+        let own = last_good
+            .values()
+            .filter(|version| version.source == self.id);
+        own.map(|version| (version.place.clone(), Ok(version.snapshot.clone())))
+            .collect()
+    }
+
+    /// Logs each note once, for as long as it holds.
+    fn note(&mut self, mut notes: Vec<String>) {
+        notes.truncate(MAX_NOTES);
+        let known = BTreeSet::from_iter(&self.notes);
+        for note in notes.iter().filter(|note| !known.contains(note)) {
+            tracing::warn!("{}", one_line(note));
+        }
+        self.notes = notes;
+    }
+}

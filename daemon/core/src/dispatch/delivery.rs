@@ -1,0 +1,93 @@
+//! How the bus's events reach a plugin's `#[subscribe]` functions.
+
+use super::generation::Generation;
+use super::slot::{Slot, Waiter};
+use crate::bus::mailbox::Mailbox;
+use crate::bus::subscriber::{Answer, Delivery, Envelope, Subscriber};
+use crate::model::context::Context;
+use crate::model::error::{CallError, ErrorCode};
+use crate::telemetry::log::LogLevel;
+use replug_sdk::abi::Op;
+use replug_watcher::Name;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+/// Between tries at a subscriber whose worker is being replaced.
+const RETRY_DELAY: Duration = Duration::from_millis(200);
+
+impl Subscriber for Slot {
+    fn name(&self) -> &Name {
+        &self.name
+    }
+
+    fn mailbox(&self) -> &Mailbox<Delivery> {
+        &self.mailbox
+    }
+
+    fn timeout_for(&self, topic: &str) -> Option<Duration> {
+        let serving = self.gate.serving()?;
+        serving
+            .handlers(topic)
+            .next()
+            .map(|_| serving.bounds.timeout)
+    }
+
+    async fn deliver(&self, event: &Arc<Envelope>, context: Context) -> Answer {
+        loop {
+            let admitted = self
+                .admit(context, Waiter::Event)
+                .await
+                .or_else(|error| self.refuse(error))?;
+            let (recorder, event) = (admitted.lease.generation.recorder.clone(), event.clone());
+            let work = move |generation: &Generation| Ok(run_handlers(generation, &event, context));
+            match self.execute(admitted, work).await {
+                Ok(Some(answer)) => return recorder.other.record(answer),
+                Ok(None) => tokio::time::sleep(RETRY_DELAY).await,
+                Err(error) => return recorder.other.record(Err(error)),
+            }
+        }
+    }
+
+    fn count_missed(&self) -> u64 {
+        self.recorder.missed_events.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    fn log_failure(&self, topic: &str, error: &CallError) {
+        let message = format!("failed on the event {topic}: {error}");
+        self.log.write(
+            LogLevel::Warn,
+            self.generations.load(Ordering::Relaxed),
+            &message,
+        );
+    }
+}
+
+/// Runs every handler that matches. The response is the first error, or else the first value that
+/// is not null. `None` if the plugin could not be reached, and so has seen nothing.
+fn run_handlers(generation: &Generation, event: &Envelope, context: Context) -> Option<Answer> {
+    let payload = format!(r#"[{{"topic":"{}","data":{}}}]"#, event.topic, event.data);
+    let context = context.limited_to(generation.bounds.timeout);
+    let mut outcomes = Vec::new();
+    for handler in generation.handlers(&event.topic) {
+        let mut answer = Vec::new();
+        match generation.call(
+            Op::EVENT,
+            context,
+            &handler.to_string(),
+            payload.as_bytes(),
+            &mut answer,
+        ) {
+            Err(error) if error.code == ErrorCode::Unavailable && outcomes.is_empty() => {
+                return None;
+            }
+            outcome => outcomes.push(outcome.map(|()| answer)),
+        }
+    }
+    let answers = outcomes.into_iter().collect::<Result<Vec<_>, _>>();
+    Some(answers.map(|all| {
+        all.into_iter()
+            .find(|answer| answer != b"null")
+            .unwrap_or(b"null".into())
+    }))
+}

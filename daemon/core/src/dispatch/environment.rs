@@ -1,0 +1,36 @@
+//! What the slots of all plugins share.
+
+use super::intercept::Interceptor;
+use crate::model::limits::Limits;
+use crate::storage::settings::Configured;
+use replug_watcher::Name;
+use serde_json::Value;
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use tokio::runtime::Handle;
+
+/// A service of the embedding program: from a command and its arguments to a result.
+pub(crate) type Service = Box<dyn Fn(&str, Value) -> Result<Value, String> + Send + Sync>;
+
+pub(crate) struct Environment {
+    pub limits: Limits,
+    pub runtime: Handle,
+    pub data_dir: Option<PathBuf>,
+    pub interceptors: Vec<Interceptor>,
+    pub services: BTreeMap<Name, Service>,
+    pub configured: Arc<Configured>,
+}
+
+impl Environment {
+    pub fn new(limits: Limits, runtime: Handle) -> Self {
+        Self {
+            limits,
+            runtime,
+            data_dir: None,
+            interceptors: Vec::new(),
+            services: BTreeMap::new(),
+            configured: Arc::default(),
+        }
+    }
+}

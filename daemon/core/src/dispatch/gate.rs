@@ -1,0 +1,186 @@
+//! The one generation that calls may enter, and the pause in which its state is handed over.
+//!
+//! A pause waits for the running calls, which may themselves be calling back into the plugin. So
+//! it still admits calls that began before it, of which there are only so many, and holds the rest.
+
+use super::generation::Generation;
+use crate::model::context::Context;
+use arc_swap::{ArcSwapOption, Guard};
+use std::sync::{Arc, Weak};
+use tokio::sync::watch;
+
+#[derive(Default)]
+pub(super) struct Gate {
+    /// Empty while nothing serves, and during a pause.
+    current: ArcSwapOption<Lease>,
+    /// `current` is only changed while this is locked, so the two agree.
+    state: watch::Sender<State>,
+}
+
+#[derive(Default)]
+struct State {
+    serving: Option<Serving>,
+    pause: Option<Context>,
+}
+
+struct Serving {
+    generation: Arc<Generation>,
+    lease: Weak<Lease>,
+    drained: watch::Receiver<()>,
+}
+
+/// The right to call a generation. Each call holds it; when the last one lets go, it has drained.
+pub(super) struct Lease {
+    pub generation: Arc<Generation>,
+    /// Dropping this is what tells `Draining`.
+    _held: watch::Sender<()>,
+}
+
+/// A generation that takes no new calls.
+pub(crate) struct Draining {
+    pub(super) generation: Arc<Generation>,
+    drained: watch::Receiver<()>,
+}
+
+pub(super) enum Entry {
+    Open(Arc<Lease>),
+    /// Try again when this wakes.
+    Paused(Wake),
+    Closed,
+    /// The caller is the very `#[init]` that the pause waits for.
+    OwnPause,
+}
+
+pub(super) struct Wake(watch::Receiver<State>);
+
+impl Gate {
+    /// The quick way in, without a lock or a shared counter.
+    #[inline]
+    pub fn current(&self) -> Guard<Option<Arc<Lease>>> {
+        self.current.load()
+    }
+
+    pub fn enter(&self, context: Context) -> Entry {
+        if let Some(lease) = self.current.load_full() {
+            return Entry::Open(lease);
+        }
+        let mut changes = self.state.subscribe();
+        let state = changes.borrow_and_update();
+        let lease = state
+            .serving
+            .as_ref()
+            .and_then(|serving| serving.lease.upgrade());
+        let pause = state.pause;
+        drop(state);
+        match (pause, lease) {
+            (None, Some(lease)) => Entry::Open(lease),
+            (None, None) => Entry::Closed,
+            (Some(pause), Some(lease)) if context.began_before(pause) => Entry::Open(lease),
+            (Some(pause), _) if context.is_within(pause) => Entry::OwnPause,
+            (Some(_), _) => Entry::Paused(Wake(changes)),
+        }
+    }
+
+    /// The generation that serves, also during a pause.
+    pub fn serving(&self) -> Option<Arc<Generation>> {
+        self.state
+            .borrow()
+            .serving
+            .as_ref()
+            .map(|serving| serving.generation.clone())
+    }
+
+    /// Makes `next` serve, or nothing, and ends any pause.
+    pub fn swap(&self, next: Option<Arc<Generation>>) -> Option<Draining> {
+        let mut old = None;
+        self.state.send_modify(|state| {
+            old = state.serving.as_ref().map(Serving::draining);
+            self.open(state, next);
+        });
+        old
+    }
+
+    /// Holds new calls until [`Self::resume`] or [`Self::swap`].
+    pub fn pause(&self) -> Option<(Draining, Context)> {
+        let mut draining = None;
+        let context = Context::begin_epoch(|context| {
+            self.state.send_modify(|state| {
+                draining = state.serving.as_ref().map(Serving::draining);
+                state.pause = draining.as_ref().map(|_| context);
+                self.current.store(None);
+            });
+        });
+        Some((draining?, context))
+    }
+
+    /// Lets the paused generation serve again, unless that pause has ended.
+    pub fn resume(&self, pause: Context) {
+        self.state.send_modify(|state| {
+            if let Some(serving) = state
+                .serving
+                .as_ref()
+                .filter(|_| state.pause.is_some_and(|now| now.is_within(pause)))
+            {
+                match serving.lease.upgrade() {
+                    Some(lease) => {
+                        self.current.store(Some(lease));
+                        state.pause = None;
+                    }
+                    None => self.open(state, Some(serving.generation.clone())),
+                }
+            }
+        });
+    }
+
+    fn open(&self, state: &mut State, generation: Option<Arc<Generation>>) {
+        let opened = generation.map(|generation| {
+            let (held, drained) = watch::channel(());
+            let lease = Arc::new(Lease {
+                generation: generation.clone(),
+                _held: held,
+            });
+            (
+                Serving {
+                    generation,
+                    lease: Arc::downgrade(&lease),
+                    drained,
+                },
+                lease,
+            )
+        });
+        let (serving, lease) = opened.unzip();
+        self.current.store(lease);
+        *state = State {
+            serving,
+            pause: None,
+        };
+    }
+}
+
+impl Serving {
+    fn draining(&self) -> Draining {
+        Draining {
+            generation: self.generation.clone(),
+            drained: self.drained.clone(),
+        }
+    }
+}
+
+impl Wake {
+    pub async fn wait(mut self) {
+        let _ = self.0.changed().await;
+    }
+}
+
+impl Draining {
+    pub async fn drained(&mut self) {
+        // Nothing is ever sent: this returns when the lease is dropped.
+        let _ = self.drained.changed().await;
+    }
+
+    /// Waits for its last call, then runs `#[shutdown]`. Dropping the rest unloads it.
+    pub async fn finish(mut self) {
+        self.drained().await;
+        self.generation.shut_down().await;
+    }
+}

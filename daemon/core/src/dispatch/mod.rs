@@ -1,0 +1,17 @@
+//! Takes each call and each event to the version of its plugin that serves.
+//!
+//! The `registry` finds the plugin's `slot`. Its `gate` gives a lease on the serving `generation`,
+//! which keeps that loaded until the call returns. An asynchronous call then runs on a thread of
+//! the `call_executor`. What a plugin asks in return arrives at `host_calls`.
+
+pub(crate) mod call_executor;
+pub(crate) mod delivery;
+pub(crate) mod environment;
+pub(crate) mod gate;
+pub(crate) mod generation;
+pub(crate) mod handover;
+pub(crate) mod host_calls;
+pub(crate) mod intercept;
+pub(crate) mod load;
+pub(crate) mod registry;
+pub(crate) mod slot;

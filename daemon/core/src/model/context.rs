@@ -1,0 +1,154 @@
+//! What travels with a call through every nested call: its depth, when it began, and its deadline.
+
+use parking_lot::Mutex;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+/// Rises with each pause for a hand-over, in any plugin.
+static EPOCH: AtomicU64 = AtomicU64::new(0);
+static PAUSING: Mutex<()> = Mutex::new(());
+/// Deadlines are counted from here.
+static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// A run of bits in a context.
+#[derive(Clone, Copy)]
+struct Field {
+    shift: u32,
+    bits: u32,
+}
+
+const DEPTH: Field = Field { shift: 0, bits: 16 };
+/// Set for the `#[init]` that runs in a pause.
+const HANDING_OVER: Field = Field { shift: 16, bits: 1 };
+/// It wraps around, so only its distance from another epoch has a meaning.
+const BEGAN: Field = Field {
+    shift: 17,
+    bits: 19,
+};
+/// In milliseconds, and it wraps around too. 0 is no deadline.
+const DEADLINE: Field = Field {
+    shift: 36,
+    bits: 27,
+};
+/// Always set, as a plugin sends 0 from a thread of its own.
+const IS_CONTEXT: u64 = 1 << 63;
+
+/// A deadline further off than this cannot be told from one in the past, so it counts as none.
+const FURTHEST_DEADLINE: Duration = Duration::from_secs(18 * 3600);
+
+impl Field {
+    #[inline]
+    const fn max(self) -> u64 {
+        (1 << self.bits) - 1
+    }
+
+    /// How far `to` is ahead of `from`, the short way round.
+    fn distance(self, from: u64, to: u64) -> i64 {
+        let unused = u64::BITS - self.bits;
+        (to.wrapping_sub(from) << unused).cast_signed() >> unused
+    }
+}
+
+/// It crosses the ABI as one number, which a plugin only hands back.
+#[derive(Clone, Copy)]
+pub(crate) struct Context(u64);
+
+impl Context {
+    /// For a call that is part of no other.
+    #[inline]
+    pub fn root() -> Self {
+        Self(IS_CONTEXT).with(BEGAN, EPOCH.load(Ordering::SeqCst))
+    }
+
+    /// For a request that a plugin made with the number `given`. `None` if that is too deep.
+    pub fn nested(given: u64, max_depth: usize) -> Option<Self> {
+        let outer = if given == 0 {
+            Self::root()
+        } else {
+            Self(given)
+        };
+        let depth = outer.get(DEPTH);
+        (depth < (max_depth as u64).min(DEPTH.max())).then(|| outer.with(DEPTH, depth + 1))
+    }
+
+    #[inline]
+    pub fn number(self) -> u64 {
+        self.0
+    }
+
+    /// Brings the deadline forward to `timeout` from now, unless it is sooner already.
+    pub fn limited_to(self, timeout: Duration) -> Self {
+        if timeout > FURTHEST_DEADLINE {
+            return self;
+        }
+        let deadline = ((ORIGIN.elapsed() + timeout).as_millis() as u64 & DEADLINE.max()).max(1);
+        match self.get(DEADLINE) {
+            earlier @ 1.. if DEADLINE.distance(earlier, deadline) > 0 => self,
+            _ => self.with(DEADLINE, deadline),
+        }
+    }
+
+    /// When the first of the callers that wait for this call gives up.
+    pub fn deadline(self) -> Option<Instant> {
+        let deadline = Some(self.get(DEADLINE)).filter(|deadline| *deadline != 0)?;
+        let now = ORIGIN.elapsed().as_millis() as u64;
+        let since_origin = now.saturating_add_signed(DEADLINE.distance(now, deadline));
+        Some(*ORIGIN + Duration::from_millis(since_origin))
+    }
+
+    /// Begins an epoch, and gives the context for the `#[init]` that runs in its pause. `pause`
+    /// runs first, so every call that got past it belongs to an earlier epoch.
+    pub fn begin_epoch(pause: impl FnOnce(Self)) -> Self {
+        let _alone = PAUSING.lock();
+        let next = EPOCH.load(Ordering::SeqCst) + 1;
+        let context = Self(IS_CONTEXT).with(BEGAN, next).with(HANDING_OVER, 1);
+        pause(context);
+        EPOCH.store(next, Ordering::SeqCst);
+        context
+    }
+
+    pub fn began_before(self, pause: Self) -> bool {
+        BEGAN.distance(self.get(BEGAN), pause.get(BEGAN)) > 0
+    }
+
+    /// Whether this comes from the `#[init]` that `pause` is waiting for.
+    pub fn is_within(self, pause: Self) -> bool {
+        self.get(HANDING_OVER) == 1 && self.get(BEGAN) == pause.get(BEGAN)
+    }
+
+    #[inline]
+    fn get(self, field: Field) -> u64 {
+        self.0 >> field.shift & field.max()
+    }
+
+    #[inline]
+    fn with(self, field: Field, value: u64) -> Self {
+        Self(self.0 & !(field.max() << field.shift) | (value & field.max()) << field.shift)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_nested_call_keeps_the_sooner_deadline() {
+        let hour = Duration::from_secs(3600);
+        let outer = Context::root().limited_to(hour);
+        let inner = Context::nested(outer.number(), 2).unwrap();
+        assert_eq!(inner.limited_to(hour * 2).deadline(), outer.deadline());
+        assert!(inner.limited_to(hour / 2).deadline().unwrap() < outer.deadline().unwrap());
+        assert!(outer.deadline().unwrap() > Instant::now() + hour / 2);
+        assert_eq!(Context::root().limited_to(Duration::MAX).deadline(), None);
+        assert!(Context::nested(inner.number(), 1).is_none());
+    }
+
+    #[test]
+    fn epochs_keep_their_order_where_they_wrap_around() {
+        let [last, first] =
+            [BEGAN.max(), BEGAN.max() + 1].map(|epoch| Context(IS_CONTEXT).with(BEGAN, epoch));
+        assert!(last.began_before(first) && !first.began_before(last) && !last.began_before(last));
+        assert_ne!(first.number(), 0);
+    }
+}

@@ -1,0 +1,197 @@
+//! The three kinds of error: one that stops a start, one that keeps a version of a plugin from
+//! serving, and one that fails a call.
+
+use replug_compiler::{BuildError, Diagnostic};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// Why replug could not start. The message names the remedy.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct StartError {
+    kind: StartErrorKind,
+    message: String,
+}
+
+/// The kinds of [`StartError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum StartErrorKind {
+    /// A directory to watch does not exist, and nothing has served from it before.
+    MissingSource,
+    /// Another replug holds the data directory.
+    DataDirInUse,
+    /// The data directory cannot be used, or a newer replug wrote it.
+    DataDir,
+    /// The cache directory cannot be used.
+    CacheDir,
+    /// A default directory is needed, and the user has no home.
+    NoHome,
+    /// A manifest cannot be read, or is not valid.
+    Manifest,
+    /// A public key cannot be read, or is not valid.
+    Key,
+    /// The system would not start a thread.
+    Threads,
+    /// A plugin that the manifest requires cannot serve.
+    RequiredPlugin,
+}
+
+impl StartError {
+    /// What kind of failure it is.
+    pub fn kind(&self) -> StartErrorKind {
+        self.kind
+    }
+
+    pub(crate) fn new(kind: StartErrorKind, message: impl Into<String>) -> Self {
+        Self {
+            kind,
+            message: message.into(),
+        }
+    }
+
+    /// Says which file it is about.
+    pub(crate) fn in_file(self, path: &std::path::Path) -> Self {
+        Self::new(self.kind, format!("{}: {}", path.display(), self.message))
+    }
+}
+
+/// Why a version could not be built, loaded or started.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{message}")]
+pub struct LoadError {
+    /// What happened and what to do, in plain text.
+    pub message: String,
+    /// The places in the source that it speaks of.
+    pub diagnostics: Vec<Diagnostic>,
+    /// For a failed build, the message with cargo's colours.
+    pub(crate) rendered: Option<String>,
+    /// The cause lies outside the version, so trying again may succeed.
+    pub(crate) is_transient: bool,
+}
+
+impl LoadError {
+    /// One that only another version can mend.
+    pub fn permanent(message: impl ToString) -> Self {
+        Self {
+            message: message.to_string(),
+            diagnostics: Vec::new(),
+            rendered: None,
+            is_transient: false,
+        }
+    }
+
+    pub(crate) fn transient(message: impl ToString) -> Self {
+        Self {
+            is_transient: true,
+            ..Self::permanent(message)
+        }
+    }
+
+    /// A mistake in what a plugin declares.
+    pub(crate) fn in_metadata(mistake: impl std::fmt::Display) -> Self {
+        Self::permanent(format!("mend [package.metadata.replug]: {mistake}"))
+    }
+}
+
+impl From<BuildError> for LoadError {
+    fn from(error: BuildError) -> Self {
+        Self {
+            message: error.plain(),
+            diagnostics: error.diagnostics,
+            rendered: Some(error.rendered),
+            is_transient: error.is_transient,
+        }
+    }
+}
+
+/// Why a call failed.
+#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
+#[error("{message}")]
+#[non_exhaustive]
+pub struct CallError {
+    /// The kind of failure.
+    pub code: ErrorCode,
+    /// What happened, for a person.
+    pub message: String,
+    /// Boxed, as every call returns room for one of these.
+    #[serde(skip)]
+    #[expect(clippy::box_collection, reason = "it keeps the error small")]
+    fields: Option<Box<BTreeMap<String, String>>>,
+}
+
+/// The kinds of [`CallError`]. Over HTTP they are written in snake case.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ErrorCode {
+    /// The arguments do not fit the command.
+    BadArguments,
+    /// No plugin has that name.
+    UnknownPlugin,
+    /// The plugin has no such command or symbol.
+    UnknownCommand,
+    /// The arguments or the result are over a limit.
+    TooLarge,
+    /// The plugin returned an error.
+    PluginError,
+    /// The plugin panicked.
+    Panic,
+    /// The plugin's process died.
+    Crash,
+    /// The result does not fit the type that the caller asked for.
+    BadResult,
+    /// No version of the plugin is serving.
+    Unavailable,
+    /// Too many calls are waiting.
+    Overloaded,
+    /// The call took too long.
+    Timeout,
+}
+
+impl CallError {
+    /// An error of this kind.
+    pub fn new(code: ErrorCode, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self {
+            code,
+            message,
+            fields: None,
+        }
+    }
+
+    /// For settings that were refused: what is wrong, by each one's dotted path.
+    pub fn fields(&self) -> Option<&BTreeMap<String, String>> {
+        self.fields.as_deref()
+    }
+
+    /// The error for a name that no plugin has.
+    #[cold]
+    pub fn unknown_plugin(name: &str) -> Self {
+        let message = format!("no plugin is named {name:?}: `replug list` shows those there are");
+        Self::new(ErrorCode::UnknownPlugin, message)
+    }
+
+    pub(crate) fn with_fields(self, fields: BTreeMap<String, String>) -> Self {
+        Self {
+            fields: Some(Box::new(fields)),
+            ..self
+        }
+    }
+
+    pub(crate) fn stopping() -> Self {
+        Self::new(ErrorCode::Unavailable, "replug is stopping")
+    }
+
+    pub(crate) fn timeout(limit: Duration) -> Self {
+        let message = format!("no answer within {limit:?}: if it needs longer, raise call-timeout");
+        Self::new(ErrorCode::Timeout, message)
+    }
+
+    pub(crate) fn too_large(what: &str, limit: usize) -> Self {
+        let message =
+            format!("the {what} is over {limit} bytes: send less, or raise max-payload-size");
+        Self::new(ErrorCode::TooLarge, message)
+    }
+}

@@ -1,0 +1,163 @@
+//! What can be known about a plugin: the same in the library, over HTTP and on the command line.
+
+use super::contributions::{MenuEntry, Page, Shortcut};
+use super::error::LoadError;
+use super::settings::schema::{self, Setting};
+use replug_compiler::Diagnostic;
+use replug_watcher::{Digest, Name};
+use serde::{Deserialize, Serialize};
+
+/// A plugin at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct PluginInfo {
+    /// Its name.
+    pub name: Name,
+    /// How its newest source fares.
+    pub status: Status,
+    /// The digest of its newest source, if that can be read.
+    pub digest: Option<Digest>,
+    /// The digest of the version that answers calls.
+    pub serving: Option<Digest>,
+    /// Counts the versions that have served since the start, from 1.
+    pub generation: u64,
+    /// Why the newest source does not serve, with any diagnostics.
+    pub error: Option<String>,
+    /// The places in the newest source that `error` speaks of.
+    pub diagnostics: Vec<Diagnostic>,
+    /// The source that it comes from.
+    pub source: String,
+    /// When the serving version went live, in milliseconds since 1970.
+    pub loaded_at: Option<u64>,
+    /// How many milliseconds that took, from noticing its source.
+    pub reload_ms: Option<u64>,
+    /// The serving version's commands.
+    pub commands: Vec<Command>,
+    /// The topics that it subscribes to.
+    pub subscriptions: Vec<String>,
+    /// What the serving version declares about itself.
+    #[serde(flatten)]
+    pub metadata: Metadata,
+}
+
+/// How a plugin's newest source fares. An older version may be serving whatever this says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Status {
+    /// It is being compiled or started.
+    Building,
+    /// It is serving.
+    Ready,
+    /// It could not be read, compiled or started.
+    Failed,
+    /// It is not allowed to load.
+    Skipped,
+    /// It no longer exists. Only an event shows this.
+    Removed,
+}
+
+impl std::fmt::Display for Status {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// A function that a plugin offers.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Command {
+    /// Its name.
+    pub name: String,
+    /// Its doc comment.
+    pub doc: String,
+    /// Its parameters, in order.
+    pub arguments: Vec<Argument>,
+    /// Its result type, as written in Rust.
+    pub returns: String,
+    /// For an executable's command, the `type` that it declares.
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub kind: Option<String>,
+    /// For an executable's command, the `data` that it declares.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub data: Option<serde_json::Value>,
+}
+
+/// A command's parameter.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Argument {
+    /// Its name.
+    pub name: String,
+    /// Its type, as written in Rust.
+    #[serde(rename = "type")]
+    pub ty: String,
+}
+
+/// From a plugin's `[package]` and `[package.metadata.replug]`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Metadata {
+    /// Its version.
+    pub version: Option<String>,
+    /// What it does.
+    pub description: Option<String>,
+    /// Who wrote it.
+    pub authors: Vec<String>,
+    /// Its name for people.
+    pub title: Option<String>,
+    /// An emoji, or an image as a `data:` URL.
+    pub icon: Option<String>,
+    /// Labels to select it by.
+    pub tags: Vec<String>,
+    /// The services that it answers for, besides its own name.
+    pub provides: Vec<Name>,
+    /// The plugins and services that must serve before it starts.
+    pub requires: Vec<Name>,
+    /// Its settings, without their values.
+    pub settings: Vec<Setting>,
+    /// Its pages in the web console.
+    pub pages: Vec<Page>,
+    /// Its entries in the console's menu bar.
+    pub menus: Vec<MenuEntry>,
+    /// Its keyboard shortcuts in the console.
+    pub shortcuts: Vec<Shortcut>,
+}
+
+impl Metadata {
+    pub(crate) fn parse(declared: &serde_json::Value) -> Result<Self, LoadError> {
+        let mut declared = declared.clone();
+        // They are declared as nested tables, and shown as lists.
+        let settings = declared
+            .as_object_mut()
+            .and_then(|fields| fields.remove("settings"))
+            .unwrap_or_default();
+        let rest = serde_path_to_error::deserialize(declared).map_err(LoadError::in_metadata)?;
+        Ok(Self {
+            settings: schema::declare(&settings, "")?,
+            ..rest
+        })
+    }
+}
+
+impl PluginInfo {
+    pub(crate) fn new(name: Name) -> Self {
+        Self {
+            name,
+            status: Status::Building,
+            digest: None,
+            serving: None,
+            generation: 0,
+            error: None,
+            diagnostics: Vec::new(),
+            source: String::new(),
+            loaded_at: None,
+            reload_ms: None,
+            commands: Vec::new(),
+            subscriptions: Vec::new(),
+            metadata: Metadata::default(),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! The limits on sources, builds and calls.
+
+use super::error::{CallError, ErrorCode};
+use replug_watcher::SourceLimits;
+use std::time::Duration;
+
+/// Every limit. Start from `Limits::default()` and change what you need.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Bytes in one plugin's source: 16 MiB.
+    pub max_source_size: u64,
+    /// Files in one plugin's source: 5,000.
+    pub max_source_files: usize,
+    /// Plugins: 1,000.
+    pub max_plugins: usize,
+    /// Bytes in a call's arguments, or in its result: 16 MiB.
+    pub max_payload_size: usize,
+    /// Nesting in a call's arguments: 128.
+    pub max_json_depth: usize,
+    /// A call: 30 seconds. A blocking in-process call runs on the caller's thread, and so has none.
+    pub call_timeout: Duration,
+    /// `#[init]` or `#[shutdown]`: 10 seconds.
+    pub hook_timeout: Duration,
+    /// A build: 15 minutes.
+    pub build_timeout: Duration,
+    /// Asynchronous and HTTP calls that run at once in one plugin: 64.
+    pub max_running_calls: usize,
+    /// Calls that wait for one plugin: 1,024.
+    pub max_waiting_calls: usize,
+    /// Events that wait for one subscriber: 65,536.
+    pub max_waiting_events: usize,
+    /// Calls from plugins within one another: 16.
+    pub max_call_depth: usize,
+    /// Retired versions of one in-process plugin that cannot be unloaded: 64.
+    pub max_lingering: usize,
+    /// Bytes in the cache directory: 10 GiB.
+    pub max_cache_size: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let source = SourceLimits::default();
+        Self {
+            max_source_size: source.size,
+            max_source_files: source.files,
+            max_plugins: 1000,
+            max_payload_size: 16 << 20,
+            max_json_depth: 128,
+            call_timeout: Duration::from_secs(30),
+            hook_timeout: Duration::from_secs(10),
+            build_timeout: Duration::from_secs(15 * 60),
+            max_running_calls: 64,
+            max_waiting_calls: 1024,
+            max_waiting_events: 65_536,
+            max_call_depth: 16,
+            max_lingering: 64,
+            max_cache_size: 10 << 30,
+        }
+    }
+}
+
+/// The most that one request may take. A runner enforces these where it can stop the plugin.
+#[derive(Clone, Copy)]
+pub(crate) struct Bounds {
+    pub timeout: Duration,
+    /// Of its answer.
+    pub max_size: usize,
+}
+
+impl Limits {
+    /// Refuses a request of this many bytes if it is too large, so that it need not be read first.
+    #[inline]
+    pub fn check_request_size(&self, bytes: u64) -> Result<(), CallError> {
+        if bytes > self.max_payload_size as u64 {
+            return Err(CallError::too_large("request", self.max_payload_size));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn source(&self) -> SourceLimits {
+        SourceLimits {
+            size: self.max_source_size,
+            files: self.max_source_files,
+        }
+    }
+
+    /// What a plugin says of itself is not a caller's payload, and may be larger than one.
+    pub(crate) fn hook_bounds(&self) -> Bounds {
+        Bounds {
+            timeout: self.hook_timeout,
+            max_size: 1 << 30,
+        }
+    }
+
+    /// Refuses JSON that is too large, or deep enough to overflow a decoder's stack.
+    #[inline]
+    pub(crate) fn check_payload(&self, json: &[u8]) -> Result<(), CallError> {
+        self.check_request_size(json.len() as u64)?;
+        let max = self.max_json_depth;
+        if json.len() > max && depth(json) > max {
+            let message =
+                format!("the JSON is over {max} deep: flatten it, or raise max-json-depth");
+            return Err(CallError::new(ErrorCode::BadArguments, message));
+        }
+        Ok(())
+    }
+}
+
+fn depth(json: &[u8]) -> usize {
+    let (mut depth, mut deepest, mut in_string) = (0_usize, 0, false);
+    let mut bytes = json.iter();
+    while let Some(byte) = bytes.next() {
+        match (byte, in_string) {
+            (b'"', _) => in_string = !in_string,
+            (b'\\', true) => drop(bytes.next()),
+            (b'[' | b'{', false) => {
+                depth += 1;
+                deepest = deepest.max(depth);
+            }
+            (b']' | b'}', false) => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+    }
+    deepest
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn brackets_in_strings_add_no_depth() {
+        assert_eq!(super::depth(br#"[{"a\"[[":"\\"},[[1]],"[[[["]"#), 3);
+    }
+}

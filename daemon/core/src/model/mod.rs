@@ -1,0 +1,14 @@
+//! Plain data and the rules that it obeys. Nothing here reads a file or starts a process.
+
+pub(crate) mod context;
+pub(crate) mod contributions;
+pub(crate) mod error;
+pub(crate) mod executables;
+pub(crate) mod health;
+pub(crate) mod info;
+pub(crate) mod json;
+pub(crate) mod limits;
+pub(crate) mod policy;
+pub(crate) mod response;
+pub(crate) mod settings;
+pub(crate) mod time;

@@ -1,0 +1,50 @@
+//! How a plugin is built and run.
+
+use super::executables::Executables;
+use replug_compiler::Profile;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// Where a plugin's code runs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// In the host: the fastest calls, and raw symbols. Panics are contained, crashes are not.
+    #[default]
+    InProcess,
+    /// In a worker process, which is replaced if it crashes or hangs.
+    /// The program must call `run_worker_if_asked`.
+    Process,
+}
+
+/// How one plugin is run, where that differs from the rest.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Overrides {
+    /// Where it runs.
+    pub isolation: Option<Isolation>,
+    /// How it is built.
+    pub profile: Option<Profile>,
+    /// The longest that one of its calls may take.
+    pub call_timeout: Option<Duration>,
+    /// The most bytes that its worker may allocate. Needs process isolation.
+    pub max_memory: Option<u64>,
+    /// Variables for its worker. Needs process isolation.
+    pub env: BTreeMap<String, String>,
+    /// Values for its settings, as an object. Those set at run time win over them.
+    pub settings: serde_json::Value,
+}
+
+/// How one plugin is run, with the defaults filled in.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Placement {
+    pub isolation: Isolation,
+    pub profile: Profile,
+    pub call_timeout: Duration,
+    pub max_memory: Option<u64>,
+    pub env: BTreeMap<String, String>,
+    pub executables: Option<Arc<Executables>>,
+    /// For an executable: whether a signature or a pin vouches for it.
+    pub is_verified: bool,
+}

@@ -1,0 +1,95 @@
+//! Runs a plugin in the host's own process, on the caller's thread.
+//!
+//! A `library` is loaded from a sealed `image` in memory, and `reclaim` makes unloading it safe. A
+//! worker uses the same parts in its own process.
+
+pub(crate) mod debug;
+pub(crate) mod image;
+pub(crate) mod library;
+mod reclaim;
+pub(crate) mod static_tls;
+
+use crate::model::error::{CallError, LoadError};
+use crate::model::limits::Bounds;
+use crate::runner::interface::{Instance, Launch, Runner};
+use image::Image;
+use library::{Library, lingering};
+use replug_sdk::abi::{Request, Status};
+use std::any::Any;
+use std::sync::Arc;
+
+/// A library that bypasses the hooks can hold one of the process's 1,024 pthread keys for good.
+const MAX_LINGERING_IN_ALL: usize = 512;
+
+pub(super) struct InProcessRunner;
+
+impl Runner for InProcessRunner {
+    fn load(&self, mut launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
+        let image = take_image(&mut launch)?;
+        let Launch {
+            name,
+            host,
+            limits,
+            placement,
+            ..
+        } = launch;
+        if placement.max_memory.is_some() || !placement.env.is_empty() {
+            return Err(LoadError::permanent(
+                "max-memory and env need a process of the plugin's own: set its isolation to \
+                 process",
+            ));
+        }
+        if static_tls::size(&image).is_some() {
+            return Err(LoadError::permanent(
+                "it uses static thread-local storage (TLS), as allocators such as mimalloc \
+                        do, and a process runs out of that after a few reloads: use process \
+                        isolation",
+            ));
+        }
+        let (own, all) = (lingering(Some(&name)), lingering(None));
+        if own >= limits.max_lingering || all >= MAX_LINGERING_IN_ALL {
+            return Err(LoadError::transient(format!(
+                "{own} earlier versions of it ({all} of all plugins) are still in memory, because \
+                 their threads or calls are running or their symbols are held: stop threads in #[shutdown], \
+                 use process isolation, or raise max-lingering"
+            )));
+        }
+        let options = library::Options {
+            name,
+            reclaim: true,
+            log_level: library::log_level(),
+        };
+        let serve =
+            Box::new(move |request: &Request<'_>, answer: &mut _| host.serve(request, answer));
+        let library = Library::open(image, options, serve)?;
+        if !library.unwinds() {
+            return Err(LoadError::permanent(
+                "it was built with panic=abort, so a panic would end the host: build it \
+                        with panic=unwind, or use process isolation",
+            ));
+        }
+        Ok(Box::new(Arc::new(library)))
+    }
+}
+
+impl Instance for Arc<Library> {
+    fn request(
+        &self,
+        request: &Request<'_>,
+        _: Bounds,
+        answer: &mut Vec<u8>,
+    ) -> Result<Status, CallError> {
+        Ok(self.invoke(request, answer))
+    }
+
+    fn library(&self) -> Option<Arc<dyn Any + Send + Sync>> {
+        Some(self.clone())
+    }
+}
+
+/// Moves the library out of this process's heap.
+pub(super) fn take_image(launch: &mut Launch) -> Result<Image, LoadError> {
+    let image = Image::new(&launch.name, &std::mem::take(&mut launch.library));
+    image
+        .map_err(|error| LoadError::transient(format!("cannot copy the code into memory: {error}")))
+}

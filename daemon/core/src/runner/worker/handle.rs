@@ -1,0 +1,217 @@
+//! The daemon's end of one worker process.
+
+use super::serve;
+use super::wire::{self, AskError, Connections};
+use crate::model::error::{CallError, ErrorCode};
+use crate::model::limits::Bounds;
+use crate::runner::child;
+use crate::runner::interface::{Host, Launch, STACK};
+use crate::runner::native::debug::crash::LastOutput;
+use crate::runner::native::image::Image;
+use crate::runner::native::{library, static_tls};
+use crate::runner::restart::{NoAnswer, Process};
+use replug_sdk::abi::{Op, Request, Status};
+use rustix::net::RecvFlags;
+use rustix::process::Pid;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::net::unix::pipe;
+use tokio::process::{Child, Command};
+use tokio::sync::{Semaphore, watch};
+
+/// The most threads that the daemon runs for one worker's own requests.
+const MAX_REQUESTS: usize = 2048;
+/// How long the last output of a dead worker is waited for.
+const LAST_OUTPUT_TIMEOUT: Duration = Duration::from_millis(100);
+
+/// A running worker. Dropping this kills it, with all that it started.
+pub(super) struct Worker {
+    connections: Connections,
+    /// How it ended, once it has.
+    end: watch::Receiver<Option<String>>,
+}
+
+impl Worker {
+    /// Must be called within the runtime.
+    pub fn spawn(launch: &Launch, image: &Arc<Image>) -> io::Result<Self> {
+        let (control, theirs) = UnixStream::pair()?;
+        let (output, writer) = io::pipe()?;
+        // This path finds the running executable even after an upgrade has replaced its file.
+        let mut command = Command::from(replug_compiler::process::command("/proc/self/exe"));
+        command
+            .arg0("replug")
+            .args([
+                serve::ARGUMENT,
+                &launch.name,
+                &library::log_level().to_string(),
+            ])
+            .args(launch.placement.max_memory.map(|bytes| bytes.to_string()))
+            .envs(&launch.placement.env)
+            .process_group(0)
+            .stdin(OwnedFd::from(theirs))
+            .stdout(writer.try_clone()?)
+            .stderr(writer);
+        if let Some(size) = static_tls::size(image) {
+            let own = launch.placement.env.get(static_tls::TUNABLES).cloned();
+            let given = own.or_else(|| std::env::var(static_tls::TUNABLES).ok());
+            command.env(static_tls::TUNABLES, static_tls::tunables(size, given));
+        }
+        wire::send_file(&control, image.as_fd())?;
+        control.set_write_timeout(Some(launch.limits.hook_timeout))?;
+        let output = pipe::Receiver::from_owned_fd(output.into())?;
+        // SAFETY: the stream owns its descriptor, and nothing replaces or closes it while wrapped.
+        let incoming =
+            unsafe { AsyncFd::register_with_interest(control.try_clone()?, Interest::READABLE) }?;
+        let (ended, end) = watch::channel(None);
+        let monitor = WorkerMonitor {
+            child: command.spawn()?,
+            host: launch.host.clone(),
+            image: image.clone(),
+            // The request itself is held to the limit, which gives the plugin a clear error.
+            max_request: launch.limits.hook_bounds().max_size,
+        };
+        tokio::spawn(monitor.run(output, incoming, ended));
+        let connections = Connections::new(control);
+        Ok(Self { connections, end })
+    }
+}
+
+impl Process for Worker {
+    fn request(
+        &self,
+        request: &Request<'_>,
+        bounds: Bounds,
+        answer: &mut Vec<u8>,
+    ) -> Result<Status, NoAnswer> {
+        let (cause, gone) = match self.connections.ask(request, Some(bounds), answer) {
+            Ok(status) => return Ok(status),
+            Err(AskError::Unsent(cause)) => (cause, NoAnswer::AlreadyGone),
+            Err(AskError::Unanswered(cause)) => (cause, NoAnswer::Gone),
+        };
+        answer.clear();
+        Err(match cause.kind() {
+            ErrorKind::FileTooLarge => {
+                NoAnswer::Failed(CallError::too_large("result", bounds.max_size))
+            }
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => NoAnswer::TimedOut,
+            ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => gone,
+            _ => NoAnswer::Failed(CallError::new(
+                ErrorCode::Overloaded,
+                format!("cannot reach the worker: {cause}"),
+            )),
+        })
+    }
+
+    fn end(&self) -> watch::Receiver<Option<String>> {
+        self.end.clone()
+    }
+
+    fn kill(&self) {
+        // The monitor sees the end of its copy of this socket, and sends the signal.
+        let _ = self
+            .connections
+            .control()
+            .shutdown(std::net::Shutdown::Both);
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
+/// Logs a worker's output, serves its requests, and reports how it ended.
+struct WorkerMonitor {
+    child: Child,
+    host: Arc<dyn Host>,
+    image: Arc<Image>,
+    max_request: usize,
+}
+
+impl WorkerMonitor {
+    async fn run(
+        mut self,
+        output: pipe::Receiver,
+        incoming: AsyncFd<UnixStream>,
+        ended: watch::Sender<Option<String>>,
+    ) {
+        let group = self.child.id().and_then(|id| Pid::from_raw(id as i32));
+        let kill = || child::kill_group(group);
+        let last_output = tokio::spawn(relay(output, self.host.clone()));
+        let status = tokio::select! {
+            status = self.child.wait() => status,
+            () = accept(&incoming, &self.host, self.max_request) => {
+                kill();
+                self.child.wait().await
+            }
+        };
+        // A group's id is not reused while it has members, and without any this does nothing.
+        kill();
+        let said = tokio::time::timeout(LAST_OUTPUT_TIMEOUT, last_output).await;
+        let said = said.ok().and_then(Result::ok).unwrap_or_default();
+        let how = status.map_or_else(|error| format!("was lost ({error})"), child::describe);
+        ended.send_replace(Some(self.explain(how, said).await));
+    }
+
+    /// Why the worker ended. The backtrace of a crash goes to the log.
+    async fn explain(self, how: String, said: LastOutput) -> String {
+        if !said.has_stack() {
+            return said.explain(&how, &self.image).reason;
+        }
+        let (plain, image) = (format!("the worker {how}"), self.image);
+        let Ok(crash) = tokio::task::spawn_blocking(move || said.explain(&how, &image)).await
+        else {
+            return plain;
+        };
+        let log = |line: &str| {
+            self.host.serve(
+                &Request::new(Op::LOG, "ERROR", line.as_bytes()),
+                &mut Vec::new(),
+            );
+        };
+        if !crash.backtrace.is_empty() {
+            log("backtrace of the crash:");
+        }
+        for line in &crash.backtrace {
+            log(line);
+        }
+        crash.reason
+    }
+}
+
+async fn accept(incoming: &AsyncFd<UnixStream>, host: &Arc<dyn Host>, max_request: usize) {
+    let threads = Arc::new(Semaphore::new(MAX_REQUESTS));
+    let receive = |control: &UnixStream| wire::receive_file(control, RecvFlags::DONTWAIT);
+    while let Ok(connection) = incoming.async_io(Interest::READABLE, receive).await {
+        if let (Some(connection), Ok(permit)) = (connection, threads.clone().try_acquire_owned()) {
+            let host = host.clone();
+            let thread = std::thread::Builder::new().name("replug-host".into());
+            // Without a thread the connection closes, which fails that one request.
+            let _ = thread.stack_size(STACK).spawn(move || {
+                wire::serve(connection, max_request, |request, answer| {
+                    host.serve(request, answer)
+                });
+                drop(permit);
+            });
+        }
+    }
+}
+
+/// Logs each line that the plugin prints, and keeps what tells of a crash.
+async fn relay(output: pipe::Receiver, host: Arc<dyn Host>) -> LastOutput {
+    let mut last = LastOutput::default();
+    child::lines(output, |line| {
+        let is_report = last.read(line);
+        if !is_report {
+            host.printed(line);
+        }
+    })
+    .await;
+    last
+}

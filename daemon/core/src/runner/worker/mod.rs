@@ -1,0 +1,34 @@
+//! Runs a plugin in a worker: a process of its own, started from this same executable.
+//!
+//! `handle` is the daemon's end of one worker, and `serve` is what runs in it. They talk over the
+//! sockets of `wire`, in the messages of `frame`.
+
+mod frame;
+mod handle;
+pub(crate) mod serve;
+mod wire;
+
+use crate::model::error::LoadError;
+use crate::runner::interface::{Instance, Launch, Runner};
+use crate::runner::native;
+use crate::runner::restart::WorkerSupervisor;
+use handle::Worker;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+pub(super) struct WorkerRunner;
+
+impl Runner for WorkerRunner {
+    fn load(&self, mut launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
+        if !serve::IS_AVAILABLE.load(Ordering::Relaxed) {
+            return Err(LoadError::permanent(
+                "process isolation starts this program again as a worker: call \
+                 replug::run_worker_if_asked() first in main",
+            ));
+        }
+        let image = Arc::new(native::take_image(&mut launch)?);
+        let (host, hook_bounds) = (launch.host.clone(), launch.limits.hook_bounds());
+        let spawn = Box::new(move || Worker::spawn(&launch, &image));
+        Ok(Box::new(WorkerSupervisor::start(spawn, host, hook_bounds)?))
+    }
+}

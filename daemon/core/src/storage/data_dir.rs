@@ -1,0 +1,314 @@
+//! The data directory: its lock, and the last good version of each plugin.
+//!
+//! Format 1: the file `format` holds `1`; `lock` names the process that holds it; `last-good/NAME`
+//! is one line of JSON that says where the version came from, followed by its bundle;
+//! `settings/` and `plugins/` hold each plugin's settings and own files;
+//! `running/` holds the executables' private copies;
+//! `.replug-own-folder` keeps it out of any source that it lies in;
+//! `signed/NAME` is the time of the newest signature accepted;
+//! `source-HASH` is the last index at which a Consul prefix had keys.
+
+use crate::model::error::{StartError, StartErrorKind};
+use replug_compiler::write_atomically;
+use replug_watcher::text::one_line;
+use replug_watcher::{Digest, Name, OWN_FOLDER_MARK, Snapshot, SourceLimits, bundle};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+pub(crate) const SCRATCH: &str = "running";
+const FORMAT: &str = "1";
+/// A killed daemon's lock can outlast it by the moment that its children take to start or die.
+const LOCK_TIMEOUT: Duration = Duration::from_millis(300);
+
+/// A snapshot, and where it was found.
+#[derive(Clone, Debug)]
+pub(crate) struct Sourced {
+    pub snapshot: Snapshot,
+    pub source: Arc<str>,
+    pub place: Arc<str>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Provenance {
+    source: Arc<str>,
+    place: Arc<str>,
+    origin: String,
+}
+
+type Change = (Name, Option<Sourced>);
+
+/// Changes to the last good versions reach the disk in the background, and before this is dropped.
+/// The default has no directory, and keeps them in memory alone.
+#[derive(Default)]
+pub(crate) struct DataDir {
+    folder: Option<PathBuf>,
+    existed: bool,
+    last_good: BTreeMap<Name, Sourced>,
+    signed: BTreeMap<Name, u64>,
+    writer: Option<(mpsc::Sender<Change>, JoinHandle<()>)>,
+}
+
+impl DataDir {
+    pub fn open(folder: &Path) -> Result<Self, StartError> {
+        let unusable = |error: io::Error| {
+            let shown = folder.display();
+            let kind = match error.kind() {
+                io::ErrorKind::ResourceBusy => StartErrorKind::DataDirInUse,
+                _ => StartErrorKind::DataDir,
+            };
+            StartError::new(
+                kind,
+                format!("cannot use the data directory {shown}: {error}; choose another"),
+            )
+        };
+        let versions = folder.join("last-good");
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&versions)
+            .map_err(unusable)?;
+        let lock = lock(&folder.join("lock")).map_err(unusable)?;
+        let existed = folder.join("format").exists();
+        check_format(&folder.join("format")).map_err(unusable)?;
+        // It may lie within a source. A full disk must not prevent a start.
+        let _ = File::create_new(folder.join(OWN_FOLDER_MARK));
+        // What a killed daemon left.
+        let _ = fs::remove_dir_all(folder.join(SCRATCH));
+        let mut last_good = BTreeMap::new();
+        for (name, path) in named_files(&versions).map_err(unusable)? {
+            match read(&path) {
+                Ok(version) => drop(last_good.insert(name, version)),
+                Err(error) => tracing::warn!("ignoring {}: {error}", path.display()),
+            }
+        }
+        let signed = read_signed(&folder.join("signed")).map_err(unusable)?;
+        let (changes, received) = mpsc::channel();
+        let thread = std::thread::Builder::new().name("replug-store".into());
+        let writer = thread.spawn(move || {
+            write_changes(&versions, &received);
+            // Closing would not unlock while a child that is being started shares the file.
+            let _ = lock.unlock();
+        });
+        Ok(Self {
+            folder: Some(folder.to_owned()),
+            existed,
+            last_good,
+            signed,
+            writer: Some((changes, writer.map_err(unusable)?)),
+        })
+    }
+
+    /// Whether replug had used it before it was opened.
+    pub fn existed(&self) -> bool {
+        self.existed
+    }
+
+    /// The file in which a source may keep a fact of its own.
+    pub fn memo(&self, source: &str) -> Option<PathBuf> {
+        Some(
+            self.folder
+                .as_ref()?
+                .join(format!("source-{}", Digest::of(source).short())),
+        )
+    }
+
+    pub fn last_good(&self) -> &BTreeMap<Name, Sourced> {
+        &self.last_good
+    }
+
+    pub fn set_last_good(&mut self, name: &Name, version: Sourced) {
+        fn essence(
+            Sourced {
+                snapshot,
+                source,
+                place,
+            }: &Sourced,
+        ) -> impl PartialEq {
+            (snapshot.revision(), snapshot.signature(), source, place)
+        }
+        if self
+            .last_good
+            .get(name)
+            .is_none_or(|old| essence(old) != essence(&version))
+        {
+            self.last_good.insert(name.clone(), version.clone());
+            self.write((name.clone(), Some(version)));
+        }
+    }
+
+    pub fn retain_last_good(&mut self, keep: impl Fn(&Name) -> bool) {
+        for (name, _) in Vec::from_iter(self.last_good.extract_if(.., |name, _| !keep(name))) {
+            self.write((name, None));
+        }
+    }
+
+    /// The time of the newest signature that was accepted. A plugin's removal does not erase this.
+    pub fn newest_signature(&self, name: &Name) -> Option<u64> {
+        self.signed.get(name).copied()
+    }
+
+    /// Notes a signature's time, on disk before anything is built from it.
+    pub fn record_signature(&mut self, name: &Name, time: u64) {
+        let is_known = self.signed.insert(name.clone(), time) == Some(time);
+        let Some(folder) = self.folder.as_ref().filter(|_| !is_known) else {
+            return;
+        };
+        let path = folder.join("signed").join(&**name);
+        if let Err(error) = write_atomically(&path, format!("{time}\n").as_bytes(), true) {
+            tracing::warn!(
+                "{name}: after a restart a downgrade may go unnoticed: cannot record its \
+                 signature: {error}"
+            );
+        }
+    }
+
+    fn write(&self, change: Change) {
+        if let Some((changes, _)) = &self.writer {
+            let _ = changes.send(change);
+        }
+    }
+}
+
+impl Drop for DataDir {
+    fn drop(&mut self) {
+        if let Some((changes, writer)) = self.writer.take() {
+            drop(changes);
+            let _ = writer.join();
+        }
+    }
+}
+
+fn lock(path: &Path) -> io::Result<File> {
+    let mut file = File::options().append(true).create(true).open(path)?;
+    let started = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => break,
+            Err(TryLockError::Error(error)) => return Err(error),
+            Err(TryLockError::WouldBlock) if started.elapsed() > LOCK_TIMEOUT => {
+                let holder = fs::read_to_string(path).unwrap_or_default();
+                let holder = one_line(holder.trim());
+                let message = format!("replug (pid {holder}) is using it; stop that");
+                return Err(io::Error::new(io::ErrorKind::ResourceBusy, message));
+            }
+            Err(TryLockError::WouldBlock) => std::thread::sleep(Duration::from_millis(10)),
+        }
+    }
+    // The number is only for that message, and a full disk must not prevent a start.
+    let _ = file
+        .set_len(0)
+        .and_then(|()| writeln!(file, "{}", std::process::id()));
+    Ok(file)
+}
+
+fn check_format(path: &Path) -> io::Result<()> {
+    match fs::read_to_string(path) {
+        Ok(format) if format.trim() == FORMAT => Ok(()),
+        Ok(_) => Err(io::Error::other("a newer replug wrote it; upgrade replug")),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            write_atomically(path, format!("{FORMAT}\n").as_bytes(), true)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+/// The files in `folder` that are named for a plugin.
+fn named_files(folder: &Path) -> io::Result<Vec<(Name, PathBuf)>> {
+    let mut files = Vec::new();
+    if !folder.exists() {
+        return Ok(files);
+    }
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        match entry.file_name().to_string_lossy() {
+            // Left by a daemon that was killed while writing.
+            name if name.starts_with(".tmp") => drop(fs::remove_file(entry.path())),
+            name => files.extend(name.parse().ok().map(|name| (name, entry.path()))),
+        }
+    }
+    Ok(files)
+}
+
+fn read_signed(folder: &Path) -> io::Result<BTreeMap<Name, u64>> {
+    let read = |(name, path): (Name, PathBuf)| {
+        let damaged = |_| io::Error::other(format!("{} is damaged; delete it", path.display()));
+        Ok((
+            name,
+            fs::read_to_string(&path)?.trim().parse().map_err(damaged)?,
+        ))
+    };
+    named_files(folder)?.into_iter().map(read).collect()
+}
+
+fn read(path: &Path) -> io::Result<Sourced> {
+    let bytes = fs::read(path)?;
+    let mut halves = bytes.splitn(2, |byte| *byte == b'\n');
+    let Provenance {
+        source,
+        place,
+        origin,
+    } = serde_json::from_slice(halves.next().unwrap_or_default())?;
+    let snapshot = bundle::decode(halves.next().unwrap_or_default(), SourceLimits::NONE)
+        .map_err(io::Error::other)?;
+    Ok(Sourced {
+        snapshot: snapshot.with_origin(&origin),
+        source,
+        place,
+    })
+}
+
+/// Writes until the `DataDir` is dropped. What cannot be written is tried again.
+fn write_changes(folder: &Path, changes: &mpsc::Receiver<Change>) {
+    let mut pending = BTreeMap::new();
+    let mut is_open = true;
+    while is_open {
+        let timeout = if pending.is_empty() {
+            Duration::MAX
+        } else {
+            Duration::from_secs(5)
+        };
+        let first = changes.recv_timeout(timeout);
+        is_open = !matches!(first, Err(mpsc::RecvTimeoutError::Disconnected));
+        let is_retry = first.is_err();
+        pending.extend(first.into_iter().chain(changes.try_iter()));
+        pending.retain(|name: &Name, version| {
+            let written = write(folder.join(&**name), version.as_ref());
+            if let Err(error) = &written
+                && !is_retry
+            {
+                tracing::warn!("{name}: cannot record its last good version yet: {error}");
+            }
+            written.is_err()
+        });
+    }
+}
+
+fn write(path: PathBuf, version: Option<&Sourced>) -> io::Result<()> {
+    let Some(Sourced {
+        snapshot,
+        source,
+        place,
+    }) = version
+    else {
+        return if path.exists() {
+            fs::remove_file(path)
+        } else {
+            Ok(())
+        };
+    };
+    let mut bytes = serde_json::to_vec(&Provenance {
+        source: source.clone(),
+        place: place.clone(),
+        origin: snapshot.origin().to_owned(),
+    })?;
+    bytes.push(b'\n');
+    bytes.extend(bundle::encode(snapshot));
+    write_atomically(&path, &bytes, true)
+}

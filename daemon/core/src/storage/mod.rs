@@ -1,0 +1,5 @@
+//! What is kept across restarts: the data directory, and the settings in it.
+
+pub(crate) mod data_dir;
+pub(crate) mod locations;
+pub(crate) mod settings;

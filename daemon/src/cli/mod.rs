@@ -1,0 +1,159 @@
+//! The command line. Results go to stdout, everything else to stderr.
+//! The exit code is 0 for success, 1 for failure and 2 for wrong usage.
+
+mod build;
+mod check;
+mod client;
+mod deploy;
+mod generate;
+mod hints;
+mod inspect;
+mod local_builder;
+mod manual;
+mod new;
+mod operate;
+mod output;
+mod pull;
+mod rollout;
+mod run;
+mod test;
+mod trust;
+
+use crate::config::options::RunOptions;
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+/// Compiles Rust plugins as they change, and reloads them without dropping a call.
+#[derive(Parser)]
+#[command(name = "replug", version, max_term_width = 100)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Watch for plugins, and serve them
+    Run(Box<RunOptions>),
+    /// Write a new plugin to start from
+    New(new::New),
+    /// Compile plugins, without a daemon
+    Check(check::Check),
+    /// Run plugins' unit tests
+    Test(test::Test),
+    /// Compile a plugin into a library that loads without cargo
+    Build(build::Build),
+    /// Write a plugin that exposes a crate's functions
+    Generate(generate::Generate),
+    /// List a daemon's plugins
+    List(inspect::List),
+    /// Show one plugin and its commands
+    Show(inspect::Show),
+    /// Call a plugin's command
+    Call(operate::Call),
+    /// Follow a daemon's events
+    Events(inspect::Events),
+    /// Publish an event, and print its subscribers' responses
+    Emit(operate::Emit),
+    /// Show or change a plugin's settings
+    Settings(operate::Settings),
+    /// Start a plugin's newest source again
+    Reload(operate::Reload),
+    /// Publish plugins to a fleet through Consul
+    Push(deploy::Push),
+    /// Copy plugins out of Consul
+    Pull(pull::Pull),
+    /// Remove a plugin from Consul
+    Rm(deploy::Remove),
+    /// List a plugin's pushed versions
+    History(deploy::History),
+    /// Return a fleet to a plugin's previous version
+    Rollback(deploy::Rollback),
+    /// Show what each node serves
+    Fleet(rollout::ShowFleet),
+    /// Print a plugin's digest, or pin those in a manifest
+    Hash(trust::Hash),
+    /// Make a key pair for signing
+    Keygen(trust::Keygen),
+    /// Sign plugins
+    Sign(trust::Sign),
+    /// Print a shell's completion script
+    Completions(manual::Completions),
+    /// Print the man page
+    Man(manual::Man),
+}
+
+impl Command {
+    async fn run(self) -> Result<()> {
+        match self {
+            Self::Run(options) => run::run(*options).await,
+            Self::New(new) => new.run(),
+            Self::Check(check) => check.run().await,
+            Self::Test(test) => test.run().await,
+            Self::Build(build) => build.run().await,
+            Self::Generate(generate) => generate.run(),
+            Self::Emit(emit) => emit.run().await,
+            Self::Settings(settings) => settings.run().await,
+            Self::List(list) => list.run().await,
+            Self::Show(show) => show.run().await,
+            Self::Call(call) => call.run().await,
+            Self::Events(events) => events.run().await,
+            Self::Reload(reload) => reload.run().await,
+            Self::Push(push) => push.run().await,
+            Self::Pull(pull) => pull.run().await,
+            Self::Rm(remove) => remove.run().await,
+            Self::History(history) => history.run().await,
+            Self::Rollback(rollback) => rollback.run().await,
+            Self::Fleet(fleet) => fleet.run().await,
+            Self::Hash(hash) => hash.run(),
+            Self::Keygen(keygen) => keygen.run(),
+            Self::Sign(sign) => sign.run(),
+            Self::Completions(completions) => completions.run(Cli::command()),
+            Self::Man(man) => man.run(Cli::command()),
+        }
+    }
+}
+
+/// The whole of the `replug` program.
+pub fn main() -> ExitCode {
+    replug_core::run_worker_if_asked();
+    let command = Cli::parse().command;
+    let outcome = tokio::runtime::Runtime::new()
+        .map_err(Into::into)
+        .and_then(|runtime| {
+            let outcome = runtime.block_on(command.run());
+            runtime.shutdown_background();
+            outcome
+        });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // The reader has all that it wants, as with `replug events | head -1`.
+        Err(error)
+            if error
+                .downcast_ref::<output::Unwritten>()
+                .is_some_and(|e| e.0.kind() == ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            let _ = writeln!(
+                std::io::stderr(),
+                "error: {}",
+                replug_watcher::text::printable(&format!("{error:#}"))
+            );
+            ExitCode::FAILURE
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_definition_is_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

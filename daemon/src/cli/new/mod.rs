@@ -1,0 +1,114 @@
+//! `replug new`: writes a plugin to start from, or makes a crate of a one-file plugin.
+
+mod convert;
+mod crates;
+mod manifest;
+mod sdk;
+mod workspace;
+
+use super::output;
+use anyhow::{Context, Result, bail};
+use replug_core::Name;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+const CODE: &str = r#"use replug_sdk::prelude::*;
+
+/// Greets someone.
+#[command]
+fn greet(name: &str) -> String {
+    format!("Hello, {name}!")
+}
+"#;
+
+#[derive(clap::Args)]
+pub struct New {
+    /// Its name, or a path that ends in one; a bare name goes into ./plugins if that exists
+    #[arg(value_name = "NAME")]
+    path: PathBuf,
+    /// Make a crate, with unit tests and editor completion, instead of one file. It joins a cargo
+    /// workspace around it. An existing NAME.rs is converted; an existing crate gets only the SDK
+    #[arg(long = "crate")]
+    is_crate: bool,
+}
+
+impl New {
+    pub fn run(self) -> Result<()> {
+        let (folder, name) = locate(&self.path)?;
+        let (root, file) = (folder.join(&*name), folder.join(format!("{name}.rs")));
+        if self.is_crate && root.join("Cargo.toml").is_file() {
+            crates::adopt(&root)?;
+            eprintln!("the crate exists, so it got only what cargo needs to find the SDK");
+            return output::line(root.to_string_lossy());
+        }
+        if self.is_crate && file.is_file() {
+            refuse_if_taken(&root)?;
+            convert::to_crate(&file, &root, &name)?;
+            eprintln!(
+                "{} is now {}",
+                file.display(),
+                root.join("src/lib.rs").display()
+            );
+            return output::line(root.to_string_lossy());
+        }
+        destination(&self.path)?;
+        if self.is_crate {
+            crates::create(&root, &name)?;
+            output::line(root.to_string_lossy())?;
+        } else {
+            output::line(write_file(&folder, &name, CODE)?.to_string_lossy())?;
+        }
+        eprintln!(
+            "while `replug run` watches that folder, try: replug call {name} greet '[\"world\"]'"
+        );
+        Ok(())
+    }
+}
+
+/// The folder and the name that `path` stands for.
+fn locate(path: &Path) -> Result<(PathBuf, Name)> {
+    let file = path.file_name().unwrap_or_default().to_string_lossy();
+    let name: Name = file.strip_suffix(".rs").unwrap_or(&file).parse()?;
+    let folder = match path.parent() {
+        Some(parent) if !parent.as_os_str().is_empty() => parent,
+        _ if Path::new("plugins").is_dir() => Path::new("plugins"),
+        _ => Path::new(""),
+    };
+    Ok((folder.to_owned(), name))
+}
+
+/// The same, if no plugin is there yet.
+pub fn destination(path: &Path) -> Result<(PathBuf, Name)> {
+    let (folder, name) = locate(path)?;
+    refuse_if_taken(&folder.join(&*name))?;
+    refuse_if_taken(&folder.join(format!("{name}.rs")))?;
+    fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
+    Ok((folder, name))
+}
+
+fn refuse_if_taken(path: &Path) -> Result<()> {
+    if path.symlink_metadata().is_ok() {
+        bail!(
+            "{} exists: choose another name, or remove it first",
+            path.display()
+        );
+    }
+    Ok(())
+}
+
+pub fn write_file(folder: &Path, name: &Name, code: &str) -> Result<PathBuf> {
+    let path = folder.join(format!("{name}.rs"));
+    fs::write(&path, code).with_context(|| format!("cannot write {}", path.display()))?;
+    Ok(path)
+}
+
+/// Warns if the file or crate at `path` was signed, now that its content has changed.
+fn warn_of_signature(path: &Path) {
+    let signature = path.with_added_extension("minisig");
+    if signature.exists() {
+        eprintln!(
+            "warning: {} no longer applies: sign the crate with `replug sign`",
+            signature.display()
+        );
+    }
+}

@@ -1,0 +1,267 @@
+//! `replug run`: starts the library and the HTTP server, and follows signals until the end.
+
+use super::hints;
+use crate::config::credentials::{Token, tls_acceptor};
+use crate::config::file::Config;
+use crate::config::options::{LogFormat, RunOptions};
+use crate::fleet::node;
+use crate::http::{self, Access, Listener};
+use crate::system::logging::{self, Logging};
+use crate::system::signals::StopSignals;
+use crate::system::systemd;
+use crate::system::terminal::Terminal;
+use anyhow::{Result, bail};
+use arc_swap::ArcSwap;
+use replug_core::{
+    Builder, Consul, Executables, Isolation, Manifest, Readiness, Replug, Rules, TrustedKey,
+};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::path::Path;
+use std::sync::Arc;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+/// The config, with every file that it names read.
+struct LoadedConfig {
+    options: RunOptions,
+    executables: Vec<Executables>,
+    rules: Rules,
+    access: Access,
+}
+
+impl LoadedConfig {
+    fn load(flags: &RunOptions) -> Result<Self> {
+        let Config {
+            mut options,
+            overrides,
+            exec,
+        } = Config::load(flags)?;
+        let mut executables = options.exec.resolve()?;
+        for table in &exec {
+            executables.extend(table.resolve()?);
+        }
+        if options.dirs.is_empty() && options.consul.is_none() && executables.is_empty() {
+            if !Path::new("plugins").is_dir() {
+                bail!(
+                    "there is nothing to watch: name a directory, as in `replug run plugins`, or give --consul"
+                );
+            }
+            options.dirs.push("plugins".into());
+        }
+        let mut rules = Rules::default();
+        rules.trusted_keys = options
+            .trusted_keys
+            .iter()
+            .map(TrustedKey::read)
+            .collect::<Result<_, _>>()?;
+        rules.manifest = options.manifest.as_ref().map(Manifest::read).transpose()?;
+        rules.isolation = options.isolation.map_or(Isolation::Process, Into::into);
+        rules.profile = options.profile.map(Into::into).unwrap_or_default();
+        rules.call_timeout = Some(options.limits.resolve().call_timeout);
+        rules.overrides = overrides;
+        let access = Access {
+            token: Token::load(options.token_file.as_deref())?,
+            tls: tls_acceptor(options.tls_cert.as_deref(), options.tls_key.as_deref())?,
+        };
+        Ok(Self {
+            options,
+            executables,
+            rules,
+            access,
+        })
+    }
+}
+
+pub async fn run(flags: RunOptions) -> Result<()> {
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut stop_signals = StopSignals::listen()?;
+    let LoadedConfig {
+        options,
+        executables,
+        rules,
+        access,
+    } = LoadedConfig::load(&flags)?;
+    let consul = node::source(&options)?;
+    if options.check_config {
+        eprintln!("the configuration is valid");
+        return Ok(());
+    }
+    let terminal = Terminal::new()?;
+    let _flush = terminal.flush_on_drop();
+    let logging = Logging::start(&options, &terminal)?;
+    raise_descriptor_limit();
+
+    let overridden = Vec::from_iter(rules.overrides.keys().cloned());
+    let mut builder = builder(&options, &executables, consul.clone()).rules(rules);
+    if options.log_format != Some(LogFormat::Json) {
+        builder = builder.observe_builds(terminal);
+    }
+    let data_dir = match &options.data_dir {
+        Some(chosen) => chosen.clone(),
+        None => builder.default_data_dir()?,
+    };
+    // The data directory is locked before the port is taken, so that a second daemon is told about
+    // the first one rather than about a busy port. No plugin runs until both have succeeded.
+    let prepared = builder.data_dir(&data_dir).prepare()?;
+    let is_first_start = prepared.is_first_start();
+    let listener = Listener::bind(&options.listen.clone().unwrap_or_default(), &access).await?;
+    let replug = prepared.start()?;
+    let address = listener.address.clone();
+    tracing::info!("listening on {address}");
+
+    let running = Running {
+        flags,
+        options,
+        executables,
+        is_public: listener.is_public,
+        access: Arc::new(ArcSwap::from_pointee(access)),
+        logging,
+        replug: replug.clone(),
+    };
+    let options = &running.options;
+    let (stop, stopping) = watch::channel(false);
+    let mut services = JoinSet::new();
+    if let Some(consul) = consul.clone() {
+        services.spawn(node::report(
+            consul,
+            replug.clone(),
+            options,
+            &data_dir,
+            stopping.clone(),
+        ));
+    }
+    let api = http::Api::new(replug.clone(), consul, stopping);
+    let max_connections = options.max_connections.map(Into::into);
+    services.spawn(http::serve(
+        listener,
+        api,
+        running.access.clone(),
+        max_connections,
+    ));
+
+    // This ends only if a required plugin does not serve.
+    let first_scan = async {
+        replug.ready_async().await?;
+        tracing::info!("ready: {}", systemd::status(&replug));
+        for name in overridden
+            .iter()
+            .filter(|name| replug.plugin(name).is_none())
+        {
+            tracing::warn!("the config has [plugins.{name}], but no plugin has that name yet");
+        }
+        systemd::ready();
+        if is_first_start {
+            tracing::info!("{}", hints::what_to_try(&replug, options, &address));
+        }
+        std::future::pending().await
+    };
+    let config_reloads = async {
+        while hang_up.recv().await.is_some() {
+            running.on_hang_up();
+        }
+    };
+    let outcome: Result<()> = tokio::select! {
+        () = stop_signals.next() => Ok(()),
+        () = config_reloads => Ok(()),
+        failure = first_scan => failure,
+        never = systemd::keep_informed(&replug) => match never {},
+    };
+
+    tracing::info!("stopping: waiting for running calls; signal again to stop at once");
+    systemd::stopping();
+    stop.send_replace(true);
+    let drain = async {
+        services.join_all().await;
+        replug.shutdown_async().await;
+    };
+    tokio::select! {
+        () = drain => tracing::info!("stopped"),
+        () = stop_signals.next_separate() => bail!("stopped before the plugins had finished"),
+    }
+    outcome
+}
+
+/// What a running daemon needs in order to reload its config.
+struct Running {
+    flags: RunOptions,
+    /// As they were at the start, like `executables`.
+    options: RunOptions,
+    executables: Vec<Executables>,
+    is_public: bool,
+    access: Arc<ArcSwap<Access>>,
+    logging: Logging,
+    replug: Replug,
+}
+
+impl Running {
+    fn on_hang_up(&self) {
+        // During the first scan, systemd would take "ready" for the end of the start.
+        let has_started = self.replug.health().readiness != Readiness::Scanning;
+        if has_started {
+            systemd::reloading();
+        }
+        match self.reload_config() {
+            Ok(()) => tracing::info!("the configuration is reloaded"),
+            Err(error) => tracing::error!("the configuration stays as it was: {error:#}"),
+        }
+        if has_started {
+            systemd::ready();
+        }
+    }
+
+    /// Applies all of a new configuration, or if any of it is wrong, none.
+    fn reload_config(&self) -> Result<()> {
+        let LoadedConfig {
+            options,
+            executables,
+            rules,
+            access,
+        } = LoadedConfig::load(&self.flags)?;
+        if self.is_public && access.token.is_none() {
+            bail!("the daemon listens beyond loopback, so it must keep a token");
+        }
+        if access.tls.is_some() != self.access.load().tls.is_some() {
+            bail!("turning TLS on or off needs a restart");
+        }
+        self.logging.set_filter(logging::filter(&options)?);
+        self.access.store(Arc::new(access));
+        self.replug.set_rules(rules);
+        if options.fixed_at_start() != self.options.fixed_at_start()
+            || executables != self.executables
+        {
+            tracing::warn!(
+                "changes to sources, addresses, directories, the log's form or limits need a restart"
+            );
+        }
+        Ok(())
+    }
+}
+
+/// The sources are searched in this order: directories, executables, Consul.
+fn builder(options: &RunOptions, executables: &[Executables], consul: Option<Consul>) -> Builder {
+    let mut builder = Replug::builder()
+        .limits(options.limits.resolve())
+        .poll(options.poll == Some(true));
+    for directory in &options.dirs {
+        builder = builder.watch(directory);
+    }
+    for executables in executables {
+        builder = builder.executables(executables.clone());
+    }
+    if let Some(consul) = consul {
+        builder = builder.source(consul);
+    }
+    if let Some(folder) = &options.cache_dir {
+        builder = builder.cache_dir(folder);
+    }
+    builder
+}
+
+/// Each plugin holds a few descriptors, and the usual soft limit is 1,024.
+fn raise_descriptor_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let current = current.max(Some(maximum.unwrap_or(u64::MAX).min(1 << 16)));
+    // If that is refused, the errors that follow name the limit.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
+}

@@ -1,0 +1,105 @@
+//! The bearer token and TLS, for both ends of a connection.
+
+use anyhow::{Context, Result, anyhow, bail};
+use replug_core::Digest;
+use std::path::Path;
+use std::sync::Arc;
+use subtle::ConstantTimeEq;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio_rustls::rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+/// A connection of any kind.
+pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+
+/// It has no `Debug` or `Display`, so it cannot slip into a log.
+pub struct Token(String);
+
+impl Token {
+    /// From the file, or else from `REPLUG_TOKEN`.
+    pub fn load(file: Option<&Path>) -> Result<Option<Self>> {
+        let (text, place) = match (file, std::env::var_os("REPLUG_TOKEN")) {
+            (Some(file), _) => (
+                replug_watcher::text::read(file).map_err(|error| anyhow!(error))?,
+                file.display().to_string(),
+            ),
+            (None, Some(text)) => (text.to_string_lossy().into_owned(), "REPLUG_TOKEN".into()),
+            (None, None) => return Ok(None),
+        };
+        let token = text.trim();
+        if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+            bail!(
+                "{place} must hold one word of ASCII, such as the output of `openssl rand -hex 32`"
+            );
+        }
+        Ok(Some(Self(token.into())))
+    }
+
+    pub fn header(&self) -> String {
+        format!("Bearer {}", self.0)
+    }
+
+    /// Digests are compared, so that the time shows nothing of the token, not even its length.
+    pub fn admits(&self, header: &str) -> bool {
+        let (scheme, given) = header.split_once(' ').unwrap_or_default();
+        let [given, own] = [given.trim(), &self.0].map(|token| Digest::of(token).to_string());
+        scheme.eq_ignore_ascii_case("bearer") && bool::from(given.as_bytes().ct_eq(own.as_bytes()))
+    }
+}
+
+#[allow(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but the Consul client needs it anyway"
+)]
+fn cryptography() -> Arc<CryptoProvider> {
+    Arc::new(ring::default_provider())
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let read = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let all = read.with_context(|| format!("cannot read {}", path.display()))?;
+    if all.is_empty() {
+        bail!("{} holds no PEM certificate", path.display());
+    }
+    Ok(all)
+}
+
+pub fn tls_acceptor(certificate: Option<&Path>, key: Option<&Path>) -> Result<Option<TlsAcceptor>> {
+    let (certificate, key) = match (certificate, key) {
+        (None, None) => return Ok(None),
+        (Some(certificate), Some(key)) => (certificate, key),
+        _ => bail!("give both tls-cert and tls-key, or neither"),
+    };
+    // The parser's own message may quote a line of the key.
+    let secret = PrivateKeyDer::from_pem_file(key)
+        .map_err(|_| anyhow!("cannot read a PEM private key from {}", key.display()))?;
+    let config = ServerConfig::builder_with_provider(cryptography())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(certificates(certificate)?, secret);
+    let config = config.with_context(|| {
+        format!(
+            "{} is not the key of {}",
+            key.display(),
+            certificate.display()
+        )
+    })?;
+    Ok(Some(Arc::new(config).into()))
+}
+
+/// Trusts the authority in this file, or else the system's.
+pub fn tls_connector(authority: Option<&Path>) -> Result<TlsConnector> {
+    let trusted = authority.map_or_else(
+        || Ok(rustls_native_certs::load_native_certs().certs),
+        certificates,
+    )?;
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(trusted);
+    let config = ClientConfig::builder_with_provider(cryptography())
+        .with_safe_default_protocol_versions()?;
+    Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into())
+}

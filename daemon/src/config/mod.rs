@@ -1,0 +1,8 @@
+//! What an operator sets: flags, variables, the config file, and the secrets that they name.
+
+pub mod address;
+pub mod credentials;
+mod executables;
+pub mod file;
+pub mod options;
+pub mod units;

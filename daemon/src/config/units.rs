@@ -1,0 +1,82 @@
+//! Durations and sizes as people write them.
+
+use std::str::FromStr;
+use std::time::Duration;
+
+/// A positive duration, such as `500ms`, `30s` or `1.5m`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Time(pub Duration);
+
+impl FromStr for Time {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // Far from overflowing a clock that it is added to.
+        const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+        // Lower case throughout, or `5M` would be five months.
+        match humantime::parse_duration(&text.trim().to_lowercase()) {
+            Ok(time) if !time.is_zero() && time <= LONGEST => Ok(Self(time)),
+            _ => Err(format!(
+                "{text:?} is not a time: write one such as 500ms, 30s or 15m, up to a year"
+            )),
+        }
+    }
+}
+
+/// A positive number of bytes, such as `4096`, `16MiB` or `10 GB`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Size(pub u64);
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match parse_size::parse_size(text.trim()) {
+            Ok(bytes @ 1..) => Ok(Self(bytes)),
+            _ => Err(format!(
+                "{text:?} is not a size: write one such as 4096, 16MiB or 10GiB"
+            )),
+        }
+    }
+}
+
+/// A positive whole number.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Count(u32);
+
+impl FromStr for Count {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.trim().parse() {
+            Ok(count @ 1..) => Ok(Self(count)),
+            _ => Err(format!(
+                "{text:?} is not a count: write a whole number from 1"
+            )),
+        }
+    }
+}
+
+impl From<Time> for Duration {
+    fn from(time: Time) -> Self {
+        time.0
+    }
+}
+
+impl From<Size> for u64 {
+    fn from(size: Size) -> Self {
+        size.0
+    }
+}
+
+impl From<Size> for usize {
+    fn from(size: Size) -> Self {
+        size.0.try_into().unwrap_or(Self::MAX)
+    }
+}
+
+impl From<Count> for usize {
+    fn from(count: Count) -> Self {
+        count.0 as Self
+    }
+}

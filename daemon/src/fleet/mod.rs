@@ -1,0 +1,4 @@
+//! Many daemons on one Consul prefix: what each one reports, and the view of them all.
+
+pub mod node;
+pub mod view;

@@ -1,0 +1,25 @@
+//! What the handlers share.
+
+use replug_core::{Consul, Replug};
+use std::time::UNIX_EPOCH;
+use tokio::sync::watch;
+
+pub struct Api {
+    pub(super) replug: Replug,
+    pub(super) consul: Option<Consul>,
+    pub(super) stopping: watch::Receiver<bool>,
+    /// When this run began, in milliseconds. It tells its event ids from those of an earlier run.
+    pub(super) boot: u128,
+}
+
+impl Api {
+    pub fn new(replug: Replug, consul: Option<Consul>, stopping: watch::Receiver<bool>) -> Self {
+        let boot = UNIX_EPOCH.elapsed().unwrap_or_default().as_millis();
+        Self {
+            replug,
+            consul,
+            stopping,
+            boot,
+        }
+    }
+}

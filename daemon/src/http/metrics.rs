@@ -1,0 +1,169 @@
+//! `/metrics`, in Prometheus's text format.
+
+use super::request::Request;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use replug_core::{Counters, Histogram, Plugin, PluginCounters, Status};
+use std::fmt::{Display, Write};
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    /// Each sample is what follows the family's name, and its value.
+    fn family<V: Display>(
+        &mut self,
+        name: &str,
+        kind: &str,
+        help: &str,
+        samples: impl IntoIterator<Item = (String, V)>,
+    ) {
+        let _ = writeln!(
+            self.0,
+            "# HELP replug_{name} {help}\n# TYPE replug_{name} {kind}"
+        );
+        for (labels, value) in samples {
+            let _ = writeln!(self.0, "replug_{name}{labels} {value}");
+        }
+    }
+}
+
+fn label(name: &str, value: impl Display) -> String {
+    let value = value
+        .to_string()
+        .replace('\\', r"\\")
+        .replace('"', r#"\""#)
+        .replace('\n', r"\n");
+    format!("{{{name}=\"{value}\"}}")
+}
+
+pub(super) async fn page(request: Request) -> impl IntoResponse {
+    let replug = &request.api.replug;
+    let counters = replug.counters();
+    let mut page = Page::default();
+    write_builds(&mut page, &counters);
+    write_plugins(&mut page, &replug.plugins());
+    let sources = replug.health().sources.into_iter();
+    let sources =
+        sources.map(|source| (label("source", source.id), u8::from(source.error.is_none())));
+    page.family(
+        "source_up",
+        "gauge",
+        "Whether a source can be read.",
+        sources,
+    );
+    let help = "Old in-process versions that are still mapped.";
+    page.family(
+        "lingering_libraries",
+        "gauge",
+        help,
+        [(String::new(), counters.lingering_libraries)],
+    );
+    (
+        [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+        page.0,
+    )
+}
+
+fn write_builds(page: &mut Page, counters: &Counters) {
+    let builds = [
+        (label("result", "compiled"), counters.builds_compiled),
+        (label("result", "cached"), counters.builds_cached),
+        (label("result", "failed"), counters.builds_failed),
+    ];
+    page.family(
+        "builds_total",
+        "counter",
+        "Builds that came to an end.",
+        builds,
+    );
+    let help = "Time that cargo and rustc ran in builds that succeeded.";
+    page.family(
+        "compile_seconds_total",
+        "counter",
+        help,
+        [(String::new(), counters.compile_time.as_secs_f64())],
+    );
+    let help = "From noticing a source to serving it.";
+    page.family(
+        "reload_seconds",
+        "histogram",
+        help,
+        histogram_samples(&counters.reloads),
+    );
+}
+
+fn histogram_samples(histogram: &Histogram) -> Vec<(String, f64)> {
+    let mut samples = Vec::new();
+    for (upper, count) in &histogram.buckets {
+        let upper = upper.to_string().replace("inf", "+Inf");
+        samples.push((format!("_bucket{}", label("le", upper)), *count as f64));
+    }
+    let count = histogram.buckets.last().map_or(0, |(_, count)| *count);
+    samples.push(("_sum".into(), histogram.total.as_secs_f64()));
+    samples.push(("_count".into(), count as f64));
+    samples
+}
+
+fn write_plugins(page: &mut Page, plugins: &[Plugin]) {
+    let statuses = [
+        Status::Building,
+        Status::Ready,
+        Status::Failed,
+        Status::Skipped,
+    ]
+    .map(|status| {
+        let count = plugins
+            .iter()
+            .filter(|plugin| plugin.info().status == status)
+            .count();
+        (label("status", status), count)
+    });
+    page.family(
+        "plugins",
+        "gauge",
+        "Plugins by the status of their newest source.",
+        statuses,
+    );
+
+    let counted = Vec::from_iter(plugins.iter().map(|plugin| (plugin, plugin.counters())));
+    let mut per_plugin = |name, kind, help, value: fn(&Plugin, &PluginCounters) -> u64| {
+        let samples = counted
+            .iter()
+            .map(|(plugin, counters)| (label("plugin", plugin.name()), value(plugin, counters)));
+        page.family(name, kind, help, samples);
+    };
+    per_plugin(
+        "serving",
+        "gauge",
+        "Whether a version answers calls.",
+        |plugin, _| plugin.info().serving.is_some().into(),
+    );
+    per_plugin(
+        "generation",
+        "gauge",
+        "Versions that have served.",
+        |plugin, _| plugin.info().generation,
+    );
+    per_plugin("calls_total", "counter", "Calls.", |_, counters| {
+        counters.total.calls
+    });
+    per_plugin(
+        "call_errors_total",
+        "counter",
+        "Calls that failed.",
+        |_, counters| counters.total.errors,
+    );
+    per_plugin(
+        "missed_events_total",
+        "counter",
+        "Events dropped for a subscriber that was too far behind.",
+        |_, counters| counters.missed_events,
+    );
+    per_plugin(
+        "crashes_total",
+        "counter",
+        "Workers that died or hung.",
+        |_, counters| counters.crashes,
+    );
+}

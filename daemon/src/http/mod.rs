@@ -1,0 +1,28 @@
+//! The HTTP interface.
+//!
+//! Every request takes the same path: `server` checks its access and reads its body, `router` finds
+//! its entry in the table in `routes`, and that entry's handler answers.
+
+mod access;
+mod api;
+mod bodies;
+mod bus;
+mod connections;
+mod console;
+mod encoding;
+mod error;
+mod events;
+mod listener;
+mod metrics;
+mod openapi;
+mod plugins;
+mod request;
+mod router;
+mod routes;
+mod server;
+mod status;
+
+pub use access::Access;
+pub use api::Api;
+pub use listener::Listener;
+pub use server::serve;

@@ -1,0 +1,126 @@
+//! The routes under `/v1/plugins`.
+
+use super::error::ApiError;
+use super::request::Request;
+use axum::Json;
+use axum::http::HeaderValue;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::{IntoResponse, Response};
+use replug_core::{CallError, ErrorCode, Plugin, PluginInfo, SourceHealth};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+pub(super) async fn list(request: Request) -> Response {
+    #[derive(Serialize)]
+    struct List<'a> {
+        plugins: Vec<&'a PluginInfo>,
+        sources: Vec<SourceHealth>,
+    }
+    let replug = &request.api.replug;
+    let plugins = replug.plugins();
+    let list = List {
+        plugins: plugins.iter().map(Plugin::info).collect(),
+        sources: replug.health().sources,
+    };
+    Json(list).into_response()
+}
+
+pub(super) async fn show(request: Request) -> Result<Response, ApiError> {
+    Ok(Json(named_plugin(&request)?.info()).into_response())
+}
+
+pub(super) async fn source(request: Request) -> Result<Json<Value>, ApiError> {
+    let query = request.query()?;
+    let plugin = named_plugin(&request)?;
+    let name = plugin.name();
+    let source = match query.all("version").last() {
+        None | Some("serving") => plugin.source(),
+        Some("newest") => plugin.failed_source().or(plugin.source()),
+        Some(_) => {
+            return Err(ApiError::bad_request(
+                "the version is either serving or newest",
+            ));
+        }
+    };
+    let Some(source) = source else {
+        let message = format!("no version of {name} is serving: `replug show {name}` says why");
+        return Err(CallError::new(ErrorCode::Unavailable, message).into());
+    };
+    let files = source.files().map(|(path, file)| {
+        let content = replug_watcher::text::decode(file.bytes()).ok();
+        json!({ "path": path, "size": file.bytes().len(), "sha256": file.digest(), "content": content })
+    });
+    Ok(Json(
+        json!({ "name": name, "digest": source.digest(), "files": Value::from_iter(files) }),
+    ))
+}
+
+/// Gives the HTML inside JSON, so that a browser never runs it under the daemon's own origin.
+pub(super) async fn page(request: Request) -> Result<Json<Value>, ApiError> {
+    let [name, id] = request.path();
+    let plugin = named_plugin(&request)?;
+    match plugin
+        .info()
+        .metadata
+        .pages
+        .iter()
+        .find(|page| *page.id == *id)
+    {
+        Some(page) => Ok(Json(json!({ "html": page.html() }))),
+        None => Err(ApiError::not_found(format!("{name} has no page {id:?}"))),
+    }
+}
+
+pub(super) async fn log(request: Request) -> Result<Json<Value>, ApiError> {
+    Ok(Json(json!({ "lines": named_plugin(&request)?.log() })))
+}
+
+pub(super) async fn reload(request: Request) -> Result<Response, ApiError> {
+    let [name] = request.path();
+    let query = request.query()?;
+    query.only(&["reset_state", "rebuild"])?;
+    let reset_state = query.get("reset_state")?.unwrap_or(false);
+    let plugin = if query.get("rebuild")?.unwrap_or(false) {
+        request.api.replug.rebuild_async(name, reset_state).await?
+    } else {
+        request.api.replug.reload_async(name, reset_state).await?
+    };
+    Ok(Json(plugin.info()).into_response())
+}
+
+pub(super) async fn settings(request: Request) -> Result<Json<Value>, ApiError> {
+    Ok(Json(named_plugin(&request)?.settings()?))
+}
+
+pub(super) async fn set_settings(request: Request) -> Result<Json<Value>, ApiError> {
+    let plugin = named_plugin(&request)?;
+    let changes = serde_json::from_slice(&request.body)
+        .map_err(|error| ApiError::bad_request(format!("the settings are not JSON: {error}")))?;
+    tokio::task::block_in_place(|| plugin.set_settings_json(changes))?;
+    Ok(Json(plugin.settings()?))
+}
+
+pub(super) async fn call(mut request: Request) -> Result<Response, ApiError> {
+    let arguments = std::mem::take(&mut request.body);
+    let [name, command] = request.path();
+    let result = request
+        .api
+        .replug
+        .call_json(name, command, arguments)
+        .await?;
+    let mut response = Response::new(result.into());
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    Ok(response)
+}
+
+/// The plugin that the first placeholder of the path names.
+fn named_plugin(request: &Request) -> Result<Plugin, CallError> {
+    let [name] = request.path();
+    request
+        .api
+        .replug
+        .plugin(name)
+        .ok_or_else(|| CallError::unknown_plugin(name))
+}
