@@ -72,6 +72,25 @@ fn every_error_has_its_status_and_shape() {
 }
 
 #[test]
+fn routes_decode_their_paths_answer_head_and_name_their_methods() {
+    let project = Project::new();
+    project.copy_example("add.rs");
+    let daemon = project.start(&[]);
+    assert_eq!(daemon.call("%61dd", "a%64d", "[1,2]").ok(), 3);
+
+    let curl = |arguments: &str, path: &str| {
+        project.shell(&format!("curl -si {arguments} {}{path}", daemon.address))
+    };
+    let head = curl("--head", "/healthz");
+    assert_contains(&head, "200 OK");
+    assert_contains(&head, "content-length: 15");
+    assert_contains(curl("--head", "/v1/events"), "text/event-stream");
+    let refused = curl("-X DELETE", "/v1/plugins/add/settings");
+    assert_contains(&refused, "405 Method Not Allowed");
+    assert_contains(&refused, "allow: GET,HEAD,PUT");
+}
+
+#[test]
 fn a_foreign_host_or_origin_is_refused() {
     let project = Project::new();
     let daemon = project.start(&[]);

@@ -10,7 +10,9 @@ use proc_macro::TokenStream;
 #[proc_macro_derive(QueryEndpoint)]
 pub fn query_endpoint(item: TokenStream) -> TokenStream {
     let mut words = item.into_iter().map(|token| token.to_string());
-    let name = words.find(|word| word == "struct").and_then(|_| words.next());
+    let name = words
+        .find(|word| word == "struct")
+        .and_then(|_| words.next());
     let name = name.expect("QueryEndpoint is derived only for structs");
     let code = format!(
         "impl crate::api::features::FeaturedEndpoint for {name} {{

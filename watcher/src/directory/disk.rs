@@ -16,7 +16,7 @@ use std::time::{Duration, SystemTime};
 const CLOCK_TICK: Duration = Duration::from_secs(2);
 
 /// Links may multiply folders without bound, even with no loop and no file in them.
-const MOST_FOLDERS: usize = 20_000;
+const MAX_FOLDERS: usize = 20_000;
 
 pub(super) struct Disk<'a> {
     root: &'a Path,
@@ -24,7 +24,7 @@ pub(super) struct Disk<'a> {
     pub trail: Trail,
 }
 
-/// What a reading depended on.
+/// The paths that one reading touched, and so where a change could alter its result.
 #[derive(Default)]
 pub(super) struct Trail {
     stamps: BTreeMap<PathBuf, Option<Stamp>>,
@@ -42,7 +42,8 @@ pub(super) enum Interest {
     Folder(PathBuf),
 }
 
-/// Says that a file may have changed. Whether it did is decided by content alone.
+/// A file's inode, size and times. A new stamp says that it may have changed.
+/// Whether it did is decided by content alone.
 #[derive(PartialEq, Eq)]
 struct Stamp {
     identity: (u64, u64),
@@ -169,9 +170,9 @@ impl Tree for Disk<'_> {
 
     fn list(&mut self, path: &str) -> io::Result<Vec<String>> {
         self.listed += 1;
-        if self.listed > MOST_FOLDERS {
+        if self.listed > MAX_FOLDERS {
             return Err(io::Error::other(format!(
-                "a plugin may have {MOST_FOLDERS} folders"
+                "a plugin may have {MAX_FOLDERS} folders"
             )));
         }
         let path = self.root.join(path);
@@ -182,7 +183,7 @@ impl Tree for Disk<'_> {
         fs::read_dir(path)?.map(|entry| entry.map(name)).collect()
     }
 
-    fn read(&mut self, path: &str, most: u64) -> io::Result<File> {
+    fn read(&mut self, path: &str, max_size: u64) -> io::Result<File> {
         // The file may have become a FIFO since it was probed; opening that must not hang.
         let mut options = fs::File::options();
         options
@@ -191,7 +192,7 @@ impl Tree for Disk<'_> {
         let mut bytes = Vec::new();
         options
             .open(self.root.join(path))?
-            .take(most)
+            .take(max_size)
             .read_to_end(&mut bytes)?;
         Ok(File::new(bytes))
     }

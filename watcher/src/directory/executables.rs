@@ -7,7 +7,7 @@ use std::io;
 use wildmatch::WildMatch;
 
 /// How far below the directory a recursive search goes, which also ends any link loop.
-const DEEPEST: usize = 6;
+const MAX_DEPTH: usize = 6;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Filter {
@@ -26,9 +26,9 @@ impl Filter {
         }
         for name in names.into_iter().filter(|name| gather::may_be_plugin(name)) {
             let path = paths::join(folder, &name);
-            let may_descend = self.is_recursive && path.split('/').count() <= DEEPEST;
+            let may_descend = self.is_recursive && path.split('/').count() <= MAX_DEPTH;
             if may_descend && matches!(tree.probe(&path), Ok(Node::Folder { .. })) {
-                // One that cannot be read is reported, and makes no outage of the whole directory.
+                // One that cannot be read is reported, so that the rest of the directory still serves.
                 found.extend(self.candidates(tree, &path).unwrap_or_else(|_| vec![path]));
             } else if self.name(&name).is_some() {
                 found.push(path);
@@ -81,10 +81,9 @@ impl Filter {
 /// Brings every plugin to the top. Where names would clash, their folders become part of them.
 pub(super) fn flatten(listing: &mut Listing) {
     let mut counts = BTreeMap::<String, usize>::new();
-    listing
-        .plugins
-        .keys()
-        .for_each(|place| *counts.entry(paths::file_name(place).into()).or_default() += 1);
+    for place in listing.plugins.keys() {
+        *counts.entry(paths::file_name(place).into()).or_default() += 1;
+    }
     for (place, found) in std::mem::take(&mut listing.plugins) {
         let name = match paths::file_name(&place) {
             name if counts[name] == 1 => name.to_owned(),

@@ -8,7 +8,7 @@ mod watches;
 use crate::gather::{self, Gathered, Options, Purpose, Tree};
 use crate::{Feed, Listing, Source, SourceLimits, Watching, package, paths};
 use disk::Disk;
-use scanner::{Message, Scanner};
+use scanner::{Scanner, ScannerMessage};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
@@ -90,18 +90,21 @@ impl Directory {
         } else {
             &resolved
         };
-        match (named.parent(), named.file_name()) {
-            (Some(parent), Some(name)) if Self::is_one_plugin(path) => Self {
+        if let (Some(parent), Some(name)) = (named.parent(), named.file_name())
+            && Self::is_one_plugin(path)
+        {
+            let around = Self {
                 purpose,
                 ..Self::new(parent)
-            }
-            .read_either(limits, |_, _| Ok(vec![name.to_string_lossy().into_owned()])),
-            _ => Self {
-                purpose,
-                ..Self::new(path)
-            }
-            .read_either(limits, |directory, disk| directory.candidates(disk, "")),
+            };
+            return around
+                .read_either(limits, |_, _| Ok(vec![name.to_string_lossy().into_owned()]));
         }
+        let whole = Self {
+            purpose,
+            ..Self::new(path)
+        };
+        whole.read_either(limits, |directory, disk| directory.candidates(disk, ""))
     }
 
     /// Reads a directory of plugins once.
@@ -110,7 +113,7 @@ impl Directory {
         Self::new(path).read_either(limits, |directory, disk| directory.candidates(disk, ""))
     }
 
-    /// Looks for executables where there is no Rust.
+    /// Reads `entries` as Rust plugins, or if there are none, as executables.
     fn read_either(
         self,
         limits: SourceLimits,
@@ -129,13 +132,10 @@ impl Directory {
             return Ok(rust);
         }
         let executables = read(&self.of_executables(None, None, true))?;
-        Ok(
-            if executables.plugins.is_empty() && !rust.notes.is_empty() {
-                rust
-            } else {
-                executables
-            },
-        )
+        if executables.plugins.is_empty() && !rust.notes.is_empty() {
+            return Ok(rust);
+        }
+        Ok(executables)
     }
 
     /// The paths in `folder` that may be plugins.
@@ -167,9 +167,9 @@ impl Directory {
 
     fn listing<'a>(&self, entries: impl IntoIterator<Item = &'a Gathered>) -> Listing {
         let mut listing = Listing::default();
-        entries
-            .into_iter()
-            .for_each(|gathered| listing.extend(gathered));
+        for gathered in entries {
+            listing.extend(gathered);
+        }
         if self.executables.is_some() {
             executables::flatten(&mut listing);
         }
@@ -180,31 +180,24 @@ impl Directory {
 impl Source for Directory {
     fn id(&self) -> String {
         let root = self.root.to_string_lossy();
-        match &self.executables {
-            None => root.into_owned(),
-            Some(executables::Filter { glob, prefix, .. }) => {
-                let filters = [
-                    glob.clone(),
-                    prefix.as_ref().map(|prefix| format!("{prefix}*")),
-                ];
-                format!(
-                    "exec:{root}{}",
-                    String::from_iter(
-                        filters
-                            .iter()
-                            .flatten()
-                            .map(|filter| format!(" ({filter})"))
-                    )
-                )
-            }
+        let Some(filter) = &self.executables else {
+            return root.into_owned();
+        };
+        let mut id = format!("exec:{root}");
+        if let Some(glob) = &filter.glob {
+            id += &format!(" ({glob})");
         }
+        if let Some(prefix) = &filter.prefix {
+            id += &format!(" ({prefix}*)");
+        }
+        id
     }
 
     fn watch(&self, feed: Feed) -> Watching {
-        struct StopOnDrop(mpsc::Sender<Message>);
+        struct StopOnDrop(mpsc::Sender<ScannerMessage>);
         impl Drop for StopOnDrop {
             fn drop(&mut self) {
-                let _ = self.0.send(Message::Stop);
+                let _ = self.0.send(ScannerMessage::Stop);
             }
         }
         let directory = self.clone();

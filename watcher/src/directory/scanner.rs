@@ -12,21 +12,22 @@ use std::path::Path;
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
-/// After a file is closed or renamed: enough for the rest of the same save to arrive.
-const SETTLE: Duration = Duration::from_millis(2);
-/// After a write to a file that is still open.
-const WRITING: Duration = Duration::from_millis(250);
-/// The longest that a stream of events may put off a look.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// The wait after a file is closed or renamed, so that the rest of the same save can arrive.
+const DEBOUNCE: Duration = Duration::from_millis(2);
+/// The wait after a write to a file that is still open.
+const DEBOUNCE_WHILE_OPEN: Duration = Duration::from_millis(250);
+/// The longest that a stream of events may put off a scan.
+const MAX_DELAY: Duration = Duration::from_secs(1);
 /// How long a file must stay gone to count as deleted, rather than moved aside by an editor.
 const GRACE: Duration = Duration::from_millis(500);
 /// The same after the directory itself was away, as it may be filled file by file.
 const GRACE_AFTER_OUTAGE: Duration = Duration::from_secs(3);
-/// How often stamps are compared when polling, and otherwise in case an event was lost.
+/// How often files' sizes and times are compared, where there are no file events.
 const POLL: Duration = Duration::from_millis(200);
+/// The same where there are, in case one was lost.
 const SAFETY_POLL: Duration = Duration::from_secs(5);
 
-pub(super) enum Message {
+pub(super) enum ScannerMessage {
     Event(notify::Result<notify::Event>),
     Stop,
 }
@@ -53,17 +54,17 @@ pub(super) struct Scanner {
     watches: Option<Watches<Target>>,
     lists: Trail,
     entries: BTreeMap<String, Entry>,
-    /// For each target that needs a look: when it first did, and when to take it.
+    /// For each target that needs a scan: since when it has, and when it is due.
     due: BTreeMap<Target, (Instant, Instant)>,
     next_poll: Instant,
     /// Whether the last report was a listing.
-    is_reported: bool,
+    is_listed: bool,
     removals_wait_until: Instant,
 }
 
 impl Scanner {
-    pub fn new(directory: Directory, feed: Feed, sender: Sender<Message>) -> Self {
-        let handler = move |event| drop(sender.send(Message::Event(event)));
+    pub fn new(directory: Directory, feed: Feed, sender: Sender<ScannerMessage>) -> Self {
+        let handler = move |event| drop(sender.send(ScannerMessage::Event(event)));
         let watches = (!directory.poll).then(|| Watches::new(handler));
         let warn = |reason| tracing::warn!("polling {}: {reason}", directory.root.display());
         let now = Instant::now();
@@ -75,30 +76,30 @@ impl Scanner {
             entries: BTreeMap::new(),
             due: BTreeMap::from([(Target::Lists, (now, now))]),
             next_poll: now + POLL,
-            is_reported: false,
+            is_listed: false,
             removals_wait_until: now,
         }
     }
 
-    pub fn run(mut self, messages: &Receiver<Message>) {
+    pub fn run(mut self, messages: &Receiver<ScannerMessage>) {
         loop {
-            let looks = self.due.values().map(|(_, at)| *at);
-            let wake = looks.fold(self.next_poll, Instant::min);
+            let scans = self.due.values().map(|(_, at)| *at);
+            let wake = scans.fold(self.next_poll, Instant::min);
             let first = messages.recv_timeout(wake.saturating_duration_since(Instant::now()));
             for message in first.into_iter().chain(messages.try_iter().take(10_000)) {
                 match message {
-                    Message::Stop => return,
-                    Message::Event(event) => self.notice(event),
+                    ScannerMessage::Stop => return,
+                    ScannerMessage::Event(event) => self.on_event(event),
                 }
             }
             if self.next_poll <= Instant::now() {
                 self.poll();
             }
-            self.look();
+            self.scan();
         }
     }
 
-    fn notice(&mut self, event: notify::Result<notify::Event>) {
+    fn on_event(&mut self, event: notify::Result<notify::Event>) {
         let Some(watches) = &mut self.watches else {
             return;
         };
@@ -127,11 +128,11 @@ impl Scanner {
             targets.extend(watches.owners(path, !gather::ignore::is_ignored(&name)));
         }
         let delay = match event.kind {
-            EventKind::Modify(ModifyKind::Data(_)) => WRITING,
+            EventKind::Modify(ModifyKind::Data(_)) => DEBOUNCE_WHILE_OPEN,
             EventKind::Create(CreateKind::File) if !event.paths.iter().any(|p| p.is_symlink()) => {
-                WRITING
+                DEBOUNCE_WHILE_OPEN
             }
-            _ => SETTLE,
+            _ => DEBOUNCE,
         };
         if lost_a_folder {
             self.schedule_all();
@@ -146,16 +147,16 @@ impl Scanner {
         let entries = self.entries.iter();
         let entries = entries.map(|(path, entry)| (Target::Entry(path.clone()), &entry.trail));
         let trails = entries.chain([(Target::Lists, &self.lists)]);
-        let doubtful = trails.filter(|(target, trail)| {
+        let maybe_changed = trails.filter(|(target, trail)| {
             !self.due.contains_key(target) && (trail.is_recent || trail.is_stale())
         });
-        for target in Vec::from_iter(doubtful.map(|(target, _)| target)) {
-            self.schedule(target, SETTLE);
+        for target in Vec::from_iter(maybe_changed.map(|(target, _)| target)) {
+            self.schedule(target, DEBOUNCE);
         }
         // A large tree is checked less often, to keep the check a small share of the time.
         self.next_poll = Instant::now()
             + match self.watches {
-                Some(_) if self.is_reported => SAFETY_POLL.max(started.elapsed() * 2000),
+                Some(_) if self.is_listed => SAFETY_POLL.max(started.elapsed() * 2000),
                 _ => POLL.max(started.elapsed() * 10),
             };
     }
@@ -163,36 +164,36 @@ impl Scanner {
     fn schedule(&mut self, target: Target, delay: Duration) {
         let now = Instant::now();
         let (since, at) = self.due.entry(target).or_insert((now, now));
-        *at = (now + delay).min(*since + PATIENCE);
+        *at = (now + delay).min(*since + MAX_DELAY);
     }
 
     fn schedule_all(&mut self) {
         let entries = Vec::from_iter(self.entries.keys().cloned().map(Target::Entry));
         for target in entries.into_iter().chain([Target::Lists]) {
             if !self.due.contains_key(&target) {
-                self.schedule(target, SETTLE);
+                self.schedule(target, DEBOUNCE);
             }
         }
     }
 
-    /// Takes every look that is due, and reports if anything differs.
-    fn look(&mut self) {
+    /// Reads every target that is due, and reports if anything differs.
+    fn scan(&mut self) {
         let now = Instant::now();
         let due = self.due.extract_if(.., |_, (_, at)| *at <= now);
         let mut targets: Vec<Target> = due.map(|(target, _)| target).collect();
         if targets.is_empty() {
             return;
         }
-        if !self.is_reported || targets[0] == Target::Lists || !self.directory.root.is_dir() {
+        if !self.is_listed || targets[0] == Target::Lists || !self.directory.root.is_dir() {
             match self.list() {
                 Ok(new) => targets.extend(new),
                 Err(error) => return self.report_outage(&error),
             }
         }
-        if !self.is_reported {
+        if !self.is_listed {
             targets = self.entries.keys().cloned().map(Target::Entry).collect();
         }
-        let mut changed = !self.is_reported;
+        let mut changed = !self.is_listed;
         for target in targets {
             if let Target::Entry(path) = target {
                 changed |= self.read(path);
@@ -203,7 +204,7 @@ impl Scanner {
                 self.directory
                     .listing(self.entries.values().map(|entry| &entry.reported)),
             );
-            self.is_reported = true;
+            self.is_listed = true;
         }
     }
 
@@ -220,7 +221,7 @@ impl Scanner {
             io::Result::Ok(())
         });
         let old = std::mem::take(&mut self.lists);
-        self.follow(Target::Lists, &old, &disk.trail);
+        self.update_watches(Target::Lists, &old, &disk.trail);
         self.lists = disk.trail;
         listed?;
         found.retain(|path| !self.entries.contains_key(path));
@@ -238,7 +239,7 @@ impl Scanner {
         let root = self.directory.root.clone();
         let mut disk = Disk::new(&root);
         let gathered = self.directory.gather(&mut disk, &path, self.feed.limits());
-        self.follow(target.clone(), &entry.trail, &disk.trail);
+        self.update_watches(target.clone(), &entry.trail, &disk.trail);
         entry.trail = disk.trail;
 
         let now = Instant::now();
@@ -249,14 +250,14 @@ impl Scanner {
         let mut changed = false;
         if let Some(until) = held_until.filter(|until| *until > now) {
             self.due.insert(target, (until, until));
-        } else if self.is_reported && entry.trail.is_stale() {
+        } else if self.is_listed && entry.trail.is_stale() {
             // It changed while it was read, so this may be a mixture of two versions.
-            self.schedule(target, SETTLE);
+            self.schedule(target, DEBOUNCE);
         } else {
             changed = !is_same(&entry.reported, &gathered);
             (entry.reported, entry.shrunk) = (gathered, None);
             if entry.reported.plugin.is_none() && !exists(&root.join(&path)) {
-                self.follow(target, &entry.trail, &Trail::default());
+                self.update_watches(target, &entry.trail, &Trail::default());
                 return changed;
             }
         }
@@ -264,12 +265,12 @@ impl Scanner {
         changed
     }
 
-    fn follow(&mut self, target: Target, old: &Trail, new: &Trail) {
+    fn update_watches(&mut self, target: Target, old: &Trail, new: &Trail) {
         let Some(watches) = &mut self.watches else {
             return;
         };
         match watches.update(&target, &old.interests, &new.interests) {
-            Ok(true) => self.schedule(target, SETTLE),
+            Ok(true) => self.schedule(target, DEBOUNCE),
             Ok(false) => {}
             Err(reason) => {
                 tracing::warn!("polling {}: {reason}", self.shown());
@@ -283,7 +284,7 @@ impl Scanner {
         let now = Instant::now();
         self.feed
             .unavailable(format!("cannot read the directory: {error}"));
-        self.is_reported = false;
+        self.is_listed = false;
         self.removals_wait_until = now + GRACE_AFTER_OUTAGE;
         self.due.clear();
         self.schedule(Target::Lists, POLL);
@@ -310,7 +311,7 @@ fn has_shrunk(before: &Gathered, after: &Gathered) -> bool {
 }
 
 fn is_same(before: &Gathered, after: &Gathered) -> bool {
-    fn essence(gathered: &Gathered) -> impl PartialEq {
+    fn compared(gathered: &Gathered) -> impl PartialEq {
         let version =
             |snapshot: &Snapshot| (snapshot.revision(), snapshot.signature().map(String::from));
         let found = gathered
@@ -319,5 +320,5 @@ fn is_same(before: &Gathered, after: &Gathered) -> bool {
             .map(|(_, found)| found.as_ref().map(version));
         (found, gathered.core.as_ref().map(version), &gathered.notes)
     }
-    essence(before) == essence(after)
+    compared(before) == compared(after)
 }

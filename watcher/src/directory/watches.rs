@@ -63,9 +63,11 @@ impl<K: Clone + Ord> Watches<K> {
             self.release(owner, interest);
         }
         let folders: BTreeSet<&Path> = new.iter().map(folder).collect();
-        folders
-            .into_iter()
-            .try_fold(false, |any, folder| Ok(self.ensure(folder)? | any))
+        let mut has_new_watch = false;
+        for folder in folders {
+            has_new_watch |= self.ensure(folder)?;
+        }
+        Ok(has_new_watch)
     }
 
     /// Who cares about an event on `path`. `is_relevant` is false for names that no listing holds.
@@ -87,7 +89,9 @@ impl<K: Clone + Ord> Watches<K> {
             .take_while(|f| f.starts_with(path))
             .cloned()
             .collect();
-        below.iter().for_each(|folder| self.unwatch(folder));
+        for folder in &below {
+            self.unwatch(folder);
+        }
         !below.is_empty()
     }
 

@@ -55,9 +55,9 @@ impl Selection {
     }
 
     /// Calls this many at once, rather than 16.
-    pub fn parallel(self, most: usize) -> Self {
+    pub fn parallel(self, max: usize) -> Self {
         Self {
-            parallel: most.max(1),
+            parallel: max.max(1),
             ..self
         }
     }

@@ -60,10 +60,15 @@ fn dependency(given: &str) -> Option<String> {
     let is_plain = consists_of(name, "_-")
         && consists_of(version, ".-=^~<>*, ")
         && features.iter().all(|f| consists_of(f, "_-"));
-    is_plain.then(|| match features.is_empty() {
-        true => format!("{name} = {version:?}\n"),
-        false => format!("{name} = {{ version = {version:?}, features = {features:?} }}\n"),
-    })
+    if !is_plain {
+        None
+    } else if features.is_empty() {
+        Some(format!("{name} = {version:?}\n"))
+    } else {
+        Some(format!(
+            "{name} = {{ version = {version:?}, features = {features:?} }}\n"
+        ))
+    }
 }
 
 fn command(link: &str) -> Option<String> {
