@@ -17,7 +17,7 @@ fn consul_program() -> PathBuf {
 }
 
 /// Below the range that the kernel hands out, so a port stays free while its agent restarts.
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let first = 20_000 + (std::process::id() % 20) as u16 * 500;
     let mut ports = std::iter::repeat_with(|| first + NEXT.fetch_add(1, Ordering::Relaxed));

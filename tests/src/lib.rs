@@ -14,7 +14,7 @@ pub mod proc;
 mod project;
 mod proxy;
 
-pub use consul::Agent;
+pub use consul::{Agent, free_port};
 pub use daemon::{Daemon, Launcher};
 pub use events::EventLog;
 pub use http::{Answer, Http};

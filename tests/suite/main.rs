@@ -37,5 +37,6 @@ mod services;
 mod settings;
 mod signatures;
 mod state;
+mod tutorial;
 mod unloading;
 mod watching;
