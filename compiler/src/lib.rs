@@ -27,7 +27,7 @@ mod units;
 mod workspace;
 
 pub use artifact::{Artifact, TARGET};
-pub use elf::check_machine;
+pub use elf::{ElfError, check_machine};
 pub use error::{BuildError, Diagnostic};
 pub use files::write_atomically;
 
