@@ -91,7 +91,8 @@ pub struct Hooks {
 pub struct Request<'a> {
     /// What is asked.
     pub op: Op,
-    /// The host's note on the call in progress. A plugin hands it back in its own requests.
+    /// An opaque id of the call in progress. A plugin passes it back in its own requests to the
+    /// host.
     pub context: u64,
     /// What the request is about, as its [`Op`] says.
     pub name: Bytes<'a>,

@@ -84,7 +84,8 @@ impl<'a> Arguments<'a> {
         Ok(())
     }
 
-    /// The argument, or for one that was left out, what its type makes of nothing.
+    /// The argument. One that was left out is decoded from `null`, so that an `Option` becomes
+    /// `None`.
     pub fn or_absent<T: DeserializeOwned>(
         &self,
         index: usize,
@@ -96,18 +97,22 @@ impl<'a> Arguments<'a> {
         }
     }
 
+    /// Reads `"name":`, and returns the index of the parameter with that name.
     fn named(&mut self) -> Result<usize, Failure> {
-        let name = self.key().filter(|_| self.eat(b':'));
-        let name =
-            name.ok_or_else(|| self.reject("the arguments are not JSON: expected a name"))?;
+        let name = match self.key() {
+            Some(name) if self.eat(b':') => name,
+            _ => return Err(self.reject("the arguments are not JSON: expected a name")),
+        };
         let mut parameters = self.function.parameters.iter();
-        // `_unused: T` silences a warning; callers need not know.
+        // A parameter named `_unused` also matches `unused`: the underscore only silences a
+        // warning.
         let matches = |known: &str| known == name || known.strip_prefix('_') == Some(&name);
         let index = parameters.position(|parameter| matches(parameter.name));
         index.ok_or_else(|| self.reject(format_args!("unknown argument {name:?}")))
     }
 
-    /// This instantiates no decoder, which every first build would have to optimise.
+    /// Reads an object key. It is scanned by hand, because a serde decoder for it would slow every
+    /// first build.
     fn key(&mut self) -> Option<Cow<'a, str>> {
         let json = skip_space(self.rest);
         let mut is_escaped = false;
@@ -126,9 +131,13 @@ impl<'a> Arguments<'a> {
         }
     }
 
+    /// Consumes `wanted` if it comes next, after any white space.
     fn eat(&mut self, wanted: u8) -> bool {
-        let rest = skip_space(self.rest).strip_prefix(&[wanted]);
-        rest.map(|rest| self.rest = rest).is_some()
+        let Some(rest) = skip_space(self.rest).strip_prefix(&[wanted]) else {
+            return false;
+        };
+        self.rest = rest;
+        true
     }
 
     #[cold]

@@ -38,15 +38,20 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
         match found {
             Ok(at) => {
                 let paths = [all.commands[at], command].map(path).join(" and ");
-                return Err(twice("commands", command.name, &format!(" ({paths})")));
+                return Err(duplicate_name(
+                    "commands",
+                    command.name,
+                    &format!(" ({paths})"),
+                ));
             }
             Err(at) => all.commands.insert(at, command),
         }
     }
     for (name, _) in states() {
-        let found = all.states.binary_search(&name);
-        all.states
-            .insert(found.err().ok_or_else(|| twice("states", name, ""))?, name);
+        match all.states.binary_search(&name) {
+            Ok(_) => return Err(duplicate_name("states", name, "")),
+            Err(at) => all.states.insert(at, name),
+        }
     }
     for subscriber in functions(Kind::Subscriber) {
         all.subscriptions.push(subscriber.name.split(' ').collect());
@@ -58,7 +63,7 @@ fn path(function: &Function) -> String {
     format!("{}::{}", function.module, function.name)
 }
 
-fn twice(what: &str, name: &str, places: &str) -> Failure {
+fn duplicate_name(what: &str, name: &str, places: &str) -> Failure {
     Failure::new(
         Status::ERROR,
         format!("two {what} are named `{name}`{places}: rename one"),

@@ -6,7 +6,7 @@ use crate::describe::describe;
 use crate::item::{Function, Kind, functions, states};
 use crate::outcome::Failure;
 use crate::output::Output;
-use crate::{link, logger, panics, reclaim, runtime, state};
+use crate::{connection, logger, panics, reclaim, runtime, state};
 
 #[unsafe(export_name = "replug_plugin")]
 static PLUGIN: abi::Plugin = abi::Plugin {
@@ -16,17 +16,23 @@ static PLUGIN: abi::Plugin = abi::Plugin {
 };
 
 extern "C" fn attach(host: &'static abi::Host) -> u32 {
-    link::attach(host);
+    connection::attach(host);
     logger::install(host.log_level);
     panics::install();
-    let flag = |holds, flag| if holds { flag } else { 0 };
-    flag(cfg!(panic = "unwind"), abi::UNWINDS) | flag(reclaim::is_complete(), abi::HOOKED)
+    let mut flags = 0;
+    if cfg!(panic = "unwind") {
+        flags |= abi::UNWINDS;
+    }
+    if reclaim::is_complete() {
+        flags |= abi::HOOKED;
+    }
+    flags
 }
 
 pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) -> Status {
     let mut output = Output::new();
-    let served = link::within(request.context, || {
-        panics::contain(|| serve(request, &mut output))
+    let served = connection::with_context(request.context, || {
+        panics::catch_panic(|| serve(request, &mut output))
     });
     match served.map_err(Failure::into_parts) {
         Ok(()) => {
@@ -56,11 +62,9 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
                 .ok()
                 .and_then(|number| number.parse().ok());
             let subscriber = number.and_then(|number| functions(Kind::Subscriber).nth(number));
-            run(
-                subscriber.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such subscriber"))?,
-                payload,
-                output,
-            )
+            let subscriber =
+                subscriber.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such subscriber"))?;
+            run(subscriber, payload, output)
         }
         Op::SAVE => state::save(output),
         Op::RESTORE => state::restore(payload).inspect_err(|_| release()),
@@ -75,7 +79,7 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
 }
 
 fn hook(kind: Kind, output: &mut Output) -> Result<(), Failure> {
-    panics::contain(|| functions(kind).try_for_each(|hook| run(hook, b"", output)))
+    panics::catch_panic(|| functions(kind).try_for_each(|hook| run(hook, b"", output)))
 }
 
 /// Frees what the SDK holds for a version that will not be called again.

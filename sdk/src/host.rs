@@ -12,7 +12,7 @@
 
 use crate::Result;
 use crate::abi::Op;
-use crate::link::ask;
+use crate::connection::request_host;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -36,7 +36,7 @@ pub fn call<R: DeserializeOwned>(
     command: &str,
     arguments: impl Serialize,
 ) -> Result<R> {
-    let answer = ask(
+    let answer = request_host(
         Op::HOST_CALL,
         &[target, command].join("/"),
         &serde_json::to_vec(&arguments)?,
@@ -52,7 +52,7 @@ pub fn call<R: DeserializeOwned>(
 /// # Ok::<(), replug_sdk::Error>(())
 /// ```
 pub fn publish(topic: &str, data: impl Serialize) -> Result<()> {
-    ask(Op::PUBLISH, topic, &serde_json::to_vec(&data)?).map(drop)
+    request_host(Op::PUBLISH, topic, &serde_json::to_vec(&data)?).map(drop)
 }
 
 /// Publishes an event, and waits for each subscriber's response. The publisher's own subscription
@@ -66,7 +66,11 @@ pub fn publish(topic: &str, data: impl Serialize) -> Result<()> {
 /// # Ok::<(), replug_sdk::Error>(())
 /// ```
 pub fn collect(topic: &str, data: impl Serialize) -> Result<Vec<Response>> {
-    responses(&ask(Op::COLLECT, topic, &serde_json::to_vec(&data)?)?)
+    responses(&request_host(
+        Op::COLLECT,
+        topic,
+        &serde_json::to_vec(&data)?,
+    )?)
 }
 
 // Inline, so that only the plugins that collect compile it.
@@ -115,7 +119,11 @@ pub struct Response {
 /// # Ok::<(), replug_sdk::Error>(())
 /// ```
 pub fn settings<T: DeserializeOwned>() -> Result<T> {
-    Ok(serde_json::from_slice(&ask(Op::SETTINGS, "", b"")?)?)
+    Ok(serde_json::from_slice(&request_host(
+        Op::SETTINGS,
+        "",
+        b"",
+    )?)?)
 }
 
 /// A directory of the plugin's own, which outlives reloads, restarts and the plugin's removal.
@@ -126,5 +134,5 @@ pub fn settings<T: DeserializeOwned>() -> Result<T> {
 /// # Ok::<(), replug_sdk::Error>(())
 /// ```
 pub fn data_dir() -> Result<PathBuf> {
-    Ok(OsString::from_vec(ask(Op::DATA_DIR, "", b"")?).into())
+    Ok(OsString::from_vec(request_host(Op::DATA_DIR, "", b"")?).into())
 }

@@ -134,8 +134,8 @@ macro_rules! __register {
     };
 }
 
-/// As `?`, which would record its place in the file, and so have every caller compiled again
-/// whenever the file's length changes.
+/// Like `?`. A real `?` records its position in the file, which would make rustc recompile every
+/// generated caller whenever the file's length changes.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __try {
@@ -161,7 +161,7 @@ macro_rules! __finish {
                 .enable_all()
                 .build()
         });
-        // In-process, a call may come back into this plugin on a thread that is already in it.
+        // In-process, a call can re-enter this plugin on a thread that is already in its runtime.
         ::tokio::task::block_in_place(|| runtime.block_on($call))
     }};
 }

@@ -19,11 +19,11 @@
 pub mod abi;
 mod arguments;
 mod causes;
+mod connection;
 mod describe;
 mod entry;
 pub mod host;
 mod item;
-mod link;
 mod logger;
 mod outcome;
 mod output;

@@ -48,7 +48,7 @@ impl Log for ToHost {
             Level::Trace => "TRACE",
         };
         // A message that cannot be logged has nowhere else to go.
-        let _ = crate::link::ask(Op::LOG, level, text.as_bytes());
+        let _ = crate::connection::request_host(Op::LOG, level, text.as_bytes());
     }
 
     fn flush(&self) {}

@@ -1,8 +1,9 @@
 //! Turns what a function returned into JSON or a failure.
 //!
 //! A `Result` is itself serialisable, so one trait cannot tell it from other values, nor an error
-//! with causes from one without. Method lookup can: of the traits in [`probes`], it takes the
-//! first that fits as it takes references off the receiver, or adds one.
+//! with causes from one without. This uses autoref specialisation instead: each trait in [`probes`]
+//! is implemented for a different number of references, and method lookup takes the first that
+//! applies.
 
 use crate::abi::Status;
 use crate::output::Output;
@@ -89,7 +90,8 @@ pub mod probes {
         }
     }
 
-    /// `Box<dyn Error>`, and the errors of anyhow and eyre, are no errors but point to one.
+    /// For `Box<dyn Error>`, anyhow and eyre, which do not implement `Error` but dereference to
+    /// one.
     pub trait ReplugPointer {
         fn replug_failure(&self) -> Failure;
     }

@@ -1,12 +1,13 @@
-//! Where a result is written. A short one needs no allocation, which is much of a quick call.
+//! The buffer for a call's result. A short result stays on the stack, because an allocation would
+//! be a large part of a quick call's time.
 
 use std::io::{self, Write};
 
-const SHORT: usize = 64;
+const SHORT_CAPACITY: usize = 64;
 
 /// The bytes of one reply.
 pub struct Output {
-    short: [u8; SHORT],
+    short: [u8; SHORT_CAPACITY],
     length: usize,
     /// Everything, once it has outgrown `short`.
     long: Vec<u8>,
@@ -15,7 +16,7 @@ pub struct Output {
 impl Output {
     pub(crate) fn new() -> Self {
         Self {
-            short: [0; SHORT],
+            short: [0; SHORT_CAPACITY],
             length: 0,
             long: Vec::new(),
         }
@@ -30,7 +31,7 @@ impl Output {
         let end = self.length + bytes.len();
         match self.short.get_mut(self.length..end) {
             Some(room) => room.copy_from_slice(bytes),
-            None if self.length > SHORT => self.long.extend_from_slice(bytes),
+            None if self.length > SHORT_CAPACITY => self.long.extend_from_slice(bytes),
             None => self.long = [&self.short[..self.length], bytes].concat(),
         }
         self.length = end;

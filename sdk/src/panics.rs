@@ -8,29 +8,31 @@ use std::mem::ManuallyDrop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 thread_local! {
-    /// Where this thread last panicked. Without a destructor, so it ties no thread to the plugin.
-    static PLACE: Cell<ManuallyDrop<String>> = const { Cell::new(ManuallyDrop::new(String::new())) };
+    /// Where this thread last panicked. It is `ManuallyDrop` because a thread-local destructor
+    /// would keep the plugin loaded for as long as the thread lives.
+    static LOCATION: Cell<ManuallyDrop<String>> = const { Cell::new(ManuallyDrop::new(String::new())) };
 }
 
 /// Replaces the standard hook, which would print to the host's terminal and, with backtraces on,
 /// cache debug information that no unload gives back. The host makes the backtrace instead.
 pub(crate) fn install() {
     std::panic::set_hook(Box::new(|panic| {
-        let place = panic.location().map(|place| format!(" at {place}"));
-        let place = place.unwrap_or_default();
-        log::error!("panicked{place}: {}", message(panic.payload()));
+        let location = panic.location().map(|location| format!(" at {location}"));
+        let location = location.unwrap_or_default();
+        log::error!("panicked{location}: {}", message(panic.payload()));
         // An older host refuses this, and the panic is then logged without a backtrace.
-        let _ = crate::link::ask(Op::BACKTRACE, "", b"");
-        if crate::link::is_serving() {
-            replace_place(place);
+        let _ = crate::connection::request_host(Op::BACKTRACE, "", b"");
+        if crate::connection::is_serving() {
+            replace_location(location);
         }
     }));
 }
 
-pub(crate) fn contain(serve: impl FnOnce() -> Result<(), Failure>) -> Result<(), Failure> {
+/// Runs `serve`, and turns a panic in it into a failure.
+pub(crate) fn catch_panic(serve: impl FnOnce() -> Result<(), Failure>) -> Result<(), Failure> {
     catch_unwind(AssertUnwindSafe(serve)).unwrap_or_else(|payload| {
-        let place = replace_place(String::new());
-        let text = format!("panicked{place}: {}", message(&*payload));
+        let location = replace_location(String::new());
+        let text = format!("panicked{location}: {}", message(&*payload));
         // The payload's destructor may panic as well.
         if let Err(second) = catch_unwind(AssertUnwindSafe(|| drop(payload))) {
             std::mem::forget(second);
@@ -39,8 +41,8 @@ pub(crate) fn contain(serve: impl FnOnce() -> Result<(), Failure>) -> Result<(),
     })
 }
 
-fn replace_place(place: String) -> String {
-    ManuallyDrop::into_inner(PLACE.replace(ManuallyDrop::new(place)))
+fn replace_location(location: String) -> String {
+    ManuallyDrop::into_inner(LOCATION.replace(ManuallyDrop::new(location)))
 }
 
 fn message(payload: &(dyn Any + Send)) -> &str {

@@ -13,7 +13,8 @@ unsafe extern "C" {
     fn pthread_key_delete(key: c_uint) -> c_int;
 }
 
-/// A constructor went to the C library before there were hooks to go to.
+/// Set when a wrapped call goes to the C library, as one from a static constructor does before the
+/// host has attached its hooks.
 static BYPASSED: AtomicBool = AtomicBool::new(false);
 
 /// Whether this plugin was linked with `--wrap`, and nothing has got past the hooks.
@@ -23,7 +24,7 @@ pub(crate) fn is_complete() -> bool {
 }
 
 fn hooks() -> Option<(&'static Hooks, *const c_void)> {
-    crate::link::host().and_then(|host| Some((host.hooks?, host.data)))
+    crate::connection::host().and_then(|host| Some((host.hooks?, host.data)))
 }
 
 /// The C library's own function. It is looked up by name because `__real_` symbols would leave

@@ -14,7 +14,7 @@ use tokens::{Misuse, code, group, string};
 /// Makes a function callable from outside the plugin.
 #[proc_macro_attribute]
 pub fn command(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    beside(inlined(item), |item| {
+    append_expansion(inlined(item), |item| {
         no_options("command", attribute)?;
         let function = Function::parse("command", item)?;
         Ok(register("Command", &function.plain_name(), &function))
@@ -24,19 +24,19 @@ pub fn command(attribute: TokenStream, item: TokenStream) -> TokenStream {
 /// Runs a function before the plugin's first call.
 #[proc_macro_attribute]
 pub fn init(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    beside(item, |item| hook("init", "Init", attribute, item))
+    append_expansion(item, |item| hook("init", "Init", attribute, item))
 }
 
 /// Runs a function after the plugin's last call.
 #[proc_macro_attribute]
 pub fn shutdown(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    beside(item, |item| hook("shutdown", "Shutdown", attribute, item))
+    append_expansion(item, |item| hook("shutdown", "Shutdown", attribute, item))
 }
 
 /// Calls a function with each event on some topics.
 #[proc_macro_attribute]
 pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    beside(inlined(item), |item| {
+    append_expansion(inlined(item), |item| {
         let function = Function::parse("subscribe", item)?;
         let given = attribute
             .into_iter()
@@ -61,7 +61,7 @@ pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
 /// Carries a static over reloads.
 #[proc_macro_attribute]
 pub fn state(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    beside(item, |item| {
+    append_expansion(item, |item| {
         no_options("state", attribute)?;
         let name = item
             .into_iter()
@@ -79,7 +79,7 @@ pub fn state(attribute: TokenStream, item: TokenStream) -> TokenStream {
 }
 
 /// Emits `item` as written, followed by its registration or by the error in its use.
-fn beside(
+fn append_expansion(
     mut item: TokenStream,
     expand: impl FnOnce(TokenStream) -> Result<TokenStream, Misuse>,
 ) -> TokenStream {
@@ -88,8 +88,9 @@ fn beside(
     item
 }
 
-/// rustc optimises a whole module again when one function in it changes. An `#[inline]` function is
-/// compiled with its caller instead, and `__register!` gives each caller a module of its own.
+/// Adds `#[inline]`, to speed up rebuilds. rustc reoptimises a whole module when one function in it
+/// changes. An `#[inline]` function is compiled with its caller instead, and `__register!` gives
+/// each caller a module of its own.
 fn inlined(item: TokenStream) -> TokenStream {
     let mut output = if signature::may_inline(item.clone()) {
         code("#[inline]")
@@ -110,6 +111,7 @@ fn no_options(name: &str, attribute: TokenStream) -> Result<(), Misuse> {
     }
 }
 
+/// Expands `#[init]` or `#[shutdown]`.
 fn hook(
     name: &str,
     kind: &str,
@@ -126,6 +128,7 @@ fn hook(
     Ok(register(kind, &plain, &function))
 }
 
+/// Generates the `__register!` call that adds `function` to the plugin's table of items.
 fn register(kind: &str, name: &str, function: &Function) -> TokenStream {
     let identity = (kind, name, function.plain_name());
     let module = BuildHasherDefault::<DefaultHasher>::new().hash_one(identity);
@@ -152,6 +155,7 @@ fn invoke(name: &str, input: TokenStream) -> TokenStream {
     output
 }
 
+/// One parameter, in the form that `__register!` takes.
 fn describe(index: usize, parameter: &Parameter) -> TokenStream {
     let variable = format!("__argument{index}");
     let (owned, passed) = parameter.decoded_as(&variable);

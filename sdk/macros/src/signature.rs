@@ -91,12 +91,12 @@ impl Parameter {
                 name: name.clone(),
                 ty: written,
             }
-            .checked(),
+            .reject_inner_references(),
             _ if is_event => Self {
                 name: Ident::new("event", span),
                 ty: written,
             }
-            .checked(),
+            .reject_inner_references(),
             _ => {
                 let message = "callers pass arguments by name: write `name: Type`, not a pattern";
                 Err(Misuse::new(span, message))
@@ -108,7 +108,7 @@ impl Parameter {
         without_raw_prefix(&self.name)
     }
 
-    fn checked(self) -> Result<Self, Misuse> {
+    fn reject_inner_references(self) -> Result<Self, Misuse> {
         if mentions(self.decoded_as("_").0, &|token| is_punct(token, '&')) {
             let message = "only a whole argument can be a reference: write owned types inside it, \
                            such as `&[String]`";
@@ -151,13 +151,14 @@ fn owned(target: &[TokenTree]) -> TokenStream {
         Some(last) => is_word(last, "str") || is_word(last, "Path"),
         None => false,
     };
-    match is_unsized {
-        true => between(
+    if is_unsized {
+        between(
             "<",
             without_lifetimes(target),
             "as ::std::borrow::ToOwned>::Owned",
-        ),
-        false => without_lifetimes(target),
+        )
+    } else {
+        without_lifetimes(target)
     }
 }
 
@@ -165,18 +166,24 @@ fn between(before: &str, middle: TokenStream, after: &str) -> TokenStream {
     [code(before), middle, code(after)].into_iter().collect()
 }
 
-/// The function's own lifetimes mean nothing where it is called, so each becomes `'_`.
+/// Replaces each lifetime with `'_`, because the function's own are not in scope where it is
+/// called.
 fn without_lifetimes(ty: &[TokenTree]) -> TokenStream {
-    let mut is_lifetime = false;
-    let elide = |token: &TokenTree| match std::mem::replace(&mut is_lifetime, is_punct(token, '\''))
-    {
-        true => Ident::new("_", token.span()).into(),
-        false => token.clone(),
-    };
-    ty.iter().map(elide).collect()
+    let mut follows_tick = false;
+    let mut elided = Vec::new();
+    for token in ty {
+        if follows_tick {
+            elided.push(Ident::new("_", token.span()).into());
+        } else {
+            elided.push(token.clone());
+        }
+        follows_tick = is_punct(token, '\'');
+    }
+    elided.into_iter().collect()
 }
 
-/// What follows generic parameters that are all lifetimes. Any others are left in place.
+/// Skips the generic parameters if they are all lifetimes. Otherwise they stay, and are reported
+/// later.
 fn after_lifetimes(signature: &[TokenTree]) -> &[TokenTree] {
     let end = signature.iter().position(|token| is_punct(token, '>'));
     let is_lifetime =
@@ -241,7 +248,11 @@ fn split_at_commas(list: TokenStream) -> Vec<Vec<TokenTree>> {
     let mut depth = 0_i32;
     for token in list {
         let is_arrow = part.last().is_some_and(|last| is_punct(last, '-'));
-        depth += i32::from(is_punct(&token, '<')) - i32::from(is_punct(&token, '>') && !is_arrow);
+        if is_punct(&token, '<') {
+            depth += 1;
+        } else if is_punct(&token, '>') && !is_arrow {
+            depth -= 1;
+        }
         if depth == 0 && is_punct(&token, ',') {
             parts.push(std::mem::take(&mut part));
         } else {

@@ -1,4 +1,5 @@
-//! The bytes that state travels in, between versions that different releases may have built.
+//! The format in which state is handed from one version of a plugin to the next. The two may have
+//! been built by different releases of replug.
 //!
 //! JSON would lose infinities and `Some(None)`, and refuse a map whose keys are not text. This has
 //! JSON's shape without those gaps, so a type may change in the same ways: a struct is a map by
@@ -11,23 +12,23 @@ pub const HEADER: &[u8] = b"state 1\n";
 
 pub const UNIT: u8 = b'.';
 pub const NONE: u8 = b'-';
-/// And a value.
+/// Followed by a value.
 pub const SOME: u8 = b'+';
 pub const FALSE: u8 = b'f';
 pub const TRUE: u8 = b't';
-/// And the number.
+/// Followed by the number.
 pub const UNSIGNED: u8 = b'u';
-/// And the number with its bits inverted.
+/// Followed by the number with its bits inverted.
 pub const NEGATIVE: u8 = b'n';
-/// And the bits of an `f64`, as a number.
+/// Followed by the bits of an `f64`, as a number.
 pub const FLOAT: u8 = b'd';
-/// And a length, and so many bytes of UTF-8.
+/// Followed by a length, and that many bytes of UTF-8.
 pub const TEXT: u8 = b's';
-/// And a length, and so many bytes.
+/// Followed by a length, and that many bytes.
 pub const BYTES: u8 = b'b';
-/// And values, up to [`END`].
+/// Followed by values, up to [`END`].
 pub const LIST: u8 = b'[';
-/// And keys and values in turn, up to [`END`].
+/// Followed by alternating keys and values, up to [`END`].
 pub const MAP: u8 = b'{';
 pub const END: u8 = b';';
 

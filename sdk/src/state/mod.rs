@@ -89,7 +89,9 @@ impl<T: Default + Serialize + DeserializeOwned + Send> Carried for State<T> {
     }
 
     fn restore(&self, reader: &mut Reader<'_>) -> format::Result {
-        T::deserialize(reader).map(|value| *self.lock() = value)
+        let value = T::deserialize(reader)?;
+        *self.lock() = value;
+        Ok(())
     }
 
     fn clear(&self) -> bool {
@@ -124,10 +126,10 @@ pub(crate) fn restore(saved: &[u8]) -> Result<(), Failure> {
             "a newer replug built the version that saved the state",
         )
     };
-    let entries = saved
-        .strip_prefix(format::HEADER)
-        .or(saved.is_empty().then_some(saved));
-    let mut all = Reader(entries.ok_or_else(unknown)?);
+    if saved.is_empty() {
+        return Ok(());
+    }
+    let mut all = Reader(saved.strip_prefix(format::HEADER).ok_or_else(unknown)?);
     while !all.0.is_empty() {
         let name = <&str>::deserialize(&mut all).map_err(|_| unknown())?;
         let value = <&[u8]>::deserialize(&mut all).map_err(|_| unknown())?;

@@ -12,11 +12,13 @@ impl<'a> Reader<'a> {
         self.0.split_off_first().copied().ok_or_else(damaged)
     }
 
+    /// Consumes `tag` if it comes next.
     fn eat(&mut self, tag: u8) -> bool {
-        self.0
-            .strip_prefix(&[tag])
-            .map(|rest| self.0 = rest)
-            .is_some()
+        let Some(rest) = self.0.strip_prefix(&[tag]) else {
+            return false;
+        };
+        self.0 = rest;
+        true
     }
 
     fn number(&mut self) -> Result<u128> {
@@ -31,20 +33,22 @@ impl<'a> Reader<'a> {
         Err(damaged())
     }
 
-    fn counted(&mut self) -> Result<&'a [u8]> {
+    fn length_prefixed(&mut self) -> Result<&'a [u8]> {
         let length = usize::try_from(self.number()?).map_err(|_| damaged())?;
         self.0.split_off(..length).ok_or_else(damaged)
     }
 
     fn text(&mut self) -> Result<&'a str> {
-        str::from_utf8(self.counted()?).map_err(|_| damaged())
+        str::from_utf8(self.length_prefixed()?).map_err(|_| damaged())
     }
 
     /// Ends the list or map that `value` was read from.
     fn close<T>(&mut self, value: T) -> Result<T> {
-        self.eat(END)
-            .then_some(value)
-            .ok_or_else(|| Error::custom("it has too many elements"))
+        if self.eat(END) {
+            Ok(value)
+        } else {
+            Err(Error::custom("it has too many elements"))
+        }
     }
 }
 
@@ -56,7 +60,8 @@ impl<'a> Deserializer<'a> for &mut Reader<'a> {
     type Error = Error;
 
     fn deserialize_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value> {
-        // An option may become its content, unless that would make it look empty.
+        // Read `Some(x)` as `x`, so that a field can stop being optional. The `Some` is kept around
+        // a unit or another option, where dropping it would lose information.
         if matches!(self.0, [SOME, next, ..] if ![UNIT, NONE, SOME].contains(next)) {
             self.byte()?;
         }
@@ -75,7 +80,7 @@ impl<'a> Deserializer<'a> for &mut Reader<'a> {
             },
             FLOAT => visitor.visit_f64(f64::from_bits(self.number()? as u64)),
             TEXT => visitor.visit_borrowed_str(self.text()?),
-            BYTES => visitor.visit_borrowed_bytes(self.counted()?),
+            BYTES => visitor.visit_borrowed_bytes(self.length_prefixed()?),
             LIST => visitor
                 .visit_seq(&mut *self)
                 .and_then(|value| self.close(value)),
@@ -100,9 +105,10 @@ impl<'a> Deserializer<'a> for &mut Reader<'a> {
         visitor: V,
     ) -> Result<V::Value> {
         // `RawValue` is written as a struct, and asks to be read as a newtype.
-        match name.starts_with("$serde_json::") {
-            true => self.deserialize_any(visitor),
-            false => visitor.visit_newtype_struct(self),
+        if name.starts_with("$serde_json::") {
+            self.deserialize_any(visitor)
+        } else {
+            visitor.visit_newtype_struct(self)
         }
     }
 

@@ -21,9 +21,10 @@ impl Writer {
         self.tag(number as u8)
     }
 
-    fn counted(&mut self, tag: u8, bytes: &[u8]) -> Result {
-        self.number(tag, bytes.len() as u128)
-            .map(|()| self.0.extend_from_slice(bytes))
+    fn length_prefixed(&mut self, tag: u8, bytes: &[u8]) -> Result {
+        self.number(tag, bytes.len() as u128)?;
+        self.0.extend_from_slice(bytes);
+        Ok(())
     }
 
     fn open(&mut self, tag: u8) -> Result<&mut Self> {
@@ -82,11 +83,11 @@ impl Serializer for &mut Writer {
     }
 
     fn serialize_str(self, value: &str) -> Result {
-        self.counted(TEXT, value.as_bytes())
+        self.length_prefixed(TEXT, value.as_bytes())
     }
 
     fn serialize_bytes(self, value: &[u8]) -> Result {
-        self.counted(BYTES, value)
+        self.length_prefixed(BYTES, value)
     }
 
     fn serialize_none(self) -> Result {
@@ -154,7 +155,7 @@ impl Serializer for &mut Writer {
 }
 
 /// Implements one of serde's traits for the inside of a list or a map, `$depth` of which are open.
-macro_rules! inside {
+macro_rules! impl_compound {
     ($trait:ident, $depth:literal, $($method:ident($($field:ident)?))*) => {
         impl ser::$trait for &mut Writer {
             type Ok = ();
@@ -173,10 +174,10 @@ macro_rules! inside {
     };
 }
 
-inside!(SerializeSeq, 1, serialize_element());
-inside!(SerializeTuple, 1, serialize_element());
-inside!(SerializeTupleStruct, 1, serialize_field());
-inside!(SerializeTupleVariant, 2, serialize_field());
-inside!(SerializeMap, 1, serialize_key() serialize_value());
-inside!(SerializeStruct, 1, serialize_field(name));
-inside!(SerializeStructVariant, 2, serialize_field(name));
+impl_compound!(SerializeSeq, 1, serialize_element());
+impl_compound!(SerializeTuple, 1, serialize_element());
+impl_compound!(SerializeTupleStruct, 1, serialize_field());
+impl_compound!(SerializeTupleVariant, 2, serialize_field());
+impl_compound!(SerializeMap, 1, serialize_key() serialize_value());
+impl_compound!(SerializeStruct, 1, serialize_field(name));
+impl_compound!(SerializeStructVariant, 2, serialize_field(name));

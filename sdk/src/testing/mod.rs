@@ -22,17 +22,17 @@
 // Every function in this module and those below it is generic or `#[inline]`, so that only the
 // tests that use it compile it.
 
+mod lock;
 mod session;
-mod turn;
 
 use crate::{Event, Result};
+use lock::HostLock;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use session::{Responder, Session, Stub};
 use std::path::PathBuf;
 use std::sync::Arc;
-use turn::Turn;
 
 /// The host of one test. Make it first, and keep it in a variable until the test ends.
 ///
@@ -44,7 +44,7 @@ use turn::Turn;
 #[must_use = "it stops answering when it is dropped: keep it in a variable"]
 pub struct TestHost {
     session: Arc<Session>,
-    _turn: Turn,
+    _lock: HostLock,
 }
 
 /// A [`host::call`](crate::host::call) that the code under test made.
@@ -81,10 +81,10 @@ impl TestHost {
         reason = "it waits and resets, as no default should"
     )]
     pub fn new() -> Self {
-        let turn = Turn::take();
+        let lock = HostLock::acquire();
         Self {
             session: Session::start(),
-            _turn: turn,
+            _lock: lock,
         }
     }
 

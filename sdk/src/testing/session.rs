@@ -2,7 +2,7 @@
 
 use super::Call;
 use crate::abi::{self, Op, Reply, Request, Status};
-use crate::{Event, link};
+use crate::{Event, connection};
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::ffi::c_void;
@@ -46,11 +46,11 @@ pub(super) struct Responder {
 }
 
 impl Session {
-    /// Becomes the host. The caller has the turn.
+    /// Installs a new session as the host. The caller must hold the `HostLock`.
     #[inline]
     pub fn start() -> Arc<Self> {
         assert!(
-            link::host().is_none(),
+            connection::host().is_none(),
             "a TestHost is for unit tests, not for a running plugin"
         );
         reset_states();
@@ -65,7 +65,7 @@ impl Session {
             }),
         });
         *current() = Some(session.clone());
-        link::attach(&abi::Host {
+        connection::attach(&abi::Host {
             data: std::ptr::null(),
             invoke,
             hooks: None,
@@ -76,7 +76,7 @@ impl Session {
 
     #[inline]
     pub fn end(&self) {
-        link::detach();
+        connection::detach();
         *current() = None;
         // A directory that cannot be deleted is no reason to fail the test.
         let _ = fs::remove_dir_all(&self.data_dir);
@@ -171,7 +171,8 @@ fn parse(json: &[u8]) -> Result<Value, String> {
     serde_json::from_slice(json).map_err(|error| error.to_string())
 }
 
-/// Waiting for a lock without a limit would hang a test that holds it itself.
+/// Resets every `#[state]`. The wait for a state's lock has a timeout, as the test itself may hold
+/// it.
 #[inline]
 fn reset_states() {
     let deadline = Instant::now() + Duration::from_secs(10);

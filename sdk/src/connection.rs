@@ -20,14 +20,14 @@ pub(crate) fn detach() {
     HOST.store(std::ptr::null_mut(), Ordering::Release);
 }
 
-/// The host, unless this code runs in a unit test.
+/// The host. There is none before `attach`, or in a unit test without a `TestHost`.
 pub(crate) fn host() -> Option<&'static Host> {
     // SAFETY: the pointer is null or came from a `&'static Host`, and is never written through.
     unsafe { HOST.load(Ordering::Acquire).as_ref() }
 }
 
 /// Runs `serve`, which must not unwind, as part of the request with this context.
-pub(crate) fn within<T>(context: u64, serve: impl FnOnce() -> T) -> T {
+pub(crate) fn with_context<T>(context: u64, serve: impl FnOnce() -> T) -> T {
     CONTEXT.with(|current| {
         let outer = current.replace(Some(context));
         let result = serve();
@@ -40,8 +40,8 @@ pub(crate) fn is_serving() -> bool {
     CONTEXT.get().is_some()
 }
 
-/// Asks the host.
-pub(crate) fn ask(op: Op, name: &str, payload: &[u8]) -> crate::Result<Vec<u8>> {
+/// Sends a request to the host, and waits for its reply.
+pub(crate) fn request_host(op: Op, name: &str, payload: &[u8]) -> crate::Result<Vec<u8>> {
     let host = host().ok_or(
         "there is no host: this code is not running as a replug plugin; in a unit test, make a \
          `replug_sdk::testing::TestHost` first and keep it in a variable",

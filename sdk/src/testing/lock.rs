@@ -3,16 +3,17 @@
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::thread::{self, ThreadId};
 
-/// The thread that took the current turn.
+/// The thread that acquired the lock, while it is held.
 static HOLDER: Mutex<Option<ThreadId>> = Mutex::new(None);
-static ENDED: Condvar = Condvar::new();
+static RELEASED: Condvar = Condvar::new();
 
-/// Unlike a mutex's guard, this can be held across an `await` in a task that changes threads.
-pub(super) struct Turn(());
+/// The exclusive right to be the host. Unlike a mutex's guard, it can be held across an `await` in
+/// a task that changes threads.
+pub(super) struct HostLock(());
 
-impl Turn {
+impl HostLock {
     #[inline]
-    pub fn take() -> Self {
+    pub fn acquire() -> Self {
         let this_thread = Some(thread::current().id());
         let mut holder = HOLDER.lock().unwrap_or_else(PoisonError::into_inner);
         assert!(
@@ -20,17 +21,19 @@ impl Turn {
             "this test has a TestHost already: drop that one first"
         );
         while holder.is_some() {
-            holder = ENDED.wait(holder).unwrap_or_else(PoisonError::into_inner);
+            holder = RELEASED
+                .wait(holder)
+                .unwrap_or_else(PoisonError::into_inner);
         }
         *holder = this_thread;
         Self(())
     }
 }
 
-impl Drop for Turn {
+impl Drop for HostLock {
     #[inline]
     fn drop(&mut self) {
         *HOLDER.lock().unwrap_or_else(PoisonError::into_inner) = None;
-        ENDED.notify_one();
+        RELEASED.notify_one();
     }
 }
