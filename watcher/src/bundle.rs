@@ -1,15 +1,32 @@
-//! A snapshot as one run of bytes, for storage.
+//! Serialises a snapshot into one byte string, for storage.
 //!
 //! Format 1 is the line `replug-bundle 1`, one line of JSON that lists the files with their sizes
 //! and holds what travels beside them, and then each file's bytes in that order.
 
 use crate::snapshot::CoreDifference;
-use crate::{Digest, File, Kind, Snapshot, SourceLimits};
+use crate::{Digest, File, InvalidSnapshot, Kind, LimitExceeded, Snapshot, SourceLimits};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 const MAGIC: &str = "replug-bundle ";
 const FORMAT: &str = "1";
+
+/// Why a bundle cannot be decoded.
+#[derive(Debug, thiserror::Error)]
+pub enum BundleError {
+    /// It is truncated or corrupt, in the way described.
+    #[error("the stored plugin is damaged: {0}")]
+    Damaged(String),
+    /// A later release wrote it.
+    #[error("the plugin is stored in a newer format: upgrade replug")]
+    NewerFormat,
+    /// It exceeds the limits.
+    #[error(transparent)]
+    TooLarge(#[from] LimitExceeded),
+    /// Its files do not make a snapshot.
+    #[error(transparent)]
+    Invalid(#[from] InvalidSnapshot),
+}
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -47,9 +64,9 @@ pub fn encode(snapshot: &Snapshot) -> Vec<u8> {
     bytes
 }
 
-/// The snapshot in `bytes`, which may come from anyone.
-pub fn decode(bytes: &[u8], limits: SourceLimits) -> Result<Snapshot, String> {
-    let damaged = |what: &str| format!("the stored plugin is damaged: {what}");
+/// Decodes and validates a bundle. `bytes` are untrusted.
+pub fn decode(bytes: &[u8], limits: SourceLimits) -> Result<Snapshot, BundleError> {
+    let damaged = |what: &str| BundleError::Damaged(what.to_owned());
     let mut lines = bytes.splitn(3, |byte| *byte == b'\n');
     let format = lines
         .next()
@@ -58,7 +75,7 @@ pub fn decode(bytes: &[u8], limits: SourceLimits) -> Result<Snapshot, String> {
         return Err(damaged("it has no header"));
     };
     if format != FORMAT.as_bytes() {
-        return Err("the plugin is stored in a newer format: upgrade replug".into());
+        return Err(BundleError::NewerFormat);
     }
     let header: Header = serde_json::from_slice(header).map_err(|e| damaged(&e.to_string()))?;
     limits.check(header.files.len(), rest.len() as u64)?;

@@ -23,6 +23,7 @@ impl Digest {
 }
 
 impl FromStr for Digest {
+    // A plain message, because this signature is part of the released API.
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {

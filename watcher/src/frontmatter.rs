@@ -41,7 +41,8 @@ pub fn split(text: &str) -> Result<Parts, Malformed> {
         let message = format!("frontmatter opens with `{dashes}` alone on its line");
         return Err(malformed(message));
     }
-    // As for cargo, an indented fence is part of the manifest. It closes only where no other does.
+    // As for cargo, an indented fence is part of the manifest. It ends the frontmatter only if
+    // there is no unindented one.
     let is_flush = |(_, line): &(usize, &&str)| line.trim_end() == dashes;
     let is_indented = |(_, line): &(usize, &&str)| line.trim() == dashes;
     let Some((close, _)) = numbered

@@ -21,8 +21,9 @@ impl Memory {
     /// Adds or replaces a file, such as `add.rs` or `greeter/src/lib.rs`.
     pub fn set(&self, path: impl Into<String>, content: impl Into<Vec<u8>>) {
         let file = File::new(content.into());
-        self.0
-            .send_modify(|files| drop(files.insert(path.into(), file)));
+        self.0.send_modify(|files| {
+            files.insert(path.into(), file);
+        });
     }
 
     /// Removes a file.
@@ -49,18 +50,18 @@ impl Source for Memory {
     }
 }
 
-/// The plugins among `files`, whose paths may come from anyone.
+/// Finds the plugins among `files`, whose paths are untrusted.
 pub(crate) fn list(mut files: Files, feed: &Feed, origin: &str) -> Listing {
     let mut listing = Listing::default();
     files.retain(|path, _| {
-        let inside = paths::is_inside(path) && path.split('/').count() <= gather::DEEPEST;
-        listing.notes.extend((!inside).then(|| {
-            format!(
+        let inside = paths::is_inside(path) && path.split('/').count() <= gather::MAX_DEPTH;
+        if !inside {
+            listing.notes.push(format!(
                 "{:?} is ignored: a path may not hold `..`, `.`, `//` or control characters, \
                  start with `/`, or be over 64 deep",
                 format!("{origin}{path}")
-            )
-        }));
+            ));
+        }
         inside
     });
     let options = Options {

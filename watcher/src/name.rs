@@ -27,9 +27,10 @@ impl FromStr for Name {
         let valid = text.len() <= 64
             && text.starts_with(|c: char| c.is_ascii_alphanumeric())
             && text.chars().all(allowed);
-        match valid {
-            true => Ok(Self(text.into())),
-            false => Err(InvalidName(text.into())),
+        if valid {
+            Ok(Self(text.into()))
+        } else {
+            Err(InvalidName(text.into()))
         }
     }
 }

@@ -4,7 +4,7 @@ use crate::{frontmatter, text};
 use toml::{Table, Value};
 use toml_parser::lexer::TokenKind;
 
-const DEEPEST: usize = 48;
+const MAX_NESTING: usize = 48;
 
 /// The SDK's package name. A dependency on it always means the daemon's own copy.
 pub const SDK: &str = "replug-sdk";
@@ -31,13 +31,13 @@ pub fn parse(path: &str, bytes: &[u8]) -> Result<Table, Unreadable> {
         line,
         message,
     };
-    let mut source = text::decode(bytes).map_err(|message| at(1, message))?;
+    let mut source = text::decode(bytes).map_err(|error| at(1, error.to_string()))?;
     if path.ends_with(".rs") {
         let parts = frontmatter::split(&source).map_err(|e| at(e.line, e.to_string()))?;
         source = parts.manifest.into();
     }
     if let Some(offset) = too_deep(&source) {
-        let message = format!("tables are nested over {DEEPEST} deep: flatten them");
+        let message = format!("tables are nested over {MAX_NESTING} deep: flatten them");
         return Err(at(text::line_at(source.as_bytes(), offset), message));
     }
     source.parse().map_err(|error: toml::de::Error| {
@@ -49,8 +49,8 @@ pub fn parse(path: &str, bytes: &[u8]) -> Result<Table, Unreadable> {
     })
 }
 
-/// Where the nesting passes [`DEEPEST`]. The parser limits brackets and dotted keys each alone,
-/// and together they can build a tree that overflows the stack.
+/// The offset at which the nesting exceeds [`MAX_NESTING`]. The parser limits brackets and dotted
+/// keys only separately, and together they can build a tree that overflows the stack.
 fn too_deep(toml: &str) -> Option<usize> {
     let (mut open, mut dots) = (vec![0], 0);
     toml_parser::Source::new(toml).lex().find_map(|token| {
@@ -67,14 +67,14 @@ fn too_deep(toml: &str) -> Option<usize> {
             }
             _ => {}
         }
-        (depth > DEEPEST).then(|| token.span().start())
+        (depth > MAX_NESTING).then(|| token.span().start())
     })
 }
 
 /// Every dependency that building the library can need, as its key and its specification:
 /// normal and build dependencies for all targets, and patches.
 pub fn dependencies(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
-    listed(
+    entries_in(
         manifest,
         &[
             "dependencies",
@@ -87,15 +87,15 @@ pub fn dependencies(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
 
 /// The dev-dependencies for all targets.
 pub fn dev_dependencies(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
-    listed(manifest, &DEV_SECTIONS)
+    entries_in(manifest, &DEV_SECTIONS)
 }
 
 /// The entries of `[patch]` and `[replace]`.
 pub fn overrides(manifest: &mut Table) -> Vec<(&str, &mut Value)> {
-    listed(manifest, &["patch", "replace"])
+    entries_in(manifest, &["patch", "replace"])
 }
 
-fn listed<'a>(manifest: &'a mut Table, sections: &[&str]) -> Vec<(&'a str, &'a mut Value)> {
+fn entries_in<'a>(manifest: &'a mut Table, sections: &[&str]) -> Vec<(&'a str, &'a mut Value)> {
     fn subtables(value: &mut Value) -> impl Iterator<Item = &mut Table> {
         let entries = value.as_table_mut().into_iter().flatten();
         entries.filter_map(|(_, inner)| inner.as_table_mut())
@@ -104,7 +104,7 @@ fn listed<'a>(manifest: &'a mut Table, sections: &[&str]) -> Vec<(&'a str, &'a m
     for (key, value) in manifest {
         let lists = match key.as_str() {
             "target" => {
-                found.extend(subtables(value).flat_map(|target| listed(target, sections)));
+                found.extend(subtables(value).flat_map(|target| entries_in(target, sections)));
                 continue;
             }
             other if !sections.contains(&other) => continue,
@@ -142,11 +142,14 @@ pub fn is_sdk(key: &str, specification: &Value) -> bool {
 
 /// Where the build script of the manifest at `path` is, if that file exists.
 pub fn build_script(path: &str, manifest: &Table) -> Option<String> {
-    let script = match manifest
+    // A one-file plugin has no build script.
+    if path.ends_with(".rs") {
+        return None;
+    }
+    let setting = manifest
         .get("package")
-        .and_then(|package| package.get("build"))
-    {
-        _ if path.ends_with(".rs") => return None,
+        .and_then(|package| package.get("build"));
+    let script = match setting {
         Some(Value::Boolean(false)) => return None,
         Some(Value::String(script)) => script,
         _ => "build.rs",

@@ -1,10 +1,11 @@
 //! Paths within a snapshot: text with `/` between parts, relative to the source's top.
 //!
-//! A path dependency outside the source gives leading `..` parts or an absolute path. Nothing else
-//! is ever odd about one, and no such path is written anywhere without being mapped first.
+//! A path dependency outside the source gives leading `..` parts or an absolute path. Otherwise
+//! paths are always normalised. The compiler maps such a path into its private copy before writing
+//! to it.
 
 /// How far above its source a path may reach.
-pub(crate) const MOST_PARENTS: usize = 32;
+pub(crate) const MAX_PARENTS: usize = 32;
 
 /// `path` as seen from `folder`, with `.` and inner `..` removed as cargo removes them.
 pub fn join(folder: &str, path: &str) -> String {
@@ -82,7 +83,7 @@ pub fn relative(folder: &str, target: &str) -> String {
 
 /// `folder` and each folder above it, nearest first. `top` is the absolute path of the source's top.
 pub(crate) fn ancestors(top: &str, folder: &str) -> Vec<String> {
-    let count = parts(&join(top, folder)).len().min(MOST_PARENTS) + 1;
+    let count = parts(&join(top, folder)).len().min(MAX_PARENTS) + 1;
     let parent = |folder: &String| Some(join(folder, ".."));
     std::iter::successors(Some(folder.to_owned()), parent)
         .take(count)
@@ -119,7 +120,7 @@ pub fn show(origin: &str, path: &str) -> String {
 pub fn is_valid(path: &str) -> bool {
     !matches!(file_name(path), "" | "..")
         && !path.contains(|c: char| c.is_control() || c == '\\')
-        && parents(path) <= MOST_PARENTS
+        && parents(path) <= MAX_PARENTS
         && join("", path) == path
 }
 

@@ -15,7 +15,7 @@ pub const FORMAT: u32 = 1;
 
 const MAX_PATH: usize = 4096;
 
-/// The paths are those of the snapshot.
+/// The files around a plugin that affect its build, by their paths in the snapshot.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Project {
     /// The names of the folders that lead down to the source's top, as far up as the project goes.
@@ -31,6 +31,17 @@ pub struct Project {
     pub unused_patches: BTreeSet<String>,
 }
 
+/// Why a snapshot's project record cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum ProjectError {
+    /// It does not parse, or names files that the snapshot lacks.
+    #[error("its {FILE} is damaged: push the plugin again")]
+    Damaged,
+    /// A later release wrote it.
+    #[error("a newer replug has read this plugin's project: upgrade replug")]
+    NewerFormat,
+}
+
 #[derive(Serialize, Deserialize)]
 struct Versioned<T> {
     format: u32,
@@ -39,30 +50,31 @@ struct Versioned<T> {
 }
 
 impl Project {
-    /// The record in `snapshot`, which may come from anyone.
-    pub fn of(snapshot: &Snapshot) -> Result<Option<Self>, String> {
+    /// Reads and validates the record in `snapshot`, which is untrusted.
+    pub fn of(snapshot: &Snapshot) -> Result<Option<Self>, ProjectError> {
         let Some(file) = snapshot.file(FILE) else {
             return Ok(None);
         };
-        let damaged = || format!("its {FILE} is damaged: push the plugin again");
-        let marked: Versioned<serde_json::Value> =
-            serde_json::from_slice(file.bytes()).map_err(|_| damaged())?;
-        if marked.format != FORMAT {
-            return Err("a newer replug has read this plugin's project: upgrade replug".into());
+
+        let versioned: Versioned<serde_json::Value> =
+            serde_json::from_slice(file.bytes()).map_err(|_| ProjectError::Damaged)?;
+        if versioned.format != FORMAT {
+            return Err(ProjectError::NewerFormat);
         }
-        let project: Self = serde_json::from_value(marked.content).map_err(|_| damaged())?;
-        let is_whole = (project.top.is_empty() || paths::is_inside(&project.top))
+        let project: Self =
+            serde_json::from_value(versioned.content).map_err(|_| ProjectError::Damaged)?;
+        let is_valid = (project.top.is_empty() || paths::is_inside(&project.top))
             && project.top.len() <= MAX_PATH
-            && project.top.split('/').count() <= paths::MOST_PARENTS
+            && project.top.split('/').count() <= paths::MAX_PARENTS
             && project.configs.len() <= snapshot.files().len()
             && project
                 .files()
                 .iter()
                 .all(|path| snapshot.file(path).is_some());
-        if is_whole {
+        if is_valid {
             Ok(Some(project))
         } else {
-            Err(damaged())
+            Err(ProjectError::Damaged)
         }
     }
 

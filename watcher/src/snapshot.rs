@@ -23,13 +23,25 @@ pub struct Snapshot {
 /// How a snapshot differs from its core: the plugin's own files and its path dependencies, with
 /// nothing of the project around them. replug 0.1.0 pinned and signed the core, and those stay valid.
 ///
-/// No digest covers this, and none needs to: a wrong one yields a core that nobody vouches for.
+/// This is not itself signed, and need not be: tampering with it yields a core whose digest matches
+/// no pin or signature.
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct CoreDifference {
     /// The snapshot's files that the core lacks.
     pub added: BTreeSet<String>,
-    /// The digests of files that replug 0.1.0 counted in, though no build has a use for them.
+    /// The digests of files that replug 0.1.0 included in a snapshot, although no build uses them.
     pub omitted: BTreeMap<String, Digest>,
+}
+
+/// Why a set of files is not a [`Snapshot`].
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidSnapshot {
+    /// This path is not allowed.
+    #[error("{0:?} cannot be the path of a plugin's file")]
+    BadPath(String),
+    /// The main file is missing, or does not fit the plugin's kind.
+    #[error("{0:?} is not among the plugin's files")]
+    NoMainFile(String),
 }
 
 /// The form of a plugin's source.
@@ -88,20 +100,20 @@ impl Snapshot {
         kind: Kind,
         entry: &str,
         files: BTreeMap<String, File>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, InvalidSnapshot> {
         if let Some(path) = files.keys().find(|path| !paths::is_valid(path)) {
-            return Err(format!("{path:?} cannot be the path of a plugin's file"));
+            return Err(InvalidSnapshot::BadPath(path.clone()));
         }
         let main = main_file(kind, entry);
-        let whole = paths::is_inside(entry)
+        let is_valid_entry = paths::is_inside(entry)
             && !entry.contains('/')
             && (kind == Kind::Crate || Kind::of_file(entry).unwrap_or(Kind::Executable) == kind);
-        let Some(lone) = files.get(&main).filter(|_| whole) else {
-            return Err(format!("{main:?} is not among the plugin's files"));
+        let Some(main_content) = files.get(&main).filter(|_| is_valid_entry) else {
+            return Err(InvalidSnapshot::NoMainFile(main));
         };
         let digest = match files.len() {
-            1 if kind != Kind::Crate => lone.digest,
-            _ => Digest::of(listing(digests(&files))),
+            1 if kind != Kind::Crate => main_content.digest,
+            _ => Digest::of(sha256sum_listing(digests(&files))),
         };
         let (entry, files) = (entry.into(), Arc::new(files));
         Ok(Self {
@@ -174,7 +186,8 @@ impl Snapshot {
         (path, file)
     }
 
-    /// Tells this version from every other that could build differently.
+    /// A digest of everything in the snapshot that affects a build: the files, the entry and the
+    /// lock file.
     #[doc(hidden)]
     pub fn revision(&self) -> Digest {
         self.revision
@@ -200,7 +213,7 @@ impl Snapshot {
         self.signature.as_deref()
     }
 
-    /// The time that the signature claims, unverified, for a signer to sign later than.
+    /// The signature's timestamp, unverified. A new signature must be dated later than this.
     #[doc(hidden)]
     pub fn signed_at(&self) -> Option<u64> {
         let comment = self
@@ -226,7 +239,8 @@ impl Snapshot {
         if self.lock.is_none() && self.files.len() == 1 && self.kind != Kind::Crate {
             return self.main_file().1.bytes().into();
         }
-        self.with_lock_line(listing(digests(&self.files))).into()
+        self.with_lock_line(sha256sum_listing(digests(&self.files)))
+            .into()
     }
 
     fn with_lock_line(&self, mut listing: String) -> Vec<u8> {
@@ -264,8 +278,9 @@ impl Snapshot {
             .with_signature(self.signature())
     }
 
-    /// As [`signed_content`](Self::signed_content), with the files that a core omits. Only those
-    /// that cannot change a build count, so that nobody can take another out of a signed plugin.
+    /// Like [`signed_content`](Self::signed_content), but with the omitted files that replug 0.1.0
+    /// would have signed. `None` unless all of them are irrelevant to a build; otherwise an
+    /// attacker could remove a file from a signed plugin by calling it omitted.
     #[doc(hidden)]
     pub fn signed_content_with_omitted(&self) -> Option<Vec<u8>> {
         let own_lock = format!("{}/Cargo.lock", self.entry);
@@ -280,9 +295,9 @@ impl Snapshot {
             return None;
         }
         let omitted = omitted.iter().map(|(path, digest)| (path, *digest));
-        // A file that is there is listed as it is, whatever is claimed of it.
+        // A file that is present overrides any digest that `omitted` claims for it.
         let all = BTreeMap::from_iter(omitted.chain(digests(&self.files)));
-        Some(self.with_lock_line(listing(all.into_iter())))
+        Some(self.with_lock_line(sha256sum_listing(all.into_iter())))
     }
 
     /// The paths of the files that differ from those of `other`.
@@ -323,7 +338,7 @@ fn digests(files: &BTreeMap<String, File>) -> impl Iterator<Item = (&String, Dig
     files.iter().map(|(path, file)| (path, file.digest))
 }
 
-fn listing<'a>(files: impl Iterator<Item = (&'a String, Digest)>) -> String {
+fn sha256sum_listing<'a>(files: impl Iterator<Item = (&'a String, Digest)>) -> String {
     files
         .map(|(path, digest)| format!("{digest}  {path}\n"))
         .collect()

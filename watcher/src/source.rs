@@ -1,12 +1,12 @@
-//! The small shape that every source has, and what it reports.
+//! The [`Source`] trait, and the reports that a source sends.
 
-use crate::Snapshot;
+use crate::{Snapshot, SourceLimits};
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 
-/// More are of no use to a person, and each is compared with the rest.
+/// More notes than this help nobody, and each new one is compared with all the others.
 const MAX_NOTES: usize = 1000;
 
 /// A place where plugin sources live.
@@ -19,7 +19,7 @@ pub trait Source: Send + Sync + 'static {
     fn watch(&self, feed: Feed) -> Watching;
 }
 
-/// A source at work.
+/// The future that watches a source. Dropping it stops the watch.
 pub type Watching = Pin<Box<dyn Future<Output = ()> + Send>>;
 
 /// Where a [`Source`] reports.
@@ -63,7 +63,7 @@ impl Feed {
         std::fs::read_to_string(self.memo.as_ref()?).ok()
     }
 
-    /// A fact that is lost only makes the next start know less.
+    /// Writes the memo. A failure is ignored: the next start then only knows less.
     #[cfg(feature = "consul")]
     pub(crate) fn remember(&self, fact: &str) {
         if let Some(memo) = &self.memo {
@@ -100,7 +100,7 @@ impl Feed {
     }
 }
 
-/// What a source says.
+/// One report from a source.
 #[derive(Clone, Debug)]
 pub enum Report {
     /// This is all that exists.
@@ -109,19 +109,24 @@ pub enum Report {
     Unavailable(String),
 }
 
-/// A plugin's source, or why it cannot be had.
-pub type Found = Result<Snapshot, String>;
+/// A finished message for the user that says why something failed. Callers only show it, or add
+/// context to it; errors that they may need to tell apart have types of their own.
+pub type Reason = String;
+
+/// A plugin's source, or why it cannot be read.
+pub type Found = Result<Snapshot, Reason>;
 
 /// All that a source holds.
 #[derive(Clone, Debug, Default)]
 pub struct Listing {
     /// Plugins by their place: the name, after the folder for one that is not at the top.
     pub plugins: BTreeMap<Arc<str>, Found>,
-    /// The cores of those whose project cannot be read. A pin or a signature may cover just that.
+    /// The [cores](Snapshot::core) of the plugins whose project cannot be read. A pin or a
+    /// signature may cover only the core, which can then still be built.
     pub cores: BTreeMap<Arc<str>, Snapshot>,
-    /// Odd things that were passed over.
+    /// Warnings for the user, such as about files that were ignored.
     pub notes: Vec<String>,
-    /// How far the source has got, where it counts its changes.
+    /// The source's own change counter, if it has one, such as Consul's index.
     pub position: Option<u64>,
 }
 
@@ -134,12 +139,10 @@ impl Listing {
             }
         }
         if let Some((place, found)) = gathered.plugin.clone() {
-            if let Some(core) = gathered
-                .core
-                .clone()
-                .filter(|_| !self.plugins.contains_key(&place))
+            if let Some(core) = &gathered.core
+                && !self.plugins.contains_key(&place)
             {
-                self.cores.insert(place.clone(), core);
+                self.cores.insert(place.clone(), core.clone());
             }
             self.add(place, found);
         }
@@ -155,47 +158,9 @@ impl Listing {
                 snapshot.entry(),
             )),
             _ if taken => {}
-            found => drop(self.plugins.insert(place, found)),
+            found => {
+                self.plugins.insert(place, found);
+            }
         }
-    }
-}
-
-/// How large one plugin's source may be, with its path dependencies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SourceLimits {
-    /// In bytes.
-    pub size: u64,
-    /// In files.
-    pub files: usize,
-}
-
-impl Default for SourceLimits {
-    fn default() -> Self {
-        Self {
-            size: 16 << 20,
-            files: 5000,
-        }
-    }
-}
-
-impl SourceLimits {
-    /// For what was within the limits when it was accepted.
-    pub const NONE: Self = Self {
-        size: u64::MAX,
-        files: usize::MAX,
-    };
-
-    pub(crate) fn check(self, files: usize, size: u64) -> Result<(), String> {
-        let (limit, unit, name) = if size > self.size {
-            (self.size, "bytes", "max-source-size")
-        } else if files > self.files {
-            (self.files as u64, "files", "max-source-files")
-        } else {
-            return Ok(());
-        };
-        Err(format!(
-            "the source has more than {limit} {unit}: move what the build does not need out of it, \
-             or raise {name}"
-        ))
     }
 }

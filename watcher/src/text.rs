@@ -1,34 +1,56 @@
-//! Text from outside: the one place where bytes that people typed become text, and where text is
-//! made harmless for a log or a terminal.
+//! Decodes text files that people wrote, and escapes untrusted text for a log or a terminal.
 
+use crate::Reason;
 use std::borrow::Cow;
 
+/// An encoding that [`decode`] does not read. The message says what to do.
+#[derive(Debug, thiserror::Error)]
+pub enum EncodingError {
+    /// It has a UTF-16 byte-order mark, but is not valid UTF-16.
+    #[error("it is damaged UTF-16: save it as UTF-8")]
+    DamagedUtf16,
+    /// It looks like UTF-16, but has no byte-order mark.
+    #[error("it is UTF-16 without a byte-order mark: save it as UTF-8")]
+    UnmarkedUtf16,
+    /// It has a UTF-32 byte-order mark.
+    #[error("it is UTF-32: save it as UTF-8")]
+    Utf32,
+    /// It has no byte-order mark, and is not valid UTF-8.
+    #[error(
+        "it is in a legacy encoding such as Windows-1252 or Latin-1 (byte 0x{byte:02X} on line \
+         {line}): save it as UTF-8"
+    )]
+    Legacy {
+        /// The first invalid byte.
+        byte: u8,
+        /// Its line, from 1.
+        line: usize,
+    },
+}
+
 /// Decodes UTF-8, or UTF-16 with a byte-order mark, and drops the mark.
-/// For any other encoding the error names it and says what to do.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
-    let refuse = |what: &str| format!("it is {what}: save it as UTF-8");
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, EncodingError> {
     let utf16 = |data: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = data.as_chunks();
         let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
         match text {
             Ok(text) if odd.is_empty() => Ok(Cow::Owned(text)),
-            _ => Err(refuse("damaged UTF-16")),
+            _ => Err(EncodingError::DamagedUtf16),
         }
     };
     match bytes {
-        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(refuse("UTF-32")),
+        [0xFF, 0xFE, 0, 0, ..] | [0, 0, 0xFE, 0xFF, ..] => Err(EncodingError::Utf32),
         [0xFF, 0xFE, data @ ..] => utf16(data, u16::from_le_bytes),
         [0xFE, 0xFF, data @ ..] => utf16(data, u16::from_be_bytes),
-        [1..=255, 0, ..] | [0, 1..=255, ..] => Err(refuse("UTF-16 without a byte-order mark")),
+        [1..=255, 0, ..] | [0, 1..=255, ..] => Err(EncodingError::UnmarkedUtf16),
         _ => match std::str::from_utf8(bytes) {
             Ok(text) => Ok(Cow::Borrowed(text.trim_start_matches('\u{FEFF}'))),
             Err(error) => {
                 let at = error.valid_up_to();
-                Err(refuse(&format!(
-                    "in a legacy encoding such as Windows-1252 or Latin-1 (byte 0x{:02X} on line {})",
-                    bytes[at],
-                    line_at(bytes, at),
-                )))
+                Err(EncodingError::Legacy {
+                    byte: bytes[at],
+                    line: line_at(bytes, at),
+                })
             }
         },
     }
@@ -40,10 +62,11 @@ pub fn line_at(text: &[u8], offset: usize) -> usize {
 }
 
 /// Reads a file that a person wrote. The error names it.
-pub fn read(path: &std::path::Path) -> Result<String, String> {
+pub fn read(path: &std::path::Path) -> Result<String, Reason> {
     let unreadable = |cause: String| format!("cannot read {}: {cause}", path.display());
     let bytes = std::fs::read(path).map_err(|error| unreadable(error.to_string()))?;
-    decode(&bytes).map(Cow::into_owned).map_err(unreadable)
+    let text = decode(&bytes).map_err(|error| unreadable(error.to_string()))?;
+    Ok(text.into_owned())
 }
 
 /// Escapes every control character, so the text is one line and moves no cursor.
@@ -91,7 +114,10 @@ mod tests {
             (b"\xFF\xFE\0\0a\0\0\0", "UTF-32"),
             (b"\xFF\xFEa", "damaged UTF-16"),
         ] {
-            assert!(decode(bytes).unwrap_err().contains(named), "{named}");
+            assert!(
+                decode(bytes).unwrap_err().to_string().contains(named),
+                "{named}"
+            );
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Cargo's `config.toml`, reduced to what decides a build and is no secret.
+//! Reduces cargo's `config.toml` to the settings that affect a build, and removes its secrets.
 
 use crate::{package, paths};
 use toml::{Table, Value};
@@ -6,8 +6,8 @@ use toml::{Table, Value};
 /// Where cargo looks in each folder. It takes the first that exists.
 pub const NAMES: [&str; 2] = [".cargo/config", ".cargo/config.toml"];
 
-/// For other commands than a build, or for a person at a terminal.
-const UNUSED: [&str; 7] = [
+/// Sections that affect only other cargo commands, or terminal output.
+const UNUSED_SECTIONS: [&str; 7] = [
     "alias",
     "cache",
     "cargo-new",
@@ -22,7 +22,7 @@ const SECRET_VARIABLES: [&str; 5] = ["_TOKEN", "_SECRET", "_SECRET_KEY", "_PASSW
 
 /// The config without what a plugin's build never uses.
 pub fn for_building(mut config: Table) -> Table {
-    config.retain(|key, _| !UNUSED.contains(&key));
+    config.retain(|key, _| !UNUSED_SECTIONS.contains(&key));
     for (section, value) in &mut config {
         let Some(table) = value.as_table_mut() else {
             continue;
@@ -45,8 +45,8 @@ pub fn for_building(mut config: Table) -> Table {
     config
 }
 
-/// Takes out the config's secrets. Gives the names of those that were variables, which a build
-/// may miss.
+/// Removes the config's secrets. Returns the names of the removed `[env]` variables, as a build may
+/// need them.
 pub(crate) fn remove_secrets(config: &mut Table) -> Vec<String> {
     let mut variables = Vec::new();
     for (section, value) in config.iter_mut() {
@@ -170,8 +170,8 @@ pub fn programs(config: &Table) -> Vec<&str> {
         .collect()
 }
 
-/// One sorted line for each value. Digests cover this text, so it may never change, and is not
-/// left to a library.
+/// Serialises a config as one sorted line for each value. Digests cover this text, so it must never
+/// change, which a TOML library would not guarantee.
 pub fn write(config: &Table) -> String {
     let mut text = String::new();
     write_table("", config, &mut text);

@@ -7,7 +7,7 @@ use semver::VersionReq;
 use std::collections::{BTreeMap, BTreeSet};
 use toml::{Table, Value};
 
-/// No real lock file has more of one package, and finding each of them would take long.
+/// Bounds the search for a package's entry. No real lock file has more versions of one package.
 const MAX_VERSIONS: usize = 32;
 
 /// What the manifest of one local package asks for.
@@ -41,14 +41,14 @@ impl Requirement {
         }
     }
 
-    fn accepts(&self, entry: &Entry<'_>) -> bool {
+    fn accepts(&self, entry: &LockedPackage<'_>) -> bool {
         let fits = |wanted: &VersionReq| entry.version.parse().is_ok_and(|v| wanted.matches(&v));
         entry.name == self.name && self.version.as_ref().is_none_or(fits)
     }
 }
 
 /// One `[[package]]`.
-struct Entry<'a> {
+struct LockedPackage<'a> {
     name: &'a str,
     version: &'a str,
     /// Absent for a local package.
@@ -60,7 +60,7 @@ struct Entry<'a> {
 /// The entries that one plugin reaches.
 pub(crate) struct Excerpt<'a> {
     format: i64,
-    entries: Vec<Entry<'a>>,
+    entries: Vec<LockedPackage<'a>>,
     by_name: BTreeMap<&'a str, Vec<usize>>,
     /// Each entry that is reached, with those that it depends on.
     reached: BTreeMap<usize, Vec<usize>>,
@@ -91,7 +91,8 @@ impl<'a> Excerpt<'a> {
             reached: BTreeMap::new(),
         };
         let plugin = needs.iter().find(|need| need.is_plugin)?;
-        let is_plugin = |entry: &Entry<'_>| entry.name == plugin.name && entry.source.is_none();
+        let is_plugin =
+            |entry: &LockedPackage<'_>| entry.name == plugin.name && entry.source.is_none();
         let mut pending = vec![excerpt.entries.iter().position(is_plugin)?];
         while let Some(index) = pending.pop() {
             if !excerpt.reached.contains_key(&index) {
@@ -103,8 +104,10 @@ impl<'a> Excerpt<'a> {
         Some(excerpt)
     }
 
-    /// A member's entry lists its dev-dependencies too, which its manifest tells apart.
-    fn used_by(&self, entry: &Entry<'_>, needs: &[Need]) -> Option<Vec<usize>> {
+    /// The entries that `entry` depends on. A workspace member's entry also lists its
+    /// dev-dependencies, so it is filtered by the member's manifest. `None` if the lock file is out
+    /// of date.
+    fn used_by(&self, entry: &LockedPackage<'_>, needs: &[Need]) -> Option<Vec<usize>> {
         let mut used: Vec<usize> = entry
             .dependencies
             .iter()
@@ -121,12 +124,12 @@ impl<'a> Excerpt<'a> {
                 .iter()
                 .any(|one| one.accepts(&self.entries[*index]))
         });
-        let is_settled = |one: &Requirement| {
+        let is_locked = |one: &Requirement| {
             one.is_optional
                 || one.name == package::SDK
                 || used.iter().any(|index| one.accepts(&self.entries[*index]))
         };
-        requirements.iter().all(is_settled).then_some(used)
+        requirements.iter().all(is_locked).then_some(used)
     }
 
     /// An edge is `NAME`, `NAME VERSION` or `NAME VERSION (SOURCE)`, whichever is unambiguous.
@@ -143,7 +146,7 @@ impl<'a> Excerpt<'a> {
             .map(|(index, _)| index)
     }
 
-    fn named(&self, name: &str) -> impl Iterator<Item = (usize, &Entry<'a>)> {
+    fn named(&self, name: &str) -> impl Iterator<Item = (usize, &LockedPackage<'a>)> {
         self.by_name
             .get(name)
             .into_iter()
@@ -156,12 +159,13 @@ impl<'a> Excerpt<'a> {
             .any(|(index, _)| self.reached.contains_key(&index))
     }
 
-    /// Digests cover this text, so it may never change. An edge always has its version, as cargo
-    /// adds that whenever another member uses a second one.
+    /// Serialises the excerpt. Digests cover this text, so it must never change. Every edge is
+    /// written with its version: cargo adds that only when a second version is locked, which would
+    /// let other members change the text.
     pub fn write(&self) -> String {
         let mut text = format!("version = {}\n", self.format);
         for (index, used) in &self.reached {
-            let Entry {
+            let LockedPackage {
                 name,
                 version,
                 source,
@@ -192,17 +196,19 @@ impl<'a> Excerpt<'a> {
     }
 
     fn edge(&self, index: usize) -> String {
-        let Entry {
+        let LockedPackage {
             name,
             version,
             source,
             ..
         } = self.entries[index];
-        let has_twin = self.named(name).any(|(other, entry)| {
+        let is_ambiguous = self.named(name).any(|(other, entry)| {
             other != index && entry.version == version && self.reached.contains_key(&other)
         });
         match source {
-            Some(source) if has_twin => format!("{name} {version} ({})", without_commit(source)),
+            Some(source) if is_ambiguous => {
+                format!("{name} {version} ({})", without_commit(source))
+            }
             _ => format!("{name} {version}"),
         }
     }
@@ -220,7 +226,7 @@ pub(crate) fn has_local(lock: &Table, name: &str) -> bool {
     })
 }
 
-fn entries(lock: &Table) -> Option<Vec<Entry<'_>>> {
+fn entries(lock: &Table) -> Option<Vec<LockedPackage<'_>>> {
     let mut entries = Vec::new();
     for package in lock.get("package")?.as_array()? {
         if package.get("replace").is_some() {
@@ -232,7 +238,7 @@ fn entries(lock: &Table) -> Option<Vec<Entry<'_>>> {
             .and_then(Value::as_array)
             .into_iter()
             .flatten();
-        entries.push(Entry {
+        entries.push(LockedPackage {
             name: text("name")?,
             version: text("version")?,
             source: text("source"),

@@ -1,7 +1,9 @@
-//! What the keys under a prefix amount to: plain files, pushed releases, and which of them counts.
+//! Sorts the keys under a prefix into plain files and pushed releases, and decides which form of
+//! each plugin is current.
 
 use super::Consul;
-use super::client::{ConsulError, Entry, Result};
+use super::client::Entry;
+use super::error::{ConsulError, Result};
 use super::prefix::{POINTER, Prefix};
 use super::release::{self, Release};
 use crate::{
@@ -38,7 +40,8 @@ impl Deployed {
     }
 }
 
-/// A name is in one of the two. Where it has both forms, the one written last counts.
+/// The plugins under a prefix. Each is in only one of the two maps: if Consul has both forms, the
+/// one written last wins.
 pub(super) struct Catalog {
     pub plain: Listing,
     pub pushed: BTreeMap<Name, Release>,
@@ -48,7 +51,6 @@ impl Catalog {
     pub fn new(prefix: &Prefix, entries: Vec<Entry>, feed: &Feed) -> Self {
         let (mut files, mut written, mut pointers) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
         for entry in entries {
-            // A key that ends in a slash is a folder, as Consul's web interface makes them.
             let Some(path) = entry.key.strip_prefix(prefix.as_str()) else {
                 continue;
             };
@@ -57,6 +59,7 @@ impl Catalog {
                 .and_then(|name| name.parse::<Name>().ok())
             {
                 Some(name) => pointers.push((name, entry)),
+                // A key that ends in a slash is a folder, as Consul's web interface makes them.
                 None if path.is_empty() || path.ends_with('/') => {}
                 None => {
                     written.insert(path.to_owned(), entry.modified);
@@ -84,8 +87,15 @@ impl Catalog {
             catalog.plain.plugins.remove(&*name);
             catalog.plain.cores.remove(&*name);
             match release::decode(&pointer.key, &pointer.value) {
-                Ok(release) => drop(catalog.pushed.insert(name, release)),
-                Err(reason) => drop(catalog.plain.plugins.insert((*name).into(), Err(reason))),
+                Ok(release) => {
+                    catalog.pushed.insert(name, release);
+                }
+                Err(error) => {
+                    catalog
+                        .plain
+                        .plugins
+                        .insert((*name).into(), Err(error.to_string()));
+                }
             }
         }
         catalog

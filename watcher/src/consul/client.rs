@@ -1,6 +1,10 @@
-//! Sends consulrs's requests on its HTTP client, where its own `exec` falls short: that loses the
-//! index of a 404, encodes keys twice, has no timeout or transactions, and logs each 404 as an error.
+//! The HTTP client for Consul's API.
+//!
+//! It builds requests with consulrs but sends them itself, because consulrs's `exec` loses the
+//! index of a 404, encodes keys twice, has no timeouts or transactions, and logs each 404 as an
+//! error.
 
+use super::error::{ConsulError, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use consulrs::api::kv::common::KVPair;
 use consulrs::api::kv::requests::{
@@ -23,24 +27,7 @@ use std::time::Duration;
 /// For an ordinary request, and on top of a blocking one's wait. Consul holds a request for up to
 /// seven seconds while it elects a leader.
 const TIMEOUT: Duration = Duration::from_secs(10);
-const LARGEST_ANSWER: usize = 512 << 20;
-
-/// Why Consul did not do as asked. No message holds the token.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum ConsulError {
-    /// It cannot be reached, or cannot serve now.
-    #[error("Consul is unavailable: {0}")]
-    Down(String),
-    /// The token is unknown, or lacks a permission.
-    #[error("Consul's ACLs deny {0}: check the token and its policy")]
-    Denied(String),
-    /// The settings, the request or what is stored makes no sense.
-    #[error("{0}")]
-    Invalid(String),
-}
-
-pub(super) type Result<T> = std::result::Result<T, ConsulError>;
+const MAX_RESPONSE_SIZE: usize = 512 << 20;
 
 #[derive(Clone)]
 pub(super) struct Client {
@@ -69,27 +56,26 @@ pub(super) enum Operation {
     DeleteTree(String),
 }
 
-struct Answer {
+struct Response {
     status: StatusCode,
     index: Option<u64>,
     body: Vec<u8>,
 }
 
 impl Client {
-    pub fn new(
-        consul: ConsulClient,
-        token_file: Option<PathBuf>,
-    ) -> std::result::Result<Self, String> {
+    pub fn new(consul: ConsulClient, token_file: Option<PathBuf>) -> Result<Self> {
         let client = Self {
             consul: Arc::new(consul),
             token_file,
             datacenter: None,
         };
-        client.token().map_err(|error| error.to_string())?;
+        // Report an unreadable token now, rather than at the first request.
+        client.token()?;
         Ok(client)
     }
 
-    /// The keys under `prefix`. With an index, it waits up to that long for a later one.
+    /// The keys under `prefix`. With `after`, this is a blocking query: it waits up to the given
+    /// time for a change after the given index.
     pub async fn list(&self, prefix: &str, after: Option<(u64, Duration)>) -> Result<Listed> {
         let mut request = self.request(ReadKeyRequest {
             key: prefix.into(),
@@ -102,13 +88,13 @@ impl Client {
                 .append_pair("index", &index.to_string())
                 .append_pair("wait", &format!("{}ms", wait.as_millis()));
             drop(query);
-            // Consul adds up to a sixteenth, to spread its answers.
+            // Consul adds up to a sixteenth of the wait as jitter.
             *request.timeout_mut() = Some(wait + wait / 16 + TIMEOUT.min(wait));
         }
-        let answer = self.send(request, || format!("reading {prefix}")).await?;
+        let response = self.send(request, || format!("reading {prefix}")).await?;
         Ok(Listed {
-            index: answer.index()?,
-            entries: answer.entries()?,
+            index: response.index()?,
+            entries: response.entries()?,
         })
     }
 
@@ -179,10 +165,10 @@ impl Client {
             .json(&Vec::from_iter(written))
             .build();
         let what = || "changing the plugin and its history".to_owned();
-        let answer = self
-            .send(request.map_err(|error| self.down(&error))?, what)
+        let response = self
+            .send(request.map_err(|error| self.unavailable(&error))?, what)
             .await?;
-        let outcome: serde_json::Value = serde_json::from_slice(&answer.body).unwrap_or_default();
+        let outcome: serde_json::Value = serde_json::from_slice(&response.body).unwrap_or_default();
         match outcome["Errors"][0]["What"].as_str() {
             Some(why) if why.contains("index is stale") => Ok(None),
             Some(why) if why.contains("Permission denied") => Err(ConsulError::Denied(what())),
@@ -192,7 +178,7 @@ impl Client {
             None => outcome["Results"][0]["KV"]["ModifyIndex"]
                 .as_u64()
                 .map(Some)
-                .ok_or_else(|| answer.strange()),
+                .ok_or_else(|| response.unexpected()),
         }
     }
 
@@ -245,7 +231,7 @@ impl Client {
     }
 
     /// Gives any success, 404 or 409. `what` says what was tried, for a refusal.
-    async fn send(&self, mut request: Request, what: impl Fn() -> String) -> Result<Answer> {
+    async fn send(&self, mut request: Request, what: impl Fn() -> String) -> Result<Response> {
         request.timeout_mut().get_or_insert(TIMEOUT);
         if let Some(datacenter) = &self.datacenter {
             request
@@ -262,7 +248,7 @@ impl Client {
             .http
             .execute(request)
             .await
-            .map_err(|error| self.down(&error))?;
+            .map_err(|error| self.unavailable(&error))?;
         let header = |name| {
             response
                 .headers()
@@ -276,37 +262,44 @@ impl Client {
             )));
         }
         let index = header("X-Consul-Index").and_then(|index| index.parse().ok());
-        let mut answer = Answer {
+        let mut collected = Response {
             status: response.status(),
             index,
             body: Vec::new(),
         };
-        while let Some(part) = response.chunk().await.map_err(|error| self.down(&error))? {
-            answer.body.extend_from_slice(&part);
-            if answer.body.len() > LARGEST_ANSWER {
+        while let Some(part) = response
+            .chunk()
+            .await
+            .map_err(|error| self.unavailable(&error))?
+        {
+            collected.body.extend_from_slice(&part);
+            if collected.body.len() > MAX_RESPONSE_SIZE {
                 return Err(ConsulError::Invalid(
                     "Consul's answer is over 512 MiB: use a narrower prefix".into(),
                 ));
             }
         }
-        match answer.status.as_u16() {
-            200 | 404 | 409 => Ok(answer),
+        match collected.status.as_u16() {
+            200 | 404 | 409 => Ok(collected),
             401 | 403 => Err(ConsulError::Denied(what())),
-            _ => Err(answer.strange()),
+            _ => Err(collected.unexpected()),
         }
     }
 
-    /// The file is read each time, so a token can be rotated. As in Consul, it beats the variable.
+    /// The ACL token. Its file is read each time, so that it can be rotated. As in Consul's own
+    /// tools, the file overrides the variable.
     fn token(&self) -> Result<Option<HeaderValue>> {
         let read = |path: &PathBuf| {
-            let text = std::fs::read(path).map_err(|error| error.to_string());
-            let text = text.and_then(|bytes| Ok(crate::text::decode(&bytes)?.into_owned()));
-            text.map_err(|why| {
+            let unreadable = |why: String| {
                 ConsulError::Invalid(format!(
                     "cannot read CONSUL_HTTP_TOKEN_FILE {}: {why}",
                     path.display()
                 ))
-            })
+            };
+            let bytes = std::fs::read(path).map_err(|error| unreadable(error.to_string()))?;
+            let text =
+                crate::text::decode(&bytes).map_err(|error| unreadable(error.to_string()))?;
+            Ok(text.into_owned())
         };
         let tokens = [
             self.token_file.as_ref().map(read).transpose()?,
@@ -327,11 +320,11 @@ impl Client {
         Ok(Some(value))
     }
 
-    fn down(&self, error: &reqwest::Error) -> ConsulError {
+    fn unavailable(&self, error: &reqwest::Error) -> ConsulError {
         let cause = if error.is_timeout() {
             "no answer in time".into()
         } else {
-            causes(error)
+            root_cause(error)
         };
         ConsulError::Down(format!(
             "{} ({cause}); check CONSUL_HTTP_ADDR",
@@ -341,24 +334,25 @@ impl Client {
 }
 
 /// The innermost cause, which has no URL in it and so stays the same from one try to the next.
-pub(super) fn causes(error: &dyn std::error::Error) -> String {
+pub(super) fn root_cause(error: &dyn std::error::Error) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
     chain.last().unwrap_or(error).to_string()
 }
 
-impl Answer {
-    /// Even Consul's 404 has an index. One without is a proxy's, and says nothing of the keys.
+impl Response {
+    /// The `X-Consul-Index`. Even Consul's 404 has one, so a response without it is a proxy's, and
+    /// must not be taken to mean that there are no keys.
     fn index(&self) -> Result<u64> {
         self.index
             .map(|index| index.max(1))
-            .ok_or_else(|| self.strange())
+            .ok_or_else(|| self.unexpected())
     }
 
     fn json<T: DeserializeOwned>(&self) -> Result<T> {
         serde_json::from_slice(&self.body)
             .ok()
             .filter(|_| self.status.is_success())
-            .ok_or_else(|| self.strange())
+            .ok_or_else(|| self.unexpected())
     }
 
     fn list<T: DeserializeOwned>(&self) -> Result<Vec<T>> {
@@ -376,7 +370,7 @@ impl Answer {
                 .value
                 .map(TryInto::try_into)
                 .transpose()
-                .map_err(|_| self.strange())?;
+                .map_err(|_| self.unexpected())?;
             Ok(Entry {
                 key: pair.key,
                 value: value.unwrap_or_default(),
@@ -386,7 +380,7 @@ impl Answer {
         self.list()?.into_iter().map(entry).collect()
     }
 
-    fn strange(&self) -> ConsulError {
+    fn unexpected(&self) -> ConsulError {
         let text = String::from_utf8_lossy(&self.body[..self.body.len().min(200)]);
         let line = text
             .lines()

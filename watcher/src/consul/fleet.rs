@@ -1,7 +1,8 @@
-//! What each node says that it serves, under a key that dies with the node.
+//! Node reports: each daemon writes what it serves to a key that is deleted when its Consul session
+//! ends.
 
-use super::client::{ConsulError, Result};
-use super::watch::Backoff;
+use super::backoff::Backoff;
+use super::error::{ConsulError, Result};
 use super::{Consul, release};
 use crate::{Digest, Name};
 use serde::{Deserialize, Serialize};
@@ -11,22 +12,22 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 /// Changes within this long of each other make one write.
-const GATHER: Duration = Duration::from_millis(100);
-/// A value holds 512 KiB.
-const LARGEST_REPORT: usize = 500 << 10;
+const DEBOUNCE: Duration = Duration::from_millis(100);
+/// Consul's limit for a value is 512 KiB.
+const MAX_REPORT_SIZE: usize = 500 << 10;
 
-/// One node's account of itself.
+/// What one node reports about itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct NodeReport {
     /// Its name.
     pub node: String,
     /// Tells apart daemons with one name, and stays the same when one restarts.
     pub instance: String,
-    /// The index of the prefix that `plugins` answers to.
+    /// The Consul index of the prefix that `plugins` reflects.
     pub index: u64,
     /// Why it cannot read the prefix.
     pub error: Option<String>,
-    /// The newest format of a snapshot's project that it builds by, or 0 if it knows of none.
+    /// The newest project record format that it understands, or 0 if it understands none.
     #[serde(default)]
     pub project_format: u32,
     /// Its plugins from any source.
@@ -37,7 +38,7 @@ pub struct NodeReport {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PluginReport {
     /// As in the node's HTTP interface.
-    pub status: String,
+    pub status: ReportedStatus,
     /// The digest that answers calls.
     pub serving: Option<Digest>,
     /// The digest of its newest source, where a pin or a signature lets it build only part of that.
@@ -54,6 +55,23 @@ pub struct PluginReport {
     pub place: Option<String>,
 }
 
+/// A plugin's status in a node report. It is stored as the word that the HTTP interface uses.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ReportedStatus {
+    /// It is being compiled or started.
+    Building,
+    /// It is serving.
+    Ready,
+    /// It could not be read, compiled or started.
+    Failed,
+    /// It is not allowed to load.
+    Skipped,
+    /// Any other word, such as one from a later release. It is kept as written.
+    #[serde(untagged)]
+    Other(String),
+}
+
 #[doc(hidden)]
 impl Consul {
     /// The live nodes' reports, and an index to wait on for the next change.
@@ -65,9 +83,9 @@ impl Consul {
         }
         // A report that cannot be read still stands for a node, which must not be overlooked.
         let reports = listed.entries.iter().map(|entry| {
-            release::decode(&entry.key, &entry.value).unwrap_or_else(|reason| NodeReport {
+            release::decode(&entry.key, &entry.value).unwrap_or_else(|error| NodeReport {
                 node: entry.key.trim_start_matches(&folder).to_owned(),
-                error: Some(reason),
+                error: Some(error.to_string()),
                 ..NodeReport::default()
             })
         });
@@ -104,7 +122,7 @@ impl Reporter {
             () = async { while closing.changed().await.is_ok() {} } => {}
         }
         if let Some(session) = &self.session {
-            // If Consul is away, the session runs out by itself.
+            // If Consul is unreachable, the session expires by itself.
             let _ = timeout(
                 Duration::from_secs(2),
                 self.consul.client.destroy_session(session),
@@ -113,7 +131,8 @@ impl Reporter {
         }
     }
 
-    /// Returns only if a token that can read the prefix may not report.
+    /// Reports, and retries on errors. It returns only if the token can read the prefix but is not
+    /// allowed to report.
     async fn keep_reporting(&mut self, reports: &mut watch::Receiver<NodeReport>) -> ConsulError {
         let (mut backoff, mut has_reported) = (Backoff::new(), false);
         loop {
@@ -144,11 +163,11 @@ impl Reporter {
     ) -> Result<()> {
         let client = &self.consul.client;
         let NodeReport { node, instance, .. } = reports.borrow().clone();
-        let safe = node.replace(
+        let key_safe_name = node.replace(
             |c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c),
             "_",
         );
-        let key = format!("{}{safe}.{instance}", self.consul.prefix.nodes());
+        let key = format!("{}{key_safe_name}.{instance}", self.consul.prefix.nodes());
         let session = match self.session.clone() {
             Some(session) if client.renew_session(&session).await? => session,
             _ => {
@@ -178,7 +197,7 @@ impl Reporter {
                         reports.mark_changed();
                     }
                     *has_reported = true;
-                    sleep(GATHER).await;
+                    sleep(DEBOUNCE).await;
                 }
             }
         }
@@ -187,19 +206,39 @@ impl Reporter {
 
 /// Shortens the errors until the report fits in a value.
 fn encode_within_limit(mut report: NodeReport) -> Vec<u8> {
-    let mut longest = 4096;
+    let mut max_error_length = 4096;
     loop {
         for error in report
             .plugins
             .values_mut()
             .filter_map(|plugin| plugin.error.as_mut())
         {
-            error.truncate(error.floor_char_boundary(longest));
+            error.truncate(error.floor_char_boundary(max_error_length));
         }
         let value = release::encode(&report);
-        if value.len() <= LARGEST_REPORT || longest == 0 {
+        if value.len() <= MAX_REPORT_SIZE || max_error_length == 0 {
             return value;
         }
-        longest /= 4;
+        max_error_length /= 4;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::ReportedStatus;
+
+    #[test]
+    fn a_status_is_one_word_and_an_unknown_one_is_kept() {
+        for (status, json) in [
+            (ReportedStatus::Building, r#""building""#),
+            (ReportedStatus::Skipped, r#""skipped""#),
+            (ReportedStatus::Other("paused".into()), r#""paused""#),
+        ] {
+            assert_eq!(serde_json::to_string(&status).unwrap(), json);
+            assert_eq!(
+                serde_json::from_str::<ReportedStatus>(json).unwrap(),
+                status
+            );
+        }
     }
 }

@@ -1,7 +1,9 @@
 //! A Consul key prefix as a source, and the publishing and reporting that go with it.
 
+mod backoff;
 mod catalog;
 mod client;
+mod error;
 mod fleet;
 mod prefix;
 mod publish;
@@ -10,8 +12,8 @@ mod settings;
 mod watch;
 
 pub use catalog::{Deployed, plain_plugins};
-pub use client::ConsulError;
-pub use fleet::{NodeReport, PluginReport, Reporter};
+pub use error::ConsulError;
+pub use fleet::{NodeReport, PluginReport, ReportedStatus, Reporter};
 pub use publish::Published;
 pub use release::Release;
 

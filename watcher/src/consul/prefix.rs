@@ -1,6 +1,6 @@
-//! Where each thing lies in Consul's key space.
+//! The key layout: builds the name of every key that replug uses in Consul.
 
-use crate::{Digest, Name, paths};
+use crate::{Digest, Name, Reason, paths};
 use std::str::FromStr;
 
 /// Ends the key that says which pushed version of a plugin is current.
@@ -12,9 +12,9 @@ pub(super) const POINTER: &str = ".replug";
 pub(super) struct Prefix(String);
 
 impl FromStr for Prefix {
-    type Err = String;
+    type Err = Reason;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, Reason> {
         let bare = text.trim_matches('/');
         if !paths::is_inside(bare) {
             return Err(format!(
@@ -43,11 +43,11 @@ impl Prefix {
     }
 
     pub fn history(&self, name: &Name) -> String {
-        format!("{}history/{name}", self.beside())
+        format!("{}history/{name}", self.metadata_root())
     }
 
     pub fn chunks(&self, name: &Name) -> String {
-        format!("{}chunks/{name}/", self.beside())
+        format!("{}chunks/{name}/", self.metadata_root())
     }
 
     pub fn chunk(&self, name: &Name, digest: Digest) -> String {
@@ -55,11 +55,11 @@ impl Prefix {
     }
 
     pub fn nodes(&self) -> String {
-        format!("{}nodes/", self.beside())
+        format!("{}nodes/", self.metadata_root())
     }
 
     /// Next to the prefix but not under it, so that a write here wakes no watcher.
-    fn beside(&self) -> String {
+    fn metadata_root(&self) -> String {
         match self.0.split_at(self.0.len() - 1) {
             (folder, "/") => format!("{folder}.replug/v1/"),
             (dotted, _) => format!("{dotted}-replug/v1/"),

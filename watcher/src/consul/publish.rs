@@ -4,18 +4,20 @@
 //! sets its history key. A publisher reads that key before it looks at the chunks, so if its own
 //! transaction succeeds, nobody has collected one in between. No clock is involved.
 
-use super::client::{ConsulError, Operation, Result};
-use super::release::{self, CHUNK, History, Release};
-use super::watch::Backoff;
+use super::backoff::Backoff;
+use super::client::Operation;
+use super::error::{ConsulError, Result};
+use super::release::{self, CHUNK_SIZE, History, Release};
+
 use super::{Consul, Deployed};
 use crate::gather::SIGNATURE;
 use crate::{Digest, Name, Snapshot, SourceLimits, bundle, paths};
 use std::collections::BTreeSet;
 
 const KEPT_RELEASES: usize = 20;
-/// A transaction holds 64 operations.
-const DELETIONS: usize = 60;
-const TRIES: usize = 12;
+/// Consul allows 64 operations in a transaction.
+const MAX_DELETIONS: usize = 60;
+const MAX_ATTEMPTS: usize = 12;
 
 /// The outcome of a change.
 pub struct Published {
@@ -27,8 +29,9 @@ pub struct Published {
     pub is_new: bool,
 }
 
-/// A plugin's history as read, to be checked and set.
-struct Ledger<'a> {
+/// A plugin's history with the index it was read at, so that it can be written back with
+/// check-and-set.
+struct HistoryUpdate<'a> {
     consul: &'a Consul,
     name: &'a Name,
     history: History,
@@ -39,7 +42,7 @@ struct Ledger<'a> {
 impl Consul {
     /// A plugin's releases, oldest first.
     pub async fn history(&self, name: &Name) -> Result<Vec<Release>> {
-        Ok(Ledger::read(self, name).await?.history.releases)
+        Ok(HistoryUpdate::read(self, name).await?.history.releases)
     }
 
     /// Makes `snapshot` the current version. `restores` is the release that it brings back, if any,
@@ -53,21 +56,22 @@ impl Consul {
         by: &str,
     ) -> Result<Published> {
         let mut backoff = Backoff::new();
-        for _ in 0..TRIES {
-            let mut ledger = Ledger::read(self, name).await?;
+        for _ in 0..MAX_ATTEMPTS {
+            let mut update = HistoryUpdate::read(self, name).await?;
             let (mut deployed, index) = self.deployed(SourceLimits::NONE).await?;
             let current = deployed.remove(name);
-            // Nodes look again only when the release changes, so mending one takes a new release.
-            let is_same_and_whole = match &current {
+            // Nodes download again only when the release changes, so repairing damaged chunks needs
+            // a new release.
+            let is_same_and_intact = match &current {
                 Some(Deployed::Pushed(release)) if release.digest == snapshot.digest() => {
                     self.fetch(name, release, SourceLimits::NONE).await.is_ok()
                 }
                 _ => false,
             };
-            let chunks = ledger.upload(snapshot).await?;
+            let chunks = update.upload(snapshot).await?;
             let current = match current {
                 Some(Deployed::Pushed(release))
-                    if release.chunks == chunks && is_same_and_whole =>
+                    if release.chunks == chunks && is_same_and_intact =>
                 {
                     return Ok(Published {
                         release,
@@ -77,16 +81,16 @@ impl Consul {
                 }
                 Some(Deployed::Pushed(release)) if release.chunks == chunks => release.previous,
                 Some(Deployed::Pushed(release)) => Some(release.version),
-                Some(Deployed::Plain(Ok(plain))) => Some(ledger.adopt(&plain, by).await?),
+                Some(Deployed::Plain(Ok(plain))) => Some(update.adopt(&plain, by).await?),
                 _ => None,
             };
             let previous = restores.map_or(current, |restored| restored.previous);
             let note = restores.map(|restored| format!("rollback to {}", restored.version));
             let note = note.or(target.map(|target| format!("prebuilt for {target}")));
-            let release = ledger.add(snapshot, chunks, previous, by, note);
+            let release = update.add(snapshot, chunks, previous, by, note);
             let pointer = Operation::Set(self.prefix.pointer(name), release::encode(&release));
-            if let Some(index) = ledger.commit(vec![pointer]).await? {
-                self.collect(name).await;
+            if let Some(index) = update.commit(vec![pointer]).await? {
+                self.collect_garbage(name).await;
                 return Ok(Published {
                     release,
                     index,
@@ -102,14 +106,16 @@ impl Consul {
     /// can bring it back.
     pub async fn remove(&self, name: &Name, purge: bool, by: &str) -> Result<u64> {
         let mut backoff = Backoff::new();
-        for _ in 0..TRIES {
-            let mut ledger = Ledger::read(self, name).await?;
+        for _ in 0..MAX_ATTEMPTS {
+            let mut update = HistoryUpdate::read(self, name).await?;
             match self.deployed(SourceLimits::NONE).await?.0.remove(name) {
-                None if !purge || ledger.history.releases.is_empty() => {
+                None if !purge || update.history.releases.is_empty() => {
                     return Err(self.unknown(name));
                 }
-                _ if purge => ledger.history.releases.clear(),
-                Some(Deployed::Plain(Ok(plain))) => drop(ledger.adopt(&plain, by).await?),
+                _ if purge => update.history.releases.clear(),
+                Some(Deployed::Plain(Ok(plain))) => {
+                    update.adopt(&plain, by).await?;
+                }
                 _ => {}
             }
             let files = [
@@ -126,8 +132,8 @@ impl Consul {
             let mut deletions = Vec::from_iter(keys.map(Operation::Delete));
             deletions.push(Operation::Delete(self.prefix.pointer(name)));
             deletions.push(Operation::DeleteTree(self.prefix.key(&format!("{name}/"))));
-            if let Some(index) = ledger.commit(deletions).await? {
-                self.collect(name).await;
+            if let Some(index) = update.commit(deletions).await? {
+                self.collect_garbage(name).await;
                 return Ok(index);
             }
             backoff.wait().await;
@@ -145,42 +151,45 @@ impl Consul {
 
     /// Deletes the chunks that no release needs, such as those of a push that was killed. If this
     /// fails or meets another change, the next change does it.
-    async fn collect(&self, name: &Name) {
-        let round = async || {
-            let ledger = Ledger::read(self, name).await.ok()?;
-            let needed = ledger
-                .history
-                .releases
-                .iter()
-                .flat_map(|release| &release.chunks);
-            let needed = BTreeSet::from_iter(needed.map(|digest| self.prefix.chunk(name, *digest)));
-            let stored = self.client.keys(&self.prefix.chunks(name)).await.ok()?;
-            let unused = stored.into_iter().filter(|key| !needed.contains(key));
-            let deletions = Vec::from_iter(unused.take(DELETIONS).map(Operation::Delete));
-            if deletions.is_empty() {
-                None
-            } else {
-                ledger.commit(deletions).await.ok()?
-            }
-        };
-        while round().await.is_some() {}
+    async fn collect_garbage(&self, name: &Name) {
+        while self.delete_unused_chunks(name).await.is_some() {}
+    }
+
+    /// Deletes one transaction's worth. `None` if there were none left, or it failed.
+    async fn delete_unused_chunks(&self, name: &Name) -> Option<u64> {
+        let update = HistoryUpdate::read(self, name).await.ok()?;
+        let needed = update
+            .history
+            .releases
+            .iter()
+            .flat_map(|release| &release.chunks);
+        let needed = BTreeSet::from_iter(needed.map(|digest| self.prefix.chunk(name, *digest)));
+        let stored = self.client.keys(&self.prefix.chunks(name)).await.ok()?;
+        let unused = stored.into_iter().filter(|key| !needed.contains(key));
+        let deletions = Vec::from_iter(unused.take(MAX_DELETIONS).map(Operation::Delete));
+        if deletions.is_empty() {
+            return None;
+        }
+        update.commit(deletions).await.ok()?
     }
 }
 
-impl<'a> Ledger<'a> {
+impl<'a> HistoryUpdate<'a> {
     async fn read(consul: &'a Consul, name: &'a Name) -> Result<Self> {
         let entry = consul.client.get(&consul.prefix.history(name)).await?;
-        let history = entry
-            .as_ref()
-            .map(|entry| release::decode(&entry.key, &entry.value));
+        let (history, read_at) = match entry {
+            Some(entry) => {
+                let history = release::decode(&entry.key, &entry.value)
+                    .map_err(|error| ConsulError::Invalid(error.to_string()))?;
+                (history, entry.modified)
+            }
+            None => (History::default(), 0),
+        };
         Ok(Self {
             consul,
             name,
-            history: history
-                .transpose()
-                .map_err(ConsulError::Invalid)?
-                .unwrap_or_default(),
-            read_at: entry.map_or(0, |entry| entry.modified),
+            history,
+            read_at,
         })
     }
 
@@ -188,7 +197,7 @@ impl<'a> Ledger<'a> {
     async fn upload(&self, snapshot: &Snapshot) -> Result<Vec<Digest>> {
         let Consul { client, prefix, .. } = self.consul;
         let mut digests = Vec::new();
-        for chunk in bundle::encode(snapshot).chunks(CHUNK) {
+        for chunk in bundle::encode(snapshot).chunks(CHUNK_SIZE) {
             let digest = Digest::of(chunk);
             client
                 .put(&prefix.chunk(self.name, digest), chunk.to_vec(), None)
@@ -242,6 +251,8 @@ impl<'a> Ledger<'a> {
         release
     }
 
+    /// Applies `operations` and writes the history in one transaction. Returns its index, or `None`
+    /// if someone else has changed the history since it was read.
     async fn commit(mut self, mut operations: Vec<Operation>) -> Result<Option<u64>> {
         self.history.writes += 1;
         let key = self.consul.prefix.history(self.name);

@@ -1,14 +1,14 @@
 //! What `push` stores: a release names a bundle by its chunks, and a history lists releases.
 
 use super::Consul;
-use super::client::{ConsulError, Result};
+use super::error::{ConsulError, Result};
 use crate::{Digest, Kind, Name, Snapshot, SourceLimits, bundle};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
 /// Half of what a value may hold.
-pub(super) const CHUNK: usize = 256 << 10;
+pub(super) const CHUNK_SIZE: usize = 256 << 10;
 /// What a bundle may hold beyond its files: their list, a lock file and a signature.
 const OVERHEAD: u64 = 4 << 20;
 
@@ -38,7 +38,8 @@ pub struct Release {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct History {
-    /// Changes with every write, as Consul does not count a write that changes nothing.
+    /// A counter that makes every write differ. Consul does not advance a key's index for a write
+    /// that changes nothing, which would defeat check-and-set.
     pub writes: u64,
     pub last_version: u64,
     /// Oldest first.
@@ -52,23 +53,37 @@ pub(super) fn encode(value: &impl Serialize) -> Vec<u8> {
     json.to_string().into_bytes()
 }
 
+/// Why a value that [`encode`] should have written cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum DecodeError {
+    #[error("the key {key} is not as replug writes it ({cause}): delete it, or push again")]
+    Damaged {
+        key: String,
+        cause: serde_json::Error,
+    },
+    #[error("a newer replug wrote the key {key}: upgrade this one")]
+    NewerFormat { key: String },
+}
+
 pub(super) fn decode<T: DeserializeOwned>(
     key: &str,
     bytes: &[u8],
-) -> std::result::Result<T, String> {
+) -> std::result::Result<T, DecodeError> {
     #[derive(Deserialize)]
     struct Marked {
         format: u32,
     }
-    let damaged = |error| {
-        format!("the key {key} is not as replug writes it ({error}): delete it, or push again")
+    let damaged = |cause| DecodeError::Damaged {
+        key: key.to_owned(),
+        cause,
     };
-    match serde_json::from_slice(bytes).map_err(damaged)? {
-        Marked { format: FORMAT } => serde_json::from_slice(bytes).map_err(damaged),
-        _ => Err(format!(
-            "a newer replug wrote the key {key}: upgrade this one"
-        )),
+    let Marked { format } = serde_json::from_slice(bytes).map_err(damaged)?;
+    if format != FORMAT {
+        return Err(DecodeError::NewerFormat {
+            key: key.to_owned(),
+        });
     }
+    serde_json::from_slice(bytes).map_err(damaged)
 }
 
 impl Consul {
@@ -83,24 +98,29 @@ impl Consul {
         let invalid = |what: &str| {
             ConsulError::Invalid(format!("version {} {what}: push it again", release.version))
         };
-        let within = |size: usize| {
+        let check_size = |size: usize| {
             limits
                 .check(0, (size as u64).saturating_sub(OVERHEAD))
-                .map_err(ConsulError::Invalid)
+                .map_err(|error| ConsulError::Invalid(error.to_string()))
         };
-        within(release.chunks.len().saturating_sub(1).saturating_mul(CHUNK))?;
+        check_size(
+            release
+                .chunks
+                .len()
+                .saturating_sub(1)
+                .saturating_mul(CHUNK_SIZE),
+        )?;
         let mut bytes = Vec::new();
         for digest in &release.chunks {
             let chunk = self.client.get(&self.prefix.chunk(name, *digest)).await?;
-            let chunk = chunk.filter(|chunk| Digest::of(&chunk.value) == *digest);
-            bytes.extend(
-                chunk
-                    .ok_or_else(|| invalid("has a missing or damaged chunk"))?
-                    .value,
-            );
-            within(bytes.len())?;
+            let chunk = chunk
+                .filter(|chunk| Digest::of(&chunk.value) == *digest)
+                .ok_or_else(|| invalid("has a missing or damaged chunk"))?;
+            bytes.extend(chunk.value);
+            check_size(bytes.len())?;
         }
-        let snapshot = bundle::decode(&bytes, limits).map_err(ConsulError::Invalid)?;
+        let snapshot = bundle::decode(&bytes, limits)
+            .map_err(|error| ConsulError::Invalid(error.to_string()))?;
         if snapshot.digest() != release.digest
             || snapshot.stem() != &**name
             || snapshot.kind() == Kind::Executable

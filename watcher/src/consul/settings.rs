@@ -1,6 +1,7 @@
 //! Makes a client from the variables that Consul's own tools read.
 
 use super::client::Client;
+use crate::Reason;
 use consulrs::client::{ConsulClient, ConsulClientSettings, ConsulClientSettingsBuilder};
 use reqwest::{Certificate, ClientBuilder, Identity, Url};
 use std::path::PathBuf;
@@ -15,7 +16,7 @@ fn variable(name: &str) -> Option<String> {
         .filter(|value| !value.is_empty())
 }
 
-fn switch(name: &str) -> Result<Option<bool>, String> {
+fn bool_variable(name: &str) -> Result<Option<bool>, Reason> {
     let parse = |value: String| match &*value.to_lowercase() {
         "1" | "t" | "true" => Ok(true),
         "0" | "f" | "false" => Ok(false),
@@ -24,12 +25,12 @@ fn switch(name: &str) -> Result<Option<bool>, String> {
     variable(name).map(parse).transpose()
 }
 
-pub(super) fn client_from_env() -> Result<Client, String> {
+pub(super) fn client_from_env() -> Result<Client, Reason> {
     let mut url = address()?;
     let mut builder = ConsulClientSettingsBuilder::default();
     builder
         .address(url.as_str())
-        .verify(switch("CONSUL_HTTP_SSL_VERIFY")?.unwrap_or(true));
+        .verify(bool_variable("CONSUL_HTTP_SSL_VERIFY")?.unwrap_or(true));
     // consulrs reads the token and the certificates' paths, and logs each step at INFO.
     let silence = tracing::subscriber::NoSubscriber::default();
     let settings = tracing::subscriber::with_default(silence, || builder.build());
@@ -48,13 +49,13 @@ pub(super) fn client_from_env() -> Result<Client, String> {
         http = http.no_proxy();
     }
     http = match url.scheme() {
-        "https" => secure(http, &settings, &mut url)?,
+        "https" => configure_tls(http, &settings, &mut url)?,
         _ => http.tls_built_in_root_certs(false),
     };
     let http = http.build().map_err(|error| {
         format!(
             "cannot set up TLS for Consul: {}",
-            super::client::causes(&error)
+            super::client::root_cause(&error)
         )
     })?;
     let base = format!(
@@ -66,22 +67,20 @@ pub(super) fn client_from_env() -> Result<Client, String> {
         http: rustify::clients::reqwest::Client::new(&base, http),
         settings,
     };
-    Client::new(
-        consul,
-        variable("CONSUL_HTTP_TOKEN_FILE").map(PathBuf::from),
-    )
+    let token_file = variable("CONSUL_HTTP_TOKEN_FILE").map(PathBuf::from);
+    Client::new(consul, token_file).map_err(|error| error.to_string())
 }
 
-fn address() -> Result<Url, String> {
+fn address() -> Result<Url, Reason> {
     let given = variable("CONSUL_HTTP_ADDR").unwrap_or("127.0.0.1:8500".into());
     let (scheme, rest) = given.split_once("://").unwrap_or(("http", &given));
-    let scheme = match (&*scheme.to_lowercase(), switch("CONSUL_HTTP_SSL")?) {
+    let scheme = match (&*scheme.to_lowercase(), bool_variable("CONSUL_HTTP_SSL")?) {
         ("https", _) | ("http", Some(true)) => Some("https"),
         ("http", _) => Some("http"),
         _ => None,
     };
     let url = scheme.and_then(|scheme| Url::parse(&format!("{scheme}://{rest}")).ok());
-    // It is not quoted, as it may hold a password.
+    // The message does not quote the address, which may hold a password.
     url.filter(|url| url.username().is_empty() && url.password().is_none())
         .ok_or(
             "CONSUL_HTTP_ADDR is not usable: write HOST:PORT, perhaps after http:// or https://"
@@ -89,11 +88,11 @@ fn address() -> Result<Url, String> {
         )
 }
 
-fn secure(
+fn configure_tls(
     mut http: ClientBuilder,
     settings: &ConsulClientSettings,
     url: &mut Url,
-) -> Result<ClientBuilder, String> {
+) -> Result<ClientBuilder, Reason> {
     let read =
         |path: &String| std::fs::read(path).map_err(|error| format!("cannot read {path}: {error}"));
     let authorities = Vec::from_iter(settings.ca_certs.iter().filter(|path| !path.is_empty()));
@@ -107,9 +106,9 @@ fn secure(
                 "{path} holds no PEM certificate: mend CONSUL_CACERT or CONSUL_CAPATH"
             ));
         }
-        http = certificates
-            .into_iter()
-            .fold(http, ClientBuilder::add_root_certificate);
+        for certificate in certificates {
+            http = http.add_root_certificate(certificate);
+        }
     }
     let set = |path: &Option<String>| path.clone().filter(|path| !path.is_empty());
     match (set(&settings.client_cert), set(&settings.client_key)) {

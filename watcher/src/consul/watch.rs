@@ -1,33 +1,18 @@
-//! Follows a prefix with blocking queries. It removes nothing unless it is sure.
+//! Watches a prefix with blocking queries. A plugin is reported as removed only once an outage, a
+//! lost cluster and an ACL filter have been ruled out.
 
 use super::Consul;
+use super::backoff::Backoff;
 use super::catalog::Catalog;
-use super::client::{ConsulError, Listed, Result};
+use super::client::Listed;
+use super::error::{ConsulError, Result};
 use crate::{Digest, Feed, Listing, Name, Snapshot, paths};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-/// An answer with no news that comes sooner than this is followed by a pause.
-const TOO_SOON: Duration = Duration::from_millis(500);
-
-/// Delays that double after each failure. Each is random within its upper half, so that a fleet
-/// does not come back all at once.
-pub(super) struct Backoff(Duration);
-
-impl Backoff {
-    const FIRST: Duration = Duration::from_millis(250);
-    const LONGEST: Duration = Duration::from_secs(15);
-
-    pub fn new() -> Self {
-        Self(Self::FIRST)
-    }
-
-    pub async fn wait(&mut self) {
-        let delay = self.0.mul_f64(0.5 + fastrand::f64() / 2.0);
-        self.0 = (self.0 * 2).min(Self::LONGEST);
-        tokio::time::sleep(delay).await;
-    }
-}
+/// A query that returns sooner than this with no change is followed by a pause, to avoid a busy
+/// loop.
+const MIN_QUERY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) async fn run(consul: Consul, feed: Feed) {
     let mut watch = Watch {
@@ -43,14 +28,14 @@ pub(super) async fn run(consul: Consul, feed: Feed) {
     };
     let (mut after, mut backoff) = (None, Backoff::new());
     loop {
-        let asked = Instant::now();
-        match watch.look(after).await {
-            Ok((index, has_news)) => {
+        let started = Instant::now();
+        match watch.query(after).await {
+            Ok((index, has_changed)) => {
                 after = Some(index);
-                if has_news || asked.elapsed() > TOO_SOON {
+                if has_changed || started.elapsed() > MIN_QUERY_INTERVAL {
                     backoff = Backoff::new();
                 } else {
-                    tokio::time::sleep(TOO_SOON).await;
+                    tokio::time::sleep(MIN_QUERY_INTERVAL).await;
                 }
             }
             Err(error) => {
@@ -59,7 +44,8 @@ pub(super) async fn run(consul: Consul, feed: Feed) {
                 if !may_be_cut {
                     watch.feed.unavailable(error.to_string());
                 }
-                // Whoever answers next may count from another index, so do not block on this one.
+                // The next server to answer may have a different index, so the next query must not
+                // block.
                 after = None;
                 backoff.wait().await;
             }
@@ -70,8 +56,10 @@ pub(super) async fn run(consul: Consul, feed: Feed) {
 struct Watch {
     consul: Consul,
     feed: Feed,
-    /// An empty prefix is believed only at a later index than this, the last at which it had keys.
+    /// The last index at which the prefix had keys. An empty listing is trusted only at a later
+    /// one. It is kept across restarts.
     floor: u64,
+    /// The index that was last reported in a listing.
     position: Option<u64>,
     keys: BTreeSet<String>,
     fetched: BTreeMap<Name, (Vec<Digest>, Snapshot)>,
@@ -79,7 +67,7 @@ struct Watch {
 
 impl Watch {
     /// Gives the index to block on next, and whether any key had changed.
-    async fn look(&mut self, after: Option<u64>) -> Result<(u64, bool)> {
+    async fn query(&mut self, after: Option<u64>) -> Result<(u64, bool)> {
         let Consul {
             client,
             prefix,
@@ -89,10 +77,11 @@ impl Watch {
             .list(prefix.as_str(), after.map(|index| (index, *wait)))
             .await?;
         let keys = BTreeSet::from_iter(entries.iter().map(|entry| entry.key.clone()));
-        let has_news = keys != self.keys || (index != self.floor && !keys.is_empty());
+        let has_changed = keys != self.keys || (index != self.floor && !keys.is_empty());
         self.confirm_deletions(&keys).await?;
         if keys.is_empty() && index <= self.floor {
-            // However far the index climbs from here, only a key shows that this is the same data.
+            // A new cluster's index will pass the floor in time, so from now on trust only a
+            // listing with keys.
             self.set_floor(u64::MAX);
             self.feed.unavailable(
                 "Consul's index went backwards and the prefix is empty, as after a lost cluster: \
@@ -103,19 +92,20 @@ impl Watch {
         let mut listing = self
             .download(Catalog::new(&self.consul.prefix, entries, &self.feed))
             .await?;
-        // An empty prefix has the index of all keys, reports included. Passing that on would make
-        // each report cause the next.
-        if has_news || self.position.is_none() {
+        // For an empty prefix Consul returns the index of the whole store, which node reports
+        // advance. Reporting that index would make each node report trigger the next.
+        if has_changed || self.position.is_none() {
             self.position = Some(index);
         }
         listing.position = self.position;
         self.feed.listing(listing);
         self.set_floor(if keys.is_empty() { 0 } else { index });
         self.keys = keys;
-        Ok((index, has_news))
+        Ok((index, has_changed))
     }
 
-    /// Older servers leave out what the token may not read, and do not say so.
+    /// Checks that keys missing from a listing are really deleted. Older servers silently leave out
+    /// the keys that the token may not read.
     async fn confirm_deletions(&self, keys: &BTreeSet<String>) -> Result<()> {
         let prefix = self.consul.prefix.as_str();
         if keys.is_empty() {
@@ -126,9 +116,10 @@ impl Watch {
             let path = key
                 .strip_prefix(prefix)
                 .filter(|path| paths::is_inside(path));
-            if path.is_some_and(|path| plugins.insert(path.split('/').next()))
-                && self.consul.client.get(key).await?.is_some()
-            {
+            let Some(path) = path else { continue };
+            // One key of each plugin is enough.
+            let is_first_of_plugin = plugins.insert(path.split('/').next());
+            if is_first_of_plugin && self.consul.client.get(key).await?.is_some() {
                 return Err(ConsulError::Down(format!(
                     "{key} was missing from a listing"
                 )));
@@ -164,7 +155,8 @@ impl Watch {
     }
 
     fn set_floor(&mut self, floor: u64) {
-        if std::mem::replace(&mut self.floor, floor) != floor {
+        if self.floor != floor {
+            self.floor = floor;
             self.feed.remember(&floor.to_string());
         }
     }

@@ -1,11 +1,12 @@
-//! Notes on what cargo would see in the plugin's own folder, and will not see in the copy.
+//! Warns about files that cargo would see in the plugin's own folder, but that the private copy
+//! lacks.
 
 use super::ignore;
 use super::reader::Reader;
-use crate::{File, package, paths};
+use crate::{File, Reason, package, paths};
 use std::collections::BTreeSet;
 
-/// Dot files that say nothing to a build.
+/// Prefixes of the dot files that configure tools, and do not affect a build.
 const TOOL_SETTINGS: [&str; 14] = [
     ".DS_Store",
     ".cargo",
@@ -39,8 +40,9 @@ pub(super) fn is_hidden_data(name: &str) -> bool {
 }
 
 impl Reader<'_> {
-    /// A build script or a macro that misses a file may fall back on something else without a word.
-    pub fn note_dot_files(&mut self, main: &str, root: &str, top: &str) -> Result<(), String> {
+    /// Warns about dot files that are left out. A build script or a macro that cannot find one may
+    /// silently fall back on something else.
+    pub fn note_dot_files(&mut self, main: &str, root: &str, top: &str) -> Result<(), Reason> {
         let mut candidates = std::mem::take(&mut self.hidden);
         for path in self.manifest_paths(main) {
             let folder = paths::folder_of(&path);
@@ -56,7 +58,8 @@ impl Reader<'_> {
                 candidates.extend(names.map(|name| paths::join(folder, &name)));
                 candidates.extend([".env", ".sqlx"].map(|name| paths::join(root, name)));
             }
-            // Nearly every project has a repository, so it is named only where it may be missed.
+            // Nearly every project has a `.git`, so warn about it only if the build seems to read
+            // it.
             if script.as_ref().is_some_and(mentions_git) || mentions_git_crate(&self.files[&path]) {
                 let ancestors = paths::ancestors(top, folder).into_iter();
                 let mut repositories = ancestors.map(|folder| paths::join(&folder, ".git"));
@@ -101,7 +104,8 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// In the copy a linked folder is a plain one, so `..` leads somewhere else from it.
+    /// Warns about an `include!` or `#[path]` that leaves a symlinked folder. In the copy that
+    /// folder is a plain one, so `..` leads somewhere else.
     pub fn note_paths_through_links(&mut self) {
         let mut reads = Vec::new();
         for (path, file) in self.files.iter().filter(|(path, _)| path.ends_with(".rs")) {
@@ -136,7 +140,8 @@ impl Reader<'_> {
         }
     }
 
-    /// Paths are followed from where a crate is listed, whereas cargo starts from where it really is.
+    /// Warns about a crate that is a symlink into another project. replug looks for the project
+    /// above the link, whereas cargo looks above its target.
     pub fn note_link(&mut self, folder: &str, top: &str) {
         let location = self.locate(folder);
         let parent = paths::folder_of(&location);
@@ -153,7 +158,7 @@ impl Reader<'_> {
         for above in unseen.take_while(|above| !seen.contains(above)) {
             for name in ["Cargo.lock", ".cargo/config.toml", "rust-toolchain.toml"] {
                 let path = paths::join(&above, name);
-                if self.is_file(&path) && !self.is_home(&above) {
+                if self.is_file(&path) && !self.is_cargo_home(&above) {
                     return self.notes.push(format!(
                         "{} is a link, and is built without {path} and the rest of that project: \
                          watch {parent} instead",

@@ -4,7 +4,8 @@
 /// A mark on the disk lets the daemon and every command agree on a digest.
 pub const OWN_FOLDER_MARK: &str = ".replug-own-folder";
 
-/// Passed over without a word: dot files, editors' temporary files, and replug's daily logs.
+/// Whether a name is ignored silently: dot files, editors' temporary files, and replug's daily
+/// logs.
 pub(crate) fn is_ignored(name: &str) -> bool {
     const ENDINGS: [&str; 9] = [
         "~",
@@ -19,7 +20,8 @@ pub(crate) fn is_ignored(name: &str) -> bool {
     ];
     name.starts_with('.')
         || (name.starts_with('#') && name.ends_with('#'))
-        || name == "4913"
+        // Vim creates this file to test whether it can write to a folder.
+ || name == "4913"
         || ENDINGS.iter().any(|ending| name.ends_with(ending))
         || is_own_log(name)
 }

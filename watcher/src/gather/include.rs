@@ -2,8 +2,8 @@
 
 use super::differences::is_hidden_data;
 use super::reader::Reader;
-use super::{DEEPEST, Node, ignore};
-use crate::paths;
+use super::{MAX_DEPTH, Node, ignore};
+use crate::{Reason, paths};
 use glob::{MatchOptions, Pattern};
 use std::collections::BTreeSet;
 use toml::{Table, Value};
@@ -17,20 +17,20 @@ const MATCHING: MatchOptions = MatchOptions {
 
 const MAX_VISITS: usize = 100_000;
 /// The kernel follows 40 links in a path, so a loop has to be caught before that.
-const MAX_DEPTH: usize = 32;
+const MAX_SEARCH_DEPTH: usize = 32;
 
 /// Marks a vendored crate. Cargo checks each of its files, so none may be left out.
 const VENDORED: &str = ".cargo-checksum.json";
 
 impl Reader<'_> {
     /// Adds what the manifest at `path` includes.
-    pub fn add_includes(&mut self, path: &str, manifest: &Table) -> Result<(), String> {
+    pub fn add_includes(&mut self, path: &str, manifest: &Table) -> Result<(), Reason> {
         let shown = self.show(path);
-        let mistake =
+        let describe =
             |what: String| format!("{shown}: `include` in [package.metadata.replug] {what}");
-        for pattern in patterns(manifest).map_err(mistake)? {
+        for pattern in patterns(manifest).map_err(describe)? {
             if pattern.starts_with('/') {
-                return Err(mistake(format!(
+                return Err(describe(format!(
                     "has {pattern:?}: write it relative to this file"
                 )));
             }
@@ -38,26 +38,24 @@ impl Reader<'_> {
             let parts = Vec::from_iter(relative.split('/').filter(|part| !part.is_empty()));
             let mut read = || {
                 let found = self.expand(paths::folder_of(path), &parts)?;
-                found
-                    .iter()
-                    .try_for_each(|path| self.add_included(path, Take::Sources, 0))?;
-                Ok::<_, String>(found)
+                for path in &found {
+                    self.add_included(path, Take::Sources, 0)?;
+                }
+                Ok::<_, Reason>(found)
             };
-            if read()
-                .map_err(|error| mistake(format!("has {pattern:?}: {error}")))?
-                .is_empty()
-            {
+            let found = read().map_err(|error| describe(format!("has {pattern:?}: {error}")))?;
+            if found.is_empty() {
                 self.notes
-                    .push(mistake(format!("has {pattern:?}, which matches nothing")));
+                    .push(describe(format!("has {pattern:?}, which matches nothing")));
             }
         }
         Ok(())
     }
 
     /// The paths from `start` that match the `parts` of a pattern.
-    fn expand(&mut self, start: &str, parts: &[&str]) -> Result<BTreeSet<String>, String> {
-        if parts.len() > DEEPEST {
-            return Err(format!("a path may have {DEEPEST} parts"));
+    fn expand(&mut self, start: &str, parts: &[&str]) -> Result<BTreeSet<String>, Reason> {
+        if parts.len() > MAX_DEPTH {
+            return Err(format!("a path may have {MAX_DEPTH} parts"));
         }
         let (mut found, mut seen) = (BTreeSet::new(), BTreeSet::new());
         // Each path, with how many parts have led to it and how many wildcards deep it is.
@@ -68,7 +66,9 @@ impl Reader<'_> {
             }
             match (self.visit(&path, depth)?, parts.get(used)) {
                 (Node::Missing, _) => {}
-                (_, None) => drop(found.insert(path)),
+                (_, None) => {
+                    found.insert(path);
+                }
                 (_, Some(part)) if !part.contains(['*', '?', '[']) => {
                     pending.push((paths::join(&path, part), used + 1, depth));
                 }
@@ -90,12 +90,12 @@ impl Reader<'_> {
         Ok(found)
     }
 
-    fn add_included(&mut self, path: &str, take: Take, depth: usize) -> Result<(), String> {
+    fn add_included(&mut self, path: &str, take: Take, depth: usize) -> Result<(), Reason> {
         match self.visit(path, depth)? {
             Node::Missing => {}
-            Node::Odd(what) => self.pass_over(path, what),
+            Node::Odd(what) => self.note_skipped(path, what),
             Node::File { .. } if !paths::is_valid(path) => {
-                self.pass_over(path, "named with a control character or a backslash");
+                self.note_skipped(path, "named with a control character or a backslash");
             }
             Node::File { .. } if is_cargo_config(path) && take == Take::Sources => {
                 let config = self.read_config(path)?;
@@ -121,8 +121,9 @@ impl Reader<'_> {
         Ok(())
     }
 
-    /// The names in `folder` that may be taken without being spelt out.
-    fn eligible(&mut self, folder: &str) -> Result<Vec<String>, String> {
+    /// The names in `folder` that a wildcard or a folder includes. The rest must be named
+    /// explicitly.
+    fn eligible(&mut self, folder: &str) -> Result<Vec<String>, Reason> {
         let mut names = self.list(folder)?;
         let has = |wanted: &str| names.iter().any(|name| name == wanted);
         if has(ignore::OWN_FOLDER_MARK) {
@@ -138,18 +139,18 @@ impl Reader<'_> {
         Ok(names)
     }
 
-    /// Looks at one path. Patterns come from anyone, so the work that they cause is bounded.
-    fn visit(&mut self, path: &str, depth: usize) -> Result<Node, String> {
+    /// Probes one path. Patterns are untrusted, so the number and depth of probes are bounded.
+    fn visit(&mut self, path: &str, depth: usize) -> Result<Node, Reason> {
         self.visits += 1;
         if self.visits > MAX_VISITS {
             return Err(format!(
                 "over {MAX_VISITS} entries had to be searched: narrow it down"
             ));
         }
-        if depth > MAX_DEPTH {
+        if depth > MAX_SEARCH_DEPTH {
             let shown = self.show(path);
             return Err(format!(
-                "{shown} is over {MAX_DEPTH} deep: look for a link loop"
+                "{shown} is over {MAX_SEARCH_DEPTH} deep: look for a link loop"
             ));
         }
         self.probe(path)
@@ -163,7 +164,7 @@ enum Take {
     Everything,
 }
 
-fn patterns(manifest: &Table) -> Result<Vec<&str>, String> {
+fn patterns(manifest: &Table) -> Result<Vec<&str>, Reason> {
     let package = manifest.get("package");
     let Some(listed) = package.and_then(|p| p.get("metadata")?.get("replug")?.get("include"))
     else {

@@ -4,6 +4,7 @@
 //! `project` then adds what else decides its build: the workspace, cargo's config, the toolchain
 //! file and what `include` names.
 
+mod configs;
 mod differences;
 pub(crate) mod ignore;
 mod include;
@@ -17,16 +18,16 @@ use std::io;
 use std::sync::Arc;
 
 pub(crate) const SIGNATURE: &str = ".minisig";
-const LONGEST_SIGNATURE: u64 = 16 << 10;
-pub(crate) const DEEPEST: usize = 64;
+const MAX_SIGNATURE_SIZE: u64 = 16 << 10;
+pub(crate) const MAX_DEPTH: usize = 64;
 
 /// Files on a disk or in memory, by their path from the source's top.
 pub(crate) trait Tree {
     fn probe(&mut self, path: &str) -> io::Result<Node>;
     /// The names in a folder.
     fn list(&mut self, path: &str) -> io::Result<Vec<String>>;
-    /// Reads no more than `most` bytes.
-    fn read(&mut self, path: &str, most: u64) -> io::Result<File>;
+    /// Reads at most `max_size` bytes.
+    fn read(&mut self, path: &str, max_size: u64) -> io::Result<File>;
     /// Where a folder is, as an absolute path free of links.
     fn locate(&mut self, folder: &str) -> String;
 }
@@ -37,11 +38,12 @@ pub(crate) enum Node {
         size: u64,
         is_executable: bool,
     },
-    /// The identity tells a link loop, where links exist.
+    /// The identity is the device and inode, for detecting link loops. A tree without links has
+    /// none.
     Folder {
         identity: Option<(u64, u64)>,
     },
-    /// Something that must not be read, described for a message.
+    /// Something that must not be read, such as a FIFO. The text describes it for a message.
     Odd(&'static str),
 }
 
@@ -121,15 +123,9 @@ pub(crate) fn gather_as(
         }
         return Gathered::note(ignore::leftover_note(&reader.show(entry), tool));
     }
-    let named = |kind| {
-        (
-            kind,
-            if kind == Kind::Crate {
-                entry
-            } else {
-                paths::stem(entry)
-            },
-        )
+    let named = |kind| match kind {
+        Kind::Crate => (kind, entry),
+        _ => (kind, paths::stem(entry)),
     };
     let Some((kind, stem)) = known.or_else(|| classify(&mut reader, entry).map(named)) else {
         return Gathered::default();
@@ -154,6 +150,7 @@ pub(crate) fn gather_as(
     }
 }
 
+/// What kind of plugin the entry is, if it is one.
 fn classify(reader: &mut Reader<'_>, entry: &str) -> Option<Kind> {
     match reader.probe(entry) {
         Ok(Node::Missing) => None,
@@ -170,9 +167,10 @@ fn classify(reader: &mut Reader<'_>, entry: &str) -> Option<Kind> {
 fn read_core(reader: &mut Reader<'_>, kind: Kind, entry: &str) -> Found {
     match kind {
         Kind::Crate => reader.add_package(entry, packages::Role::Plugin)?,
-        Kind::File => reader
-            .add_file(entry)
-            .and_then(|()| reader.add_dependencies(entry))?,
+        Kind::File => {
+            reader.add_file(entry)?;
+            reader.add_dependencies(entry)?;
+        }
         Kind::Prebuilt | Kind::Executable => reader.add_file(entry)?,
     }
     let signature = signature(reader, entry);
@@ -191,8 +189,9 @@ fn add_project(reader: &mut Reader<'_>, core: &Snapshot) -> Found {
         .with_signature(core.signature()))
 }
 
-/// One that cannot be read is as good as none, and matters only where signatures are required.
+/// The entry's signature. An unreadable one counts as absent, which matters only where signatures
+/// are required.
 fn signature(reader: &mut Reader<'_>, entry: &str) -> Option<String> {
-    let file = reader.peek(&format!("{entry}{SIGNATURE}"), LONGEST_SIGNATURE)?;
+    let file = reader.peek(&format!("{entry}{SIGNATURE}"), MAX_SIGNATURE_SIZE)?;
     Some(crate::text::decode(file.bytes()).ok()?.into_owned())
 }

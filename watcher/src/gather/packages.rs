@@ -2,17 +2,19 @@
 
 use super::differences::is_hidden_data;
 use super::reader::Reader;
-use super::{DEEPEST, Node, ignore};
-use crate::{package, paths};
+use super::{MAX_DEPTH, Node, ignore};
+use crate::{Reason, package, paths};
 use toml::{Table, Value};
 
+/// Why a package is read, which decides how much of it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
     Plugin,
     /// Packages in its subfolders are left out, as it may be the root of a whole project.
     Dependency,
-    /// It is never compiled, and only its manifest counts, for the features that it asks for.
-    Outline,
+    /// A dev-dependency that is never compiled. Its manifest is still needed, for the features that
+    /// it enables.
+    ManifestOnly,
 }
 
 /// A walk through one package.
@@ -21,13 +23,13 @@ struct Walk<'a> {
     role: Role,
     /// The identities of the folders on the way here. The first is the source's own folder, which
     /// a dependency such as `..` contains.
-    above: Vec<(u64, u64)>,
+    ancestors: Vec<(u64, u64)>,
 }
 
 impl Reader<'_> {
-    pub fn add_package(&mut self, folder: &str, role: Role) -> Result<(), String> {
-        let known = if role == Role::Outline {
-            &mut self.outlined
+    pub fn add_package(&mut self, folder: &str, role: Role) -> Result<(), Reason> {
+        let known = if role == Role::ManifestOnly {
+            &mut self.manifest_only
         } else {
             &mut self.packages
         };
@@ -36,28 +38,28 @@ impl Reader<'_> {
         }
         let manifest = paths::join(folder, "Cargo.toml");
         self.add_file(&manifest)?;
-        if role == Role::Outline {
+        if role == Role::ManifestOnly {
             return self.add_listed(&manifest, package::dependencies, role);
         }
         let mut walk = Walk {
             package: folder,
             role,
-            above: Vec::new(),
+            ancestors: Vec::new(),
         };
         for path in ["", folder] {
             if let Node::Folder { identity } = self.probe(path)? {
-                walk.above.extend(identity);
+                walk.ancestors.extend(identity);
             }
         }
         self.add_folder(folder, &mut walk)?;
         self.add_dependencies(&manifest)
     }
 
-    fn add_folder(&mut self, folder: &str, walk: &mut Walk<'_>) -> Result<(), String> {
-        if walk.above.len() > DEEPEST {
+    fn add_folder(&mut self, folder: &str, walk: &mut Walk<'_>) -> Result<(), Reason> {
+        if walk.ancestors.len() > MAX_DEPTH {
             let shown = self.show(walk.package);
             return Err(format!(
-                "{shown} has folders over {DEEPEST} deep: flatten them"
+                "{shown} has folders over {MAX_DEPTH} deep: flatten them"
             ));
         }
         let names = self.list(folder)?;
@@ -76,7 +78,7 @@ impl Reader<'_> {
             }
             let path = paths::join(folder, name);
             if !paths::is_valid(&path) {
-                self.pass_over(&path, "named with a control character or a backslash");
+                self.note_skipped(&path, "named with a control character or a backslash");
                 continue;
             }
             if let Some(tool) = ignore::left_by(name) {
@@ -88,24 +90,25 @@ impl Reader<'_> {
                 Node::Missing => {}
                 Node::File { .. } if is_leftover => self.omit(&path),
                 Node::File { .. } => self.add_file(&path)?,
-                Node::Odd(what) => self.pass_over(&path, what),
-                Node::Folder { identity: Some(id) } if walk.above.contains(&id) => {
-                    if walk.role == Role::Plugin || walk.above[0] != id {
-                        self.pass_over(&path, "a link loop");
+                Node::Odd(what) => self.note_skipped(&path, what),
+                Node::Folder { identity: Some(id) } if walk.ancestors.contains(&id) => {
+                    if walk.role == Role::Plugin || walk.ancestors[0] != id {
+                        self.note_skipped(&path, "a link loop");
                     }
                 }
                 Node::Folder { identity } => {
-                    let depth = walk.above.len();
-                    walk.above.extend(identity);
+                    let depth = walk.ancestors.len();
+                    walk.ancestors.extend(identity);
                     self.add_folder(&path, walk)?;
-                    walk.above.truncate(depth);
+                    walk.ancestors.truncate(depth);
                 }
             }
         }
         Ok(())
     }
 
-    /// Keeps a leftover's digest, as an older pin or signature may count the file in.
+    /// Leaves a leftover file out but records its digest, because an older pin or signature may
+    /// cover it.
     fn omit(&mut self, path: &str) {
         if let Some(file) = self.peek(path, self.options.limits.size) {
             self.core.omitted.insert(path.to_owned(), file.digest());
@@ -113,21 +116,22 @@ impl Reader<'_> {
     }
 
     /// Follows path dependencies.
-    pub fn add_dependencies(&mut self, manifest_path: &str) -> Result<(), String> {
+    pub fn add_dependencies(&mut self, manifest_path: &str) -> Result<(), Reason> {
         self.add_listed(manifest_path, package::dependencies, Role::Dependency)
     }
 
-    pub fn add_dev_dependencies(&mut self, manifest_path: &str, role: Role) -> Result<(), String> {
+    pub fn add_dev_dependencies(&mut self, manifest_path: &str, role: Role) -> Result<(), Reason> {
         self.add_listed(manifest_path, package::dev_dependencies, role)
     }
 
-    /// A manifest that does not parse lists nothing: the compiler reports it.
+    /// Reads the path dependencies that `listed` selects from a manifest. One that does not parse
+    /// is skipped here, and reported by the compiler.
     fn add_listed(
         &mut self,
         manifest_path: &str,
         listed: fn(&mut Table) -> Vec<(&str, &mut Value)>,
         role: Role,
-    ) -> Result<(), String> {
+    ) -> Result<(), Reason> {
         let Some(mut manifest) = self.manifest(manifest_path) else {
             return Ok(());
         };
@@ -163,7 +167,7 @@ impl Reader<'_> {
         key: &str,
         specification: &Value,
         role: Role,
-    ) -> Result<(), String> {
+    ) -> Result<(), Reason> {
         match specification.get("path").and_then(Value::as_str) {
             Some(path) if !package::is_sdk(key, specification) => self
                 .add_package(&paths::join(base, path), role)
@@ -182,7 +186,7 @@ impl Reader<'_> {
         &mut self,
         folder: &str,
         manifest: &Table,
-    ) -> Result<Option<(String, Value)>, String> {
+    ) -> Result<Option<(String, Value)>, Reason> {
         for root in package::workspace_candidates(folder, manifest) {
             let path = paths::join(&root, "Cargo.toml");
             if !matches!(self.probe(&path)?, Node::File { .. }) {

@@ -1,11 +1,12 @@
-//! Finds what decides a plugin's build from outside its packages, by cargo's and rustup's rules.
+//! Adds the files outside a plugin's packages that affect its build, found by cargo's and rustup's
+//! rules.
 
 use super::Purpose;
 use super::packages::Role;
 use super::reader::Reader;
-use crate::cargo::{config, lock, workspace};
+use crate::cargo::{lock, workspace};
 use crate::project::{self, Project};
-use crate::{File, package, paths};
+use crate::{File, Reason, package, paths};
 use std::collections::BTreeSet;
 use toml::{Table, Value};
 
@@ -16,15 +17,15 @@ struct Root {
 }
 
 /// A patch or a replacement, with the folder that its `path` starts from.
-struct Patch {
+pub(super) struct Patch {
     base: String,
     key: String,
     specification: Value,
 }
 
 impl Reader<'_> {
-    /// Completes the plugin whose manifest is at `main`.
-    pub fn add_project(&mut self, main: &str) -> Result<(), String> {
+    /// Adds the project around the plugin whose manifest is at `main`, and the record of it.
+    pub fn add_project(&mut self, main: &str) -> Result<(), Reason> {
         // The compiler reports a manifest that does not parse.
         let Some(mut manifest) = self.manifest(main) else {
             return Ok(());
@@ -44,15 +45,11 @@ impl Reader<'_> {
         let needs_dev = self.options.purpose == Purpose::Tests
             || workspace::resolver(main, root_manifest) == workspace::UNIFYING_RESOLVER;
         if needs_dev {
-            let is_run = self.options.purpose == Purpose::Tests;
-            self.add_dev_dependencies(
-                main,
-                if is_run {
-                    Role::Dependency
-                } else {
-                    Role::Outline
-                },
-            )?;
+            let role = match self.options.purpose {
+                Purpose::Tests => Role::Dependency,
+                Purpose::Library => Role::ManifestOnly,
+            };
+            self.add_dev_dependencies(main, role)?;
         }
         let root_folder = root.as_ref().map_or(folder, |root| &root.folder);
         patches.extend(patches_in(root_folder, root_manifest));
@@ -104,93 +101,8 @@ impl Reader<'_> {
         packages.chain([main.to_owned()]).collect()
     }
 
-    fn add_configs(
-        &mut self,
-        ancestors: &[String],
-        configs: &mut Vec<String>,
-        patches: &mut Vec<Patch>,
-    ) -> Result<(), String> {
-        for folder in ancestors {
-            if !self.exists(&paths::join(folder, ".cargo")) {
-                continue;
-            }
-            if self.is_home(folder) {
-                break;
-            }
-            let candidates = config::NAMES.map(|name| paths::join(folder, name));
-            if let Some(path) = candidates.into_iter().find(|path| self.is_file(path)) {
-                let config = self.read_config(&path)?;
-                if !config.is_empty() {
-                    self.add_config(&path, &config, configs, patches)?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Whether the `.cargo` in `folder` is a user's own, whose config belongs to the machine.
-    /// That must not depend on who asks, or a signature would fail for the daemon's user.
-    pub fn is_home(&mut self, folder: &str) -> bool {
-        let location = self.locate(folder);
-        let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
-        let is_cargo_home = home.is_some_and(|home| home.as_os_str() == &*location)
-            || self.exists(&paths::join(folder, ".cargo/registry"))
-            || self.exists(&paths::join(folder, ".cargo/bin/rustup"));
-        // Some CI systems keep cargo's home in the project.
-        is_cargo_home && !self.is_file(&paths::join(folder, "Cargo.toml"))
-    }
-
-    fn add_config(
-        &mut self,
-        path: &str,
-        config: &Table,
-        configs: &mut Vec<String>,
-        patches: &mut Vec<Patch>,
-    ) -> Result<(), String> {
-        if configs.iter().any(|known| known == path) {
-            return Ok(());
-        }
-        configs.push(path.to_owned());
-        self.insert_config(path, config)?;
-        let base = config::base_of(path);
-        patches.extend(patches_in(&base, config));
-        for program in config::programs(config) {
-            let program = paths::join(&base, program);
-            if self.is_file(&program) {
-                self.add_file(&program)?;
-            }
-        }
-        // A later one overrides an earlier one.
-        for included in config::includes(config).into_iter().rev() {
-            let included = paths::join(paths::folder_of(path), included);
-            if !included.starts_with('/') && self.is_file(&included) {
-                let config = self.read_config(&included)?;
-                self.add_config(&included, &config, configs, patches)?;
-            }
-        }
-        Ok(())
-    }
-
-    pub fn read_config(&mut self, path: &str) -> Result<Table, String> {
-        let mut config = config::for_building(self.read_toml(path)?);
-        let variables = config::remove_secrets(&mut config);
-        if !variables.is_empty() {
-            self.notes.push(format!(
-                "{} in {} is left out, as it looks like a secret: if a build needs it, set it for \
-                 the daemon",
-                variables.join(", "),
-                self.show(path),
-            ));
-        }
-        Ok(config)
-    }
-
-    pub fn insert_config(&mut self, path: &str, config: &Table) -> Result<(), String> {
-        self.replace(path, config::write(config))
-    }
-
-    /// Puts an excerpt in the place of a file, which the core may hold whole.
-    fn replace(&mut self, path: &str, excerpt: String) -> Result<(), String> {
+    /// Stores an excerpt of a file. If the core holds the whole file, the difference is recorded.
+    pub fn insert_excerpt(&mut self, path: &str, excerpt: String) -> Result<(), Reason> {
         let excerpt = File::new(excerpt.into_bytes());
         if let Some(whole) = self
             .files
@@ -203,12 +115,12 @@ impl Reader<'_> {
         self.insert(path, excerpt)
     }
 
-    fn read_toml(&mut self, path: &str) -> Result<Table, String> {
+    pub fn read_toml(&mut self, path: &str) -> Result<Table, Reason> {
         let parsed = package::parse(path, self.read(path)?.bytes());
         parsed.map_err(|error| format!("{}:{}: {}", self.show(path), error.line, error.message))
     }
 
-    fn add_toolchain_file(&mut self, ancestors: &[String]) -> Result<Option<String>, String> {
+    fn add_toolchain_file(&mut self, ancestors: &[String]) -> Result<Option<String>, Reason> {
         for folder in ancestors {
             for name in ["rust-toolchain", "rust-toolchain.toml"] {
                 let path = paths::join(folder, name);
@@ -227,7 +139,7 @@ impl Reader<'_> {
         main: &str,
         manifest: &mut Table,
         top: &str,
-    ) -> Result<Option<Root>, String> {
+    ) -> Result<Option<Root>, Reason> {
         let inherits = package::inherits(manifest) || package::inherits_lints(manifest);
         // To cargo a script is a workspace of its own.
         if manifest.contains_key("workspace") || (main.ends_with(".rs") && !inherits) {
@@ -273,7 +185,8 @@ impl Reader<'_> {
         Ok(None)
     }
 
-    /// A path dependency of a member is a member too. The lock file shows that without reading them all.
+    /// Whether the workspace's lock file lists the package. A member's path dependency is a member
+    /// too, and this shows that without reading every member's manifest.
     fn is_locked(&mut self, root: &Root, manifest: &Table) -> bool {
         let lock = self.read_toml(&paths::join(&root.folder, "Cargo.lock"));
         let name = package::name(manifest);
@@ -288,7 +201,7 @@ impl Reader<'_> {
         root: &Root,
         patches: Vec<Patch>,
         needs_dev: bool,
-    ) -> Result<BTreeSet<String>, String> {
+    ) -> Result<BTreeSet<String>, Reason> {
         self.add_file(&paths::join(&root.folder, "Cargo.toml"))?;
         let path = paths::join(&root.folder, "Cargo.lock");
         if self.is_file(&path) {
@@ -300,7 +213,7 @@ impl Reader<'_> {
                 self.add_patches(used)?;
                 // A patch may have dependencies that the lock file does not know yet.
                 if self.packages.len() == known {
-                    self.replace(&path, part.write())?;
+                    self.insert_excerpt(&path, part.write())?;
                     return Ok(unused
                         .iter()
                         .map(|patch| patch.package().to_owned())
@@ -338,7 +251,7 @@ impl Reader<'_> {
         };
         let mut manifests = self.manifest_paths(main);
         manifests.extend(
-            self.outlined
+            self.manifest_only
                 .iter()
                 .map(|folder| paths::join(folder, "Cargo.toml")),
         );
@@ -348,7 +261,7 @@ impl Reader<'_> {
     fn add_patches<'p>(
         &mut self,
         patches: impl IntoIterator<Item = &'p Patch>,
-    ) -> Result<(), String> {
+    ) -> Result<(), Reason> {
         for Patch {
             base,
             key,
@@ -367,7 +280,7 @@ impl Patch {
     }
 }
 
-fn patches_in(base: &str, table: &Table) -> Vec<Patch> {
+pub(super) fn patches_in(base: &str, table: &Table) -> Vec<Patch> {
     let mut table = table.clone();
     let patch = |(key, specification): (&str, &mut Value)| Patch {
         base: base.to_owned(),

@@ -1,8 +1,8 @@
-//! Collects one plugin's files within the limits, and words the errors of reading them.
+//! Collects one plugin's files within the size limits, and turns read errors into messages.
 
 use super::{Node, Options, Tree};
 use crate::snapshot::CoreDifference;
-use crate::{File, Found, Kind, Snapshot, paths};
+use crate::{File, Found, Kind, LimitExceeded, Reason, Snapshot, paths};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
@@ -16,8 +16,8 @@ pub(super) struct Reader<'a> {
     pub core: CoreDifference,
     /// The folders of the packages that have been read.
     pub packages: BTreeSet<String>,
-    /// Those of which only the manifest has been.
-    pub outlined: BTreeSet<String>,
+    /// The folders of the packages of which only the manifest has been read.
+    pub manifest_only: BTreeSet<String>,
     /// The dot files that were passed over in subfolders, where they are likely to be data.
     pub hidden: BTreeSet<String>,
     /// How many entries have been looked at for `include`.
@@ -35,7 +35,7 @@ impl<'a> Reader<'a> {
             files: BTreeMap::new(),
             core: CoreDifference::default(),
             packages: BTreeSet::new(),
-            outlined: BTreeSet::new(),
+            manifest_only: BTreeSet::new(),
             hidden: BTreeSet::new(),
             visits: 0,
             notes: Vec::new(),
@@ -44,13 +44,14 @@ impl<'a> Reader<'a> {
 
     /// The files so far.
     pub fn snapshot(&self, kind: Kind, entry: &str) -> Found {
-        let snapshot = Snapshot::new(kind, entry, self.files.clone())?;
+        let snapshot =
+            Snapshot::new(kind, entry, self.files.clone()).map_err(|error| error.to_string())?;
         Ok(snapshot
             .with_core(self.core.clone())
             .with_origin(self.options.origin))
     }
 
-    pub fn add_file(&mut self, path: &str) -> Result<(), String> {
+    pub fn add_file(&mut self, path: &str) -> Result<(), Reason> {
         if self.files.contains_key(path) {
             return Ok(());
         }
@@ -59,53 +60,55 @@ impl<'a> Reader<'a> {
     }
 
     /// Adds a file, or replaces its content.
-    pub fn insert(&mut self, path: &str, file: File) -> Result<(), String> {
+    pub fn insert(&mut self, path: &str, file: File) -> Result<(), Reason> {
         self.size += file.bytes().len() as u64;
         if let Some(replaced) = self.files.insert(path.to_owned(), file) {
             self.size -= replaced.bytes().len() as u64;
         }
-        self.check(0)
+        self.check_limits(0).map_err(|limit| limit.to_string())
     }
 
-    pub fn read(&mut self, path: &str) -> Result<File, String> {
+    pub fn read(&mut self, path: &str) -> Result<File, Reason> {
         if let Some(file) = self.files.get(path) {
             return Ok(file.clone());
         }
         let shown = self.show(path);
         match self.probe(path)? {
             Node::File { size, .. } => self
-                .check(size)
+                .check_limits(size)
                 .map_err(|limit| format!("{shown}: {limit}"))?,
             Node::Missing => return Err(format!("{shown} does not exist")),
             Node::Folder { .. } => return Err(format!("{shown} is a folder, not a file")),
             Node::Odd(what) => return Err(format!("{shown} is {what}, not a file: remove it")),
         }
-        let most = self.options.limits.size.saturating_add(1);
-        let file = self.tree.read(&paths::join(self.folder, path), most);
+        let max_size = self.options.limits.size.saturating_add(1);
+        let file = self.tree.read(&paths::join(self.folder, path), max_size);
         file.map_err(|error| self.unreadable(path, error))
     }
 
-    /// Up to `most` bytes of a file that the plugin can do without.
-    pub fn peek(&mut self, path: &str, most: u64) -> Option<File> {
+    /// Reads up to `max_size` bytes of an optional file, without adding it to the snapshot.
+    pub fn peek(&mut self, path: &str, max_size: u64) -> Option<File> {
         if !self.is_file(path) {
             return None;
         }
-        self.tree.read(&paths::join(self.folder, path), most).ok()
+        self.tree
+            .read(&paths::join(self.folder, path), max_size)
+            .ok()
     }
 
-    pub fn list(&mut self, folder: &str) -> Result<Vec<String>, String> {
+    pub fn list(&mut self, folder: &str) -> Result<Vec<String>, Reason> {
         let names = self.tree.list(&paths::join(self.folder, folder));
         let mut names = names.map_err(|error| self.unreadable(folder, error))?;
         names.sort();
         Ok(names)
     }
 
-    pub fn probe(&mut self, path: &str) -> Result<Node, String> {
+    pub fn probe(&mut self, path: &str) -> Result<Node, Reason> {
         let node = self.tree.probe(&paths::join(self.folder, path));
         node.map_err(|error| self.unreadable(path, error))
     }
 
-    /// As for cargo, what may not be looked at is not there.
+    /// As for cargo, a file that cannot be accessed counts as absent.
     pub fn is_file(&mut self, path: &str) -> bool {
         matches!(self.probe(path), Ok(Node::File { .. }))
     }
@@ -121,7 +124,8 @@ impl<'a> Reader<'a> {
         self.tree.locate(&paths::join(self.folder, folder))
     }
 
-    pub fn pass_over(&mut self, path: &str, what: &str) {
+    /// Notes that `path` is left out of the snapshot, because it is `what`.
+    pub fn note_skipped(&mut self, path: &str, what: &str) {
         let shown = self.show(path);
         self.notes.push(format!(
             "{} is {what} and is left out",
@@ -134,10 +138,10 @@ impl<'a> Reader<'a> {
         paths::show(self.options.origin, path)
     }
 
-    fn check(&self, more: u64) -> Result<(), String> {
+    fn check_limits(&self, extra_bytes: u64) -> Result<(), LimitExceeded> {
         self.options
             .limits
-            .check(self.files.len(), self.size.saturating_add(more))
+            .check(self.files.len(), self.size.saturating_add(extra_bytes))
     }
 
     fn unreadable(&self, path: &str, error: io::Error) -> String {

@@ -1,0 +1,96 @@
+//! Adds the project's cargo configs to a snapshot, without their secrets.
+
+use super::project::{Patch, patches_in};
+use super::reader::Reader;
+use crate::cargo::config;
+use crate::{Reason, paths};
+use toml::Table;
+
+impl Reader<'_> {
+    /// Adds the config of each folder in `ancestors`, up to a cargo home.
+    pub fn add_configs(
+        &mut self,
+        ancestors: &[String],
+        configs: &mut Vec<String>,
+        patches: &mut Vec<Patch>,
+    ) -> Result<(), Reason> {
+        for folder in ancestors {
+            if !self.exists(&paths::join(folder, ".cargo")) {
+                continue;
+            }
+            if self.is_cargo_home(folder) {
+                break;
+            }
+            let candidates = config::NAMES.map(|name| paths::join(folder, name));
+            if let Some(path) = candidates.into_iter().find(|path| self.is_file(path)) {
+                let config = self.read_config(&path)?;
+                if !config.is_empty() {
+                    self.add_config(&path, &config, configs, patches)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the `.cargo` in `folder` is a user's cargo home, whose config belongs to the machine
+    /// and not to the project. The answer must be the same for every user, or a signature made by
+    /// one would fail for the daemon's.
+    pub fn is_cargo_home(&mut self, folder: &str) -> bool {
+        let location = self.locate(folder);
+        let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
+        let is_cargo_home = home.is_some_and(|home| home.as_os_str() == &*location)
+            || self.exists(&paths::join(folder, ".cargo/registry"))
+            || self.exists(&paths::join(folder, ".cargo/bin/rustup"));
+        // Some CI systems keep cargo's home in the project.
+        is_cargo_home && !self.is_file(&paths::join(folder, "Cargo.toml"))
+    }
+
+    fn add_config(
+        &mut self,
+        path: &str,
+        config: &Table,
+        configs: &mut Vec<String>,
+        patches: &mut Vec<Patch>,
+    ) -> Result<(), Reason> {
+        if configs.iter().any(|known| known == path) {
+            return Ok(());
+        }
+        configs.push(path.to_owned());
+        self.insert_config(path, config)?;
+        let base = config::base_of(path);
+        patches.extend(patches_in(&base, config));
+        for program in config::programs(config) {
+            let program = paths::join(&base, program);
+            if self.is_file(&program) {
+                self.add_file(&program)?;
+            }
+        }
+        // A later one overrides an earlier one.
+        for included in config::includes(config).into_iter().rev() {
+            let included = paths::join(paths::folder_of(path), included);
+            if !included.starts_with('/') && self.is_file(&included) {
+                let config = self.read_config(&included)?;
+                self.add_config(&included, &config, configs, patches)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn read_config(&mut self, path: &str) -> Result<Table, Reason> {
+        let mut config = config::for_building(self.read_toml(path)?);
+        let variables = config::remove_secrets(&mut config);
+        if !variables.is_empty() {
+            self.notes.push(format!(
+                "{} in {} is left out, as it looks like a secret: if a build needs it, set it for \
+                 the daemon",
+                variables.join(", "),
+                self.show(path),
+            ));
+        }
+        Ok(config)
+    }
+
+    pub fn insert_config(&mut self, path: &str, config: &Table) -> Result<(), Reason> {
+        self.insert_excerpt(path, config::write(config))
+    }
+}
