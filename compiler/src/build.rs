@@ -2,16 +2,16 @@
 
 use crate::cache::Provenance;
 use crate::cargo::{Cargo, Compiled, Linking};
-use crate::graph::{self, Direct, Graph};
-use crate::inputs::{Inputs, Survey};
-use crate::layout::{Layout, RECIPE};
+use crate::graph::{self, DirectDependency, Graph};
+use crate::inputs::{InputScan, Inputs};
+use crate::layout::{Layout, RECIPE_VERSION};
 use crate::limiter::Step;
-use crate::pool::Pool;
+use crate::pool::DependencyPool;
 use crate::settings::{self, UserSettings};
-use crate::toolchain::{Requested, Toolchain};
+use crate::toolchain::{Toolchain, ToolchainRequest};
 use crate::workspace::{Record, Workspace};
 use crate::{Artifact, BuildError, Compiler, Goal, Job, Profile, Reuse, TestOutput};
-use crate::{collect, files, sdk, write_atomically};
+use crate::{Durability, files, gc, sdk, write_atomically};
 use cargo_metadata::Metadata;
 use jobserver::Client;
 use replug_watcher::{Digest, package};
@@ -23,11 +23,12 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, timeout_at};
 
-/// After this long a build compiles its own copy of what another has claimed. That one may have to
-/// wait for its turn first, on a machine that is busy already.
+/// How long to wait for a dependency that another build is compiling, before compiling a second
+/// copy. It is long because that build may itself be queued in the limiter.
 const CLAIM_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Builds the library. If the cache is at fault, it is mended and the build runs once more.
+/// Builds the library. If the cache turns out to be damaged, it is cleaned and the build retried
+/// once.
 pub(crate) async fn library(compiler: &Compiler, job: &Job<'_>) -> Result<Artifact, BuildError> {
     let mut is_first_try = true;
     loop {
@@ -49,8 +50,8 @@ pub(crate) async fn library(compiler: &Compiler, job: &Job<'_>) -> Result<Artifa
                 "the build cache looks damaged; building {} afresh",
                 job.owner
             );
-            if error.may_lie_in_dependencies() {
-                collect::discard(&build.pool.folder);
+            if error.may_be_in_dependencies() {
+                gc::discard(&build.pool.folder);
             }
         } else {
             return Err(error.with_notes(&build.layout.notices));
@@ -63,13 +64,13 @@ pub(crate) async fn library(compiler: &Compiler, job: &Job<'_>) -> Result<Artifa
 /// The lock file that a build would use.
 pub(crate) async fn lock_file(compiler: &Compiler, job: &Job<'_>) -> Result<String, BuildError> {
     let mut build = Build::start(compiler, job, Goal::Library).await?;
-    build.workspace.forget(Record::Resolved)?;
+    build.workspace.remove_record(Record::Resolved)?;
     build.workspace.write(&build.layout)?;
-    let resolved = build
+    let (resolved, _) = build
         .resolve()
         .await
         .map_err(|error| error.with_notes(&build.layout.notices))?;
-    Ok(resolved.0.lock)
+    Ok(resolved.lock)
 }
 
 /// Builds and runs the unit tests. True if they pass.
@@ -80,8 +81,8 @@ pub(crate) async fn test(
     output: &(dyn Fn(TestOutput<'_>) + Send + Sync),
 ) -> Result<bool, BuildError> {
     let mut build = Build::start(compiler, job, Goal::Tests).await?;
-    // What the last run read is not recorded for tests.
-    build.workspace.forget_copy()?;
+    // Inputs are not recorded for tests, so a fresh copy forces cargo to rebuild the packages.
+    build.workspace.remove_copy()?;
     build.workspace.write(&build.layout)?;
     let (resolved, graph) = build.resolve().await?;
     build.build_dependencies(&graph).await?;
@@ -99,27 +100,27 @@ pub(crate) async fn test(
     passed
 }
 
-/// What resolving the dependencies came to. It is kept, so that an edit need not resolve again.
+/// The result of dependency resolution. It is stored, so that a code edit need not resolve again.
 #[derive(Serialize, Deserialize)]
 struct Resolved {
-    /// Covers the manifests and the lock file that it is for.
+    /// The [`Layout::resolution`] that it is valid for.
     resolution: Digest,
     lock: String,
     bridges_tracing: bool,
     notice: Option<String>,
 }
 
-/// What a build holds from its start to its end.
+/// The state of one build in progress.
 struct Build<'a> {
     compiler: &'a Compiler,
     job: &'a Job<'a>,
     layout: Layout<'a>,
     settings: UserSettings,
-    requested: Option<Requested>,
+    requested: Option<ToolchainRequest>,
     toolchain: Arc<Toolchain>,
     workspace: Workspace,
-    pool: Pool,
-    /// Only running counts, not waiting behind other plugins.
+    pool: DependencyPool,
+    /// What remains of the build timeout. Time spent queued behind other builds is not deducted.
     time_left: Duration,
 }
 
@@ -138,22 +139,23 @@ impl<'a> Build<'a> {
         let cache = &compiler.cache;
         cache.ensure()?;
         cache.check_executable()?;
-        let root = cache.workspace(&format!("{owner} {profile:?} {goal:?} {RECIPE}"));
-        let layout = Layout::plan(snapshot, (profile, goal), utf8(&root)?, utf8(cache.sdk())?)?;
-        let requested = Requested::by(snapshot)?;
+        let root = cache.workspace(&format!("{owner} {profile:?} {goal:?} {RECIPE_VERSION}"));
+        let layout = Layout::plan(snapshot, profile, goal, utf8(&root)?, utf8(cache.sdk())?)?;
+        let requested = ToolchainRequest::of(snapshot)?;
         let toolchain = compiler.toolchains.current(requested.as_ref()).await?;
-        let workspace = Workspace::take(root).await?;
+        let workspace = Workspace::lock(root).await?;
         let settings = UserSettings::read(cache.root());
         let flags = Digest::of(format!(
             "{} {} {}",
             toolchain.id, settings.digest, layout.flags
         ));
-        // Cargo notices most such changes, but not a variable that a build script never declared.
-        if workspace.recall(Record::Flags) != Some(flags) {
+        // Start clean when the flags change. Cargo notices most such changes itself, but not one to
+        // an environment variable that a build script reads without declaring it.
+        if workspace.read_record(Record::Flags) != Some(flags) {
             workspace.clean()?;
-            workspace.record(Record::Flags, &flags)?;
+            workspace.write_record(Record::Flags, &flags)?;
         }
-        let pool = Pool {
+        let pool = DependencyPool {
             folder: cache.pool(flags),
             profile,
         };
@@ -173,44 +175,48 @@ impl<'a> Build<'a> {
 
     async fn library(&mut self) -> Result<Artifact, BuildError> {
         let began = SystemTime::now();
-        let inputs: Option<Inputs> = self.workspace.recall(Record::Inputs);
+        let inputs: Option<Inputs> = self.workspace.read_record(Record::Inputs);
         if self.job.reuse == Reuse::Nothing {
-            self.workspace.forget_compiled()?;
+            self.workspace.remove_compiled()?;
         }
-        if self.job.reuse == Reuse::Nothing || !inputs.is_some_and(|then| then.are_current()) {
-            self.workspace.forget_copy()?;
+        if self.job.reuse == Reuse::Nothing
+            || !inputs.is_some_and(|previous| previous.are_current())
+        {
+            self.workspace.remove_copy()?;
         }
         let (compiled, resolved) = self.compile().await?;
         let library = fs::read(compiled.library)?;
 
         let (covered, target) = (self.covered_folders(), self.workspace.target());
-        let survey = Survey::new(&self.layout, &covered, &target, self.job.profile);
-        let notices = [self.notices(&resolved), survey.notices()].concat();
+        let scan = InputScan::new(&self.layout, &covered, &target, self.job.profile);
+        let notices = [self.notices(&resolved), scan.notices()].concat();
         let provenance = Provenance {
-            inputs: survey.inputs(began),
+            inputs: scan.inputs(began),
             notices,
         };
-        // A build script may have taken a file that went meanwhile for one that never was there.
+        // If a file was deleted during the build, a build script may have silently done without it.
         if !self.is_intact() {
             return Err(BuildError::transient(
                 "part of the cache directory went during the build",
             ));
         }
-        self.workspace.record(Record::Inputs, &provenance.inputs)?;
+        self.workspace
+            .write_record(Record::Inputs, &provenance.inputs)?;
         let mut artifact = Artifact::seal(library, self.layout.metadata.clone());
         artifact.warnings = compiled.warnings;
         artifact.compile_time = Some(self.compiler.timeout - self.time_left);
         let cache = &self.compiler.cache;
-        let key = crate::key(self.job, self.toolchain.id, &self.settings);
+        let key = crate::cache_key(self.job, self.toolchain.id, &self.settings);
         cache.store(key, &mut artifact, provenance)?;
         self.workspace.add_version(key, |old| {
             let path = cache.artifact(old);
-            collect::evict_artifact(&path) || !path.exists()
+            gc::evict_artifact(&path) || !path.exists()
         })?;
         Ok(artifact)
     }
 
-    /// The cache key covers these: by the snapshot, the toolchain, or a dependency's version.
+    /// The folders whose content the cache key already covers, through the snapshot, the toolchain
+    /// or a dependency's version. Files in them need not be tracked as inputs.
     fn covered_folders(&self) -> Vec<PathBuf> {
         let downloads =
             settings::cargo_home().map(|home| [home.join("registry"), home.join("git")]);
@@ -226,7 +232,7 @@ impl<'a> Build<'a> {
     fn notices(&self, resolved: &Resolved) -> Vec<String> {
         let mut notices = self.layout.notices.clone();
         notices.extend(resolved.notice.clone());
-        if let Some(Requested { channel, file }) = &self.requested
+        if let Some(ToolchainRequest { channel, file }) = &self.requested
             && !self.toolchain.is_as_requested
         {
             notices.push(format!(
@@ -242,13 +248,15 @@ impl<'a> Build<'a> {
         self.workspace.is_intact(&self.layout) && sdk::is_unpacked(self.compiler.cache.sdk())
     }
 
+    /// Writes the private copy and compiles it. Dependencies are resolved and built only if the
+    /// manifests or the lock file have changed.
     async fn compile(&mut self) -> Result<(Compiled, Resolved), BuildError> {
-        let resolved: Option<Resolved> = self.workspace.recall(Record::Resolved);
-        let resolved = resolved.filter(|then| then.resolution == self.layout.resolution);
+        let resolved: Option<Resolved> = self.workspace.read_record(Record::Resolved);
+        let resolved = resolved.filter(|previous| previous.resolution == self.layout.resolution);
         match &resolved {
             Some(resolved) if resolved.bridges_tracing => self.layout.bridge_tracing(),
             Some(_) => {}
-            None => self.workspace.forget(Record::Resolved)?,
+            None => self.workspace.remove_record(Record::Resolved)?,
         }
         self.workspace.write(&self.layout)?;
         self.unpack_sdk().await?;
@@ -256,7 +264,7 @@ impl<'a> Build<'a> {
             self.write_lock(Some(&resolved.lock))?;
             return Ok((self.compile_plugin().await?, resolved));
         }
-        self.workspace.forget(Record::Setting)?;
+        self.workspace.remove_record(Record::RustcContext)?;
         let (resolved, graph) = self.resolve().await?;
         if self.job.reuse == Reuse::Nothing {
             self.pool
@@ -266,52 +274,60 @@ impl<'a> Build<'a> {
         let compiled = self.compile_plugin().await;
         self.pool.publish(&self.workspace.target(), &graph.shared)?;
         let compiled = compiled?;
-        self.workspace.record(Record::Resolved, &resolved)?;
+        self.workspace.write_record(Record::Resolved, &resolved)?;
         Ok((compiled, resolved))
     }
 
+    /// Compiles the plugin's own code, by replaying the last rustc command if that is still valid.
     async fn compile_plugin(&mut self) -> Result<Compiled, BuildError> {
         let root = self.workspace.root().to_owned();
-        let setting = self.layout.surroundings.map(|files| {
-            Digest::of(format!(
-                "{} {} {files}",
-                self.pool.folder.display(),
-                self.layout.resolution
-            ))
-        });
-        // Another process may have used the workspace, so that must vouch for the setting too.
-        let is_as_left = setting.is_some() && self.workspace.recall(Record::Setting) == setting;
-        let known = self.compiler.invocations().get(&root).cloned();
-        if let Some((_, invocation)) =
-            known.filter(|(then, _)| is_as_left && Some(*then) == setting)
+        let context = self.rustc_context();
+        // Another process may have built in the workspace since, so its record must match too.
+        let is_unchanged =
+            context.is_some() && self.workspace.read_record(Record::RustcContext) == context;
+        let last = self.compiler.invocations().get(&root).cloned();
+        if is_unchanged
+            && let Some((last_context, invocation)) = last
+            && Some(last_context) == context
         {
-            let again = async |cargo: Cargo<'_>| Ok(invocation.run(&cargo).await);
-            if let Some(compiled) = self.step(Step::Plugin, again).await? {
+            let replay = async |cargo: Cargo<'_>| Ok(invocation.run(&cargo).await);
+            if let Some(compiled) = self.step(Step::Plugin, replay).await? {
                 return compiled;
             }
         }
-        if !is_as_left {
-            self.workspace.forget(Record::Setting)?;
+        if !is_unchanged {
+            self.workspace.remove_record(Record::RustcContext)?;
         }
         let mut compiled = self.compile_and_link().await?;
-        if let Some((setting, invocation)) = setting.zip(compiled.invocation.take()) {
-            self.workspace.record(Record::Setting, &setting)?;
+        if let Some((context, invocation)) = context.zip(compiled.invocation.take()) {
+            self.workspace
+                .write_record(Record::RustcContext, &context)?;
             self.compiler
                 .invocations()
-                .insert(root, (setting, Arc::new(invocation)));
+                .insert(root, (context, Arc::new(invocation)));
         }
         Ok(compiled)
     }
 
-    /// Not every linker reads linker scripts, and only trying tells.
+    /// A digest of everything that a rustc command depends on, except the plugin's own code.
+    /// `None` if the command cannot be replayed.
+    fn rustc_context(&self) -> Option<Digest> {
+        let files = self.layout.without_own_code?;
+        let (pool, resolution) = (self.pool.folder.display(), self.layout.resolution);
+        Some(Digest::of(format!("{pool} {resolution} {files}")))
+    }
+
+    /// Links with the linker script, or without it if the linker rejects it. Not every linker
+    /// supports scripts, and the only way to find out is to try.
     async fn compile_and_link(&mut self) -> Result<Compiled, BuildError> {
-        let refused = self.workspace.recall(Record::RefusedScript) == Some(self.layout.resolution);
+        let refused =
+            self.workspace.read_record(Record::RefusedScript) == Some(self.layout.resolution);
         if self.job.profile == Profile::Release && !refused {
             let slim = async |cargo: Cargo<'_>| cargo.compile_plugin(Linking::WithScript).await;
             match self.step(Step::Plugin, slim).await {
                 Err(error) if error.blames(&self.layout.linker_script) && self.is_intact() => {
                     self.workspace
-                        .record(Record::RefusedScript, &self.layout.resolution)?;
+                        .write_record(Record::RefusedScript, &self.layout.resolution)?;
                 }
                 outcome => return outcome,
             }
@@ -335,16 +351,21 @@ impl<'a> Build<'a> {
         let path = PathBuf::from(self.layout.lock_path());
         match lock.filter(|lock| !lock.is_empty()) {
             Some(lock) if fs::read(&path).is_ok_and(|found| found == lock.as_bytes()) => Ok(()),
-            Some(lock) => Ok(write_atomically(&path, lock.as_bytes(), false)?),
+            Some(lock) => Ok(write_atomically(
+                &path,
+                lock.as_bytes(),
+                Durability::Unsynced,
+            )?),
             None => Ok(files::remove(&path)?),
         }
     }
 
     async fn resolve(&mut self) -> Result<(Resolved, Graph), BuildError> {
         self.unpack_sdk().await?;
-        // Starting from the versions that the first plugin got needs no network, and lets plugins
-        // share the SDK's compiled dependencies. A lock file that came with one version is never
-        // the start for another, which nobody may have vouched for it with.
+        // Without a lock file in the snapshot, start from this plugin's last one, or else from the
+        // SDK's versions as the first plugin resolved them. That needs no network, and lets plugins
+        // share the SDK's compiled dependencies. A lock file that came with a snapshot is never
+        // saved as such a start: no signature covers its use with another version.
         let own = self.workspace.root().join("own.lock");
         let common = self.compiler.cache.sdk().with_extension("lock");
         let given = self.layout.lock.as_deref().map(str::to_owned);
@@ -363,12 +384,16 @@ impl<'a> Build<'a> {
         }
         let lock = fs::read_to_string(self.layout.lock_path())?;
         if given.is_none() {
-            write_atomically(&own, lock.as_bytes(), true)?;
+            write_atomically(&own, lock.as_bytes(), Durability::Synced)?;
             if !common.exists() {
-                write_atomically(&common, graph::only(&lock, &graph.of_sdk).as_bytes(), true)?;
+                write_atomically(
+                    &common,
+                    graph::filter_lock_file(&lock, &graph.of_sdk).as_bytes(),
+                    Durability::Synced,
+                )?;
             }
         }
-        let notice = given.and_then(|given| graph::unlocked(&metadata, &given));
+        let notice = given.and_then(|given| graph::lock_mismatch_notice(&metadata, &given));
         Ok((
             Resolved {
                 resolution: self.layout.resolution,
@@ -384,12 +409,13 @@ impl<'a> Build<'a> {
         let metadata = self
             .step(Step::Plugin, async |cargo| cargo.resolve().await)
             .await?;
-        let graph = Graph::new(&metadata, Path::new(&self.layout.places.tree));
+        let graph = Graph::new(&metadata, Path::new(&self.layout.path_map.tree));
         Ok((metadata, graph))
     }
 
     async fn build_dependencies(&mut self, graph: &Graph) -> Result<(), BuildError> {
-        // The SDK goes first and alone, so that no plugin waits for another's other dependencies.
+        // Build the SDK first and on its own. Every plugin waits for it, and should not also have
+        // to wait for this plugin's other dependencies.
         let (sdk, others) = graph
             .direct
             .iter()
@@ -406,18 +432,15 @@ impl<'a> Build<'a> {
     async fn build_missing(
         &mut self,
         graph: &Graph,
-        mut group: Vec<&Direct>,
+        mut group: Vec<&DirectDependency>,
     ) -> Result<(), BuildError> {
         group.retain(|direct| !self.pool.has(direct.closure));
         let (mut claims, deadline) = (Vec::new(), Instant::now() + CLAIM_TIMEOUT);
         for name in BTreeSet::from_iter(group.iter().map(|direct| &direct.name)) {
             (self.job.progress)(&format!("Waiting for {name}"));
-            claims.extend(
-                timeout_at(deadline, self.pool.claim(name))
-                    .await
-                    .ok()
-                    .transpose()?,
-            );
+            if let Ok(claim) = timeout_at(deadline, self.pool.claim(name)).await {
+                claims.push(claim?);
+            }
         }
         group.retain(|direct| !self.pool.has(direct.closure));
         if group.is_empty() {
@@ -429,17 +452,17 @@ impl<'a> Build<'a> {
             pool.seed(&target, &graph.shared);
             cargo.compile_dependencies(&ids).await
         };
-        // The plugin's own build meets any error again, and reports it in full.
+        // An error can be ignored here: compiling the plugin hits it again, and reports it in full.
         if self.step(Step::Dependencies, compile).await.is_ok() {
             pool.publish(&target, &graph.shared)?;
-            group
-                .iter()
-                .try_for_each(|direct| pool.mark(direct.closure))?;
+            for direct in &group {
+                pool.mark(direct.closure)?;
+            }
         }
         Ok(())
     }
 
-    /// Runs one step in its turn, within what is left of the build's time.
+    /// Waits for a permit from the limiter, then runs one step within what remains of the timeout.
     async fn step<T>(
         &mut self,
         step: Step,

@@ -3,7 +3,7 @@
 //! Everything is under `v1/`, so a release with another layout starts beside it.
 
 use crate::inputs::Inputs;
-use crate::{Artifact, BuildError, collect, sdk, write_atomically};
+use crate::{Artifact, BuildError, Durability, gc, sdk, write_atomically};
 use replug_watcher::{Digest, OWN_FOLDER_MARK};
 use rustix::fs::StatVfsMountFlags;
 use serde::{Deserialize, Serialize};
@@ -14,11 +14,11 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant, SystemTime};
 
-/// Measuring the cache reads all of it, so that happens this often, or after notable growth.
-const COLLECT_EVERY: Duration = Duration::from_secs(60);
+/// Garbage collection walks the whole cache, so it runs only this often, or after notable growth.
+const GC_INTERVAL: Duration = Duration::from_secs(60);
 
-/// What is known of a build besides its result. In the cache it follows the artifact as one line
-/// of JSON, so that the two are replaced together. It speaks of this machine, and is never shipped.
+/// What a build read, and its notices. In the cache it follows the artifact as one line of JSON, so
+/// that the two are replaced atomically. It is specific to this machine, and is never shipped.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Provenance {
     pub inputs: Inputs,
@@ -29,8 +29,22 @@ pub(crate) struct Cache {
     root: PathBuf,
     sdk: PathBuf,
     limit: u64,
-    /// When the collector last ran, and the bytes added since.
-    collected: Mutex<(Instant, u64)>,
+    last_gc: Mutex<LastGc>,
+}
+
+/// When the garbage collector last ran, and how much the cache has grown since.
+struct LastGc {
+    at: Instant,
+    bytes_added: u64,
+}
+
+impl LastGc {
+    fn now() -> Self {
+        Self {
+            at: Instant::now(),
+            bytes_added: 0,
+        }
+    }
 }
 
 impl Cache {
@@ -43,7 +57,7 @@ impl Cache {
             root,
             sdk,
             limit,
-            collected: Mutex::new((Instant::now(), 0)),
+            last_gc: Mutex::new(LastGc::now()),
         })
     }
 
@@ -52,7 +66,7 @@ impl Cache {
         create(&self.root)
     }
 
-    /// Cargo runs build scripts and loads macros from here.
+    /// Refuses a `noexec` mount, because cargo runs build scripts and loads macros from the cache.
     pub fn check_executable(&self) -> Result<(), BuildError> {
         let mount = rustix::fs::statvfs(&self.root);
         if mount.is_ok_and(|mount| mount.f_flag.contains(StatVfsMountFlags::NOEXEC)) {
@@ -105,7 +119,7 @@ impl Cache {
             return None;
         }
         artifact.notices = provenance.notices;
-        // The time only orders collection.
+        // Mark it as recently used. A failure only affects the order of eviction.
         let _ = pin.set_modified(SystemTime::now());
         artifact.pin = Some(pin);
         Some(artifact)
@@ -119,7 +133,7 @@ impl Cache {
     ) -> io::Result<()> {
         let path = self.artifact(key);
         let bytes = [artifact.bytes(), &serde_json::to_vec(&provenance)?].concat();
-        write_atomically(&path, &bytes, false)?;
+        write_atomically(&path, &bytes, Durability::Unsynced)?;
         artifact.notices = provenance.notices;
         artifact.pin = pin(&path).ok();
         Ok(())
@@ -127,15 +141,12 @@ impl Cache {
 
     /// Notes growth, and collects in the background when it is time to.
     pub fn collect_soon(self: &Arc<Self>, added: u64) {
-        let mut collected = self
-            .collected
-            .lock()
-            .expect("nothing panics under this lock");
-        collected.1 += added;
-        if collected.0.elapsed() > COLLECT_EVERY || collected.1 > self.limit / 50 {
-            *collected = (Instant::now(), 0);
+        let mut last_gc = self.last_gc.lock().expect("nothing panics under this lock");
+        last_gc.bytes_added += added;
+        if last_gc.at.elapsed() > GC_INTERVAL || last_gc.bytes_added > self.limit / 50 {
+            *last_gc = LastGc::now();
             let cache = self.clone();
-            tokio::task::spawn_blocking(move || collect::down_to(&cache.root, cache.limit));
+            tokio::task::spawn_blocking(move || gc::shrink_to(&cache.root, cache.limit));
         }
     }
 }
@@ -147,11 +158,12 @@ fn create(root: &Path) -> io::Result<()> {
     if found.uid() != rustix::process::geteuid().as_raw() || found.mode() & 0o022 != 0 {
         return Err(io::Error::other("another user owns it or can write to it"));
     }
-    // Cached plugins must start on a full disk too.
+    // A failure is ignored, so that cached plugins still start on a full disk.
     let _ = File::create_new(root.join(OWN_FOLDER_MARK));
     Ok(())
 }
 
+/// Opens an artifact under a shared lock, which stops the garbage collector from deleting it.
 fn pin(path: &Path) -> io::Result<File> {
     let file = File::open(path)?;
     file.try_lock_shared()?;

@@ -1,30 +1,30 @@
-//! Runs cargo in a workspace and reads what it says.
+//! Runs cargo in a workspace and parses its output.
 
 use crate::layout::Layout;
-use crate::messages::{MOST_TEXT, Messages};
+use crate::messages::{MAX_MESSAGE_BYTES, RustcMessages};
+use crate::replay::Invocation;
 use crate::settings::UserSettings;
-use crate::shortcut::Invocation;
 use crate::toolchain::Toolchain;
 use crate::{BuildError, Profile, Progress, TARGET, TestOutput, missing, process};
-use cargo_metadata::{Message, Metadata, MetadataCommand, PackageId};
+use cargo_metadata::{Message as CargoMessage, Metadata, MetadataCommand, PackageId};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// Would move cargo's output or defeat incremental builds.
-const OVERRIDDEN: [&str; 3] = [
+/// Variables that are removed, because they would move cargo's output or defeat incremental builds.
+const REMOVED_VARIABLES: [&str; 3] = [
     "CARGO_BUILD_TARGET",
     "CARGO_INCREMENTAL",
     "CARGO_BUILD_INCREMENTAL",
 ];
 
-/// A fetch holds a lock that every cargo needs, so unless the user says otherwise it is given up
-/// early. The daemon tries again.
+/// Short network timeouts, unless the user has set others. A download holds a lock that every cargo
+/// needs, so it is better to fail early and let the daemon retry.
 const NETWORK_DEFAULTS: [(&str, &str, &str); 2] =
     [("net", "retry", "1"), ("http", "timeout", "10")];
 
 /// The words that begin cargo's status lines.
-const VERBS: [&str; 16] = [
+const STATUS_VERBS: [&str; 16] = [
     "Adding",
     "Blocking",
     "Checking",
@@ -70,14 +70,14 @@ pub(crate) struct Compiled {
 
 /// What cargo has written to its stderr.
 #[derive(Default)]
-struct Said {
+struct CargoStderr {
     /// All but the status lines.
     text: String,
     invocation: Option<Invocation>,
 }
 
 impl Cargo<'_> {
-    /// Resolves and downloads the dependencies, from what is already here if the registry is away.
+    /// Resolves and downloads the dependencies. If the registry is unreachable, it retries offline.
     pub async fn resolve(&self) -> Result<Metadata, BuildError> {
         match self.metadata(&[]).await {
             Err(online) if online.is_transient => {
@@ -96,7 +96,7 @@ impl Cargo<'_> {
 
     /// Compiles dependencies alone, with the features that the plugin gives them.
     pub async fn compile_dependencies(&self, packages: &[&PackageId]) -> Result<(), BuildError> {
-        let mut command = self.compiling("build");
+        let mut command = self.compile_command("build");
         for package in packages {
             command.args(["--package", &package.repr]);
         }
@@ -104,8 +104,8 @@ impl Cargo<'_> {
     }
 
     pub async fn compile_plugin(&self, linking: Linking) -> Result<Compiled, BuildError> {
-        let mut command = self.compiling("rustc");
-        if self.layout.surroundings.is_some() {
+        let mut command = self.compile_command("rustc");
+        if self.layout.without_own_code.is_some() {
             command.arg("-vv");
         }
         let wrapped = replug_sdk::abi::WRAPPED
@@ -122,20 +122,24 @@ impl Cargo<'_> {
             ]);
         }
         let mut library = None;
-        let mut messages = Messages::default();
-        let ran = self.run(command, |line| match serde_json::from_str(line) {
-            Ok(Message::CompilerMessage(said)) => messages.add_from_cargo(said, self.layout),
-            Ok(Message::CompilerArtifact(made)) if made.manifest_path == self.layout.manifest => {
-                let mut files = made.filenames.into_iter();
+        let mut messages = RustcMessages::default();
+        let outcome = self.run(command, |line| match serde_json::from_str(line) {
+            Ok(CargoMessage::CompilerMessage(message)) => {
+                messages.add_from_cargo(message, self.layout)
+            }
+            Ok(CargoMessage::CompilerArtifact(artifact))
+                if artifact.manifest_path == self.layout.manifest =>
+            {
+                let mut files = artifact.filenames.into_iter();
                 library = files.find(|file| file.extension() == Some("so"));
             }
             _ => {}
         });
-        let (invocation, ran) = match ran.await {
+        let (invocation, outcome) = match outcome.await {
             Ok(invocation) => (invocation, Ok(())),
             Err(error) => (None, Err(error)),
         };
-        let warnings = messages.conclude(ran)?;
+        let warnings = messages.finish(outcome)?;
         let library = library.ok_or_else(|| BuildError::new("cargo made no shared library"))?;
         Ok(Compiled {
             library: library.into(),
@@ -150,18 +154,20 @@ impl Cargo<'_> {
         arguments: &[String],
         output: &(dyn Fn(TestOutput<'_>) + Send + Sync),
     ) -> Result<bool, BuildError> {
-        let mut command = self.compiling("test");
+        let mut command = self.compile_command("test");
         command.arg("--").args(arguments);
-        let (mut messages, mut said) = (Messages::default(), Said::default());
-        // From then on, what comes is the tests' own output.
+        let (mut messages, mut stderr) = (RustcMessages::default(), CargoStderr::default());
+        // Once this is set, the output is the tests' own and no longer cargo's.
         let is_built = AtomicBool::new(false);
-        let stdout = |line: &str| {
+        let on_stdout = |line: &str| {
             if is_built.load(Ordering::Relaxed) {
                 return output(TestOutput::Stdout(line));
             }
             match serde_json::from_str(line) {
-                Ok(Message::CompilerMessage(said)) => messages.add_from_cargo(said, self.layout),
-                Ok(Message::BuildFinished(finished)) if finished.success => {
+                Ok(CargoMessage::CompilerMessage(message)) => {
+                    messages.add_from_cargo(message, self.layout)
+                }
+                Ok(CargoMessage::BuildFinished(finished)) if finished.success => {
                     output(TestOutput::Built {
                         warnings: messages.warnings(),
                     });
@@ -170,18 +176,20 @@ impl Cargo<'_> {
                 _ => {}
             }
         };
-        let stderr = |line: &str| {
-            let is_cargos = status(line).is_some() || line.starts_with("error: test failed");
+        let on_stderr = |line: &str| {
+            let is_from_cargo = status(line).is_some() || line.starts_with("error: test failed");
             if !is_built.load(Ordering::Relaxed) {
-                self.hear(line, &mut said);
-            } else if !is_cargos {
+                self.read_stderr_line(line, &mut stderr);
+            } else if !is_from_cargo {
                 output(TestOutput::Stderr(line));
             }
         };
-        let ran = process::run(command, stdout, stderr).await;
-        match ran {
+        let outcome = process::run(command, on_stdout, on_stderr).await;
+        match outcome {
             Ok(status) if is_built.into_inner() => Ok(status.success()),
-            ran => messages.conclude(self.judge(ran, &said)).map(|_| false),
+            outcome => messages
+                .finish(self.check_exit(outcome, &stderr))
+                .map(|_| false),
         }
     }
 
@@ -197,11 +205,11 @@ impl Cargo<'_> {
     }
 
     /// A command that compiles the library.
-    fn compiling(&self, subcommand: &str) -> Command {
+    fn compile_command(&self, subcommand: &str) -> Command {
         let mut command = self.command(subcommand);
         command.args(["--profile", self.profile.cargo_name(), "--lib"]);
         command.arg("--message-format=json-diagnostic-rendered-ansi");
-        // Only a flag can override this setting.
+        // A configured `build.target` can be overridden only on the command line.
         if self.setting("build", "target").is_some() {
             command.args(["--target", TARGET]);
         }
@@ -209,8 +217,8 @@ impl Cargo<'_> {
     }
 
     fn command(&self, subcommand: &str) -> Command {
-        let mut command = self.environment(&self.toolchain.cargo);
-        for name in OVERRIDDEN {
+        let mut command = self.base_command(&self.toolchain.cargo);
+        for name in REMOVED_VARIABLES {
             command.env_remove(name);
         }
         for (section, key, value) in NETWORK_DEFAULTS {
@@ -239,13 +247,14 @@ impl Cargo<'_> {
     }
 
     /// A command with the variables that cargo and rustc both need.
-    pub fn environment(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+    pub fn base_command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = process::command(program);
         // A rustup proxy that a build script runs must not choose another toolchain, or fetch one.
         command
             .env("RUSTUP_TOOLCHAIN", &self.toolchain.sysroot)
             .env("RUSTUP_AUTO_INSTALL", "0");
-        // A repository around the cache is not the plugin's.
+        // Keep a build script's git from finding a repository above the cache, which is not the
+        // plugin's.
         command.env("GIT_CEILING_DIRECTORIES", self.root);
         self.jobserver.configure(&mut command);
         command
@@ -261,43 +270,56 @@ impl Cargo<'_> {
         command: Command,
         output: impl FnMut(&str),
     ) -> Result<Option<Invocation>, BuildError> {
-        let mut said = Said::default();
-        let ran = process::run(command, output, |line| self.hear(line, &mut said)).await;
-        self.judge(ran, &said)?;
-        Ok(said.invocation)
+        let mut stderr = CargoStderr::default();
+        let outcome = process::run(command, output, |line| {
+            self.read_stderr_line(line, &mut stderr)
+        })
+        .await;
+        self.check_exit(outcome, &stderr)?;
+        Ok(stderr.invocation)
     }
 
-    fn hear(&self, line: &str, said: &mut Said) {
+    /// Reports a status line as progress, notes a rustc command, and keeps anything else for the
+    /// error.
+    fn read_stderr_line(&self, line: &str, stderr: &mut CargoStderr) {
         match status(line) {
             Some(status) if status.starts_with("Running") => {
-                said.invocation = Invocation::parse(line)
+                stderr.invocation = Invocation::parse(line)
             }
             Some(status) if status.starts_with("Fresh") || status.starts_with("Dirty") => {}
             Some(status) => (self.progress)(status),
-            None if said.text.len() < MOST_TEXT => said.text.push_str(line),
+            None if stderr.text.len() < MAX_MESSAGE_BYTES => stderr.text.push_str(line),
             None => {}
         }
     }
 
-    fn judge(&self, ran: std::io::Result<ExitStatus>, said: &Said) -> Result<(), BuildError> {
-        match ran.map_err(|error| BuildError::transient(format!("cannot run cargo: {error}")))? {
+    /// Turns a failed run into an error, with the paths in it translated to the user's.
+    fn check_exit(
+        &self,
+        outcome: std::io::Result<ExitStatus>,
+        stderr: &CargoStderr,
+    ) -> Result<(), BuildError> {
+        let status =
+            outcome.map_err(|error| BuildError::transient(format!("cannot run cargo: {error}")))?;
+        match status {
             status if status.success() => Ok(()),
             status if status.code().is_none() => Err(BuildError::transient(format!(
                 "cargo was killed ({status})"
             ))),
             _ => {
-                let mut text = self.layout.translate(&said.text);
-                text.extend(missing::help_for_script(self.layout, &said.text));
+                let mut text = self.layout.translate(&stderr.text);
+                text.extend(missing::help_for_script(self.layout, &stderr.text));
                 Err(BuildError::from_output(&text, Vec::new()))
             }
         }
     }
 }
 
-/// The gist of one of cargo's status lines, whose verb is right-aligned in twelve columns.
+/// A status line of cargo's without its parenthesised details, or `None` for any other line. The
+/// verb of a status line is right-aligned in twelve columns.
 fn status(line: &str) -> Option<&str> {
     let (verb, rest) = line.split_at_checked(12)?;
-    let is_status = VERBS.contains(&verb.trim_start()) && rest.starts_with(' ');
+    let is_status = STATUS_VERBS.contains(&verb.trim_start()) && rest.starts_with(' ');
     is_status.then(|| line.split(" (").next().unwrap_or(line).trim())
 }
 

@@ -32,8 +32,9 @@ pub struct Diagnostic {
     pub column: usize,
 }
 
-/// What cargo, git and the system say when the source is not to blame.
-const TRANSIENT: [&str; 14] = [
+/// Phrases from cargo, git and the system that mark a failure as transient: the source is not at
+/// fault.
+const TRANSIENT_PHRASES: [&str; 14] = [
     "spurious network error",
     "failed to download",
     "download of ",
@@ -51,7 +52,7 @@ const TRANSIENT: [&str; 14] = [
 ];
 
 /// What rustc and the linker say of a truncated file or incremental cache.
-const DAMAGE: [&str; 8] = [
+const DAMAGE_PHRASES: [&str; 8] = [
     "E0786",
     "E0460",
     "extern location for",
@@ -63,7 +64,7 @@ const DAMAGE: [&str; 8] = [
 ];
 
 /// What cargo, rustc and the linker say of a file that is not there.
-const MISSING: [&str; 2] = ["No such file or directory", "cannot open"];
+const MISSING_FILE_PHRASES: [&str; 2] = ["No such file or directory", "cannot open"];
 
 impl BuildError {
     /// The text without colours.
@@ -87,9 +88,9 @@ impl BuildError {
     }
 
     pub(crate) fn from_output(rendered: &str, diagnostics: Vec<Diagnostic>) -> Self {
-        let says = |text: &&str| rendered.contains(text);
+        let mentions = |text: &&str| rendered.contains(text);
         Self {
-            is_transient: diagnostics.is_empty() && TRANSIENT.iter().any(says),
+            is_transient: diagnostics.is_empty() && TRANSIENT_PHRASES.iter().any(mentions),
             diagnostics,
             rendered: rendered.trim_end().to_owned(),
         }
@@ -121,33 +122,38 @@ impl BuildError {
         self
     }
 
-    /// Whether it speaks of a damaged file, or of one that is missing from the `cache`.
+    /// Whether the error mentions a corrupt file, or one that is missing from the `cache`.
     pub(crate) fn suggests_damage(&self, cache: &Path) -> bool {
         let (plain, cache) = (self.plain(), cache.to_string_lossy());
         // Lines with a gutter quote the user's source, which may say anything.
         let lines = Vec::from_iter(plain.lines().filter(|line| !line.contains(" |")));
-        let says = |line: &str, any: &[&str]| any.iter().any(|text| line.contains(text));
-        // Cargo gives the cause on a line of its own. So may a build script, about its own files.
+        let mentions = |line: &str, any: &[&str]| any.iter().any(|text| line.contains(text));
+        // Cargo prints the path and the cause on separate lines. A build script's output may hold
+        // both by chance, about its own files, so there they must be on one line.
         let misses_a_file = if plain.contains("failed to run custom build command") {
             lines
                 .iter()
-                .any(|line| line.contains(&*cache) && says(line, &MISSING))
+                .any(|line| line.contains(&*cache) && mentions(line, &MISSING_FILE_PHRASES))
         } else {
             lines.iter().any(|line| line.contains(&*cache))
-                && lines.iter().any(|line| says(line, &MISSING))
+                && lines
+                    .iter()
+                    .any(|line| mentions(line, &MISSING_FILE_PHRASES))
         };
-        !self.is_transient && (misses_a_file || lines.iter().any(|line| says(line, &DAMAGE)))
+        !self.is_transient
+            && (misses_a_file || lines.iter().any(|line| mentions(line, &DAMAGE_PHRASES)))
     }
 
-    /// A compiler that crashes, or a file that the plugin's own code misses, says nothing against
-    /// the dependencies that all plugins share.
-    pub(crate) fn may_lie_in_dependencies(&self) -> bool {
+    /// Whether the damage may be in the shared dependency pool. A compiler crash, or a file that
+    /// the plugin's own code cannot read, is no reason to discard the pool.
+    pub(crate) fn may_be_in_dependencies(&self) -> bool {
         let is_about_a_file = |one: &Diagnostic| one.message.starts_with("couldn't read");
         !self.rendered.contains("internal compiler error")
             && !self.diagnostics.iter().any(is_about_a_file)
     }
 
-    /// Whether the linker complains of `file`, which its command line names in any case.
+    /// Whether the linker complains about `file`. The echoed linker command always names the file,
+    /// so that line, recognised by `--wrap=`, is skipped.
     pub(crate) fn blames(&self, file: &str) -> bool {
         let plain = self.plain();
         plain

@@ -5,9 +5,18 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+/// Whether a write must survive a power cut.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Durability {
+    /// The file and its folder are flushed to disk.
+    Synced,
+    /// Nothing is flushed. This is for files that can be made again.
+    Unsynced,
+}
+
 /// Replaces `path` with a file that only its owner can read, creating its folder. A reader sees
-/// the old content or the new. If `durable`, that holds after a power cut as well.
-pub fn write_atomically(path: &Path, bytes: &[u8], durable: bool) -> io::Result<()> {
+/// either the old content or the new.
+pub fn write_atomically(path: &Path, bytes: &[u8], durability: Durability) -> io::Result<()> {
     let folder = path
         .parent()
         .filter(|folder| !folder.as_os_str().is_empty());
@@ -15,11 +24,11 @@ pub fn write_atomically(path: &Path, bytes: &[u8], durable: bool) -> io::Result<
     fs::create_dir_all(folder)?;
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     file.write_all(bytes)?;
-    if durable {
+    if durability == Durability::Synced {
         file.as_file().sync_all()?;
     }
     file.persist(path)?;
-    if durable {
+    if durability == Durability::Synced {
         File::open(folder)?.sync_all()?;
     }
     Ok(())
@@ -40,13 +49,13 @@ pub(crate) fn try_lock(path: &Path) -> io::Result<Option<File>> {
 
 /// Waits for an exclusive lock. It polls, because a blocked `flock` cannot be cancelled.
 pub(crate) async fn lock(path: &Path) -> io::Result<File> {
-    let mut pause = Duration::from_millis(1);
+    let mut backoff = Duration::from_millis(1);
     loop {
         if let Some(file) = try_lock(path)? {
             return Ok(file);
         }
-        tokio::time::sleep(pause).await;
-        pause = (pause * 2).min(Duration::from_millis(100));
+        tokio::time::sleep(backoff).await;
+        backoff = (backoff * 2).min(Duration::from_millis(100));
     }
 }
 

@@ -10,18 +10,19 @@ pub(crate) struct Graph {
     /// The names of the packages that other plugins could use too: those that neither are in the
     /// snapshot nor depend on anything in it.
     pub shared: BTreeSet<String>,
-    /// Those of them that the SDK needs, with the SDK.
+    /// The SDK and the packages that it depends on.
     pub of_sdk: BTreeSet<String>,
-    /// Those of them that the snapshot's code uses directly.
-    pub direct: Vec<Direct>,
+    /// The shared packages that the snapshot's code depends on directly.
+    pub direct: Vec<DirectDependency>,
     /// Whether the library has `tracing` in it.
     pub has_tracing: bool,
 }
 
-pub(crate) struct Direct {
+/// A direct dependency that can be shared through the pool.
+pub(crate) struct DirectDependency {
     pub id: PackageId,
     pub name: String,
-    /// Covers the versions and features of the package and of all that it needs.
+    /// A digest of the versions and features of the package and its transitive dependencies.
     pub closure: Digest,
 }
 
@@ -34,9 +35,14 @@ impl Graph {
         let nodes = Nodes::from_iter(nodes.map(|node| (&node.id, node)));
         let packages = BTreeMap::from_iter(metadata.packages.iter().map(|one| (&one.id, one)));
         let name = |id: &PackageId| packages[id].name.to_string();
-        // Vendored crates lie in the copy too, and are no more for sharing than a patch is.
+        // A package in the private copy cannot be shared. That includes vendored crates and
+        // patches.
         let is_in_copy = |id: &PackageId| packages[id].manifest_path.starts_with(tree);
-        let is_own = |id: &PackageId| reach(&nodes, [id], |_| true).into_keys().any(is_in_copy);
+        let is_own = |id: &PackageId| {
+            reachable(&nodes, [id], |_| true)
+                .into_keys()
+                .any(is_in_copy)
+        };
         let (own, shared): (BTreeSet<_>, BTreeSet<_>) =
             nodes.keys().copied().partition(|id| is_own(id));
 
@@ -44,7 +50,7 @@ impl Graph {
             .resolve
             .as_ref()
             .and_then(|resolve| resolve.root.as_ref());
-        let linked = reach(&nodes, plugin, is_normal);
+        let linked = reachable(&nodes, plugin, is_normal);
         let members = linked
             .values()
             .filter(|node| metadata.workspace_members.contains(&node.id));
@@ -54,9 +60,9 @@ impl Graph {
         let direct =
             BTreeSet::from_iter(edges.map(|edge| &edge.pkg).filter(|id| !own.contains(id)));
         let direct = direct.into_iter().map(|id| {
-            let closure = reach(&nodes, [id], |_| true).into_values();
+            let closure = reachable(&nodes, [id], |_| true).into_values();
             let features = Vec::from_iter(closure.map(|node| (&node.id, &node.features)));
-            Direct {
+            DirectDependency {
                 id: id.clone(),
                 name: name(id),
                 closure: Digest::of(format!("{id} {features:?}")),
@@ -66,7 +72,10 @@ impl Graph {
         Self {
             shared: &BTreeSet::from_iter(shared.into_iter().map(name))
                 - &BTreeSet::from_iter(own.iter().copied().map(name)),
-            of_sdk: reach(&nodes, sdk, |_| true).into_keys().map(name).collect(),
+            of_sdk: reachable(&nodes, sdk, |_| true)
+                .into_keys()
+                .map(name)
+                .collect(),
             direct: direct.collect(),
             has_tracing: linked.values().any(|node| {
                 let package = packages[&node.id];
@@ -82,8 +91,8 @@ fn is_normal(edge: &NodeDep) -> bool {
         .any(|used| used.kind == DependencyKind::Normal)
 }
 
-/// The packages that `starts` lead to along the edges that `follows`, with themselves.
-fn reach<'a, 'b>(
+/// The packages reachable from `starts`, inclusive, along the edges that `follows` accepts.
+fn reachable<'a, 'b>(
     nodes: &Nodes<'a>,
     starts: impl IntoIterator<Item = &'b PackageId>,
     follows: fn(&NodeDep) -> bool,
@@ -99,8 +108,8 @@ fn reach<'a, 'b>(
     reached
 }
 
-/// Names each package that is built in a later version than the lock file `given` has for it.
-pub(crate) fn unlocked(metadata: &Metadata, given: &str) -> Option<String> {
+/// A notice that names each package resolved to a later version than the lock file `given` has.
+pub(crate) fn lock_mismatch_notice(metadata: &Metadata, given: &str) -> Option<String> {
     let lock: toml::Table = given.parse().ok()?;
     let mut locked = Vec::new();
     for entry in lock.get("package")?.as_array()? {
@@ -134,7 +143,7 @@ pub(crate) fn unlocked(metadata: &Metadata, given: &str) -> Option<String> {
 }
 
 /// A lock file with no other packages than `names`.
-pub(crate) fn only(lock: &str, names: &BTreeSet<String>) -> String {
+pub(crate) fn filter_lock_file(lock: &str, names: &BTreeSet<String>) -> String {
     let mut lock: toml::Table = lock.parse().unwrap_or_default();
     lock.remove("patch");
     if let Some(toml::Value::Array(entries)) = lock.get_mut("package") {

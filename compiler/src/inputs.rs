@@ -14,7 +14,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-/// Cargo sets these for each package, whatever this process has. By their beginnings.
+/// Prefixes of the variables that cargo sets for each package, whatever this process's environment
+/// is.
 const SET_BY_CARGO: [&str; 6] = [
     "CARGO_CFG_",
     "CARGO_CRATE_",
@@ -24,8 +25,8 @@ const SET_BY_CARGO: [&str; 6] = [
     "OUT_DIR",
 ];
 
-/// How many entries of a folder that a build script declares are looked at.
-const MOST_ENTRIES: usize = 10_000;
+/// The most entries that are examined in a folder that a build script declares as an input.
+const MAX_ENTRIES: usize = 10_000;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Inputs {
@@ -39,16 +40,16 @@ impl Inputs {
     pub fn are_current(&self) -> bool {
         self.variables
             .iter()
-            .all(|(name, then)| variable(name) == *then)
+            .all(|(name, recorded)| variable(name) == *recorded)
             && self
                 .files
                 .iter()
-                .all(|(path, then)| Some(Stamp::of(path).digest) == *then)
+                .all(|(path, recorded)| Some(TreeStamp::of(path).digest) == *recorded)
     }
 }
 
-/// Reads the records that a finished build has left.
-pub(crate) struct Survey<'a> {
+/// Collects a finished build's inputs from rustc's dep-info files and the build scripts' output.
+pub(crate) struct InputScan<'a> {
     layout: &'a Layout<'a>,
     /// Folders whose content is covered by the cache key in other ways.
     covered: &'a [PathBuf],
@@ -56,55 +57,62 @@ pub(crate) struct Survey<'a> {
     files: BTreeSet<String>,
     /// Those of `files` that the snapshot's own packages read.
     read_by_own: BTreeSet<String>,
-    /// Places in the copy that its build scripts look for, and that are not there.
+    /// Paths in the private copy that its build scripts look for, but that do not exist.
     missed: BTreeSet<String>,
 }
 
-impl<'a> Survey<'a> {
+/// Whose compilation or build script read a file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ReadBy {
+    /// A package in the snapshot.
+    OwnPackage,
+    Dependency,
+}
+
+impl<'a> InputScan<'a> {
     pub fn new(
         layout: &'a Layout<'a>,
         covered: &'a [PathBuf],
         target: &Path,
         profile: Profile,
     ) -> Self {
-        let [variables, files, read_by_own] = Default::default();
         let missed = missing::in_build_scripts(layout);
-        let mut survey = Self {
+        let mut scan = Self {
             layout,
             covered,
-            variables,
-            files,
-            read_by_own,
+            variables: BTreeSet::new(),
+            files: BTreeSet::new(),
+            read_by_own: BTreeSet::new(),
             missed,
         };
         let units = units::list(target, profile);
         for path in units::dep_info_files(target, profile, &units) {
-            survey.add_dep_info(&read(&path));
+            scan.add_dep_info(&read(&path));
         }
         for unit in &units {
-            survey.add_script_output(&unit.package, &read(&unit.script_output(target)));
+            scan.add_script_output(&unit.package, &read(&unit.script_output(target)));
         }
         // Cargo knows only of the variables that a script declares, and many declare none.
         let literals = missing::script_literals(layout)
             .into_iter()
             .map(|(_, literal)| literal);
-        survey
-            .variables
+        scan.variables
             .extend(literals.filter(|literal| looks_like_variable(literal)));
-        survey
+        scan
     }
 
     fn add_dep_info(&mut self, text: &str) {
-        let mut is_own = None;
+        let mut read_by = None;
         for line in text.lines() {
             if let Some(setting) = line.strip_prefix("# env-dep:") {
                 self.variables
                     .insert(setting.split('=').next().unwrap_or(setting).to_owned());
             } else if let Some(path) = line.strip_suffix(':').filter(|_| !line.starts_with('#')) {
-                let place = self.layout.places.resolve(&path.replace("\\ ", " "));
-                // The crate's root comes first.
-                let is_own = *is_own.get_or_insert_with(|| self.is_in_copy(&place));
-                self.add_file(place, is_own);
+                let copy_path = self.layout.path_map.resolve(&path.replace("\\ ", " "));
+                // The first file is the crate's root, which tells whether the crate is in the
+                // snapshot.
+                let read_by = *read_by.get_or_insert_with(|| self.reader_of(&copy_path));
+                self.add_file(copy_path, read_by);
             }
         }
     }
@@ -113,50 +121,53 @@ impl<'a> Survey<'a> {
         let own = self.layout.packages.iter().find(|own| own.name == package);
         for line in text.lines() {
             let directive = line.strip_prefix("cargo::").or(line.strip_prefix("cargo:"));
-            match (
-                directive.and_then(|directive| directive.trim().split_once('=')),
-                own,
-            ) {
+            let key_and_value = directive.and_then(|directive| directive.trim().split_once('='));
+            match (key_and_value, own) {
                 (Some(("rerun-if-env-changed", name)), _) => {
                     self.variables.insert(name.to_owned());
                 }
                 (Some(("rerun-if-changed", path)), Some(own)) => {
-                    let place = paths::join(&own.folder, path);
-                    if path.starts_with('/') && !path.starts_with(&self.layout.places.tree) {
-                        self.add_file(place, true);
-                    } else if !Path::new(&place).exists() {
-                        self.missed.insert(place);
+                    let copy_path = paths::join(&own.folder, path);
+                    if path.starts_with('/') && !path.starts_with(&self.layout.path_map.tree) {
+                        self.add_file(copy_path, ReadBy::OwnPackage);
+                    } else if !Path::new(&copy_path).exists() {
+                        self.missed.insert(copy_path);
                     }
                 }
                 (Some(("rerun-if-changed", path)), None) if path.starts_with('/') => {
-                    self.add_file(path.to_owned(), false);
+                    self.add_file(path.to_owned(), ReadBy::Dependency);
                 }
                 _ => {}
             }
         }
     }
 
-    fn add_file(&mut self, place: String, is_own: bool) {
-        if !self
-            .covered
-            .iter()
-            .any(|folder| Path::new(&place).starts_with(folder))
-        {
-            self.read_by_own.extend(is_own.then(|| place.clone()));
-            self.files.insert(place);
+    fn add_file(&mut self, copy_path: String, read_by: ReadBy) {
+        let path = Path::new(&copy_path);
+        if self.covered.iter().any(|folder| path.starts_with(folder)) {
+            return;
+        }
+        if read_by == ReadBy::OwnPackage {
+            self.read_by_own.insert(copy_path.clone());
+        }
+        self.files.insert(copy_path);
+    }
+
+    fn reader_of(&self, crate_root: &str) -> ReadBy {
+        if paths::is_within(crate_root, &self.layout.path_map.tree) {
+            ReadBy::OwnPackage
+        } else {
+            ReadBy::Dependency
         }
     }
 
-    fn is_in_copy(&self, place: &str) -> bool {
-        paths::is_within(place, &self.layout.places.tree)
-    }
-
-    /// The inputs as they are now, for a build that `began` then.
+    /// The inputs' current digests. A file that changed after the build `began` gets none.
     pub fn inputs(&self, began: SystemTime) -> Inputs {
-        let is_ours = |name: &&String| !SET_BY_CARGO.iter().any(|start| name.starts_with(start));
-        let variables = self.variables.iter().filter(is_ours);
+        let is_from_environment =
+            |name: &&String| !SET_BY_CARGO.iter().any(|start| name.starts_with(start));
+        let variables = self.variables.iter().filter(is_from_environment);
         let files = self.files.iter().map(|path| {
-            let Stamp { digest, changed } = Stamp::of(path);
+            let TreeStamp { digest, changed } = TreeStamp::of(path);
             (path.clone(), (changed < began).then_some(digest))
         });
         Inputs {
@@ -193,33 +204,33 @@ fn looks_like_variable(literal: &str) -> bool {
             .all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_')
 }
 
-/// The variable as a build sees it.
+/// The digest of an environment variable, or `None` if it is unset or hidden from builds.
 fn variable(name: &str) -> Option<Digest> {
     let value = std::env::var_os(name).filter(|_| !process::is_private(name.as_bytes()))?;
     Some(Digest::of(value.as_encoded_bytes()))
 }
 
-/// Changes whenever a file does, or anything in a folder.
-pub(crate) struct Stamp {
+/// A digest of the metadata of a file or a whole folder, which changes whenever their content does.
+pub(crate) struct TreeStamp {
     pub digest: Digest,
     changed: SystemTime,
 }
 
-impl Stamp {
+impl TreeStamp {
     pub fn of(path: &str) -> Self {
-        let (mut facts, mut changed) = (Vec::new(), SystemTime::UNIX_EPOCH);
+        let (mut metadata, mut changed) = (Vec::new(), SystemTime::UNIX_EPOCH);
         let mut pending = vec![PathBuf::from(path)];
-        while let Some(path) = pending.pop().filter(|_| facts.len() < MOST_ENTRIES) {
+        while let Some(path) = pending.pop().filter(|_| metadata.len() < MAX_ENTRIES) {
             let Ok(found) = path.metadata() else { continue };
             let since_1970 = Duration::new(found.ctime().max(0) as u64, found.ctime_nsec() as u32);
             changed = changed.max(SystemTime::UNIX_EPOCH + since_1970);
-            facts.push((found.ino(), found.len(), since_1970));
+            metadata.push((found.ino(), found.len(), since_1970));
             let mut inside = entries(&path);
             inside.sort();
             pending.extend(inside.into_iter().map(|(_, path)| path));
         }
         Self {
-            digest: Digest::of(format!("{facts:?}")),
+            digest: Digest::of(format!("{metadata:?}")),
             changed,
         }
     }

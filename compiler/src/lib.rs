@@ -2,15 +2,25 @@
 //!
 //! Cargo builds a private copy of the snapshot, in a workspace of that plugin's own, so no build
 //! waits for another's lock. This crate knows nothing of where sources come from or of loading.
+//!
+//! [`Compiler::build`] first looks in the `cache`. On a miss, `build` runs these steps:
+//!
+//! 1. `layout` plans the private copy, and `workspace` writes it.
+//! 2. `cargo` resolves the dependencies into a `graph`.
+//! 3. Dependencies are linked in from the `pool`, or compiled and added to it.
+//! 4. `cargo` compiles the plugin, or `replay` reruns the last rustc command if only its code changed.
+//! 5. The library becomes an [`Artifact`], and is cached with the `inputs` that its build read.
+//!
+//! Each step that runs cargo or rustc first waits for a permit from the `limiter`.
 
 mod artifact;
 mod build;
 mod cache;
 mod cargo;
-mod collect;
 mod elf;
 mod error;
 mod files;
+mod gc;
 mod graph;
 mod inputs;
 mod layout;
@@ -19,9 +29,9 @@ mod messages;
 mod missing;
 mod pool;
 pub mod process;
+mod replay;
 pub mod sdk;
 mod settings;
-mod shortcut;
 mod toolchain;
 mod units;
 mod workspace;
@@ -29,7 +39,7 @@ mod workspace;
 pub use artifact::{Artifact, TARGET};
 pub use elf::{ElfError, check_machine};
 pub use error::{BuildError, Diagnostic};
-pub use files::write_atomically;
+pub use files::{Durability, write_atomically};
 
 use cache::Cache;
 use limiter::BuildLimiter;
@@ -40,14 +50,14 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
-use toolchain::{Requested, Toolchains};
+use toolchain::{ToolchainRequest, Toolchains};
 
 /// How a [`Compiler`] works.
 #[derive(Clone, Debug)]
 pub struct Options {
     /// Holds only what can be rebuilt. Several processes may share it.
     pub cache_dir: PathBuf,
-    /// The size in bytes above which the oldest of the cache goes.
+    /// The size in bytes above which the least recently used cache entries are deleted.
     pub cache_size: u64,
     /// The longest that one build may take.
     pub timeout: Duration,
@@ -81,10 +91,10 @@ impl Profile {
     }
 }
 
-/// What a build may take over from earlier ones.
+/// What a build may reuse from earlier builds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
-    /// All that is still current.
+    /// Everything that is still up to date.
     Cache,
     /// Only the SDK and the dependencies' versions.
     Nothing,
@@ -102,28 +112,29 @@ pub struct Job<'a> {
     pub profile: Profile,
     /// Whether to trust the cache.
     pub reuse: Reuse,
-    /// Told what the build is doing.
+    /// Receives the build's progress.
     pub progress: Progress<'a>,
 }
 
-/// Told what a build is doing, in cargo's words.
+/// A callback for a build's progress. It gets cargo's status lines, such as `Compiling hex v0.4.3`.
 pub type Progress<'a> = &'a (dyn Fn(&str) + Send + Sync);
 
 /// What there is to show while a plugin's tests are built and run.
 pub enum TestOutput<'a> {
     /// How the build may differ from cargo's.
     Notice(&'a str),
-    /// They have compiled, and start now.
+    /// The tests have compiled, and are about to run.
     Built {
         /// The compiler's warnings, with colours.
         warnings: &'a str,
     },
-    /// A line that they printed, with its line break.
+    /// A line of the tests' stdout, with its line break.
     Stdout(&'a str),
-    /// The same on stderr.
+    /// A line of the tests' stderr, with its line break.
     Stderr(&'a str),
 }
 
+/// What a build produces. The variants' names are hashed into the workspace's path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Goal {
     Library,
@@ -139,8 +150,8 @@ pub struct Compiler {
     timeout: Duration,
 }
 
-/// For each workspace, how cargo last ran rustc, and in what setting.
-type Invocations = HashMap<PathBuf, (Digest, Arc<shortcut::Invocation>)>;
+/// For each workspace, cargo's last rustc command, and the digest of the context it is valid in.
+type Invocations = HashMap<PathBuf, (Digest, Arc<replay::Invocation>)>;
 
 impl Compiler {
     /// Creates the cache if need be.
@@ -163,10 +174,13 @@ impl Compiler {
 
     /// The job's artifact, if an intact and current one is cached. This never runs cargo.
     async fn cached(&self, job: &Job<'_>) -> Option<Artifact> {
-        let requested = Requested::by(job.snapshot).ok()?;
+        let requested = ToolchainRequest::of(job.snapshot).ok()?;
         let toolchain = self.toolchains.last_known(requested.as_ref()).await?;
-        self.cache
-            .fetch(key(job, toolchain, &UserSettings::read(self.cache.root())))
+        self.cache.fetch(cache_key(
+            job,
+            toolchain,
+            &UserSettings::read(self.cache.root()),
+        ))
     }
 
     /// Builds a plugin's library, unless it is cached or prebuilt.
@@ -204,10 +218,14 @@ impl Compiler {
     }
 }
 
-/// All that is known beforehand to decide what a build gives. What it turns out to read besides is
-/// kept with the artifact, and checked when that is fetched.
-fn key(job: &Job<'_>, toolchain: Digest, settings: &UserSettings) -> Digest {
-    let (revision, sdk, recipe) = (job.snapshot.revision(), sdk::digest(), layout::RECIPE);
+/// The cache key: every input of a build that is known beforehand. Inputs that are discovered
+/// during the build are stored with the artifact, and checked when it is fetched.
+fn cache_key(job: &Job<'_>, toolchain: Digest, settings: &UserSettings) -> Digest {
+    let (revision, sdk, recipe) = (
+        job.snapshot.revision(),
+        sdk::digest(),
+        layout::RECIPE_VERSION,
+    );
     let (profile, settings) = (job.profile, settings.digest);
     Digest::of(format!(
         "{revision} {profile:?} {toolchain} {settings} {sdk} {recipe}"

@@ -1,7 +1,8 @@
 //! Limits how much is compiled at once, without letting slow builds block the rest.
 //!
-//! Each running cargo may always run one compiler, so the number of those is limited here. For
-//! more it needs tokens from a jobserver, which all builds share.
+//! Every cargo process may run one compiler without a jobserver token, so the number of cargo
+//! processes is limited here. Further compilers need tokens from the jobserver that all builds
+//! share.
 
 use jobserver::Client;
 use std::io;
@@ -10,7 +11,8 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::AbortHandle;
 
-/// The two kinds of step wait apart, so that a cold build never holds up an edit.
+/// Each kind of step has its own queue, so that a cold build never delays the rebuild after an
+/// edit.
 #[derive(Clone, Copy)]
 pub(crate) enum Step {
     /// Resolving, or compiling a plugin's own code.
@@ -21,22 +23,24 @@ pub(crate) enum Step {
 pub(crate) struct BuildLimiter {
     plugins: Queue,
     dependencies: Queue,
-    /// Alive for as long as a step uses it.
+    /// The shared jobserver. It lives only as long as some step holds it.
     jobserver: Mutex<Weak<Client>>,
 }
 
 struct Queue {
-    /// One for each step that began less than `turn` ago.
+    /// Limits the steps that began less than `time_slice` ago.
     recent: Arc<Semaphore>,
+    /// Limits all running steps, however long they have run.
     all: Arc<Semaphore>,
     /// A step that takes longer than this goes on, but lets the next one start beside it.
-    turn: Duration,
+    time_slice: Duration,
 }
 
 /// The right to run one step.
 pub(crate) struct Permit<'a> {
     pub jobserver: Arc<Client>,
     limiter: &'a BuildLimiter,
+    /// True until [`Permit::finish`] is called.
     was_killed: bool,
     expiry: AbortHandle,
     _running: OwnedSemaphorePermit,
@@ -47,7 +51,7 @@ impl BuildLimiter {
         let queue = |recent, seconds| Queue {
             recent: Arc::new(Semaphore::new(recent)),
             all: Arc::new(Semaphore::new(32.max(jobs * 4))),
-            turn: Duration::from_secs(seconds),
+            time_slice: Duration::from_secs(seconds),
         };
         Self {
             plugins: queue(jobs + 1, 3),
@@ -57,7 +61,11 @@ impl BuildLimiter {
     }
 
     pub async fn acquire(&self, step: Step, jobs: usize) -> io::Result<Permit<'_>> {
-        let Queue { recent, all, turn } = match step {
+        let Queue {
+            recent,
+            all,
+            time_slice,
+        } = match step {
             Step::Plugin => &self.plugins,
             Step::Dependencies => &self.dependencies,
         };
@@ -70,9 +78,9 @@ impl BuildLimiter {
             None => Arc::new(Client::new(jobs - 1)?),
         };
         *shared = Arc::downgrade(&jobserver);
-        let turn = *turn;
+        let time_slice = *time_slice;
         let expiry = tokio::spawn(async move {
-            tokio::time::sleep(turn).await;
+            tokio::time::sleep(time_slice).await;
             drop(recent);
         });
         let expiry = expiry.abort_handle();
@@ -93,7 +101,7 @@ impl BuildLimiter {
 }
 
 impl Permit<'_> {
-    /// Says that the step ended by itself, and so gave back its tokens.
+    /// Records that the step ended normally, and so returned its jobserver tokens.
     pub fn finish(mut self) {
         self.was_killed = false;
     }

@@ -18,54 +18,61 @@ const NOT_FOUND: [&str; 6] = [
 
 /// Help for a compiler's error, if that is about a missing file. `text` has the copy's paths.
 pub(crate) fn help_for_diagnostic(layout: &Layout<'_>, text: &str) -> Option<String> {
-    let mut places = mentioned(layout, text);
-    // A crate has all its modules with it, unless they are really missing.
-    let is_one_file = layout.kind == Kind::File;
-    let leads = [("couldn't read `", '`'), ("create file \"", '"')];
-    for (lead, end) in &leads[..if is_one_file { 2 } else { 1 }] {
-        let path = text
-            .split_once(lead)
-            .and_then(|(_, rest)| rest.split(*end).next());
-        places.extend(
-            path.filter(|path| !path.starts_with('/'))
-                .map(|path| layout.places.resolve(path)),
-        );
+    let mut copy_paths = mentioned(layout, text);
+    // rustc's `create file` hint is about a missing module. A crate's modules are all copied, so
+    // `include` can help only a one-file plugin.
+    let mut delimiters = vec![("couldn't read `", '`')];
+    if layout.kind == Kind::File {
+        delimiters.push(("create file \"", '"'));
     }
-    places.retain(|place| !Path::new(place).exists());
-    (says_not_found(text) && !places.is_empty()).then(|| help(layout, &places))
+    for (start, end) in delimiters {
+        if let Some((_, rest)) = text.split_once(start)
+            && let Some(path) = rest.split(end).next()
+            && !path.starts_with('/')
+        {
+            copy_paths.insert(layout.path_map.resolve(path));
+        }
+    }
+    copy_paths.retain(|copy_path| !Path::new(copy_path).exists());
+    (says_not_found(text) && !copy_paths.is_empty()).then(|| help(layout, &copy_paths))
 }
 
 /// Help for a failure of one of the snapshot's build scripts. `text` has the copy's paths.
 pub(crate) fn help_for_script(layout: &Layout<'_>, text: &str) -> Option<String> {
     let mut lines = text.lines();
     let failed = lines.find(|line| line.contains("failed to run custom build command"))?;
-    if !failed.contains(&layout.places.tree) {
+    if !failed.contains(&layout.path_map.tree) {
         return None;
     }
-    let mut places = in_build_scripts(layout);
-    places.extend(
+    let mut copy_paths = in_build_scripts(layout);
+    copy_paths.extend(
         mentioned(layout, text)
             .into_iter()
             .filter(|at| !Path::new(at).exists()),
     );
-    (says_not_found(text) || !places.is_empty()).then(|| help(layout, &places))
+    (says_not_found(text) || !copy_paths.is_empty()).then(|| help(layout, &copy_paths))
 }
 
-/// For a build that succeeded without the files at `places`. The watcher speaks of dot files.
-pub(crate) fn notice(layout: &Layout<'_>, places: &BTreeSet<String>) -> Option<String> {
-    let is_worth_naming = |place: &&String| {
-        let path = layout.places.in_snapshot(place);
-        !path
+/// The notice for a build that succeeded although a build script looked for the missing
+/// `copy_paths`. Dot files are skipped, because the watcher already reports them.
+pub(crate) fn notice(layout: &Layout<'_>, copy_paths: &BTreeSet<String>) -> Option<String> {
+    let is_worth_naming = |copy_path: &&String| {
+        let path = layout.path_map.in_snapshot(copy_path);
+        let is_dot_file = path
             .split('/')
-            .any(|part| part.starts_with('.') && part != "..")
-            && !layout
-                .packages
-                .iter()
-                .any(|own| paths::is_within(place, &own.folder))
+            .any(|part| part.starts_with('.') && part != "..");
+        let is_in_package = layout
+            .packages
+            .iter()
+            .any(|own| paths::is_within(copy_path, &own.folder));
+        !is_dot_file && !is_in_package
     };
-    let places = BTreeSet::from_iter(places.iter().filter(is_worth_naming).cloned());
-    (!places.is_empty()).then(|| {
-        let (shown, line) = (shown(layout, &places), include_line(layout, &places));
+    let copy_paths = BTreeSet::from_iter(copy_paths.iter().filter(is_worth_naming).cloned());
+    (!copy_paths.is_empty()).then(|| {
+        let (shown, line) = (
+            shown(layout, &copy_paths),
+            include_line(layout, &copy_paths),
+        );
         format!(
             "a build script looks for {shown}, but only a copy is built: if it needs that, add \
              {line} to [package.metadata.replug]"
@@ -73,9 +80,9 @@ pub(crate) fn notice(layout: &Layout<'_>, places: &BTreeSet<String>) -> Option<S
     })
 }
 
-/// The places that the build scripts spell out as `../…` or as a dot file, and that are not there.
+/// The missing paths that the build scripts name in string literals, as `../…` or as a dot file.
 pub(crate) fn in_build_scripts(layout: &Layout<'_>) -> BTreeSet<String> {
-    let mut places = BTreeSet::new();
+    let mut copy_paths = BTreeSet::new();
     for (folder, literal) in script_literals(layout) {
         let is_dot_file = [".env", ".sqlx"]
             .iter()
@@ -83,17 +90,17 @@ pub(crate) fn in_build_scripts(layout: &Layout<'_>) -> BTreeSet<String> {
         let Some(start) = literal.find("../").or(is_dot_file.then_some(0)) else {
             continue;
         };
-        // What follows may be a placeholder, or more words.
+        // The path ends at a format placeholder, a space, an escape or a wildcard.
         let path = literal[start..]
             .split(['{', ' ', '\\', '*'])
             .next()
             .unwrap_or_default();
-        let place = paths::join(folder, path);
-        if !Path::new(&place).exists() {
-            places.insert(place);
+        let copy_path = paths::join(folder, path);
+        if !Path::new(&copy_path).exists() {
+            copy_paths.insert(copy_path);
         }
     }
-    places
+    copy_paths
 }
 
 /// The string literals in the snapshot's build scripts, each with its package's folder. This is a
@@ -118,18 +125,13 @@ pub(crate) fn script_literals<'a>(layout: &'a Layout<'_>) -> Vec<(&'a str, Strin
 
 /// The absolute paths in `text` that start in the copy.
 fn mentioned(layout: &Layout<'_>, text: &str) -> BTreeSet<String> {
-    let tree = &layout.places.tree;
-    let place = |rest: &str| {
+    let tree = &layout.path_map.tree;
+    let copy_path = |rest: &str| {
         let end = rest.find(|c: char| c.is_whitespace() || "\"'`:,;()\x1b".contains(c));
-        paths::join(
-            "",
-            &format!(
-                "{tree}{}",
-                rest[..end.unwrap_or(rest.len())].trim_end_matches('.')
-            ),
-        )
+        let tail = rest[..end.unwrap_or(rest.len())].trim_end_matches('.');
+        paths::join("", &format!("{tree}{tail}"))
     };
-    text.split(tree.as_str()).skip(1).map(place).collect()
+    text.split(tree.as_str()).skip(1).map(copy_path).collect()
 }
 
 fn says_not_found(text: &str) -> bool {
@@ -137,28 +139,34 @@ fn says_not_found(text: &str) -> bool {
     NOT_FOUND.iter().any(|words| text.contains(words))
 }
 
-fn help(layout: &Layout<'_>, places: &BTreeSet<String>) -> String {
-    let lacking = match places.len() {
+fn help(layout: &Layout<'_>, copy_paths: &BTreeSet<String>) -> String {
+    let lacking = match copy_paths.len() {
         0 => "dot files or anything outside its packages".to_owned(),
-        _ => shown(layout, places),
+        _ => shown(layout, copy_paths),
     };
     format!(
         "help: replug builds only a copy of the plugin, without {lacking}. If that exists, add to \
          {}:\n    [package.metadata.replug]\n    {}\n\n",
         layout.shown_manifest,
-        include_line(layout, places),
+        include_line(layout, copy_paths),
     )
 }
 
-fn shown(layout: &Layout<'_>, places: &BTreeSet<String>) -> String {
-    let shown = places
-        .iter()
-        .map(|place| layout.places.shown(&layout.places.in_snapshot(place)));
+fn shown(layout: &Layout<'_>, copy_paths: &BTreeSet<String>) -> String {
+    let shown = copy_paths.iter().map(|copy_path| {
+        layout
+            .path_map
+            .shown(&layout.path_map.in_snapshot(copy_path))
+    });
     Vec::from_iter(shown).join(", ")
 }
 
-fn include_line(layout: &Layout<'_>, places: &BTreeSet<String>) -> String {
-    let mut relative = Vec::from_iter(places.iter().map(|at| paths::relative(&layout.folder, at)));
+fn include_line(layout: &Layout<'_>, copy_paths: &BTreeSet<String>) -> String {
+    let mut relative = Vec::from_iter(
+        copy_paths
+            .iter()
+            .map(|at| paths::relative(&layout.folder, at)),
+    );
     if relative.is_empty() {
         relative.push("../path/to/the/file".into());
     }

@@ -5,9 +5,9 @@
 //! still checks every fingerprint: a unit that is wrong or missing here costs time, nothing else.
 
 use crate::files::{self, entries};
-use crate::graph::Direct;
+use crate::graph::DirectDependency;
 use crate::units::{self, Unit};
-use crate::{Profile, collect, write_atomically};
+use crate::{Durability, Profile, gc, write_atomically};
 use replug_watcher::Digest;
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -19,12 +19,12 @@ use std::time::SystemTime;
 /// There is one for each toolchain and set of flags. Each folder in its `units/` is laid out as a
 /// target directory with one unit in it.
 #[derive(Clone)]
-pub(crate) struct Pool {
+pub(crate) struct DependencyPool {
     pub folder: PathBuf,
     pub profile: Profile,
 }
 
-impl Pool {
+impl DependencyPool {
     /// Links every unit of `packages` into a workspace's `target`.
     pub fn seed(&self, target: &Path, packages: &BTreeSet<String>) {
         for stored in self.units_of(packages) {
@@ -37,7 +37,7 @@ impl Pool {
         }
     }
 
-    /// Takes in the units of `packages` that `target` has and the pool lacks.
+    /// Adds to the pool the finished units of `packages` that `target` has and the pool lacks.
     pub fn publish(&self, target: &Path, packages: &BTreeSet<String>) -> io::Result<()> {
         let folder = self.folder.join("units");
         fs::create_dir_all(&folder)?;
@@ -46,7 +46,8 @@ impl Pool {
             if packages.contains(&unit.package) && !stored.exists() && unit.is_finished(target) {
                 let staged = tempfile::tempdir_in(&folder)?;
                 copy_unit(&unit, target, staged.path())?;
-                // Losing a race to another build is as good as winning it.
+                // If this fails, another build has published the same unit first, which is just as
+                // good.
                 let _ = fs::rename(staged.path(), stored);
             }
         }
@@ -54,7 +55,7 @@ impl Pool {
     }
 
     /// Drops the units of `packages`, so that they are compiled again.
-    pub fn evict(&self, packages: &BTreeSet<String>, direct: &[Direct]) {
+    pub fn evict(&self, packages: &BTreeSet<String>, direct: &[DirectDependency]) {
         for direct in direct
             .iter()
             .filter(|direct| packages.contains(&direct.name))
@@ -62,11 +63,11 @@ impl Pool {
             let _ = files::remove(&self.marker(direct.closure));
         }
         for stored in self.units_of(packages) {
-            collect::discard(&stored);
+            gc::discard(&stored);
         }
     }
 
-    /// The folders are named `PACKAGE-HASH`.
+    /// The pool's folders for `packages`. They are named `PACKAGE-HASH`.
     fn units_of(&self, packages: &BTreeSet<String>) -> Vec<PathBuf> {
         let is_among = |name: &str| {
             name.rsplit_once('-')
@@ -83,8 +84,9 @@ impl Pool {
         self.marker(closure).exists()
     }
 
+    /// Records that a dependency with this closure has been published.
     pub fn mark(&self, closure: Digest) -> io::Result<()> {
-        write_atomically(&self.marker(closure), b"", false)
+        write_atomically(&self.marker(closure), b"", Durability::Unsynced)
     }
 
     /// Makes other builds that need `package` wait for this one, rather than compile it too.
@@ -102,13 +104,15 @@ fn copy_unit(unit: &Unit, from: &Path, to: &Path) -> io::Result<()> {
         let target = to.join(&part.path);
         files::remove(&target)?;
         fs::create_dir_all(target.parent().unwrap_or(to))?;
-        copy(&from.join(&part.path), &target, !part.is_scripts)?;
+        let may_link = !part.is_script_output;
+        copy(&from.join(&part.path), &target, may_link)?;
     }
     Ok(())
 }
 
-/// Copies with times. Compiled files are linked instead: rustc and the linker replace those,
-/// whereas cargo and build scripts write into theirs.
+/// Copies recursively, keeping modification times. Compiled files are hard-linked if `may_link`:
+/// that is safe because rustc and the linker replace a file, whereas cargo and build scripts write
+/// in place.
 fn copy(from: &Path, to: &Path, may_link: bool) -> io::Result<()> {
     let found = from.symlink_metadata()?;
     if found.is_symlink() {

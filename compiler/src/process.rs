@@ -7,8 +7,9 @@ use std::process::{ExitStatus, Stdio};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-/// Variables that hold the daemon's secrets or speak for it to its service manager.
-const PRIVATE: [&str; 5] = [
+/// Prefixes of the variables that hold the daemon's secrets, or let a process notify systemd in its
+/// name.
+const PRIVATE_PREFIXES: [&str; 5] = [
     "CONSUL_",
     "REPLUG_",
     "NOTIFY_SOCKET",
@@ -17,7 +18,7 @@ const PRIVATE: [&str; 5] = [
 ];
 
 pub(crate) fn is_private(variable: &[u8]) -> bool {
-    PRIVATE
+    PRIVATE_PREFIXES
         .iter()
         .any(|prefix| variable.starts_with(prefix.as_bytes()))
 }
@@ -39,32 +40,32 @@ pub(crate) async fn run(
     stdout: impl FnMut(&str),
     stderr: impl FnMut(&str),
 ) -> io::Result<ExitStatus> {
-    let group = Group::new()?;
+    let group = ProcessGroup::new()?;
     let mut child = group.spawn(command)?;
     let (stdout, stderr) = (
-        lines(child.stdout.take(), stdout),
-        lines(child.stderr.take(), stderr),
+        for_each_line(child.stdout.take(), stdout),
+        for_each_line(child.stderr.take(), stderr),
     );
     let exit = async {
         let status = child.wait().await;
-        // What a build script left running would keep the pipes open.
+        // Kill any process that a build script left running, as it would keep the pipes open.
         drop(group);
         status
     };
     tokio::join!(exit, stdout, stderr).0
 }
 
-async fn lines(pipe: Option<impl AsyncRead + Unpin>, mut each: impl FnMut(&str)) {
+async fn for_each_line(pipe: Option<impl AsyncRead + Unpin>, mut on_line: impl FnMut(&str)) {
     /// The longest line that is read whole. `cargo metadata` answers in one line.
-    const LONGEST: u64 = 256 << 20;
+    const MAX_LINE_LENGTH: u64 = 256 << 20;
     let mut reader = BufReader::new(pipe.expect("the output is piped"));
     let mut line = Vec::new();
     while let Ok(1..) = (&mut reader)
-        .take(LONGEST)
+        .take(MAX_LINE_LENGTH)
         .read_until(b'\n', &mut line)
         .await
     {
-        each(&String::from_utf8_lossy(&line));
+        on_line(&String::from_utf8_lossy(&line));
         line.clear();
     }
 }
@@ -73,12 +74,12 @@ async fn lines(pipe: Option<impl AsyncRead + Unpin>, mut each: impl FnMut(&str))
 ///
 /// Its leader waits on a pipe that only this process holds open, and kills the group when the
 /// pipe closes. `PR_SET_PDEATHSIG` would reach cargo, but not a build script that cargo started.
-struct Group {
+struct ProcessGroup {
     id: Pid,
     _leader: Child,
 }
 
-impl Group {
+impl ProcessGroup {
     fn new() -> io::Result<Self> {
         let leader = Command::new("/bin/sh")
             .args(["-c", "read -r _; kill -9 0"])
@@ -107,7 +108,7 @@ impl Group {
     }
 }
 
-impl Drop for Group {
+impl Drop for ProcessGroup {
     fn drop(&mut self) {
         // The leader is not reaped before this, so the id cannot have been reused.
         let _ = kill_process_group(self.id, Signal::KILL);

@@ -1,6 +1,6 @@
-//! The SDK's source, carried inside the binary.
+//! Embeds the SDK's source in the binary, and unpacks it for builds.
 
-use crate::write_atomically;
+use crate::{Durability, write_atomically};
 use replug_watcher::Digest;
 use std::path::Path;
 use std::sync::LazyLock;
@@ -23,7 +23,7 @@ pub fn unpack(folder: &Path) -> io::Result<()> {
     for (path, text) in FILES {
         let path = folder.join(path);
         if !fs::read(&path).is_ok_and(|found| found == text.as_bytes()) {
-            write_atomically(&path, text.as_bytes(), false)?;
+            write_atomically(&path, text.as_bytes(), Durability::Unsynced)?;
         }
     }
     Ok(())
@@ -38,12 +38,14 @@ pub(crate) fn is_unpacked(folder: &Path) -> bool {
     })
 }
 
-/// As [`unpack`], into a folder that is named for this very content. The files are dated back, so
-/// that what was compiled from them stays good if they are deleted and written again.
+/// Like [`unpack`], for a folder named after the SDK's digest. The files get a fixed old
+/// modification time, so that cargo does not recompile the SDK if they are deleted and unpacked
+/// again.
 pub(crate) fn unpack_for_builds(folder: &Path) -> io::Result<()> {
     unpack(folder)?;
     let long_ago = SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000_000);
-    FILES
-        .iter()
-        .try_for_each(|(path, _)| fs::File::open(folder.join(path))?.set_modified(long_ago))
+    for (path, _) in FILES {
+        fs::File::open(folder.join(path))?.set_modified(long_ago)?;
+    }
+    Ok(())
 }

@@ -1,6 +1,6 @@
-//! What this machine tells cargo: the user's config files, and variables.
+//! Reads the user's cargo settings on this machine, from config files and environment variables.
 
-use crate::inputs::Stamp;
+use crate::inputs::TreeStamp;
 use replug_watcher::cargo::config;
 use replug_watcher::{Digest, package};
 use std::collections::BTreeMap;
@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use std::{env, fs};
 use toml::{Table, Value};
 
-/// The variables through which cargo's settings change what it builds, by their beginnings.
-const VARIABLES: [&str; 9] = [
+/// Prefixes of the environment variables that change what cargo builds.
+const VARIABLE_PREFIXES: [&str; 9] = [
     "CARGO_BUILD_RUSTFLAGS",
     "CARGO_ENCODED_RUSTFLAGS",
     "CARGO_HOST_",
@@ -21,11 +21,11 @@ const VARIABLES: [&str; 9] = [
     "RUSTFLAGS",
 ];
 
-/// As they are at one moment. They are read again for each build.
+/// The user's cargo settings at one moment. They are read again for each build.
 pub(crate) struct UserSettings {
     /// An earlier one overrides a later one.
     configs: Vec<Table>,
-    /// Covers those that change a build.
+    /// A digest of the settings that affect a build's result.
     pub digest: Digest,
 }
 
@@ -57,7 +57,7 @@ impl UserSettings {
             digest: Digest::of(""),
             configs,
         };
-        let compiler = settings.own_rustc().map(|path| Stamp::of(&path).digest);
+        let compiler = settings.own_rustc().map(|path| TreeStamp::of(&path).digest);
         settings.digest = Digest::of(format!("{facts:?} {:?} {compiler:?}", variables()));
         settings
     }
@@ -111,7 +111,8 @@ pub(crate) fn flags(config: &Table) -> String {
     config::write(&part)
 }
 
-/// One that cannot be read is left for cargo to report.
+/// Adds the config at `path` and those that it includes. An unreadable one is left for cargo to
+/// report.
 fn read_config(path: &Path, files: &mut Vec<(PathBuf, Table)>) {
     let Ok(path) = path.canonicalize() else {
         return;
@@ -131,8 +132,10 @@ fn read_config(path: &Path, files: &mut Vec<(PathBuf, Table)>) {
 
 fn variables() -> BTreeMap<String, std::ffi::OsString> {
     let named = env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value)));
-    let counts = |name: &str| {
-        let is_setting = VARIABLES.iter().any(|start| name.starts_with(start));
+    let affects_build = |name: &str| {
+        let is_setting = VARIABLE_PREFIXES
+            .iter()
+            .any(|start| name.starts_with(start));
         (is_setting && !name.ends_with("DIR") && !name.ends_with("_RUNNER"))
             || [
                 "RUSTC",
@@ -142,5 +145,5 @@ fn variables() -> BTreeMap<String, std::ffi::OsString> {
             ]
             .contains(&name)
     };
-    named.filter(|(name, _)| counts(name)).collect()
+    named.filter(|(name, _)| affects_build(name)).collect()
 }

@@ -12,28 +12,37 @@ pub(crate) struct Unit {
     hash: String,
     /// The folder of its profile, relative to the target directory.
     output: PathBuf,
-    is_in_one_folder: bool,
+    layout: TargetLayout,
+}
+
+/// How cargo arranges a unit's files.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum TargetLayout {
+    /// Over `deps/`, `build/` and `.fingerprint/`.
+    Spread,
+    /// All in `build/PACKAGE/HASH/`.
+    OneFolder,
 }
 
 /// One of a unit's files or folders.
-pub(crate) struct Part {
+pub(crate) struct UnitPart {
     /// Relative to the target directory.
     pub path: PathBuf,
     /// Whether a build script may write into it.
-    pub is_scripts: bool,
+    pub is_script_output: bool,
 }
 
 /// The units in `target`, finished or not.
 pub(crate) fn list(target: &Path, profile: Profile) -> Vec<Unit> {
     let mut units = Vec::new();
     for output in outputs(profile) {
-        let mut add = |package: &str, hash: &str, is_in_one_folder| {
+        let mut add = |package: &str, hash: &str, layout| {
             let (package, hash, output) = (package.into(), hash.into(), output.clone());
             units.push(Unit {
                 package,
                 hash,
                 output,
-                is_in_one_folder,
+                layout,
             });
         };
         let fingerprints = entries(&target.join(&output).join(".fingerprint"));
@@ -41,13 +50,13 @@ pub(crate) fn list(target: &Path, profile: Profile) -> Vec<Unit> {
             .iter()
             .filter_map(|(name, _)| name.rsplit_once('-'))
         {
-            add(package, hash, false);
+            add(package, hash, TargetLayout::Spread);
         }
         if fingerprints.is_empty() {
             for (package, folder) in entries(&target.join(&output).join("build")) {
-                entries(&folder)
-                    .iter()
-                    .for_each(|(hash, _)| add(&package, hash, true));
+                for (hash, _) in entries(&folder) {
+                    add(&package, &hash, TargetLayout::OneFolder);
+                }
             }
         }
     }
@@ -67,7 +76,7 @@ pub(crate) fn dep_info_files(target: &Path, profile: Profile, units: &[Unit]) ->
     let mut folders = Vec::from(outputs(profile).map(|output| target.join(output).join("deps")));
     for unit in units {
         let folder = target.join(unit.folder());
-        if !unit.is_in_one_folder {
+        if unit.layout == TargetLayout::Spread {
             folders.push(folder);
         } else if !unit.script_output(target).exists() {
             folders.push(folder.join("out"));
@@ -91,58 +100,56 @@ impl Unit {
             .any(|(name, _)| name.ends_with(".json"))
     }
 
-    /// Where cargo keeps what it printed, if it is the run of a build script.
+    /// The file that holds a build script's stdout. It exists only if this unit is the run of one.
     pub fn script_output(&self, target: &Path) -> PathBuf {
-        target.join(self.folder()).join(if self.is_in_one_folder {
-            "run/stdout"
-        } else {
-            "output"
-        })
+        let file = match self.layout {
+            TargetLayout::Spread => "output",
+            TargetLayout::OneFolder => "run/stdout",
+        };
+        target.join(self.folder()).join(file)
     }
 
     /// The fingerprint is last, so that cargo never trusts a unit that was copied in part.
-    pub fn parts(&self, target: &Path) -> Vec<Part> {
+    pub fn parts(&self, target: &Path) -> Vec<UnitPart> {
         let is_script = self.script_output(target).exists();
         let mut parts = Vec::new();
-        if !self.is_in_one_folder {
+        if self.layout == TargetLayout::Spread {
             let deps = self.output.join("deps");
             let own = entries(&target.join(&deps))
                 .into_iter()
                 .filter(|(n, _)| n.contains(&self.hash));
-            parts.extend(own.map(|(name, _)| Part {
+            parts.extend(own.map(|(name, _)| UnitPart {
                 path: deps.join(name),
-                is_scripts: false,
+                is_script_output: false,
             }));
         }
         for (name, _) in entries(&target.join(self.folder())) {
             if name != "fingerprint" {
-                parts.push(Part {
+                parts.push(UnitPart {
                     path: self.folder().join(name),
-                    is_scripts: is_script,
+                    is_script_output: is_script,
                 });
             }
         }
-        parts.push(Part {
+        parts.push(UnitPart {
             path: self.fingerprint(),
-            is_scripts: false,
+            is_script_output: false,
         });
         parts
     }
 
     fn folder(&self) -> PathBuf {
         let build = self.output.join("build");
-        if self.is_in_one_folder {
-            build.join(&self.package).join(&self.hash)
-        } else {
-            build.join(self.name())
+        match self.layout {
+            TargetLayout::Spread => build.join(self.name()),
+            TargetLayout::OneFolder => build.join(&self.package).join(&self.hash),
         }
     }
 
     fn fingerprint(&self) -> PathBuf {
-        if self.is_in_one_folder {
-            self.folder().join("fingerprint")
-        } else {
-            self.output.join(".fingerprint").join(self.name())
+        match self.layout {
+            TargetLayout::Spread => self.output.join(".fingerprint").join(self.name()),
+            TargetLayout::OneFolder => self.folder().join("fingerprint"),
         }
     }
 }

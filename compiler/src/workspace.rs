@@ -2,7 +2,7 @@
 
 use crate::files::{self, remove};
 use crate::layout::Layout;
-use crate::write_atomically;
+use crate::{Durability, write_atomically};
 use replug_watcher::Digest;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -17,16 +17,16 @@ pub(crate) const LOCK: &str = "lock";
 /// How many of one plugin's versions stay built, so that editing cannot fill the cache.
 const KEPT_VERSIONS: usize = 32;
 
-/// A fact that one build leaves for the next. Those about what is compiled lie with that, so they
-/// go if it is deleted.
+/// A small JSON file that one build leaves for the next. Records that describe compiled output are
+/// kept in `target/`, so that they are deleted with it.
 #[derive(Clone, Copy)]
 pub(crate) enum Record {
     /// The toolchain and flags that everything was compiled with.
     Flags,
     /// The dependencies that have been built.
     Resolved,
-    /// All that cargo last built, but for the plugin's own code.
-    Setting,
+    /// A digest of everything that cargo last built from, except the plugin's own code.
+    RustcContext,
     /// What the last good build read from outside.
     Inputs,
     /// The layout's shape when the copy was written.
@@ -42,7 +42,7 @@ impl Record {
         match self {
             Self::Flags => "target/replug-flags.json",
             Self::Resolved => "target/replug-resolved.json",
-            Self::Setting => "target/replug-setting.json",
+            Self::RustcContext => "target/replug-setting.json",
             Self::Inputs => "target/replug-inputs.json",
             Self::Shape => "target/replug-shape.json",
             Self::RefusedScript => "target/replug-refused-script.json",
@@ -53,12 +53,14 @@ impl Record {
 
 pub(crate) struct Workspace {
     root: PathBuf,
-    /// Its time is that of the last moment at which cargo may have read the sources.
+    /// Held for the whole build. Its modification time is the latest at which cargo may have read
+    /// the sources.
     lock: File,
 }
 
 impl Workspace {
-    pub async fn take(root: PathBuf) -> io::Result<Self> {
+    /// Waits until no other build is using the workspace at `root`, and locks it.
+    pub async fn lock(root: PathBuf) -> io::Result<Self> {
         let lock = files::lock(&root.join(LOCK)).await?;
         File::open(&root)?.set_modified(SystemTime::now())?;
         Ok(Self { root, lock })
@@ -76,9 +78,9 @@ impl Workspace {
     /// Makes the private copy equal to `layout`, touching only what differs.
     pub fn write(&self, layout: &Layout<'_>) -> io::Result<()> {
         let last_read = self.lock.metadata()?.modified()?;
-        if self.recall(Record::Shape) != Some(layout.shape) {
-            self.forget_copy()?;
-            self.record(Record::Shape, &layout.shape)?;
+        if self.read_record(Record::Shape) != Some(layout.shape) {
+            self.remove_copy()?;
+            self.write_record(Record::Shape, &layout.shape)?;
         }
         for (path, content) in &layout.files {
             let path = self.root.join(path);
@@ -96,22 +98,23 @@ impl Workspace {
                 .mode(mode)
                 .open(path)?;
             file.write_all(content)?;
-            // Cargo goes by times, so a coarse clock, or one set back, would hide this change.
+            // Cargo compares modification times, so a coarse clock, or one set back, would hide
+            // this change. The second step is for file systems that round the first away.
             for step in [Duration::from_millis(1), Duration::from_secs(2)] {
                 if file.metadata()?.modified()? <= last_read {
                     file.set_modified(last_read + step)?;
                 }
             }
         }
-        self.note_reading();
+        self.advance_last_read();
         Ok(())
     }
 
-    fn note_reading(&self) {
-        let then = self.lock.metadata().and_then(|found| found.modified());
+    fn advance_last_read(&self) {
+        let previous = self.lock.metadata().and_then(|found| found.modified());
         let _ = self
             .lock
-            .set_modified(SystemTime::now().max(then.unwrap_or(SystemTime::UNIX_EPOCH)));
+            .set_modified(SystemTime::now().max(previous.unwrap_or(SystemTime::UNIX_EPOCH)));
     }
 
     /// False if part of it has been deleted since it was written.
@@ -121,54 +124,54 @@ impl Workspace {
     }
 
     /// Removes the copy. Its files are then all new to cargo, which builds every package in it again.
-    pub fn forget_copy(&self) -> io::Result<()> {
-        for record in [Record::Shape, Record::Setting, Record::Inputs] {
-            self.forget(record)?;
+    pub fn remove_copy(&self) -> io::Result<()> {
+        for record in [Record::Shape, Record::RustcContext, Record::Inputs] {
+            self.remove_record(record)?;
         }
         remove(&self.root.join("tree"))
     }
 
     /// Removes all that was compiled, for a build with the same flags.
-    pub fn forget_compiled(&self) -> io::Result<()> {
-        let flags: Option<Digest> = self.recall(Record::Flags);
+    pub fn remove_compiled(&self) -> io::Result<()> {
+        let flags: Option<Digest> = self.read_record(Record::Flags);
         self.clean()?;
-        self.record(Record::Flags, &flags)
+        self.write_record(Record::Flags, &flags)
     }
 
     pub fn clean(&self) -> io::Result<()> {
-        self.forget(Record::Flags)?;
+        self.remove_record(Record::Flags)?;
         remove(&self.target())
     }
 
-    pub fn recall<T: DeserializeOwned>(&self, record: Record) -> Option<T> {
+    pub fn read_record<T: DeserializeOwned>(&self, record: Record) -> Option<T> {
         serde_json::from_slice(&fs::read(self.root.join(record.path())).ok()?).ok()
     }
 
-    pub fn record(&self, record: Record, fact: &impl Serialize) -> io::Result<()> {
-        let (path, json) = (self.root.join(record.path()), serde_json::to_vec(fact)?);
+    pub fn write_record(&self, record: Record, value: &impl Serialize) -> io::Result<()> {
+        let (path, json) = (self.root.join(record.path()), serde_json::to_vec(value)?);
         if fs::read(&path).is_ok_and(|known| known == json) {
             return Ok(());
         }
-        write_atomically(&path, &json, false)
+        write_atomically(&path, &json, Durability::Unsynced)
     }
 
-    pub fn forget(&self, record: Record) -> io::Result<()> {
+    pub fn remove_record(&self, record: Record) -> io::Result<()> {
         remove(&self.root.join(record.path()))
     }
 
     /// Notes a new artifact, and offers the oldest ones beyond the limit to `evict`.
     pub fn add_version(&self, key: Digest, evict: impl Fn(Digest) -> bool) -> io::Result<()> {
-        let mut keys: Vec<Digest> = self.recall(Record::Versions).unwrap_or_default();
+        let mut keys: Vec<Digest> = self.read_record(Record::Versions).unwrap_or_default();
         keys.retain(|known| *known != key);
         keys.push(key);
         let recent = keys.split_off(keys.len().saturating_sub(KEPT_VERSIONS));
         keys.retain(|key| !evict(*key));
-        self.record(Record::Versions, &[keys, recent].concat())
+        self.write_record(Record::Versions, &[keys, recent].concat())
     }
 }
 
 impl Drop for Workspace {
     fn drop(&mut self) {
-        self.note_reading();
+        self.advance_last_read();
     }
 }

@@ -1,26 +1,48 @@
-//! Rewrites a package's manifest to stand in the private copy: nothing inherited, nothing but the
-//! library, and every path leading into the copy or to the SDK.
+//! Rewrites a package's manifest for the private copy: inherited values are filled in, all targets
+//! but the library are removed, and every path points into the copy or at the SDK.
 
-use super::{Planner, mistake};
+use super::planner::{Planner, error_at};
 use replug_watcher::package::{self, Unreadable};
 use replug_watcher::paths;
 use std::collections::{BTreeMap, BTreeSet};
 use toml::{Table, Value, toml};
 
+/// What becomes of a package's dev-dependencies in the private copy.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum DevDependencies {
+    Keep,
+    Remove,
+}
+
+/// Why `workspace = true` cannot be resolved.
+#[derive(Debug, thiserror::Error)]
+enum InheritError {
+    #[error("it says `workspace = true`, but is in no workspace")]
+    NotInWorkspace,
+    #[error("there is no [workspace.lints] to inherit")]
+    MissingLints,
+    #[error("[workspace.{section}] has no `{key}` to inherit")]
+    MissingKey { section: &'static str, key: String },
+}
+
 impl Planner<'_> {
     /// The manifest at `path`, ready for the copy. Its path dependencies are queued.
-    pub(super) fn relocate(&mut self, path: &str, keeps_dev: bool) -> Result<Table, Unreadable> {
+    pub(super) fn relocate(
+        &mut self,
+        path: &str,
+        dev: DevDependencies,
+    ) -> Result<Table, Unreadable> {
         let mut manifest = self.parse(path)?;
         let folder = paths::folder_of(path);
         if !path.ends_with(".rs") && !manifest.contains_key("package") {
             let message = "it has no [package]: a plugin is one library crate";
-            return Err(mistake(path, 1, message.into()));
+            return Err(error_at(path, 1, message.into()));
         }
-        if !keeps_dev {
+        if dev == DevDependencies::Remove {
             remove_dev_dependencies(&mut manifest, |_| true);
         }
         self.inherit(folder, &mut manifest)
-            .map_err(|message| mistake(path, 1, message))?;
+            .map_err(|error| error_at(path, 1, error.to_string()))?;
         remove_dev_dependencies(&mut manifest, |own| self.is_left_out(folder, own));
         keep_only_the_library(&mut manifest);
         for listed in [package::dependencies, package::dev_dependencies] {
@@ -36,12 +58,14 @@ impl Planner<'_> {
         if package::is_sdk(key, specification) {
             let is_optional = specification.get("optional").cloned();
             let mut sdk = fields([("path", self.sdk), ("package", package::SDK)]);
-            sdk.extend(is_optional.map(|optional| ("optional".to_owned(), optional)));
+            if let Some(optional) = is_optional {
+                sdk.insert("optional".into(), optional);
+            }
             *specification = sdk.into();
         } else if let Some(Value::String(location)) = specification.get_mut("path") {
             let target = paths::join(folder, location);
             self.queued.push(paths::join(&target, "Cargo.toml"));
-            *location = self.places.of(&target);
+            *location = self.path_map.in_copy(&target);
         }
     }
 
@@ -55,7 +79,7 @@ impl Planner<'_> {
     }
 
     /// Copies in what the manifest takes from its workspace.
-    fn inherit(&self, folder: &str, manifest: &mut Table) -> Result<(), String> {
+    fn inherit(&self, folder: &str, manifest: &mut Table) -> Result<(), InheritError> {
         let candidates = package::workspace_candidates(folder, manifest);
         let found = candidates.into_iter().find_map(|root| {
             let workspace = self
@@ -65,25 +89,25 @@ impl Planner<'_> {
             Some((root, workspace?))
         });
         let Some((root, workspace)) = found else {
-            // A snapshot from before projects were recorded lacks what only tests would inherit.
+            // A snapshot without a project record lacks the workspace if only dev-dependencies
+            // inherit.
             remove_dev_dependencies(manifest, package::is_inherited);
             if package::inherits(manifest) {
-                return Err("it says `workspace = true`, but is in no workspace".into());
+                return Err(InheritError::NotInWorkspace);
             }
             return Ok(());
         };
-        let is_own_root = !self.is_core && self.places.of(&root) == self.places.cargo_root;
+        let is_own_root = !self.is_core && self.path_map.in_copy(&root) == self.path_map.cargo_root;
         if package::inherits_lints(manifest) && is_own_root {
-            let lints = workspace
-                .get("lints")
-                .ok_or("there is no [workspace.lints] to inherit")?;
+            let lints = workspace.get("lints").ok_or(InheritError::MissingLints)?;
             manifest.insert("lints".into(), lints.clone());
         }
-        let shared = |section: &str, key: &str| {
+        let shared = |section: &'static str, key: &str| {
             let value = workspace.get(section).and_then(|section| section.get(key));
-            value
-                .cloned()
-                .ok_or(format!("[workspace.{section}] has no `{key}` to inherit"))
+            value.cloned().ok_or_else(|| InheritError::MissingKey {
+                section,
+                key: key.to_owned(),
+            })
         };
         for (key, value) in table(manifest, "package") {
             if package::is_inherited(value) {
@@ -165,9 +189,9 @@ fn remove_dev_dependencies(manifest: &mut Table, is_chosen: impl Fn(&Value) -> b
         .and_then(Value::as_table_mut)
         .into_iter()
         .flatten();
-    targets
-        .filter_map(|(_, target)| target.as_table_mut())
-        .for_each(remove_from);
+    for target in targets.filter_map(|(_, target)| target.as_table_mut()) {
+        remove_from(target);
+    }
     for listed in [package::dependencies, package::dev_dependencies] {
         for (key, _) in listed(manifest) {
             removed.remove(key);
@@ -187,7 +211,8 @@ fn remove_dev_dependencies(manifest: &mut Table, is_chosen: impl Fn(&Value) -> b
     }
 }
 
-/// What only a workspace's root may say is put back by `root`.
+/// Removes all targets but the library, and the tables that count only at a workspace's root. The
+/// `root` module puts those back where they belong.
 fn keep_only_the_library(manifest: &mut Table) {
     const UNUSED: [&str; 8] = [
         "bin",
@@ -201,7 +226,7 @@ fn keep_only_the_library(manifest: &mut Table) {
     ];
     manifest.retain(|key, value| !UNUSED.contains(&key) && !package::is_inherited(value));
     if let Some(Value::Table(lib)) = manifest.get_mut("lib") {
-        // `proc-macro = true` has a second spelling, which must not go with the rest.
+        // `crate-type = ["proc-macro"]` means `proc-macro = true`, which must survive the removal.
         let kinds = lib
             .remove("crate-type")
             .or_else(|| lib.remove("crate_type"));
@@ -218,7 +243,7 @@ fn keep_only_the_library(manifest: &mut Table) {
     }
 }
 
-/// Fills in what a one-file plugin need not say. `path` is the file's place.
+/// Fills in the defaults of a one-file plugin. `path` is where the file is in the private copy.
 pub(super) fn complete_single_file(manifest: &mut Table, path: &str, stem: &str) {
     let defaults = toml! {
         [dependencies]
@@ -255,13 +280,13 @@ pub(super) fn bridge_tracing(manifest: &mut Table) {
         if let Value::String(version) = specification {
             *specification = fields([("version", version)]).into();
         }
-        let features = specification
-            .as_table_mut()
-            .map(|own| own.entry("features"));
-        if let Some(Value::Array(all)) =
-            features.map(|all| all.or_insert(Vec::<Value>::new().into()))
-        {
-            all.push("log".into());
+        if let Value::Table(specification) = specification {
+            let features = specification
+                .entry("features")
+                .or_insert(Value::Array(Vec::new()));
+            if let Value::Array(features) = features {
+                features.push("log".into());
+            }
         }
     }
     if !is_declared {

@@ -1,8 +1,8 @@
-//! What counts only at the root of a workspace: the resolver, the profiles, the patches, and with
-//! them the project's cargo config.
+//! Generates the settings that cargo reads only at a workspace's root (the resolver, profiles and
+//! patches), and rewrites the project's cargo configs.
 
-use super::Planner;
 use super::manifests::table;
+use super::planner::Planner;
 use crate::{Profile, TARGET};
 use replug_watcher::cargo::config;
 use replug_watcher::package::{self, Unreadable};
@@ -13,16 +13,16 @@ impl Planner<'_> {
     /// The root's tables for the copy. `real` is the root manifest that the project has in `folder`.
     pub(super) fn root_manifest(&mut self, folder: &str, real: &Table, resolver: &str) -> Table {
         let mut root = Table::new();
-        root.extend(
-            real.get("cargo-features")
-                .map(|all| ("cargo-features".into(), all.clone())),
-        );
+        if let Some(features) = real.get("cargo-features") {
+            root.insert("cargo-features".into(), features.clone());
+        }
         let workspace = table(&mut root, "workspace");
         workspace.insert("resolver".into(), resolver.into());
         // Build scripts and macros may read these.
         for key in ["metadata", "package"] {
-            let value = real.get("workspace").and_then(|real| real.get(key));
-            workspace.extend(value.map(|value| (key.to_owned(), value.clone())));
+            if let Some(value) = real.get("workspace").and_then(|real| real.get(key)) {
+                workspace.insert(key.into(), value.clone());
+            }
         }
         let profiles = table(&mut root, "profile");
         let base = self.profile.base();
@@ -56,7 +56,8 @@ impl Planner<'_> {
         }
     }
 
-    /// Cargo would fetch even an unused patch, perhaps from where this machine may not.
+    /// Redirects a list of patches into the copy. Unused ones are dropped, because cargo would
+    /// still fetch them, perhaps from a server that this machine cannot reach.
     fn redirect_all(&mut self, folder: &str, list: &Value) -> Table {
         let mut list = list.as_table().cloned().unwrap_or_default();
         list.retain(|key, own| {
@@ -76,7 +77,7 @@ impl Planner<'_> {
         root: &mut Table,
     ) -> Result<Table, Unreadable> {
         let mut config = self.parse(path)?;
-        let (base, shown) = (config::base_of(path), self.places.shown(path));
+        let (base, shown) = (config::base_of(path), self.path_map.shown(path));
         self.add_overrides(&base, &config, root);
         config.remove("patch");
         self.note_abort(path, &config);
@@ -103,7 +104,8 @@ impl Planner<'_> {
         Ok(config)
     }
 
-    /// Such a file may be a key, so it is not taken in unasked.
+    /// Adds a notice for each `[env]` variable that points at a file outside the snapshot. Such a
+    /// file may be a private key, so it is never included automatically.
     fn note_missing_variable_paths(&mut self, base: &str, config: &Table) {
         for (name, variable) in config
             .get("env")
@@ -116,19 +118,20 @@ impl Planner<'_> {
             let Some(path) = path.filter(|path| is_path && !path.starts_with('/')) else {
                 continue;
             };
-            let place = self.places.of(&paths::join(base, path));
-            if self.files_in(&place).next().is_none() {
+            let copy_path = self.path_map.in_copy(&paths::join(base, path));
+            if self.files_in(&copy_path).next().is_none() {
                 self.notices.push(format!(
                     "{name} leads to {}, but only a copy is built: if the build reads that, add \
                      include = [{:?}] to [package.metadata.replug]",
-                    self.places.shown(&self.places.in_snapshot(&place)),
-                    paths::relative(&self.folder, &place),
+                    self.path_map.shown(&self.path_map.in_snapshot(&copy_path)),
+                    paths::relative(&self.folder, &copy_path),
                 ));
             }
         }
     }
 
-    /// Vendored crates that the snapshot lacks are fetched from where they came from.
+    /// Removes vendored sources that the snapshot lacks, so that cargo downloads those crates
+    /// instead.
     fn remove_missing_sources(&mut self, base: &str, sources: &mut Table) {
         let mut missing = Vec::new();
         for (name, source) in &*sources {
@@ -136,16 +139,16 @@ impl Planner<'_> {
             let Some(folder) = named.and_then(Value::as_str) else {
                 continue;
             };
-            let place = self.places.of(&paths::join(base, folder));
-            if folder.starts_with('/') || self.files_in(&place).next().is_some() {
+            let copy_path = self.path_map.in_copy(&paths::join(base, folder));
+            if folder.starts_with('/') || self.files_in(&copy_path).next().is_some() {
                 continue;
             }
             missing.push(Value::from(name.as_str()));
             self.notices.push(format!(
                 "only a copy is built, without {}, so dependencies are downloaded: to use that \
                  folder, add include = [{:?}] to [package.metadata.replug]",
-                self.places.shown(&self.places.in_snapshot(&place)),
-                paths::relative(&self.folder, &place),
+                self.path_map.shown(&self.path_map.in_snapshot(&copy_path)),
+                paths::relative(&self.folder, &copy_path),
             ));
         }
         sources.retain(|name, source| {
@@ -164,7 +167,7 @@ impl Planner<'_> {
             self.notices.push(format!(
                 "panic = \"abort\" in {} is not followed: a plugin unwinds, so that a panic fails \
                  only its call",
-                self.places.shown(path)
+                self.path_map.shown(path)
             ));
         }
     }
@@ -179,8 +182,8 @@ fn is_this_machine(target: &Value) -> bool {
         .any(|one| matches!(one.as_str(), Some(TARGET | "host-tuple")))
 }
 
-/// The project's profile, changed only in how fast it builds and in that panics unwind. Optimised
-/// code costs almost nothing on a rebuild if it is incremental.
+/// replug's profile. It inherits the project's, and changes only build speed and that panics
+/// unwind. With incremental compilation, optimising adds almost nothing to a rebuild.
 fn own_profile(profile: Profile) -> Table {
     let base = profile.base();
     let mut own = toml! {

@@ -1,10 +1,10 @@
-//! Runs the rustc command that cargo ran last time, when cargo could only run it again.
+//! Replays cargo's last rustc command, to skip cargo when only the plugin's own code has changed.
 //!
-//! Cargo takes a fifth of a rebuild to find out that nothing but the plugin's own code has changed.
-//! The snapshot already says so. Anything unexpected here is left to cargo.
+//! Cargo spends a fifth of a rebuild finding out that nothing else has changed, which the snapshot
+//! already shows. On anything unexpected, the build falls back to cargo.
 
 use crate::cargo::{Cargo, Compiled};
-use crate::messages::Messages;
+use crate::messages::RustcMessages;
 use crate::{BuildError, process};
 use std::path::{Path, PathBuf};
 
@@ -20,9 +20,11 @@ impl Invocation {
     /// Reads `Running `NAME=VALUE… PROGRAM ARGUMENT…``, if it is the plugin's own compilation.
     pub fn parse(line: &str) -> Option<Self> {
         let quoted = line.trim().strip_prefix("Running `")?.strip_suffix('`')?;
-        let mut words = shlex::split(quoted)
-            .filter(|_| quoted.contains(",--wrap="))?
-            .into_iter();
+        // Only the plugin's own command has the linker's `--wrap` flags.
+        if !quoted.contains(",--wrap=") {
+            return None;
+        }
+        let mut words = shlex::split(quoted)?.into_iter();
         let mut environment = Vec::new();
         loop {
             let word = words.next()?;
@@ -39,43 +41,44 @@ impl Invocation {
         }
     }
 
-    /// `None` unless it gave a library, or errors that are plainly in the plugin's source.
+    /// Runs the command. `None` means fall back to cargo: it produced neither a library nor errors
+    /// that are clearly in the plugin's source.
     pub async fn run(&self, cargo: &Cargo<'_>) -> Option<Result<Compiled, BuildError>> {
         #[derive(serde::Deserialize)]
         struct Emitted {
             artifact: PathBuf,
             emit: String,
         }
-        let (layout, root) = (cargo.layout, Path::new(&cargo.layout.places.cargo_root));
-        let mut command = cargo.environment(&self.program);
+        let (layout, root) = (cargo.layout, Path::new(&cargo.layout.path_map.cargo_root));
+        let mut command = cargo.base_command(&self.program);
         command
             .args(&self.arguments)
             .envs(self.environment.iter().cloned())
             .current_dir(root);
-        let (mut messages, mut library) = (Messages::default(), None);
-        let said = |line: &str| match (
-            serde_json::from_str(line),
-            serde_json::from_str::<Emitted>(line),
-        ) {
-            (Ok(diagnostic), _) => messages.add(diagnostic, layout),
-            (_, Ok(Emitted { artifact, emit })) if emit == "link" => {
-                library = Some(root.join(artifact))
+        let (mut messages, mut library) = (RustcMessages::default(), None);
+        let on_stderr = |line: &str| {
+            if let Ok(diagnostic) = serde_json::from_str(line) {
+                messages.add(diagnostic, layout);
+            } else if let Ok(Emitted { artifact, emit }) = serde_json::from_str(line)
+                && emit == "link"
+            {
+                library = Some(root.join(artifact));
             }
-            _ => {}
         };
-        let status = process::run(command, |_| {}, said).await.ok()?;
-        match messages.conclude(if status.success() {
+        let status = process::run(command, |_| {}, on_stderr).await.ok()?;
+        let outcome = if status.success() {
             Ok(())
         } else {
             Err(BuildError::new(""))
-        }) {
+        };
+        match messages.finish(outcome) {
             Ok(warnings) => Some(Ok(Compiled {
                 library: library?,
                 warnings,
                 invocation: None,
             })),
-            Err(error) => (!error.diagnostics.is_empty() && !error.suggests_damage(cargo.root))
-                .then_some(Err(error)),
+            Err(error) if error.diagnostics.is_empty() || error.suggests_damage(cargo.root) => None,
+            Err(error) => Some(Err(error)),
         }
     }
 }

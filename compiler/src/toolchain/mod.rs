@@ -1,8 +1,11 @@
 //! Chooses cargo and rustc, and tells one toolchain from another. It never installs one.
 
-use crate::{BuildError, process, write_atomically};
-use replug_watcher::project::Project;
-use replug_watcher::{Digest, Snapshot, package, paths, text};
+mod request;
+
+pub(crate) use request::ToolchainRequest;
+
+use crate::{BuildError, Durability, process, write_atomically};
+use replug_watcher::Digest;
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -12,11 +15,11 @@ use std::time::{Duration, Instant};
 use std::{env, fs};
 use tokio::sync::Mutex;
 
-/// How long a failure to find the toolchain stands, so that a start with many plugins asks once.
-const FAILURE_STANDS: Duration = Duration::from_millis(500);
+/// How long a failed probe is cached, so that starting many plugins probes only once.
+const FAILURE_TTL: Duration = Duration::from_millis(500);
 
 pub(crate) struct Toolchain {
-    /// Covers the compiler's version.
+    /// The digest of `rustc -vV`.
     pub id: Digest,
     pub cargo: PathBuf,
     pub rustc: PathBuf,
@@ -26,113 +29,79 @@ pub(crate) struct Toolchain {
     pub name: String,
     /// False if another was asked for, and there is no rustup to choose it with.
     pub is_as_requested: bool,
-    /// The files whose change would make this the wrong answer.
-    stamps: Vec<(PathBuf, Option<Stamp>)>,
+    /// If any of these files changes, the toolchain must be probed again.
+    stamps: Vec<(PathBuf, Option<FileStamp>)>,
 }
 
-type Stamp = (u64, i64, i64);
+/// A file's inode, and its change time in seconds and nanoseconds.
+type FileStamp = (u64, i64, i64);
 
-/// What a project's toolchain file asks for.
-pub(crate) struct Requested {
-    /// As rustup names it, or an absolute path.
-    pub channel: String,
-    /// The file, as a person would name it.
-    pub file: String,
-}
-
-impl Requested {
-    pub fn by(snapshot: &Snapshot) -> Result<Option<Self>, BuildError> {
-        let project = Project::of(snapshot).map_err(BuildError::new)?;
-        let Some(path) = project.and_then(|project| project.toolchain) else {
-            return Ok(None);
-        };
-        let bytes = snapshot
-            .file(&path)
-            .expect("a project has the files that it names")
-            .bytes();
-        let file = paths::show(snapshot.origin(), &path);
-        // The older form is the name alone.
-        let line = text::decode(bytes).ok().map(|text| text.trim().to_owned());
-        let channel = match line.filter(|line| !path.ends_with(".toml") && !line.contains('\n')) {
-            Some(line) => line,
-            None => {
-                let parsed = package::parse(&path, bytes);
-                let table = parsed.map_err(|e| BuildError::unreadable(snapshot.origin(), e))?;
-                let field = |key| table.get("toolchain")?.get(key)?.as_str();
-                let Some(channel) = field("channel").or(field("path")) else {
-                    return Ok(None);
-                };
-                channel.trim().to_owned()
-            }
-        };
-        if !channel.starts_with(|first: char| first.is_ascii_alphanumeric() || first == '/') {
-            return Err(BuildError::new(format!(
-                "{file}: {channel:?} is no toolchain: write one such as channel = \"stable\""
-            )));
-        }
-        Ok(Some(Self { channel, file }))
-    }
-}
-
+/// When a toolchain was looked for, and what was found.
 type Probe = (Instant, Result<Arc<Toolchain>, BuildError>);
 
+/// Finds toolchains, and caches what it has found.
 pub(crate) struct Toolchains {
     cache: PathBuf,
     /// By the channel and the file that asks for it. The default has neither.
-    latest: Mutex<HashMap<Option<(String, String)>, Probe>>,
+    probes: Mutex<HashMap<Option<(String, String)>, Probe>>,
 }
 
 impl Toolchains {
     pub fn new(cache: &Path) -> Self {
         Self {
             cache: cache.to_owned(),
-            latest: Mutex::default(),
+            probes: Mutex::default(),
         }
     }
 
     /// The toolchain to build with. It is probed again after an upgrade or a change of default.
-    pub async fn current(&self, asked: Option<&Requested>) -> Result<Arc<Toolchain>, BuildError> {
-        let mut latest = self.latest.lock().await;
-        let stands = |(when, found): &&Probe| match found {
+    pub async fn current(
+        &self,
+        request: Option<&ToolchainRequest>,
+    ) -> Result<Arc<Toolchain>, BuildError> {
+        let mut probes = self.probes.lock().await;
+        let is_fresh = |(when, found): &&Probe| match found {
             Ok(toolchain) => toolchain
                 .stamps
                 .iter()
-                .all(|(path, then)| stamp(path) == *then),
-            Err(_) => when.elapsed() < FAILURE_STANDS,
+                .all(|(path, recorded)| stamp(path) == *recorded),
+            Err(_) => when.elapsed() < FAILURE_TTL,
         };
-        let key = asked.map(|asked| (asked.channel.clone(), asked.file.clone()));
-        if let Some((_, found)) = latest.get(&key).filter(stands) {
+        let key = request.map(|request| (request.channel.clone(), request.file.clone()));
+        if let Some((_, found)) = probes.get(&key).filter(is_fresh) {
             return found.clone();
         }
-        let found = self.probe(asked).await.map(Arc::new);
-        latest.insert(key, (Instant::now(), found.clone()));
+        let found = self.probe(request).await.map(Arc::new);
+        probes.insert(key, (Instant::now(), found.clone()));
         found
     }
 
     /// The toolchain's id, or if it is not installed, that of the last one to use this cache.
-    pub async fn last_known(&self, asked: Option<&Requested>) -> Option<Digest> {
-        match self.current(asked).await {
+    pub async fn last_known(&self, request: Option<&ToolchainRequest>) -> Option<Digest> {
+        match self.current(request).await {
             Ok(toolchain) => Some(toolchain.id),
-            Err(_) => Some(Digest::of(fs::read(self.record(asked)).ok()?)),
+            Err(_) => Some(Digest::of(fs::read(self.version_file(request)).ok()?)),
         }
     }
 
-    fn record(&self, asked: Option<&Requested>) -> PathBuf {
-        match asked {
-            Some(asked) => self
-                .cache
-                .join(format!("toolchain-{}", Digest::of(&asked.channel).short())),
+    /// The file that keeps the toolchain's last known `rustc -vV`.
+    fn version_file(&self, request: Option<&ToolchainRequest>) -> PathBuf {
+        match request {
+            Some(request) => self.cache.join(format!(
+                "toolchain-{}",
+                Digest::of(&request.channel).short()
+            )),
             None => self.cache.join("toolchain"),
         }
     }
 
-    async fn probe(&self, asked: Option<&Requested>) -> Result<Toolchain, BuildError> {
+    async fn probe(&self, request: Option<&ToolchainRequest>) -> Result<Toolchain, BuildError> {
         let mut stamps = Vec::from_iter(rustup_files().into_iter().map(with_stamp));
         let (mut cargo, mut rustc) = (find("cargo")?, find("rustc")?);
         stamps.push(with_stamp(rustc.clone()));
         let (is_proxy, rustup) = (is_proxy(&cargo) && is_proxy(&rustc), find("rustup").ok());
-        let chosen = match (asked, &rustup) {
-            (Some(asked), Some(rustup)) => Some(self.choose(asked, rustup, &rustc).await?),
+        let chosen = match (request, &rustup) {
+            (Some(request), Some(rustup)) => Some(self.choose(request, rustup, &rustc).await?),
             _ => None,
         };
         let is_chosen = chosen.is_some();
@@ -140,7 +109,7 @@ impl Toolchains {
             Some(sysroot) => sysroot,
             None => self.sysroot(process::command(&rustc)).await?,
         };
-        // rustup's proxies add their own start to every invocation, so go past them.
+        // Run the real binaries, because rustup's proxies add their own start-up time to every run.
         if is_chosen || (is_proxy && sysroot.join("bin/cargo").exists()) {
             rustc = sysroot.join("bin/rustc");
             cargo = Some(sysroot.join("bin/cargo"))
@@ -148,16 +117,21 @@ impl Toolchains {
                 .unwrap_or(cargo);
         }
         stamps.push(with_stamp(sysroot.join("bin/rustc")));
-        let version = self.ask(process::command(&rustc), "-vV").await?;
-        if !fs::read_to_string(self.record(asked)).is_ok_and(|known| known == version) {
-            // Cached plugins must start on a full disk too; only a start without rustc needs this.
-            let _ = write_atomically(&self.record(asked), version.as_bytes(), false);
+        let version = self.query_rustc(process::command(&rustc), "-vV").await?;
+        if !fs::read_to_string(self.version_file(request)).is_ok_and(|known| known == version) {
+            // A failure is ignored, so that cached plugins still start on a full disk. The file is
+            // needed only to start without rustc.
+            let _ = write_atomically(
+                &self.version_file(request),
+                version.as_bytes(),
+                Durability::Unsynced,
+            );
         }
         Ok(Toolchain {
             id: Digest::of(&version),
             name: version.lines().next().unwrap_or_default().to_owned(),
             is_as_requested: is_chosen
-                || asked.is_none_or(|one| is_release(&version, &one.channel)),
+                || request.is_none_or(|one| is_release(&version, &one.channel)),
             cargo,
             rustc,
             sysroot,
@@ -169,7 +143,7 @@ impl Toolchains {
     /// very release under another name.
     async fn choose(
         &self,
-        Requested { channel, file }: &Requested,
+        ToolchainRequest { channel, file }: &ToolchainRequest,
         rustup: &Path,
         default: &Path,
     ) -> Result<PathBuf, BuildError> {
@@ -179,7 +153,7 @@ impl Toolchains {
         if let Ok(sysroot) = self.sysroot(command).await {
             return Ok(sysroot);
         }
-        let version = self.ask(process::command(default), "-vV").await;
+        let version = self.query_rustc(process::command(default), "-vV").await;
         if version.is_ok_and(|version| is_release(&version, channel)) {
             return self.sysroot(process::command(default)).await;
         }
@@ -190,14 +164,18 @@ impl Toolchains {
     }
 
     async fn sysroot(&self, rustc: Command) -> Result<PathBuf, BuildError> {
-        Ok(self.ask(rustc, "--print=sysroot").await?.trim().into())
+        Ok(self
+            .query_rustc(rustc, "--print=sysroot")
+            .await?
+            .trim()
+            .into())
     }
 
-    async fn ask(&self, rustc: Command, question: &str) -> Result<String, BuildError> {
+    async fn query_rustc(&self, rustc: Command, flag: &str) -> Result<String, BuildError> {
         let program = rustc.get_program().to_string_lossy().into_owned();
         let mut command = tokio::process::Command::from(rustc);
         command
-            .arg(question)
+            .arg(flag)
             .env("RUSTUP_AUTO_INSTALL", "0")
             .current_dir(&self.cache);
         let cause = match command.kill_on_drop(true).output().await {
@@ -242,13 +220,13 @@ fn is_proxy(program: &Path) -> bool {
     stamp(&program).is_some() && stamp(&program) == stamp(&program.with_file_name("rustup"))
 }
 
-fn stamp(path: &Path) -> Option<Stamp> {
+fn stamp(path: &Path) -> Option<FileStamp> {
     path.metadata()
         .ok()
         .map(|file| (file.ino(), file.ctime(), file.ctime_nsec()))
 }
 
-fn with_stamp(path: PathBuf) -> (PathBuf, Option<Stamp>) {
+fn with_stamp(path: PathBuf) -> (PathBuf, Option<FileStamp>) {
     let stamp = stamp(&path);
     (path, stamp)
 }

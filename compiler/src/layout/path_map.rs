@@ -1,4 +1,4 @@
-//! Where each file of a snapshot lies in the private copy, and the way back to the user's paths.
+//! Maps paths between the snapshot, the private copy, and what the user sees.
 
 use replug_watcher::{Snapshot, paths};
 
@@ -6,17 +6,18 @@ use replug_watcher::{Snapshot, paths};
 const UNNAMED: &str = ".up/";
 
 /// The paths are absolute, with no closing slash.
-pub(crate) struct Places {
+pub(crate) struct PathMap {
     /// Holds the whole copy.
     pub tree: String,
-    /// Stands for the top of the source. It is deep enough for every `..` to stay in the tree.
+    /// The copy of the source's top folder. It is nested deep enough for every `..` to stay in the
+    /// tree.
     pub top: String,
     /// The root of the workspace that cargo sees. rustc names files relative to it.
     pub cargo_root: String,
     origin: String,
 }
 
-impl Places {
+impl PathMap {
     /// `named` are the folders that lead down to the source's top, as far as they are known.
     pub fn new(snapshot: &Snapshot, workspace: &str, named: &str) -> Self {
         let tree = format!("{workspace}/tree");
@@ -41,23 +42,23 @@ impl Places {
     }
 
     /// Where the copy of the snapshot's `path` is.
-    pub fn of(&self, path: &str) -> String {
+    pub fn in_copy(&self, path: &str) -> String {
         match path.strip_prefix('/') {
             Some(absolute) => paths::join(&self.absolute(), absolute),
             None => paths::join(&self.top, path),
         }
     }
 
-    /// The place that a path from the compiler leads to.
+    /// The absolute path of a file that rustc mentions.
     pub fn resolve(&self, mentioned: &str) -> String {
         paths::join(&self.cargo_root, mentioned)
     }
 
-    /// The path that the snapshot has, or would have, for `place`.
-    pub fn in_snapshot(&self, place: &str) -> String {
-        match place.strip_prefix(&self.absolute()) {
+    /// The path that the snapshot has, or would have, for `copy_path`.
+    pub fn in_snapshot(&self, copy_path: &str) -> String {
+        match copy_path.strip_prefix(&self.absolute()) {
             Some(absolute) => absolute.to_owned(),
-            None => paths::relative(&self.top, place),
+            None => paths::relative(&self.top, copy_path),
         }
     }
 
@@ -81,24 +82,23 @@ impl Places {
         message
     }
 
-    /// Flags that keep the copy's place out of panic messages and debug information. Paths then
-    /// start from the workspace's root, as they do under cargo. Of those that match, the last wins.
+    /// rustc flags that keep the copy's location out of panic messages and debug information. Paths
+    /// then start from the workspace's root, as they do under cargo. rustc applies the last flag
+    /// that matches.
     pub fn remap_flags(&self) -> Vec<String> {
         let mut remaps = vec![(self.absolute(), "/".to_owned())];
         if paths::is_within(&self.cargo_root, &self.absolute()) {
             remaps.insert(0, (self.cargo_root.clone(), ".".into()));
         } else {
-            remaps.extend(self.up_from(&self.cargo_root).into_iter().map(|folder| {
+            for folder in self.up_from(&self.cargo_root) {
                 let relative = paths::relative(&self.cargo_root, &folder);
-                (
-                    folder,
-                    if relative.is_empty() {
-                        ".".into()
-                    } else {
-                        relative
-                    },
-                )
-            }));
+                let shown = if relative.is_empty() {
+                    ".".into()
+                } else {
+                    relative
+                };
+                remaps.push((folder, shown));
+            }
         }
         remaps
             .iter()
