@@ -1,8 +1,8 @@
 //! Connects a daemon to Consul, and reports there what it serves.
 
 use crate::config::options::RunOptions;
-use replug_core::{Consul, ConsulError, Digest, Replug, Source};
-use replug_watcher::consul::{NodeReport, PluginReport, Reporter};
+use replug_core::{Consul, ConsulError, Digest, Replug, Source, Status};
+use replug_watcher::consul::{NodeReport, PluginReport, ReportedStatus, Reporter};
 use std::path::Path;
 use std::time::Duration;
 use tokio::sync::watch;
@@ -84,7 +84,7 @@ fn describe(replug: &Replug, source: &str, mut report: NodeReport) -> NodeReport
     for plugin in replug.plugins() {
         let info = plugin.info();
         let entry = PluginReport {
-            status: info.status.to_string(),
+            status: reported_status(info.status),
             serving: info.serving,
             stands_for: plugin.stands_for(),
             error: info.error.clone(),
@@ -97,4 +97,14 @@ fn describe(replug: &Replug, source: &str, mut report: NodeReport) -> NodeReport
         report.plugins.insert(info.name.clone(), entry);
     }
     report
+}
+
+fn reported_status(status: Status) -> ReportedStatus {
+    match status {
+        Status::Building => ReportedStatus::Building,
+        Status::Ready => ReportedStatus::Ready,
+        Status::Failed => ReportedStatus::Failed,
+        Status::Skipped => ReportedStatus::Skipped,
+        other => ReportedStatus::Other(other.to_string()),
+    }
 }

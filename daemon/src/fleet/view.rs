@@ -2,7 +2,7 @@
 
 use replug_core::{Consul, ConsulError, Digest, Name};
 use replug_watcher::SourceLimits;
-use replug_watcher::consul::{Deployed, NodeReport, PluginReport};
+use replug_watcher::consul::{Deployed, NodeReport, PluginReport, ReportedStatus};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -114,9 +114,9 @@ pub fn judge(report: &NodeReport, name: &Name, wanted: Option<Digest>, index: u6
             State::Drift,
             Some("the node does not load this plugin".into()),
         ),
-        Some(plugin) if plugin.status == "building" => (State::Pending, None),
+        Some(plugin) if plugin.status == ReportedStatus::Building => (State::Pending, None),
         Some(PluginReport { status, .. })
-            if status == "skipped" && (wanted, serving) == (None, None) =>
+            if *status == ReportedStatus::Skipped && (wanted, serving) == (None, None) =>
         {
             (State::Current, None)
         }

@@ -9,7 +9,7 @@
 //! `source-HASH` is the last index at which a Consul prefix had keys.
 
 use crate::model::error::{StartError, StartErrorKind};
-use replug_compiler::write_atomically;
+use replug_compiler::{Durability, write_atomically};
 use replug_watcher::text::one_line;
 use replug_watcher::{Digest, Name, OWN_FOLDER_MARK, Snapshot, SourceLimits, bundle};
 use serde::{Deserialize, Serialize};
@@ -161,7 +161,9 @@ impl DataDir {
             return;
         };
         let path = folder.join("signed").join(&**name);
-        if let Err(error) = write_atomically(&path, format!("{time}\n").as_bytes(), true) {
+        if let Err(error) =
+            write_atomically(&path, format!("{time}\n").as_bytes(), Durability::Synced)
+        {
             tracing::warn!(
                 "{name}: after a restart a downgrade may go unnoticed: cannot record its \
                  signature: {error}"
@@ -213,7 +215,7 @@ fn check_format(path: &Path) -> io::Result<()> {
         Ok(format) if format.trim() == FORMAT => Ok(()),
         Ok(_) => Err(io::Error::other("a newer replug wrote it; upgrade replug")),
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            write_atomically(path, format!("{FORMAT}\n").as_bytes(), true)
+            write_atomically(path, format!("{FORMAT}\n").as_bytes(), Durability::Synced)
         }
         Err(error) => Err(error),
     }
@@ -310,5 +312,5 @@ fn write(path: PathBuf, version: Option<&Sourced>) -> io::Result<()> {
     })?;
     bytes.push(b'\n');
     bytes.extend(bundle::encode(snapshot));
-    write_atomically(&path, &bytes, true)
+    write_atomically(&path, &bytes, Durability::Synced)
 }

@@ -7,6 +7,7 @@ use crate::model::settings::numbers;
 use crate::model::settings::schema::{self, Mistakes, Secrets, Setting};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use parking_lot::Mutex;
+use replug_compiler::{Durability, write_atomically};
 use replug_watcher::{Name, text};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -122,7 +123,7 @@ impl Settings {
         merge(&mut values, changes);
         if let Some(path) = &self.path {
             let json = json!({ "format": FORMAT, "values": values }).to_string();
-            replug_compiler::write_atomically(path, json.as_bytes(), true).map_err(|error| {
+            write_atomically(path, json.as_bytes(), Durability::Synced).map_err(|error| {
                 SettingsError::Unwritable {
                     path: path.clone(),
                     error,
