@@ -180,6 +180,8 @@ mod tests {
             ("_w/unused/Cargo.toml", ""),
         ]);
         let expected = [
+            // A manifest without an edition means resolver 1, which takes a project record.
+            ".replug-project",
             "_w/Cargo.toml",
             "_w/a/Cargo.toml",
             "_w/b/Cargo.toml",
