@@ -1,17 +1,21 @@
 //! The steps of one build: copy, resolve, dependencies, the plugin itself, store.
 
+use crate::artifact::Artifact;
 use crate::cache::Provenance;
 use crate::cargo::{Cargo, Compiled, Linking};
+use crate::compiler::Compiler;
+use crate::error::BuildError;
+use crate::files::{Durability, write_atomically};
 use crate::graph::{self, DirectDependency, Graph};
 use crate::inputs::{InputScan, Inputs};
+use crate::job::{Goal, Job, Profile, Reuse, TestOutput};
 use crate::layout::{Layout, RECIPE_VERSION};
 use crate::limiter::Step;
 use crate::pool::DependencyPool;
 use crate::settings::{self, UserSettings};
 use crate::toolchain::{Toolchain, ToolchainRequest};
 use crate::workspace::{Record, Workspace};
-use crate::{Artifact, BuildError, Compiler, Goal, Job, Profile, Reuse, TestOutput};
-use crate::{Durability, files, gc, sdk, write_atomically};
+use crate::{files, gc, sdk};
 use cargo_metadata::Metadata;
 use jobserver::Client;
 use replug_watcher::{Digest, package};
@@ -206,7 +210,7 @@ impl<'a> Build<'a> {
         artifact.warnings = compiled.warnings;
         artifact.compile_time = Some(self.compiler.timeout - self.time_left);
         let cache = &self.compiler.cache;
-        let key = crate::cache_key(self.job, self.toolchain.id, &self.settings);
+        let key = crate::compiler::cache_key(self.job, self.toolchain.id, &self.settings);
         cache.store(key, &mut artifact, provenance)?;
         self.workspace.add_version(key, |old| {
             let path = cache.artifact(old);

@@ -2,8 +2,11 @@
 //!
 //! Everything is under `v1/`, so a release with another layout starts beside it.
 
+use crate::artifact::Artifact;
+use crate::error::BuildError;
+use crate::files::{Durability, write_atomically};
 use crate::inputs::Inputs;
-use crate::{Artifact, BuildError, Durability, gc, sdk, write_atomically};
+use crate::{gc, sdk};
 use replug_watcher::{Digest, OWN_FOLDER_MARK};
 use rustix::fs::StatVfsMountFlags;
 use serde::{Deserialize, Serialize};

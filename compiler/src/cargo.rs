@@ -1,14 +1,17 @@
 //! Runs cargo in a workspace and parses its output.
 
+use crate::artifact::TARGET;
+use crate::error::BuildError;
+use crate::job::{Profile, Progress, TestOutput};
 use crate::layout::Layout;
 use crate::messages::{MAX_MESSAGE_BYTES, RustcMessages};
 use crate::replay::Invocation;
 use crate::settings::UserSettings;
 use crate::toolchain::Toolchain;
-use crate::{BuildError, Profile, Progress, TARGET, TestOutput, missing, process};
+use crate::{missing, process};
 use cargo_metadata::{Message as CargoMessage, Metadata, MetadataCommand, PackageId};
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus};
+use std::process::{Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 /// Variables that are removed, because they would move cargo's output or defeat incremental builds.
@@ -184,7 +187,7 @@ impl Cargo<'_> {
                 output(TestOutput::Stderr(line));
             }
         };
-        let outcome = process::run(command, on_stdout, on_stderr).await;
+        let outcome = process::run(command, Stdio::null(), on_stdout, on_stderr).await;
         match outcome {
             Ok(status) if is_built.into_inner() => Ok(status.success()),
             outcome => messages
@@ -218,6 +221,7 @@ impl Cargo<'_> {
 
     fn command(&self, subcommand: &str) -> Command {
         let mut command = self.base_command(&self.toolchain.cargo);
+        self.jobserver.configure(&mut command);
         for name in REMOVED_VARIABLES {
             command.env_remove(name);
         }
@@ -256,7 +260,6 @@ impl Cargo<'_> {
         // Keep a build script's git from finding a repository above the cache, which is not the
         // plugin's.
         command.env("GIT_CEILING_DIRECTORIES", self.root);
-        self.jobserver.configure(&mut command);
         command
     }
 
@@ -271,7 +274,7 @@ impl Cargo<'_> {
         output: impl FnMut(&str),
     ) -> Result<Option<Invocation>, BuildError> {
         let mut stderr = CargoStderr::default();
-        let outcome = process::run(command, output, |line| {
+        let outcome = process::run(command, Stdio::null(), output, |line| {
             self.read_stderr_line(line, &mut stderr)
         })
         .await;

@@ -4,8 +4,9 @@
 //! used only while they are as they were.
 
 use crate::files::entries;
+use crate::job::Profile;
 use crate::layout::Layout;
-use crate::{Profile, missing, process, units};
+use crate::{missing, process, units};
 use replug_watcher::{Digest, paths};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};

@@ -1,7 +1,8 @@
 //! Collects rustc's diagnostics, and rewrites the paths in them to the user's.
 
+use crate::error::{BuildError, Diagnostic};
 use crate::layout::Layout;
-use crate::{BuildError, Diagnostic, missing};
+use crate::missing;
 use cargo_metadata::CompilerMessage;
 use cargo_metadata::diagnostic::{self, DiagnosticLevel, DiagnosticSpan};
 use std::collections::BTreeSet;

@@ -4,10 +4,11 @@
 //! finished unit is linked into the pool, and from there into the workspaces that need it. Cargo
 //! still checks every fingerprint: a unit that is wrong or missing here costs time, nothing else.
 
-use crate::files::{self, entries};
+use crate::files::{self, Durability, entries, write_atomically};
+use crate::gc;
 use crate::graph::DirectDependency;
+use crate::job::Profile;
 use crate::units::{self, Unit};
-use crate::{Durability, Profile, gc, write_atomically};
 use replug_watcher::Digest;
 use std::collections::BTreeSet;
 use std::fs::{self, File};

@@ -36,11 +36,13 @@ pub fn command(program: impl AsRef<OsStr>) -> std::process::Command {
 
 /// Runs `command` in a group of its own, and gives each line of its stdout and of its stderr.
 pub(crate) async fn run(
-    command: std::process::Command,
+    mut command: std::process::Command,
+    stdin: Stdio,
     stdout: impl FnMut(&str),
     stderr: impl FnMut(&str),
 ) -> io::Result<ExitStatus> {
     let group = ProcessGroup::new()?;
+    command.stdin(stdin);
     let mut child = group.spawn(command)?;
     let (stdout, stderr) = (
         for_each_line(child.stdout.take(), stdout),
@@ -101,7 +103,6 @@ impl ProcessGroup {
     fn spawn(&self, command: std::process::Command) -> io::Result<Child> {
         Command::from(command)
             .process_group(self.id.as_raw_nonzero().get())
-            .stdin(Stdio::null())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
             .spawn()

@@ -4,8 +4,9 @@
 //! already shows. On anything unexpected, the build falls back to cargo.
 
 use crate::cargo::{Cargo, Compiled};
+use crate::error::BuildError;
 use crate::messages::RustcMessages;
-use crate::{BuildError, process};
+use crate::{job_tokens, process};
 use std::path::{Path, PathBuf};
 
 /// A command line, as cargo prints it with `-vv`.
@@ -65,7 +66,8 @@ impl Invocation {
                 library = Some(root.join(artifact));
             }
         };
-        let status = process::run(command, |_| {}, on_stderr).await.ok()?;
+        let stdin = job_tokens::share_with_rustc(cargo.jobserver, &mut command);
+        let status = process::run(command, stdin, |_| {}, on_stderr).await.ok()?;
         let outcome = if status.success() {
             Ok(())
         } else {

@@ -1,6 +1,6 @@
 //! Embeds the SDK's source in the binary, and unpacks it for builds.
 
-use crate::{Durability, write_atomically};
+use crate::files::{Durability, write_atomically};
 use replug_watcher::Digest;
 use std::path::Path;
 use std::sync::LazyLock;

@@ -3,8 +3,9 @@
 //! A unit is one run of rustc or of a build script. The older layout spreads its files over
 //! `deps/`, `build/` and `.fingerprint/`; the newer one has them all in `build/PACKAGE/HASH/`.
 
+use crate::artifact::TARGET;
 use crate::files::entries;
-use crate::{Profile, TARGET};
+use crate::job::Profile;
 use std::path::{Path, PathBuf};
 
 pub(crate) struct Unit {

@@ -1,8 +1,7 @@
 //! One plugin's private build folder, held by one build at a time.
 
-use crate::files::{self, remove};
+use crate::files::{self, Durability, remove, write_atomically};
 use crate::layout::Layout;
-use crate::{Durability, write_atomically};
 use replug_watcher::Digest;
 use serde::Serialize;
 use serde::de::DeserializeOwned;

@@ -19,7 +19,7 @@ const COMMANDS: &str = r#"
 fn memory(files: &[(&str, String)]) -> Memory {
     let memory = Memory::new();
     for (name, content) in files {
-        memory.set(name, content.as_str());
+        memory.set(*name, content.as_str());
     }
     memory
 }

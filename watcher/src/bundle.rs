@@ -3,8 +3,9 @@
 //! Format 1 is the line `replug-bundle 1`, one line of JSON that lists the files with their sizes
 //! and holds what travels beside them, and then each file's bytes in that order.
 
-use crate::snapshot::CoreDifference;
-use crate::{Digest, File, InvalidSnapshot, Kind, LimitExceeded, Snapshot, SourceLimits};
+use crate::digest::Digest;
+use crate::limits::{LimitExceeded, SourceLimits};
+use crate::snapshot::{CoreDifference, File, InvalidSnapshot, Kind, Snapshot};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 

@@ -1,7 +1,9 @@
 //! Files held in memory, as a tree to gather from and as a source of their own.
 
-use crate::gather::{self, Node, Options, Purpose, Tree};
-use crate::{Feed, File, Listing, Source, Watching, paths};
+use crate::gather::{self, GatherOptions, Node, Purpose, Tree};
+use crate::paths;
+use crate::snapshot::File;
+use crate::source::{Feed, Listing, Source, Watching};
 use std::collections::BTreeMap;
 use std::io;
 use tokio::sync::watch;
@@ -64,7 +66,7 @@ pub(crate) fn list(mut files: Files, feed: &Feed, origin: &str) -> Listing {
         }
         inside
     });
-    let options = Options {
+    let options = GatherOptions {
         origin,
         limits: feed.limits(),
         purpose: Purpose::Library,
@@ -127,7 +129,8 @@ impl Tree for Files {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Digest, SourceLimits};
+    use crate::digest::Digest;
+    use crate::limits::SourceLimits;
 
     fn check(files: &[(&str, &str)]) -> Listing {
         let files = files

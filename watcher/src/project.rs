@@ -3,7 +3,8 @@
 //! It is itself a file of the snapshot, so digests and signatures cover it. A snapshot without one
 //! is built as a package on its own, whatever other files it holds.
 
-use crate::{Snapshot, paths};
+use crate::paths;
+use crate::snapshot::Snapshot;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 

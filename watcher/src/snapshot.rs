@@ -1,7 +1,8 @@
 //! One version of one plugin's source: all its files, in memory, named by their content.
 
+use crate::digest::Digest;
 use crate::gather::ignore;
-use crate::{Digest, paths, project};
+use crate::{paths, project};
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -132,7 +133,7 @@ impl Snapshot {
 
     /// The snapshot that a source with this library in it would give.
     #[doc(hidden)]
-    pub fn prebuilt(name: &crate::Name, library: &[u8]) -> Self {
+    pub fn prebuilt(name: &crate::name::Name, library: &[u8]) -> Self {
         let entry = paths::library(name);
         Self::new(
             Kind::Prebuilt,

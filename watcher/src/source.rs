@@ -1,6 +1,7 @@
 //! The [`Source`] trait, and the reports that a source sends.
 
-use crate::{Snapshot, SourceLimits};
+use crate::limits::SourceLimits;
+use crate::snapshot::Snapshot;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::pin::Pin;
@@ -78,7 +79,8 @@ impl Feed {
         files: impl IntoIterator<Item = (P, B)>,
     ) {
         let files = files.into_iter();
-        let files = files.map(|(path, bytes)| (path.into(), crate::File::new(bytes.into())));
+        let files =
+            files.map(|(path, bytes)| (path.into(), crate::snapshot::File::new(bytes.into())));
         self.listing(crate::memory::list(files.collect(), self, ""));
     }
 

@@ -1,6 +1,6 @@
 //! Decodes text files that people wrote, and escapes untrusted text for a log or a terminal.
 
-use crate::Reason;
+use crate::source::Reason;
 use std::borrow::Cow;
 
 /// An encoding that [`decode`] does not read. The message says what to do.

@@ -4,7 +4,8 @@
 use super::manifests::{self, DevDependencies, fields, table};
 use super::path_map::PathMap;
 use super::{Layout, Package, digests};
-use crate::{BuildError, Goal, Profile};
+use crate::error::BuildError;
+use crate::job::{Goal, Profile};
 use replug_watcher::cargo::{config, workspace};
 use replug_watcher::package::{self, Unreadable};
 use replug_watcher::project::{self, Project};

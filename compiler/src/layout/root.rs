@@ -3,7 +3,8 @@
 
 use super::manifests::table;
 use super::planner::Planner;
-use crate::{Profile, TARGET};
+use crate::artifact::TARGET;
+use crate::job::Profile;
 use replug_watcher::cargo::config;
 use replug_watcher::package::{self, Unreadable};
 use replug_watcher::paths;

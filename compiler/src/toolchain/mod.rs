@@ -4,7 +4,9 @@ mod request;
 
 pub(crate) use request::ToolchainRequest;
 
-use crate::{BuildError, Durability, process, write_atomically};
+use crate::error::BuildError;
+use crate::files::{Durability, write_atomically};
+use crate::process;
 use replug_watcher::Digest;
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;

@@ -1,6 +1,6 @@
 //! Reads which toolchain a project asks for in its `rust-toolchain` file.
 
-use crate::BuildError;
+use crate::error::BuildError;
 use replug_watcher::project::Project;
 use replug_watcher::{Snapshot, package, paths, text};
 

@@ -27,7 +27,7 @@ pub fn resolver<'a>(main: &str, root: &'a Table) -> &'a str {
 }
 
 /// Whether a package that is its own workspace root has settings that are ignored when only its
-/// [core](crate::Snapshot::core) is built. They are ignored there because a core may be a workspace
+/// [core](crate::snapshot::Snapshot::core) is built. They are ignored there because a core may be a workspace
 /// member whose real root is unknown.
 pub(crate) fn has_root_settings(main: &str, manifest: &Table) -> bool {
     manifest.contains_key("profile")

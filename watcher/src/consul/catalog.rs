@@ -6,9 +6,12 @@ use super::client::Entry;
 use super::error::{ConsulError, Result};
 use super::prefix::{POINTER, Prefix};
 use super::release::{self, Release};
-use crate::{
-    Digest, Feed, File, Found, Kind, Listing, Name, Snapshot, SourceLimits, memory, paths,
-};
+use crate::digest::Digest;
+use crate::limits::SourceLimits;
+use crate::name::Name;
+use crate::snapshot::{File, Kind, Snapshot};
+use crate::source::{Feed, Found, Listing};
+use crate::{memory, paths};
 use std::collections::BTreeMap;
 
 /// A plugin as Consul holds it now.

@@ -4,7 +4,8 @@
 use super::backoff::Backoff;
 use super::error::{ConsulError, Result};
 use super::{Consul, release};
-use crate::{Digest, Name};
+use crate::digest::Digest;
+use crate::name::Name;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -17,7 +17,7 @@ pub use fleet::{NodeReport, PluginReport, ReportedStatus, Reporter};
 pub use publish::Published;
 pub use release::Release;
 
-use crate::{Feed, Source, Watching};
+use crate::source::{Feed, Source, Watching};
 use client::Client;
 use prefix::Prefix;
 use std::time::Duration;

@@ -1,6 +1,9 @@
 //! The key layout: builds the name of every key that replug uses in Consul.
 
-use crate::{Digest, Name, Reason, paths};
+use crate::digest::Digest;
+use crate::name::Name;
+use crate::paths;
+use crate::source::Reason;
 use std::str::FromStr;
 
 /// Ends the key that says which pushed version of a plugin is current.

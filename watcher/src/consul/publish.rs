@@ -10,8 +10,12 @@ use super::error::{ConsulError, Result};
 use super::release::{self, CHUNK_SIZE, History, Release};
 
 use super::{Consul, Deployed};
+use crate::digest::Digest;
 use crate::gather::SIGNATURE;
-use crate::{Digest, Name, Snapshot, SourceLimits, bundle, paths};
+use crate::limits::SourceLimits;
+use crate::name::Name;
+use crate::snapshot::Snapshot;
+use crate::{bundle, paths};
 use std::collections::BTreeSet;
 
 const KEPT_RELEASES: usize = 20;

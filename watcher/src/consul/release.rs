@@ -2,7 +2,11 @@
 
 use super::Consul;
 use super::error::{ConsulError, Result};
-use crate::{Digest, Kind, Name, Snapshot, SourceLimits, bundle};
+use crate::bundle;
+use crate::digest::Digest;
+use crate::limits::SourceLimits;
+use crate::name::Name;
+use crate::snapshot::{Kind, Snapshot};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

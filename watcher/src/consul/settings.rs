@@ -1,7 +1,7 @@
 //! Makes a client from the variables that Consul's own tools read.
 
 use super::client::Client;
-use crate::Reason;
+use crate::source::Reason;
 use consulrs::client::{ConsulClient, ConsulClientSettings, ConsulClientSettingsBuilder};
 use reqwest::{Certificate, ClientBuilder, Identity, Url};
 use std::path::PathBuf;

@@ -6,7 +6,11 @@ use super::backoff::Backoff;
 use super::catalog::Catalog;
 use super::client::Listed;
 use super::error::{ConsulError, Result};
-use crate::{Digest, Feed, Listing, Name, Snapshot, paths};
+use crate::digest::Digest;
+use crate::name::Name;
+use crate::paths;
+use crate::snapshot::Snapshot;
+use crate::source::{Feed, Listing};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 

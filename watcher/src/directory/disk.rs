@@ -1,7 +1,7 @@
 //! Reads a directory as a tree, and remembers what it touched, so that a change can be noticed.
 
-use crate::File;
 use crate::gather::{Node, Tree};
+use crate::snapshot::File;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
@@ -148,7 +148,7 @@ impl Tree for Disk<'_> {
             Err(error) => {
                 return match Errno::from_io_error(&error) {
                     Some(Errno::NOENT | Errno::NOTDIR) => Ok(Node::Missing),
-                    Some(Errno::LOOP) => Ok(Node::Odd("a link loop")),
+                    Some(Errno::LOOP) => Ok(Node::Unsupported("a link loop")),
                     _ => Err(error),
                 };
             }
@@ -162,9 +162,9 @@ impl Tree for Disk<'_> {
             kind if kind.is_dir() => Node::Folder {
                 identity: Some((metadata.dev(), metadata.ino())),
             },
-            kind if kind.is_fifo() => Node::Odd("a FIFO"),
-            kind if kind.is_socket() => Node::Odd("a socket"),
-            _ => Node::Odd("a device"),
+            kind if kind.is_fifo() => Node::Unsupported("a FIFO"),
+            kind if kind.is_socket() => Node::Unsupported("a socket"),
+            _ => Node::Unsupported("a device"),
         })
     }
 

@@ -1,7 +1,9 @@
 //! The rules of a directory of executables: which files are plugins, and under what names.
 
-use crate::gather::{self, Gathered, Node, Options, Tree, ignore};
-use crate::{Kind, Listing, paths};
+use crate::gather::{self, GatherOptions, Gathered, Node, Tree, ignore};
+use crate::paths;
+use crate::snapshot::Kind;
+use crate::source::Listing;
 use std::collections::BTreeMap;
 use std::io;
 use wildmatch::WildMatch;
@@ -37,7 +39,7 @@ impl Filter {
         Ok(found)
     }
 
-    pub fn gather(&self, tree: &mut dyn Tree, path: &str, options: Options<'_>) -> Gathered {
+    pub fn gather(&self, tree: &mut dyn Tree, path: &str, options: GatherOptions<'_>) -> Gathered {
         let origin = options.origin;
         match (self.name(paths::file_name(path)), tree.probe(path)) {
             // One that cannot be looked at has failed; it is not gone.
@@ -89,7 +91,7 @@ pub(super) fn flatten(listing: &mut Listing) {
             name if counts[name] == 1 => name.to_owned(),
             _ => place.replace('/', "."),
         };
-        match name.parse::<crate::Name>() {
+        match name.parse::<crate::name::Name>() {
             Ok(_) => listing.add(name.into(), found),
             Err(rule) => listing.notes.push(format!("{place:?} is ignored: {rule}")),
         }

@@ -5,8 +5,10 @@ mod executables;
 mod scanner;
 mod watches;
 
-use crate::gather::{self, Gathered, Options, Purpose, Tree};
-use crate::{Feed, Listing, Source, SourceLimits, Watching, package, paths};
+use crate::gather::{self, GatherOptions, Gathered, Purpose, Tree};
+use crate::limits::SourceLimits;
+use crate::source::{Feed, Listing, Source, Watching};
+use crate::{package, paths};
 use disk::Disk;
 use scanner::{Scanner, ScannerMessage};
 use std::io;
@@ -154,7 +156,7 @@ impl Directory {
     }
 
     fn gather(&self, disk: &mut Disk<'_>, path: &str, limits: SourceLimits) -> Gathered {
-        let options = Options {
+        let options = GatherOptions {
             origin: &self.origin,
             limits,
             purpose: self.purpose,

@@ -3,7 +3,8 @@
 use super::project::{Patch, patches_in};
 use super::reader::Reader;
 use crate::cargo::config;
-use crate::{Reason, paths};
+use crate::paths;
+use crate::source::Reason;
 use toml::Table;
 
 impl Reader<'_> {

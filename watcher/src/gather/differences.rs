@@ -3,7 +3,9 @@
 
 use super::ignore;
 use super::reader::Reader;
-use crate::{File, Reason, package, paths};
+use crate::snapshot::File;
+use crate::source::Reason;
+use crate::{package, paths};
 use std::collections::BTreeSet;
 
 /// Prefixes of the dot files that configure tools, and do not affect a build.

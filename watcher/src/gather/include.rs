@@ -3,7 +3,8 @@
 use super::differences::is_hidden_data;
 use super::reader::Reader;
 use super::{MAX_DEPTH, Node, ignore};
-use crate::{Reason, paths};
+use crate::paths;
+use crate::source::Reason;
 use glob::{MatchOptions, Pattern};
 use std::collections::BTreeSet;
 use toml::{Table, Value};
@@ -93,7 +94,7 @@ impl Reader<'_> {
     fn add_included(&mut self, path: &str, take: Take, depth: usize) -> Result<(), Reason> {
         match self.visit(path, depth)? {
             Node::Missing => {}
-            Node::Odd(what) => self.note_skipped(path, what),
+            Node::Unsupported(what) => self.note_skipped(path, what),
             Node::File { .. } if !paths::is_valid(path) => {
                 self.note_skipped(path, "named with a control character or a backslash");
             }

@@ -12,7 +12,11 @@ mod packages;
 mod project;
 mod reader;
 
-use crate::{File, Found, Kind, Name, Snapshot, SourceLimits, paths};
+use crate::limits::SourceLimits;
+use crate::name::Name;
+use crate::paths;
+use crate::snapshot::{File, Kind, Snapshot};
+use crate::source::Found;
 use reader::Reader;
 use std::io;
 use std::sync::Arc;
@@ -44,7 +48,7 @@ pub(crate) enum Node {
         identity: Option<(u64, u64)>,
     },
     /// Something that must not be read, such as a FIFO. The text describes it for a message.
-    Odd(&'static str),
+    Unsupported(&'static str),
 }
 
 /// What a plugin is read for.
@@ -58,7 +62,7 @@ pub enum Purpose {
 
 /// How to read an entry.
 #[derive(Clone, Copy)]
-pub(crate) struct Options<'a> {
+pub(crate) struct GatherOptions<'a> {
     /// What a person would put before the entry's path.
     pub origin: &'a str,
     pub limits: SourceLimits,
@@ -93,7 +97,7 @@ pub(crate) fn may_be_plugin(name: &str) -> bool {
 }
 
 /// Reads the entry at `path`.
-pub(crate) fn gather(tree: &mut dyn Tree, path: &str, options: Options<'_>) -> Gathered {
+pub(crate) fn gather(tree: &mut dyn Tree, path: &str, options: GatherOptions<'_>) -> Gathered {
     gather_as(tree, path, options, None)
 }
 
@@ -101,7 +105,7 @@ pub(crate) fn gather(tree: &mut dyn Tree, path: &str, options: Options<'_>) -> G
 pub(crate) fn gather_as(
     tree: &mut dyn Tree,
     path: &str,
-    options: Options<'_>,
+    options: GatherOptions<'_>,
     known: Option<(Kind, &str)>,
 ) -> Gathered {
     let (folder, entry) = (paths::folder_of(path), paths::file_name(path));
@@ -112,7 +116,7 @@ pub(crate) fn gather_as(
     let mut reader = Reader::new(
         tree,
         folder,
-        Options {
+        GatherOptions {
             origin: &origin,
             ..options
         },

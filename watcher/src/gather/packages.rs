@@ -3,7 +3,8 @@
 use super::differences::is_hidden_data;
 use super::reader::Reader;
 use super::{MAX_DEPTH, Node, ignore};
-use crate::{Reason, package, paths};
+use crate::source::Reason;
+use crate::{package, paths};
 use toml::{Table, Value};
 
 /// Why a package is read, which decides how much of it is.
@@ -90,7 +91,7 @@ impl Reader<'_> {
                 Node::Missing => {}
                 Node::File { .. } if is_leftover => self.omit(&path),
                 Node::File { .. } => self.add_file(&path)?,
-                Node::Odd(what) => self.note_skipped(&path, what),
+                Node::Unsupported(what) => self.note_skipped(&path, what),
                 Node::Folder { identity: Some(id) } if walk.ancestors.contains(&id) => {
                     if walk.role == Role::Plugin || walk.ancestors[0] != id {
                         self.note_skipped(&path, "a link loop");

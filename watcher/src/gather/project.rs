@@ -6,7 +6,9 @@ use super::packages::Role;
 use super::reader::Reader;
 use crate::cargo::{lock, workspace};
 use crate::project::{self, Project};
-use crate::{File, Reason, package, paths};
+use crate::snapshot::File;
+use crate::source::Reason;
+use crate::{package, paths};
 use std::collections::BTreeSet;
 use toml::{Table, Value};
 

@@ -1,8 +1,10 @@
 //! Collects one plugin's files within the size limits, and turns read errors into messages.
 
-use super::{Node, Options, Tree};
-use crate::snapshot::CoreDifference;
-use crate::{File, Found, Kind, LimitExceeded, Reason, Snapshot, paths};
+use super::{GatherOptions, Node, Tree};
+use crate::limits::LimitExceeded;
+use crate::paths;
+use crate::snapshot::{CoreDifference, File, Kind, Snapshot};
+use crate::source::{Found, Reason};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
@@ -11,7 +13,7 @@ pub(super) struct Reader<'a> {
     tree: &'a mut dyn Tree,
     folder: &'a str,
     size: u64,
-    pub options: Options<'a>,
+    pub options: GatherOptions<'a>,
     pub files: BTreeMap<String, File>,
     pub core: CoreDifference,
     /// The folders of the packages that have been read.
@@ -26,7 +28,7 @@ pub(super) struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(tree: &'a mut dyn Tree, folder: &'a str, options: Options<'a>) -> Self {
+    pub fn new(tree: &'a mut dyn Tree, folder: &'a str, options: GatherOptions<'a>) -> Self {
         Self {
             tree,
             folder,
@@ -79,7 +81,9 @@ impl<'a> Reader<'a> {
                 .map_err(|limit| format!("{shown}: {limit}"))?,
             Node::Missing => return Err(format!("{shown} does not exist")),
             Node::Folder { .. } => return Err(format!("{shown} is a folder, not a file")),
-            Node::Odd(what) => return Err(format!("{shown} is {what}, not a file: remove it")),
+            Node::Unsupported(what) => {
+                return Err(format!("{shown} is {what}, not a file: remove it"));
+            }
         }
         let max_size = self.options.limits.size.saturating_add(1);
         let file = self.tree.read(&paths::join(self.folder, path), max_size);
