@@ -16,7 +16,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
-/// It has no `Debug` or `Display`, so it cannot slip into a log.
+/// The bearer token. It has no `Debug` or `Display`, so it cannot slip into a log.
 pub struct Token(String);
 
 impl Token {
@@ -43,7 +43,8 @@ impl Token {
         format!("Bearer {}", self.0)
     }
 
-    /// Digests are compared, so that the time shows nothing of the token, not even its length.
+    /// Whether an `Authorization` header holds this token. Digests are compared, so that the time
+    /// taken reveals nothing of the token, not even its length.
     pub fn admits(&self, header: &str) -> bool {
         let (scheme, given) = header.split_once(' ').unwrap_or_default();
         let [given, own] = [given.trim(), &self.0].map(|token| Digest::of(token).to_string());
@@ -55,11 +56,11 @@ impl Token {
     deprecated,
     reason = "ring lacks post-quantum key exchange, but the Consul client needs it anyway"
 )]
-fn cryptography() -> Arc<CryptoProvider> {
+fn crypto_provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let read = CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>);
     let all = read.with_context(|| format!("cannot read {}", path.display()))?;
     if all.is_empty() {
@@ -77,10 +78,10 @@ pub fn tls_acceptor(certificate: Option<&Path>, key: Option<&Path>) -> Result<Op
     // The parser's own message may quote a line of the key.
     let secret = PrivateKeyDer::from_pem_file(key)
         .map_err(|_| anyhow!("cannot read a PEM private key from {}", key.display()))?;
-    let config = ServerConfig::builder_with_provider(cryptography())
+    let config = ServerConfig::builder_with_provider(crypto_provider())
         .with_safe_default_protocol_versions()?
         .with_no_client_auth()
-        .with_single_cert(certificates(certificate)?, secret);
+        .with_single_cert(read_certificates(certificate)?, secret);
     let config = config.with_context(|| {
         format!(
             "{} is not the key of {}",
@@ -93,13 +94,13 @@ pub fn tls_acceptor(certificate: Option<&Path>, key: Option<&Path>) -> Result<Op
 
 /// Trusts the authority in this file, or else the system's.
 pub fn tls_connector(authority: Option<&Path>) -> Result<TlsConnector> {
-    let trusted = authority.map_or_else(
-        || Ok(rustls_native_certs::load_native_certs().certs),
-        certificates,
-    )?;
+    let trusted = match authority {
+        Some(path) => read_certificates(path)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    };
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(trusted);
-    let config = ClientConfig::builder_with_provider(cryptography())
+    let config = ClientConfig::builder_with_provider(crypto_provider())
         .with_safe_default_protocol_versions()?;
     Ok(Arc::new(config.with_root_certificates(roots).with_no_client_auth()).into())
 }

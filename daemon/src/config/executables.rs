@@ -31,7 +31,7 @@ pub struct ExecOptions {
     #[arg(long, env = "REPLUG_EXEC_PREFIX", value_name = "TEXT")]
     exec_prefix: Option<String>,
     /// Run hooks on this topic, in which * is any text [default: all but the lifecycle events]
-    #[arg(long, env = "REPLUG_EXEC_TOPIC", value_name = "TOPIC", value_parser = topic)]
+    #[arg(long, env = "REPLUG_EXEC_TOPIC", value_name = "TOPIC", value_parser = parse_topic)]
     exec_topic: Vec<String>,
     /// Give hooks the event as their second argument, rather than on stdin
     #[arg(long, env = "REPLUG_EXEC_EVENT_AS_ARG", num_args = 0..=1, require_equals = true, default_missing_value = "true",
@@ -55,7 +55,7 @@ enum ConventionName {
     Commands,
 }
 
-fn topic(text: &str) -> Result<String, CallError> {
+fn parse_topic(text: &str) -> Result<String, CallError> {
     replug_core::tools::check_topic_pattern(text)?;
     Ok(text.to_owned())
 }

@@ -1,5 +1,5 @@
-//! The TOML config. Its keys are the flags of `run`, and its values become their defaults, so the
-//! two cannot drift apart, and flags and variables win without further ado.
+//! The TOML config. Its keys are the flags of `run`, and its values become their defaults. So the
+//! two cannot drift apart, and clap lets flags and variables win over the file.
 
 use super::executables::ExecOptions;
 use super::options::{OverrideOptions, RunOptions};
@@ -7,13 +7,14 @@ use anyhow::{Result, anyhow};
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 use replug_core::{Name, Overrides};
 use replug_watcher::text::line_at;
+use serde::Deserialize;
 use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
 use toml::Spanned;
-use toml::de::{DeTable, DeValue};
+use toml::de::{DeTable, DeValue, ValueDeserializer};
 
-/// Everything that `run` was told, from all three places.
+/// The flags, the variables and the config file, combined.
 #[derive(Clone)]
 pub struct Config {
     pub options: RunOptions,
@@ -24,8 +25,22 @@ pub struct Config {
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
-/// Where in the file, and what is wrong there.
-type Mistake = (usize, String);
+/// What is wrong in the config file.
+#[derive(Debug)]
+struct ParseError {
+    /// Where it is, in bytes from the start of the file.
+    offset: usize,
+    message: String,
+}
+
+impl ParseError {
+    fn at<T>(item: &Spanned<T>, message: impl ToString) -> Self {
+        Self {
+            offset: item.span().start,
+            message: message.to_string(),
+        }
+    }
+}
 
 impl Config {
     /// Reads the config file that `given` names, if any, under this process's flags and variables.
@@ -41,112 +56,88 @@ impl Config {
         // The first two are the program and `run`.
         let arguments = Vec::from_iter(std::env::args_os().skip(2));
         let parsed = Self::parse(&text, path.parent().unwrap_or(Path::new("")), arguments);
-        parsed.map_err(|(offset, message)| {
-            anyhow!(
-                "{}:{}: {message}",
-                path.display(),
-                line_at(text.as_bytes(), offset)
-            )
+        parsed.map_err(|ParseError { offset, message }| {
+            let line = line_at(text.as_bytes(), offset);
+            anyhow!("{}:{line}: {message}", path.display())
         })
     }
 
-    fn parse(text: &str, folder: &Path, arguments: Vec<OsString>) -> Result<Self, Mistake> {
-        let syntax = |error: toml::de::Error| {
-            (
-                error.span().map_or(0, |span| span.start),
-                error.message().to_owned(),
-            )
-        };
-        let table = DeTable::parse(text).map_err(syntax)?.into_inner();
-        let mut run = command::<RunOptions>();
+    /// Relative paths in `text` start from `folder`.
+    fn parse(text: &str, folder: &Path, arguments: Vec<OsString>) -> Result<Self, ParseError> {
+        let table = DeTable::parse(text).map_err(|error| ParseError {
+            offset: error.span().map_or(0, |span| span.start),
+            message: error.message().to_owned(),
+        })?;
+        let mut flags = flags_of::<RunOptions>();
         let (mut overrides, mut exec) = (BTreeMap::new(), Vec::new());
-        for (key, value) in &table {
-            match &*normal(key.get_ref()) {
-                "format" if texts(value)? == ["1"] => {}
+        for (key, value) in table.get_ref() {
+            match &*normalise_key(key.get_ref()) {
+                "format" if scalars(value)? == ["1"] => {}
                 "format" => {
-                    return Err((
-                        key.span().start,
-                        "this format is for a newer replug: upgrade it".into(),
-                    ));
+                    let message = "this format is for a newer replug: upgrade it";
+                    return Err(ParseError::at(key, message));
                 }
                 "exec" => {
-                    let tables = value
-                        .get_ref()
-                        .as_array()
-                        .map_or(std::slice::from_ref(value), |tables| tables);
+                    // `[exec]` is taken as a single `[[exec]]`.
+                    let tables = match value.get_ref().as_array() {
+                        Some(tables) => tables,
+                        None => std::slice::from_ref(value),
+                    };
                     exec = tables
                         .iter()
-                        .map(|table| executables(table, folder))
+                        .map(|table| parse_exec(table, folder))
                         .collect::<Result<_, _>>()?;
                 }
                 "plugins" => {
-                    for (name, own) in subtable(value, "[plugins.NAME]")? {
-                        let at = name.span().start;
-                        let name = name
+                    for (key, table) in subtable(value, "[plugins.NAME]")? {
+                        let name = key
                             .get_ref()
                             .parse::<Name>()
-                            .map_err(|error| (at, error.to_string()))?;
-                        overrides.insert(name, plugin(subtable(own, "[plugins.NAME]")?)?);
+                            .map_err(|error| ParseError::at(key, error))?;
+                        let table = subtable(table, "[plugins.NAME]")?;
+                        overrides.insert(name, parse_overrides(table)?);
                     }
                 }
-                _ => run = set_default(run, key, value, folder, &["plugins", "exec"])?,
+                _ => flags = set_default(flags, key, value, folder, &["plugins", "exec"])?,
             }
         }
         Ok(Self {
-            options: resolve(run, arguments)?,
+            options: parse_arguments(flags, arguments)?,
             overrides,
             exec,
         })
     }
 }
 
-fn executables(table: &Value<'_>, folder: &Path) -> Result<ExecOptions, Mistake> {
-    let mut own = command::<ExecOptions>().mut_args(|flag| {
-        let key = flag
-            .get_long()
-            .unwrap_or_default()
-            .trim_start_matches("exec-")
-            .to_owned();
+/// Reads an `[[exec]]` table, whose keys are the `--exec-` flags without that prefix.
+fn parse_exec(table: &Value<'_>, folder: &Path) -> Result<ExecOptions, ParseError> {
+    let mut flags = flags_of::<ExecOptions>().mut_args(|flag| {
+        let long = flag.get_long().unwrap_or_default();
+        let key = long.trim_start_matches("exec-").to_owned();
         flag.alias(format!("{key}s")).long(key).env(None)
     });
     for (key, value) in subtable(table, "[[exec]]")? {
-        own = set_default(own, key, value, folder, &[])?;
+        flags = set_default(flags, key, value, folder, &[])?;
     }
-    let options =
-        Some(resolve::<ExecOptions>(own, Vec::new())?).filter(|options| !options.is_empty());
-    options.ok_or((
-        table.span().start,
-        "this [[exec]] needs a `dir` or a `program`".into(),
-    ))
+    let options: ExecOptions = parse_arguments(flags, Vec::new())?;
+    if options.is_empty() {
+        return Err(ParseError::at(
+            table,
+            "this [[exec]] needs a `dir` or a `program`",
+        ));
+    }
+    Ok(options)
 }
 
-fn plugin(table: &DeTable<'_>) -> Result<Overrides, Mistake> {
-    let (mut own, mut env) = (command::<OverrideOptions>(), BTreeMap::new());
-    let mut settings = serde_json::Value::Null;
+/// Reads a `[plugins.NAME]` table.
+fn parse_overrides(table: &DeTable<'_>) -> Result<Overrides, ParseError> {
+    let mut flags = flags_of::<OverrideOptions>();
+    let mut overrides = Overrides::default();
     for (key, value) in table {
-        match &*normal(key.get_ref()) {
-            "settings" => {
-                subtable(value, "[plugins.NAME.settings]")?;
-                let read = serde::Deserialize::deserialize(toml::de::ValueDeserializer::from(
-                    value.clone(),
-                ));
-                settings = read.map_err(|error: toml::de::Error| {
-                    (value.span().start, error.message().to_owned())
-                })?;
-            }
-            "env" => {
-                for (name, value) in subtable(value, r#"env = { NAME = "value" }"#)? {
-                    let (name, text) = (name.get_ref().to_string(), scalar(value)?);
-                    if name.is_empty() || name.contains(['=', '\0']) || text.contains('\0') {
-                        return Err((
-                            value.span().start,
-                            format!("{name:?} cannot be set as a variable"),
-                        ));
-                    }
-                    env.insert(name, text);
-                }
-            }
-            _ => own = set_default(own, key, value, Path::new(""), &["env", "settings"])?,
+        match &*normalise_key(key.get_ref()) {
+            "settings" => overrides.settings = parse_settings(value)?,
+            "env" => overrides.env.extend(parse_env(value)?),
+            _ => flags = set_default(flags, key, value, Path::new(""), &["env", "settings"])?,
         }
     }
     let OverrideOptions {
@@ -154,143 +145,177 @@ fn plugin(table: &DeTable<'_>) -> Result<Overrides, Mistake> {
         profile,
         call_timeout,
         max_memory,
-    } = resolve(own, Vec::new())?;
-    let mut overrides = Overrides::default();
+    } = parse_arguments(flags, Vec::new())?;
     overrides.isolation = isolation.map(Into::into);
     overrides.profile = profile.map(Into::into);
     overrides.call_timeout = call_timeout.map(Into::into);
     overrides.max_memory = max_memory.map(Into::into);
-    overrides.env = env;
-    overrides.settings = settings;
     Ok(overrides)
 }
 
-fn command<T: Args>() -> Command {
+fn parse_settings(table: &Value<'_>) -> Result<serde_json::Value, ParseError> {
+    subtable(table, "[plugins.NAME.settings]")?;
+    serde_json::Value::deserialize(ValueDeserializer::from(table.clone()))
+        .map_err(|error| ParseError::at(table, error.message()))
+}
+
+fn parse_env(table: &Value<'_>) -> Result<BTreeMap<String, String>, ParseError> {
+    let mut env = BTreeMap::new();
+    for (name, value) in subtable(table, r#"env = { NAME = "value" }"#)? {
+        let (name, text) = (name.get_ref().to_string(), scalar(value)?);
+        if name.is_empty() || name.contains(['=', '\0']) || text.contains('\0') {
+            let message = format!("{name:?} cannot be set as a variable");
+            return Err(ParseError::at(value, message));
+        }
+        env.insert(name, text);
+    }
+    Ok(env)
+}
+
+fn flags_of<T: Args>() -> Command {
     T::augment_args(Command::new("run").no_binary_name(true))
 }
 
-fn resolve<T: FromArgMatches>(command: Command, arguments: Vec<OsString>) -> Result<T, Mistake> {
-    let matches = command.try_get_matches_from(arguments);
-    matches
+fn parse_arguments<T: FromArgMatches>(
+    flags: Command,
+    arguments: Vec<OsString>,
+) -> Result<T, ParseError> {
+    flags
+        .try_get_matches_from(arguments)
         .and_then(|matches| T::from_arg_matches(&matches))
-        .map_err(|error| (0, reason(&error)))
+        .map_err(|error| ParseError {
+            offset: 0,
+            message: clap_reason(&error),
+        })
 }
 
+/// Makes `value` the default of the flag that `key` names. `other_keys` are the keys of the same
+/// table that are not flags; they are only suggested for a misspelt key.
 fn set_default(
-    command: Command,
+    flags: Command,
     key: &Spanned<impl AsRef<str>>,
     value: &Value<'_>,
     folder: &Path,
-    tables: &[&str],
-) -> Result<Command, Mistake> {
-    let (at, written) = (key.span().start, key.get_ref().as_ref());
-    let name = |flag: &Arg| flag.get_long().unwrap_or(flag.get_id().as_str()).to_owned();
-    let flags = || {
-        command
-            .get_arguments()
-            .filter(|flag| !["config", "check-config"].contains(&&*name(flag)))
+    other_keys: &[&str],
+) -> Result<Command, ParseError> {
+    let written = key.get_ref().as_ref();
+    let error = |message: String| ParseError::at(key, message);
+    let Some(flag) = find_flag(&flags, written) else {
+        let nearest = nearest_key(&flags, other_keys, written);
+        return Err(error(format!(
+            "unknown key `{written}`: did you mean `{nearest}`?"
+        )));
     };
-    let is_meant = |flag: &&Arg| {
-        name(flag) == normal(written)
-            || flag
-                .get_all_aliases()
-                .unwrap_or_default()
-                .contains(&&*normal(written))
-    };
-    let Some(flag) = flags().find(is_meant) else {
-        let likeness = |known: &String| strsim::jaro_winkler(known, &normal(written));
-        let known = flags()
-            .map(name)
-            .chain(tables.iter().map(|table| table.to_string()));
-        let nearest = known
-            .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
-            .unwrap_or_default();
-        return Err((
-            at,
-            format!("unknown key `{written}`: did you mean `{nearest}`?"),
-        ));
-    };
-    let mut values = texts(value)?;
+    let mut values = scalars(value)?;
     if values.len() != 1 && !matches!(flag.get_action(), ArgAction::Append) {
-        return Err((at, format!("`{written}` takes one value, not a list")));
+        return Err(error(format!("`{written}` takes one value, not a list")));
     }
     if !flag.get_default_values().is_empty() {
-        return Err((at, format!("`{written}` is set twice: keep one")));
+        return Err(error(format!("`{written}` is set twice: keep one")));
     }
-    let is_path = flag
-        .get_value_names()
-        .is_some_and(|names| ["DIR", "FILE"].contains(&names[0].as_str()));
-    let alone = Command::new("run")
-        .no_binary_name(true)
-        .arg(flag.clone().env(None));
     for text in &mut values {
-        if is_path {
+        if takes_path(flag) {
             *text = folder.join(&*text).to_string_lossy().into_owned();
         }
-        let as_flag = flag
-            .get_long()
-            .map_or(vec!["--".into(), text.clone()], |long| {
-                vec![format!("--{long}={text}")]
-            });
-        alone
-            .clone()
-            .try_get_matches_from(as_flag)
-            .map_err(|error| (at, format!("`{written}`: {}", reason(&error))))?;
+        check_value(flag, text)
+            .map_err(|cause| error(format!("`{written}`: {}", clap_reason(&cause))))?;
     }
     let id = flag.get_id().clone();
-    Ok(command.mut_arg(id, |flag| flag.default_values(values)))
+    Ok(flags.mut_arg(id, |flag| flag.default_values(values)))
+}
+
+/// The flags that the file may set, which are all but those about the file itself.
+fn settable(flags: &Command) -> impl Iterator<Item = &Arg> {
+    flags
+        .get_arguments()
+        .filter(|flag| !["config", "check-config"].contains(&key_of(flag)))
+}
+
+fn key_of(flag: &Arg) -> &str {
+    flag.get_long().unwrap_or(flag.get_id().as_str())
+}
+
+fn find_flag<'a>(flags: &'a Command, written: &str) -> Option<&'a Arg> {
+    let key = normalise_key(written);
+    settable(flags).find(|flag| {
+        let aliases = flag.get_all_aliases().unwrap_or_default();
+        key_of(flag) == key || aliases.contains(&key.as_str())
+    })
+}
+
+fn nearest_key<'a>(flags: &'a Command, other_keys: &[&'a str], written: &str) -> &'a str {
+    let key = normalise_key(written);
+    let similarity = |known: &str| strsim::jaro_winkler(known, &key);
+    let known = settable(flags)
+        .map(key_of)
+        .chain(other_keys.iter().copied());
+    known
+        .max_by(|a, b| similarity(a).total_cmp(&similarity(b)))
+        .unwrap_or_default()
+}
+
+fn takes_path(flag: &Arg) -> bool {
+    flag.get_value_names()
+        .is_some_and(|names| ["DIR", "FILE"].contains(&names[0].as_str()))
+}
+
+/// Parses one value with its flag alone, so that an error can be given its line in the file.
+fn check_value(flag: &Arg, text: &str) -> Result<(), clap::Error> {
+    let arguments = match flag.get_long() {
+        Some(long) => vec![format!("--{long}={text}")],
+        None => vec!["--".into(), text.into()],
+    };
+    let command = Command::new("run").no_binary_name(true);
+    command
+        .arg(flag.clone().env(None))
+        .try_get_matches_from(arguments)?;
+    Ok(())
 }
 
 /// Keys may be written with `_` and in any case.
-fn normal(key: &str) -> String {
+fn normalise_key(key: &str) -> String {
     key.trim().to_lowercase().replace('_', "-")
 }
 
-fn subtable<'a, 'i>(value: &'a Value<'i>, form: &str) -> Result<&'a DeTable<'i>, Mistake> {
-    value
-        .get_ref()
-        .as_table()
-        .ok_or_else(|| (value.span().start, format!("this is a table: write {form}")))
+/// `example` shows how to write the table, in case `value` is something else.
+fn subtable<'a, 'i>(value: &'a Value<'i>, example: &str) -> Result<&'a DeTable<'i>, ParseError> {
+    let table = value.get_ref().as_table();
+    table.ok_or_else(|| ParseError::at(value, format!("this is a table: write {example}")))
 }
 
-fn texts(value: &Value<'_>) -> Result<Vec<String>, Mistake> {
+/// The items of a list, or a single value, as they would be written on the command line.
+fn scalars(value: &Value<'_>) -> Result<Vec<String>, ParseError> {
     match value.get_ref() {
         DeValue::Array(items) => items.iter().map(scalar).collect(),
         _ => Ok(vec![scalar(value)?]),
     }
 }
 
-fn scalar(value: &Value<'_>) -> Result<String, Mistake> {
+fn scalar(value: &Value<'_>) -> Result<String, ParseError> {
     match value.get_ref() {
         DeValue::String(text) => Ok(text.to_string()),
         DeValue::Integer(number) => Ok(number.to_string()),
         DeValue::Float(number) => Ok(number.to_string()),
-        DeValue::Boolean(answer) => Ok(answer.to_string()),
-        other => Err((
-            value.span().start,
-            format!("write a text or a number here, not a {}", other.type_str()),
-        )),
+        DeValue::Boolean(boolean) => Ok(boolean.to_string()),
+        other => {
+            let message = format!("write a text or a number here, not a {}", other.type_str());
+            Err(ParseError::at(value, message))
+        }
     }
 }
 
-/// What clap has against a value, without its talk of flags.
-fn reason(error: &clap::Error) -> String {
+/// Why clap refused a value. Its full message names a flag, which the file's author never wrote.
+fn clap_reason(error: &clap::Error) -> String {
     use clap::error::ContextKind::{InvalidValue, ValidValue};
-    match (
-        std::error::Error::source(error),
-        error.get(InvalidValue),
-        error.get(ValidValue),
-    ) {
-        (Some(cause), ..) => cause.to_string(),
-        (None, Some(given), Some(valid)) => format!("\"{given}\" is none of: {valid}"),
-        _ => error
-            .to_string()
-            .lines()
-            .next()
-            .unwrap_or_default()
-            .trim_start_matches("error: ")
-            .to_owned(),
+    if let Some(cause) = std::error::Error::source(error) {
+        return cause.to_string();
     }
+    if let (Some(given), Some(valid)) = (error.get(InvalidValue), error.get(ValidValue)) {
+        return format!("\"{given}\" is none of: {valid}");
+    }
+    let message = error.to_string();
+    let first_line = message.lines().next().unwrap_or_default();
+    first_line.trim_start_matches("error: ").to_owned()
 }
 
 #[cfg(test)]
@@ -300,9 +325,8 @@ mod tests {
     #[test]
     fn the_sample_names_every_flag_and_is_valid_with_all_of_them_on() {
         let sample = include_str!("../../../deploy/replug.toml");
-        for flag in command::<RunOptions>().get_arguments() {
-            let name = flag.get_long().unwrap_or(flag.get_id().as_str());
-            let name = name.trim_start_matches("exec-");
+        for flag in flags_of::<RunOptions>().get_arguments() {
+            let name = key_of(flag).trim_start_matches("exec-");
             assert!(
                 name.contains("config") || sample.contains(&format!("{name} = ")),
                 "{name}"

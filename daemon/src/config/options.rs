@@ -102,7 +102,7 @@ pub struct RunOptions {
 }
 
 impl RunOptions {
-    /// Without the options that SIGHUP applies.
+    /// The options that need a restart to change. Those that SIGHUP applies are cleared.
     pub fn fixed_at_start(&self) -> Self {
         Self {
             isolation: None,

@@ -11,11 +11,11 @@ impl FromStr for Time {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        // Far from overflowing a clock that it is added to.
-        const LONGEST: Duration = Duration::from_secs(365 * 24 * 3600);
+        // The bound keeps `Instant + Duration` from overflowing.
+        const MAX: Duration = Duration::from_secs(365 * 24 * 3600);
         // Lower case throughout, or `5M` would be five months.
         match humantime::parse_duration(&text.trim().to_lowercase()) {
-            Ok(time) if !time.is_zero() && time <= LONGEST => Ok(Self(time)),
+            Ok(time) if !time.is_zero() && time <= MAX => Ok(Self(time)),
             _ => Err(format!(
                 "{text:?} is not a time: write one such as 500ms, 30s or 15m, up to a year"
             )),
