@@ -42,7 +42,7 @@ impl Build {
             .await;
         let artifact = built.map_err(|_| anyhow!("{name} does not build"))?;
         let path = self.output.unwrap_or_else(|| paths::library(&name).into());
-        output::replace(&path, artifact.bytes())?;
+        output::replace_file(&path, artifact.bytes())?;
         let file = path.file_name().unwrap_or_default().to_string_lossy();
         if file.strip_suffix(".so") == Some(&name) && paths::stem(&file) != &*name {
             eprintln!(

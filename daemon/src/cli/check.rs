@@ -1,4 +1,4 @@
-//! `replug check`.
+//! `replug check`: compiles plugins without a daemon.
 
 use super::local_builder::{BuildOptions, LocalBuilder, read};
 use super::output;
@@ -32,6 +32,7 @@ impl Check {
     pub async fn run(self) -> Result<()> {
         let builder = LocalBuilder::new(&self.build, self.profile.into())?;
         let mut reports = Vec::new();
+        let mut failed = 0;
         for path in &self.paths {
             for (name, found) in read(path, &builder.limits)? {
                 let checked = match &found {
@@ -39,12 +40,13 @@ impl Check {
                     Err(reason) => Err(builder.refuse(LoadError::permanent(reason))),
                 };
                 if !self.json {
-                    output::line(format!(
-                        "{name}: {}",
-                        if checked.is_ok() { "ok" } else { "failed" }
-                    ))?;
+                    let outcome = if checked.is_ok() { "ok" } else { "failed" };
+                    output::line(format!("{name}: {outcome}"))?;
                 }
                 let failure = checked.err();
+                if failure.is_some() {
+                    failed += 1;
+                }
                 reports.push(json!({
                     "name": name,
                     "ok": failure.is_none(),
@@ -57,13 +59,9 @@ impl Check {
         if self.json {
             output::json(&json!({ "plugins": reports }))?;
         }
-        match reports
-            .iter()
-            .filter(|report| report["ok"] == false)
-            .count()
-        {
-            0 => Ok(()),
-            failed => bail!("{failed} of {} plugins failed", reports.len()),
+        if failed > 0 {
+            bail!("{failed} of {} plugins failed", reports.len());
         }
+        Ok(())
     }
 }

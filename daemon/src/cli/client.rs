@@ -9,6 +9,8 @@ use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
 use hyper::{Method, Request, Response};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use replug_core::{PluginInfo, SourceHealth};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use std::path::PathBuf;
@@ -30,8 +32,15 @@ pub struct Client {
     ca_cert: Option<PathBuf>,
 }
 
-/// `text` as one part of a path or a query.
-pub fn segment(text: &str) -> String {
+/// The answer to `GET /v1/plugins`.
+#[derive(Deserialize)]
+pub struct PluginList {
+    pub plugins: Vec<PluginInfo>,
+    pub sources: Vec<SourceHealth>,
+}
+
+/// Escapes `text` for use as one segment of a path, or one value in a query.
+pub fn url_encode(text: &str) -> String {
     utf8_percent_encode(text, NON_ALPHANUMERIC).to_string()
 }
 
@@ -48,22 +57,29 @@ impl Client {
         self.json(Method::PUT, path, body).await
     }
 
-    /// Gives the data of each server-sent event to `each`, until the stream ends.
-    pub async fn follow(&self, path: &str, mut each: impl FnMut(&str) -> Result<()>) -> Result<()> {
+    /// Gives the data of each server-sent event to `on_event`, until the stream ends.
+    pub async fn follow(
+        &self,
+        path: &str,
+        mut on_event: impl FnMut(&str) -> Result<()>,
+    ) -> Result<()> {
         let mut body = self.send(Method::GET, path, Vec::new()).await?.into_body();
         let mut pending = Vec::new();
         while let Some(frame) = body.frame().await {
             let frame = frame.context("the connection to the daemon broke")?;
-            pending.extend_from_slice(frame.data_ref().map_or(&[], |data| data));
-            let whole = pending
-                .iter()
-                .rposition(|byte| *byte == b'\n')
-                .map_or(0, |end| end + 1);
-            let lines = String::from_utf8(pending.drain(..whole).collect())?;
-            lines
-                .lines()
-                .filter_map(|line| line.strip_prefix("data: "))
-                .try_for_each(&mut each)?;
+            if let Some(data) = frame.data_ref() {
+                pending.extend_from_slice(data);
+            }
+            // A frame may end in the middle of a line, whose start stays in `pending`.
+            let Some(last_newline) = pending.iter().rposition(|byte| *byte == b'\n') else {
+                continue;
+            };
+            let lines = String::from_utf8(pending.drain(..=last_newline).collect())?;
+            for line in lines.lines() {
+                if let Some(data) = line.strip_prefix("data: ") {
+                    on_event(data)?;
+                }
+            }
         }
         Ok(())
     }
@@ -74,50 +90,40 @@ impl Client {
         path: &str,
         body: Vec<u8>,
     ) -> Result<T> {
-        let answer = self
-            .send(method, path, body)
-            .await?
-            .collect()
-            .await?
-            .to_bytes();
+        let response = self.send(method, path, body).await?;
+        let answer = response.collect().await?.to_bytes();
         serde_json::from_slice(&answer)
             .with_context(|| format!("{} does not answer as replug does", self.addr))
     }
 
-    /// A connection, and what to call its other end in `Host`.
+    /// Returns a connection, and the value for its `Host` header.
     async fn connect(&self) -> Result<(Box<dyn Stream>, &str)> {
         let address = &self.addr;
-        let absent = |error| {
+        let no_daemon = |error| {
             anyhow!(
                 "no daemon answers at {address} ({error}): start one with `replug run`, or give --addr"
             )
         };
         let (authority, is_tls) = match address {
             Address::Unix(path) => {
-                return Ok((
-                    Box::new(UnixStream::connect(path).await.map_err(absent)?),
-                    "localhost",
-                ));
+                let stream = UnixStream::connect(path).await.map_err(no_daemon)?;
+                return Ok((Box::new(stream), "localhost"));
             }
             Address::Tcp { authority, is_tls } => (authority, *is_tls),
         };
-        let stream = TcpStream::connect(authority).await.map_err(absent)?;
+        let stream = TcpStream::connect(authority).await.map_err(no_daemon)?;
         if !is_tls {
             return Ok((Box::new(stream), authority));
         }
         let host = authority
             .rsplit_once(':')
             .map_or("", |(host, _)| host.trim_matches(['[', ']']));
-        let secured = tls_connector(self.ca_cert.as_deref())?
+        let connector = tls_connector(self.ca_cert.as_deref())?;
+        let stream = connector
             .connect(host.to_owned().try_into()?, stream)
-            .await;
-        Ok((
-            Box::new(
-                secured
-                    .with_context(|| format!("TLS with {address} failed (is --ca-cert right?)"))?,
-            ),
-            authority,
-        ))
+            .await
+            .with_context(|| format!("TLS with {address} failed (is --ca-cert right?)"))?;
+        Ok((Box::new(stream), authority))
     }
 
     async fn send(&self, method: Method, path: &str, body: Vec<u8>) -> Result<Response<Incoming>> {

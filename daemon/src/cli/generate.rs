@@ -20,7 +20,7 @@ pub struct Generate {
 impl Generate {
     pub fn run(self) -> Result<()> {
         let source = replug_core::generate(&self.dependencies, &self.links)?;
-        let (folder, name) = new::destination(&self.path)?;
+        let (folder, name) = new::prepare_destination(&self.path)?;
         output::line(new::write_file(&folder, &name, &source)?.to_string_lossy())
     }
 }

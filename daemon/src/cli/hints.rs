@@ -3,55 +3,57 @@
 use crate::config::address::Address;
 use crate::config::options::RunOptions;
 use replug_core::{Command, Replug};
+use serde_json::{Map, Value};
 
 pub fn what_to_try(replug: &Replug, options: &RunOptions, address: &Address) -> String {
     let program = std::env::args().next().unwrap_or_else(|| "replug".into());
-    let at = match *address == Address::default() {
-        true => String::new(),
-        false => format!(" --addr {address}"),
+    let addr_flag = if *address == Address::default() {
+        String::new()
+    } else {
+        format!(" --addr {address}")
     };
     let mut lines = vec![
         "in another terminal, try:".to_owned(),
-        format!("{program} list{at}"),
+        format!("{program} list{addr_flag}"),
     ];
-    lines.extend(replug.plugins().iter().find_map(|plugin| {
-        let mut commands = plugin.info().commands.iter();
-        let call =
-            commands.find_map(|c| Some(format!("{} '{}'", c.name, example_arguments(c)?)))?;
-        Some(format!("{program} call{at} {} {call}", plugin.name()))
-    }));
-    let directory = options
-        .dirs
-        .first()
-        .map(|directory| directory.join("hello"));
-    lines
-        .extend(directory.map(|path| format!("{program} new {path:?}    # then edit it and save")));
-    lines.extend(
-        options
-            .consul
-            .as_ref()
-            .map(|prefix| format!("{program} push FILE --consul {prefix:?} --wait")),
-    );
-    lines.extend(
-        matches!(address, Address::Tcp { .. }).then(|| format!("or open {address}/ in a browser")),
-    );
+    if let Some(call) = example_call(replug) {
+        lines.push(format!("{program} call{addr_flag} {call}"));
+    }
+    if let Some(directory) = options.dirs.first() {
+        let path = directory.join("hello");
+        lines.push(format!("{program} new {path:?}    # then edit it and save"));
+    }
+    if let Some(prefix) = &options.consul {
+        lines.push(format!("{program} push FILE --consul {prefix:?} --wait"));
+    }
+    if let Address::Tcp { .. } = address {
+        lines.push(format!("or open {address}/ in a browser"));
+    }
     lines.join("\n    ")
 }
 
-fn example_arguments(command: &Command) -> Option<serde_json::Value> {
-    let arguments = command
-        .arguments
-        .iter()
-        .zip(1..)
-        .map(|(argument, position)| {
-            let value = match argument.ty.as_str() {
-                "String" | "&str" => "world".into(),
-                "i32" | "i64" | "u32" | "u64" | "usize" | "f64" => {
-                    serde_json::Value::from(position)
-                }
-                _ => return None,
-            };
-            Some((argument.name.clone(), value))
-        });
-    arguments.collect()
+/// `PLUGIN COMMAND 'JSON'` for the first command whose arguments can be made up.
+fn example_call(replug: &Replug) -> Option<String> {
+    for plugin in replug.plugins() {
+        for command in &plugin.info().commands {
+            if let Some(arguments) = example_arguments(command) {
+                return Some(format!("{} {} '{arguments}'", plugin.name(), command.name));
+            }
+        }
+    }
+    None
+}
+
+/// Arguments by name, if each is a text or a number.
+fn example_arguments(command: &Command) -> Option<Value> {
+    let mut arguments = Map::new();
+    for (argument, position) in command.arguments.iter().zip(1..) {
+        let value = match argument.ty.as_str() {
+            "String" | "&str" => Value::from("world"),
+            "i32" | "i64" | "u32" | "u64" | "usize" | "f64" => Value::from(position),
+            _ => return None,
+        };
+        arguments.insert(argument.name.clone(), value);
+    }
+    Some(arguments.into())
 }

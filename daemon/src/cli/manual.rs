@@ -1,8 +1,7 @@
 //! Shell completions and man pages, made from the command line's own definition.
 
-use super::output::Unwritten;
+use super::output::{self, StdoutError};
 use anyhow::{Context, Result};
-use std::io::Write;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
@@ -15,7 +14,7 @@ impl Completions {
     pub fn run(self, mut command: clap::Command) -> Result<()> {
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut command, "replug", &mut script);
-        Ok(std::io::stdout().write_all(&script).map_err(Unwritten)?)
+        output::bytes(&script)
     }
 }
 
@@ -31,7 +30,7 @@ impl Man {
         let Some(folder) = self.output else {
             return Ok(clap_mangen::Man::new(command)
                 .render(&mut std::io::stdout())
-                .map_err(Unwritten)?);
+                .map_err(StdoutError)?);
         };
         let written = std::fs::create_dir_all(&folder)
             .and_then(|()| clap_mangen::generate_to(command, &folder));

@@ -13,8 +13,6 @@ mod manual;
 mod new;
 mod operate;
 mod output;
-mod pull;
-mod rollout;
 mod run;
 mod test;
 mod trust;
@@ -22,6 +20,7 @@ mod trust;
 use crate::config::options::RunOptions;
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use replug_watcher::text::printable;
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
@@ -48,37 +47,37 @@ enum Command {
     /// Write a plugin that exposes a crate's functions
     Generate(generate::Generate),
     /// List a daemon's plugins
-    List(inspect::List),
+    List(inspect::list::List),
     /// Show one plugin and its commands
-    Show(inspect::Show),
+    Show(inspect::show::Show),
     /// Call a plugin's command
-    Call(operate::Call),
+    Call(operate::call::Call),
     /// Follow a daemon's events
-    Events(inspect::Events),
+    Events(inspect::events::Events),
     /// Publish an event, and print its subscribers' responses
-    Emit(operate::Emit),
+    Emit(operate::emit::Emit),
     /// Show or change a plugin's settings
-    Settings(operate::Settings),
+    Settings(operate::settings::Settings),
     /// Start a plugin's newest source again
-    Reload(operate::Reload),
+    Reload(operate::reload::Reload),
     /// Publish plugins to a fleet through Consul
-    Push(deploy::Push),
+    Push(deploy::push::Push),
     /// Copy plugins out of Consul
-    Pull(pull::Pull),
+    Pull(deploy::pull::Pull),
     /// Remove a plugin from Consul
-    Rm(deploy::Remove),
+    Rm(deploy::remove::Remove),
     /// List a plugin's pushed versions
-    History(deploy::History),
+    History(deploy::history::History),
     /// Return a fleet to a plugin's previous version
-    Rollback(deploy::Rollback),
+    Rollback(deploy::rollback::Rollback),
     /// Show what each node serves
-    Fleet(rollout::ShowFleet),
+    Fleet(deploy::fleet::ShowFleet),
     /// Print a plugin's digest, or pin those in a manifest
-    Hash(trust::Hash),
+    Hash(trust::hash::Hash),
     /// Make a key pair for signing
-    Keygen(trust::Keygen),
+    Keygen(trust::keygen::Keygen),
     /// Sign plugins
-    Sign(trust::Sign),
+    Sign(trust::sign::Sign),
     /// Print a shell's completion script
     Completions(manual::Completions),
     /// Print the man page
@@ -119,33 +118,29 @@ impl Command {
 /// The whole of the `replug` program.
 pub fn main() -> ExitCode {
     replug_core::run_worker_if_asked();
-    let command = Cli::parse().command;
-    let outcome = tokio::runtime::Runtime::new()
-        .map_err(Into::into)
-        .and_then(|runtime| {
-            let outcome = runtime.block_on(command.run());
-            runtime.shutdown_background();
-            outcome
-        });
-    match outcome {
+    match run_to_completion(Cli::parse().command) {
         Ok(()) => ExitCode::SUCCESS,
         // The reader has all that it wants, as with `replug events | head -1`.
-        Err(error)
-            if error
-                .downcast_ref::<output::Unwritten>()
-                .is_some_and(|e| e.0.kind() == ErrorKind::BrokenPipe) =>
-        {
-            ExitCode::SUCCESS
-        }
+        Err(error) if is_stdout_closed(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            let _ = writeln!(
-                std::io::stderr(),
-                "error: {}",
-                replug_watcher::text::printable(&format!("{error:#}"))
-            );
+            let message = format!("{error:#}");
+            let _ = writeln!(std::io::stderr(), "error: {}", printable(&message));
             ExitCode::FAILURE
         }
     }
+}
+
+fn run_to_completion(command: Command) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let outcome = runtime.block_on(command.run());
+    // Dropping the runtime would wait for blocking tasks, which may never end.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn is_stdout_closed(error: &anyhow::Error) -> bool {
+    let error = error.downcast_ref::<output::StdoutError>();
+    error.is_some_and(|error| error.0.kind() == ErrorKind::BrokenPipe)
 }
 
 #[cfg(test)]

@@ -1,16 +1,18 @@
 //! Writes results, to stdout or to a file.
 
 use anyhow::{Context, Result};
+use replug_core::Digest;
 use replug_watcher::text::{one_line, printable};
 use std::io::{self, Write};
 use std::path::Path;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write the result: {0}")]
-pub struct Unwritten(pub io::Error);
+pub struct StdoutError(pub io::Error);
 
+/// Prints a line, with any control characters made harmless to a terminal.
 pub fn line(text: impl AsRef<str>) -> Result<()> {
-    Ok(writeln!(io::stdout(), "{}", printable(text.as_ref())).map_err(Unwritten)?)
+    Ok(writeln!(io::stdout(), "{}", printable(text.as_ref())).map_err(StdoutError)?)
 }
 
 pub fn json(value: &impl serde::Serialize) -> Result<()> {
@@ -19,19 +21,29 @@ pub fn json(value: &impl serde::Serialize) -> Result<()> {
 
 /// For JSON, which has its own way to write control characters.
 pub fn verbatim(text: &str) -> Result<()> {
-    Ok(writeln!(io::stdout(), "{text}").map_err(Unwritten)?)
+    Ok(writeln!(io::stdout(), "{text}").map_err(StdoutError)?)
 }
 
-/// Rows in aligned columns.
+pub fn bytes(bytes: &[u8]) -> Result<()> {
+    Ok(io::stdout().write_all(bytes).map_err(StdoutError)?)
+}
+
+/// The first row of a [`table`].
+pub fn header(titles: &[&str]) -> Vec<String> {
+    titles.iter().map(|title| title.to_string()).collect()
+}
+
+/// Prints rows in aligned columns.
+///
+/// This does not use comfy-table, which keeps a column's width in a `u16`: a result may be longer.
 pub fn table(rows: &[Vec<String>]) -> Result<()> {
-    let width = |column: usize| {
-        let cells = rows.iter().filter_map(|row| row.get(column));
-        cells
-            .map(|cell| one_line(cell).chars().count())
-            .max()
-            .unwrap_or(0)
-    };
-    let widths = Vec::from_iter((0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width));
+    let columns = rows.iter().map(Vec::len).max().unwrap_or(0);
+    let mut widths = vec![0; columns];
+    for row in rows {
+        for (cell, width) in row.iter().zip(&mut widths) {
+            *width = one_line(cell).chars().count().max(*width);
+        }
+    }
     for row in rows {
         let mut text = String::new();
         for (cell, width) in row.iter().zip(&widths) {
@@ -45,8 +57,13 @@ pub fn table(rows: &[Vec<String>]) -> Result<()> {
     Ok(())
 }
 
-/// The gist of an error that may run to pages: its first line, and the place if one follows.
-pub fn gist(error: &str) -> String {
+/// A digest as tables show it, or a dash for none.
+pub fn short_digest(digest: Option<Digest>) -> String {
+    digest.map_or("-".into(), |digest| digest.short())
+}
+
+/// The first line of a long error, after its source location if the second line gives one.
+pub fn error_summary(error: &str) -> String {
     let mut lines = error.lines();
     let first = lines.next().unwrap_or_default();
     match lines
@@ -59,7 +76,7 @@ pub fn gist(error: &str) -> String {
 }
 
 /// Replaces a file that a daemon may be watching, in one step, with the permissions that it had.
-pub fn replace(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
+pub fn replace_file(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
     let write = || {
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let mut builder = tempfile::Builder::new();
@@ -71,7 +88,8 @@ pub fn replace(path: &Path, content: impl AsRef<[u8]>) -> Result<()> {
         if let Ok(old) = path.metadata() {
             file.as_file().set_permissions(old.permissions())?;
         }
-        anyhow::Ok(file.persist(path).map(drop)?)
+        file.persist(path)?;
+        anyhow::Ok(())
     };
     write().with_context(|| format!("cannot write {}", path.display()))
 }

@@ -1,4 +1,4 @@
-//! Judges the nodes' reports against what Consul holds.
+//! Compares what each node reports with what Consul holds.
 
 use replug_core::{Consul, ConsulError, Digest, Name};
 use replug_watcher::SourceLimits;
@@ -6,7 +6,7 @@ use replug_watcher::consul::{Deployed, NodeReport, PluginReport, ReportedStatus}
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
-/// Nodes against plugins.
+/// What Consul holds, and what each node makes of it.
 #[derive(Serialize)]
 pub struct Fleet {
     /// The digest that each plugin should have, or null where Consul's copy is unreadable.
@@ -18,12 +18,13 @@ pub struct Fleet {
 pub struct Node {
     pub node: String,
     pub error: Option<String>,
-    pub plugins: BTreeMap<Name, Cell>,
+    pub plugins: BTreeMap<Name, PluginState>,
 }
 
+/// One plugin on one node.
 #[derive(Serialize)]
-pub struct Cell {
-    pub state: State,
+pub struct PluginState {
+    pub state: SyncState,
     pub serving: Option<Digest>,
     pub error: Option<String>,
     /// How a build that is current may still differ from that of other nodes.
@@ -33,7 +34,7 @@ pub struct Cell {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum State {
+pub enum SyncState {
     /// It serves what Consul holds.
     Current,
     /// It has not seen that yet, or is building it.
@@ -47,108 +48,118 @@ pub enum State {
 impl Fleet {
     pub async fn read(consul: &Consul) -> Result<Self, ConsulError> {
         let (deployed, index) = consul.deployed(SourceLimits::NONE).await?;
-        let plugins = BTreeMap::from_iter(
-            deployed
-                .iter()
-                .map(|(name, now)| (name.clone(), now.digest())),
-        );
         let (reports, _) = consul.nodes(None).await?;
-        let node = |report: &NodeReport| {
-            let left_over = report
-                .plugins
-                .iter()
-                .filter(|(_, plugin)| plugin.source.is_none() && plugin.place.is_none());
-            let names = BTreeSet::from_iter(plugins.keys().chain(left_over.map(|(name, _)| name)));
-            let cell = |name: &Name| {
-                let wanted = plugins.get(name).copied().flatten();
-                // A node that is behind on other plugins still serves this one as it should.
-                let early = judge(report, name, wanted, 0);
-                let mut cell = if early.state == State::Current {
-                    early
-                } else {
-                    judge(report, name, wanted, index)
-                };
-                let has_project = deployed.get(name).is_some_and(Deployed::has_project);
-                if has_project && report.project_format == 0 && cell.state == State::Current {
-                    cell.note = Some("it is built without its project: upgrade this node");
-                }
-                (name.clone(), cell)
-            };
-            Node {
-                node: label(report, &reports),
-                error: report.error.clone(),
-                plugins: names.into_iter().map(cell).collect(),
-            }
-        };
-        let nodes = reports.iter().map(node).collect();
-        Ok(Self { plugins, nodes })
+        let plugins = deployed
+            .iter()
+            .map(|(name, plugin)| (name.clone(), plugin.digest()));
+        let nodes = reports.iter().map(|report| Node {
+            node: unique_name(report, &reports),
+            error: report.error.clone(),
+            plugins: compare_all(report, &deployed, index),
+        });
+        Ok(Self {
+            plugins: plugins.collect(),
+            nodes: nodes.collect(),
+        })
     }
 }
 
-/// The node's name, made unique if another has it too.
-pub fn label(report: &NodeReport, all: &[NodeReport]) -> String {
+/// The state on one node of each deployed plugin, and of any that it still has from the prefix.
+fn compare_all(
+    report: &NodeReport,
+    deployed: &BTreeMap<Name, Deployed>,
+    index: u64,
+) -> BTreeMap<Name, PluginState> {
+    let mut names = BTreeSet::from_iter(deployed.keys());
+    for (name, plugin) in &report.plugins {
+        if plugin.source.is_none() && plugin.place.is_none() {
+            names.insert(name);
+        }
+    }
+    let mut states = BTreeMap::new();
+    for name in names {
+        let wanted = deployed.get(name).and_then(Deployed::digest);
+        // A node that is behind on other plugins may still serve this one as it should, so the
+        // index counts only if it does not.
+        let mut plugin = PluginState::compare(report, name, wanted, 0);
+        if plugin.state != SyncState::Current {
+            plugin = PluginState::compare(report, name, wanted, index);
+        }
+        let has_project = deployed.get(name).is_some_and(Deployed::has_project);
+        if has_project && report.project_format == 0 && plugin.state == SyncState::Current {
+            plugin.note = Some("it is built without its project: upgrade this node");
+        }
+        states.insert(name.clone(), plugin);
+    }
+    states
+}
+
+/// The node's name, followed by its instance if another node has the same name.
+pub fn unique_name(report: &NodeReport, all: &[NodeReport]) -> String {
     match all.iter().filter(|other| other.node == report.node).count() {
         1 => report.node.clone(),
         _ => format!("{} ({})", report.node, report.instance),
     }
 }
 
-/// How a node stands to the change at `index`, which asks for `wanted`, or for the plugin to go.
-pub fn judge(report: &NodeReport, name: &Name, wanted: Option<Digest>, index: u64) -> Cell {
-    let renamed = || {
-        report
+impl PluginState {
+    /// Compares a node's report with the change that Consul stored at `index`. That change asks
+    /// for the digest `wanted`, or with `None`, for the plugin's removal.
+    pub fn compare(report: &NodeReport, name: &Name, wanted: Option<Digest>, index: u64) -> Self {
+        let plugin = find_plugin(report, name);
+        let (state, error) = match plugin {
+            None if wanted.is_none() => (SyncState::Current, None),
+            _ if report.index < index => (SyncState::Pending, report.error.clone()),
+            None => (
+                SyncState::Drift,
+                Some("the node does not load this plugin".into()),
+            ),
+            Some(plugin) => sync_state(plugin, wanted),
+        };
+        let is_partial =
+            state == SyncState::Current && plugin.is_some_and(|plugin| plugin.stands_for.is_some());
+        Self {
+            state,
+            serving: plugin.and_then(|plugin| plugin.serving),
+            error,
+            note: is_partial.then_some("it is built without its project: sign or pin it again"),
+        }
+    }
+}
+
+/// The plugin that has this name in its source. A node's manifest may serve it under another.
+fn find_plugin<'a>(report: &'a NodeReport, name: &Name) -> Option<&'a PluginReport> {
+    match report.plugins.get(name) {
+        Some(plugin) if plugin.place.is_none() => Some(plugin),
+        _ => report
             .plugins
             .values()
-            .find(|plugin| plugin.place.as_deref() == Some(name))
-    };
-    let plugin = report
-        .plugins
-        .get(name)
-        .filter(|plugin| plugin.place.is_none())
-        .or_else(renamed);
-    let serving = plugin.and_then(|plugin| plugin.serving);
-    let (state, error) = match plugin {
-        None if wanted.is_none() => (State::Current, None),
-        _ if report.index < index => (State::Pending, report.error.clone()),
-        None => (
-            State::Drift,
-            Some("the node does not load this plugin".into()),
-        ),
-        Some(plugin) if plugin.status == ReportedStatus::Building => (State::Pending, None),
-        Some(PluginReport { status, .. })
-            if *status == ReportedStatus::Skipped && (wanted, serving) == (None, None) =>
-        {
-            (State::Current, None)
-        }
-        Some(PluginReport {
-            error: Some(error),
-            source: None,
-            ..
-        }) => (State::Failed, Some(error.clone())),
-        Some(_) if serving == wanted => (State::Current, None),
-        Some(PluginReport {
-            stands_for: whole @ Some(_),
-            error: None,
-            ..
-        }) if *whole == wanted => (State::Current, None),
-        Some(PluginReport {
-            source: Some(_), ..
-        }) if wanted.is_none() => (State::Current, None),
-        Some(PluginReport {
-            source: Some(other),
-            ..
-        }) => (
-            State::Drift,
-            Some(format!("it is shadowed by the one in {other}")),
-        ),
-        Some(_) => (State::Drift, Some("it serves another version".into())),
-    };
-    let is_partial = state == State::Current && plugin.is_some_and(|one| one.stands_for.is_some());
-    let note = is_partial.then_some("it is built without its project: sign or pin it again");
-    Cell {
-        state,
-        serving,
-        error,
-        note,
+            .find(|plugin| plugin.place.as_deref() == Some(name)),
     }
+}
+
+/// The state of a plugin on a node that has seen the change, with the reason if it is a problem.
+fn sync_state(plugin: &PluginReport, wanted: Option<Digest>) -> (SyncState, Option<String>) {
+    match plugin.status {
+        ReportedStatus::Building => return (SyncState::Pending, None),
+        ReportedStatus::Skipped if wanted.is_none() && plugin.serving.is_none() => {
+            return (SyncState::Current, None);
+        }
+        _ => {}
+    }
+    let is_from_prefix = plugin.source.is_none();
+    if is_from_prefix && plugin.error.is_some() {
+        return (SyncState::Failed, plugin.error.clone());
+    }
+    let serves_part_of_wanted =
+        wanted.is_some() && plugin.stands_for == wanted && plugin.error.is_none();
+    let is_removed_from_prefix = wanted.is_none() && !is_from_prefix;
+    if plugin.serving == wanted || serves_part_of_wanted || is_removed_from_prefix {
+        return (SyncState::Current, None);
+    }
+    let reason = match &plugin.source {
+        Some(other) => format!("it is shadowed by the one in {other}"),
+        None => "it serves another version".into(),
+    };
+    (SyncState::Drift, Some(reason))
 }

@@ -7,18 +7,18 @@ use std::collections::{HashMap, VecDeque};
 use std::path::{Path, PathBuf};
 use toml_edit::{Array, DocumentMut, Item, RawString, Table, TableLike, Value};
 
-pub(super) struct Manifest {
+pub(super) struct CargoToml {
     /// The file that it came from.
     pub path: PathBuf,
     /// What it said before any edit.
     pub values: toml::Table,
     document: DocumentMut,
     original: Vec<u8>,
-    /// To tell whether anything was edited.
+    /// The document as it was written out before any edit, to tell whether there was one.
     unedited: String,
 }
 
-impl Manifest {
+impl CargoToml {
     pub fn read(path: &Path) -> Result<Self> {
         let bytes =
             std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
@@ -79,7 +79,7 @@ impl Manifest {
             .is_some_and(|key| !self.document.contains_key(key));
         let mut comments = String::new();
         if is_new && keys[0] != "package" {
-            comments = raw(Some(self.document.trailing())).to_owned();
+            comments = text_of(Some(self.document.trailing())).to_owned();
             self.document.set_trailing("");
         }
         let mut table: &mut dyn TableLike = self.document.as_table_mut();
@@ -109,7 +109,7 @@ impl Manifest {
 
     /// Adds `text` to a list in the table at `keys`, laid out like the entries before it.
     pub fn push(&mut self, keys: &[&str], list: &str, text: &str) -> Result<()> {
-        let wrong = format!(
+        let not_a_list = format!(
             "mend {} first: `{list}` must be a list",
             self.path.display()
         );
@@ -117,13 +117,8 @@ impl Manifest {
         if !table.contains_key(list) {
             table.insert(list, toml_edit::value(Array::new()));
         }
-        push_in_style(
-            table
-                .get_mut(list)
-                .and_then(Item::as_array_mut)
-                .context(wrong)?,
-            text,
-        );
+        let array = table.get_mut(list).and_then(Item::as_array_mut);
+        push_in_style(array.context(not_a_list)?, text);
         Ok(())
     }
 
@@ -134,7 +129,7 @@ impl Manifest {
         };
         let mut removed = DocumentMut::new();
         removed.insert_formatted(&key, item);
-        let mut end = format!("{}\n# {why}\n", raw(Some(self.document.trailing())));
+        let mut end = format!("{}\n# {why}\n", text_of(Some(self.document.trailing())));
         for line in removed
             .to_string()
             .lines()
@@ -164,8 +159,8 @@ impl Manifest {
                 .or_default()
                 .push_back(&line[content.len()..]);
         }
-        let has_mark = self.original.starts_with("\u{FEFF}".as_bytes());
-        let mut rendered = String::from(if has_mark { "\u{FEFF}" } else { "" });
+        let has_byte_order_mark = self.original.starts_with("\u{FEFF}".as_bytes());
+        let mut rendered = String::from(if has_byte_order_mark { "\u{FEFF}" } else { "" });
         let mut ending = if original.contains("\r\n") {
             "\r\n"
         } else {
@@ -186,10 +181,10 @@ impl Manifest {
         if !self.is_edited() {
             return next();
         }
-        output::replace(&self.path, self.render())?;
+        output::replace_file(&self.path, self.render())?;
         let outcome = next();
         if outcome.is_err()
-            && let Err(error) = output::replace(&self.path, &self.original)
+            && let Err(error) = output::replace_file(&self.path, &self.original)
         {
             eprintln!("warning: an edit could not be undone: {error:#}");
         }
@@ -199,16 +194,16 @@ impl Manifest {
 
 fn push_in_style(list: &mut Array, text: &str) {
     // What stands between the last entry and `]`, such as a comment about that entry.
-    let mut tail = raw(Some(list.trailing())).to_owned();
+    let mut tail = text_of(Some(list.trailing())).to_owned();
     let (mut separator, mut indent) = ("", "    ".to_owned());
     let has_comma = list.trailing_comma();
     if let Some(last) = list.iter_mut().last() {
         separator = " ";
-        if let Some((_, own)) = raw(last.decor().prefix()).rsplit_once('\n') {
+        if let Some((_, own)) = text_of(last.decor().prefix()).rsplit_once('\n') {
             indent = own.to_owned();
         }
         if !has_comma {
-            tail.insert_str(0, raw(last.decor().suffix()));
+            tail.insert_str(0, text_of(last.decor().suffix()));
             last.decor_mut().set_suffix("");
         }
     }
@@ -220,7 +215,7 @@ fn push_in_style(list: &mut Array, text: &str) {
     list.set_trailing(trailing);
 }
 
-fn raw(text: Option<&RawString>) -> &str {
+fn text_of(text: Option<&RawString>) -> &str {
     text.and_then(RawString::as_str).unwrap_or_default()
 }
 
@@ -231,7 +226,7 @@ pub(super) fn inline(value: &toml::Value) -> Result<Item> {
 
 #[cfg(test)]
 mod tests {
-    use super::Manifest;
+    use super::CargoToml;
 
     #[test]
     fn a_list_grows_in_its_own_style() {
@@ -252,7 +247,7 @@ mod tests {
                 "\u{FEFF}# c\n[w]\r\nm = [\"n\"]\r\n",
             ),
         ] {
-            let mut manifest = Manifest::parse("Cargo.toml".as_ref(), before.into()).unwrap();
+            let mut manifest = CargoToml::parse("Cargo.toml".as_ref(), before.into()).unwrap();
             manifest.push(&["w"], "m", "n").unwrap();
             assert_eq!(manifest.render(), after);
         }

@@ -1,6 +1,6 @@
 //! Turns a one-file plugin into a crate that builds the same.
 
-use super::manifest::{Manifest, inline};
+use super::cargo_toml::{CargoToml, inline};
 use super::workspace::Workspace;
 use super::{crates, sdk, warn_of_signature};
 use anyhow::{Context, Result, anyhow, bail};
@@ -21,22 +21,20 @@ pub(super) fn to_crate(file: &Path, folder: &Path, name: &Name) -> Result<()> {
         .map_err(|error| anyhow!("mend {shown}:{} first: {error}", error.line))?;
     let code = parts.code.trim_start_matches(['\r', '\n']);
 
-    let mut manifest = Manifest::parse(file, parts.manifest.into())?;
+    let mut manifest = CargoToml::parse(file, parts.manifest.into())?;
     rebase_paths(&mut manifest);
     // Read it again, to see the new paths. Of the blank lines that kept the file's line numbers,
     // one stays to set it off from `[package]`.
     let mut rebased = manifest.render().trim_start().to_owned();
     if !rebased.is_empty() {
-        rebased.insert_str(
-            0,
-            if source.contains("\r\n") {
-                "\r\n"
-            } else {
-                "\n"
-            },
-        );
+        let newline = if source.contains("\r\n") {
+            "\r\n"
+        } else {
+            "\n"
+        };
+        rebased.insert_str(0, newline);
     }
-    let mut manifest = Manifest::parse(file, rebased.into())?;
+    let mut manifest = CargoToml::parse(file, rebased.into())?;
     let named = manifest
         .get(&["package", "workspace"])
         .and_then(toml::Value::as_str);
@@ -88,7 +86,7 @@ fn remove_original(file: &Path, converted: &[u8], folder: &Path) -> Result<()> {
 
 /// Writes what the compiler assumes for a one-file plugin, and drops what it overrides.
 fn write_out_defaults(
-    manifest: &mut Manifest,
+    manifest: &mut CargoToml,
     name: &Name,
     workspace: Option<&Workspace>,
 ) -> Result<()> {
@@ -129,7 +127,7 @@ fn write_out_defaults(
     Ok(())
 }
 
-fn move_patches(manifest: &mut Manifest, workspace: &mut Workspace) -> Result<()> {
+fn move_patches(manifest: &mut CargoToml, workspace: &mut Workspace) -> Result<()> {
     let sources = manifest.get(&["patch"]).and_then(toml::Value::as_table);
     for (source, patches) in sources.into_iter().flatten() {
         for (key, patch) in patches.as_table().into_iter().flatten() {
@@ -159,7 +157,7 @@ const PATHS: [&[&str]; 8] = [
 ];
 
 /// The manifest moves one folder down, so each relative path in it gains a `..`.
-fn rebase_paths(manifest: &mut Manifest) {
+fn rebase_paths(manifest: &mut CargoToml) {
     for keys in PATHS {
         rebase_in_table(manifest.root(), keys);
     }

@@ -1,8 +1,8 @@
 //! Writes a plugin crate, on its own or as a member of the workspace around it.
 
-use super::manifest::{Manifest, inline};
+use super::cargo_toml::{CargoToml, inline};
 use super::workspace::Workspace;
-use super::{CODE, sdk, warn_of_signature};
+use super::{GREETING_CODE, sdk, warn_of_signature};
 use anyhow::{Context, Result, bail};
 use replug_core::Name;
 use std::fs::{self, Permissions};
@@ -19,7 +19,7 @@ mod tests {
 }
 "#;
 
-/// It stands above an empty `[workspace]`, and tells that table from one that a person wrote.
+/// The comment above a generated empty `[workspace]`, which tells it from one that a person wrote.
 const STANDALONE: &str = "# Not a member of any workspace around it.";
 
 /// Writes the greeting example as a crate in `folder`.
@@ -32,10 +32,14 @@ pub(super) fn create(folder: &Path, name: &Name) -> Result<()> {
          [dependencies]\nlog = \"0.4\"\nreplug-sdk = {sdk}\n\
          serde = {{ version = \"1\", features = [\"derive\"] }}\n"
     );
-    let manifest = Manifest::parse(&folder.join("Cargo.toml"), manifest.into())?;
-    write(folder, manifest, &[CODE, TESTS].concat(), workspace, || {
-        Ok(())
-    })
+    let manifest = CargoToml::parse(&folder.join("Cargo.toml"), manifest.into())?;
+    write(
+        folder,
+        manifest,
+        &[GREETING_CODE, TESTS].concat(),
+        workspace,
+        || Ok(()),
+    )
 }
 
 /// A package's name may not hold a dot or start with a digit, as a plugin's may. It must also be
@@ -55,7 +59,7 @@ pub(super) fn package_name(name: &Name, workspace: Option<&Workspace>) -> String
 /// and the workspace's manifest is as it was.
 pub(super) fn write(
     folder: &Path,
-    mut manifest: Manifest,
+    mut manifest: CargoToml,
     code: &str,
     workspace: Option<Workspace>,
     last_step: impl FnOnce() -> Result<()>,
@@ -90,9 +94,9 @@ pub(super) fn write(
         outcome
     };
     match workspace {
-        Some(workspace) => join(
+        Some(workspace) => join_workspace(
             workspace,
-            &Manifest::parse(&manifest.path, text.into())?,
+            &CargoToml::parse(&manifest.path, text.into())?,
             publish,
         ),
         None => publish(),
@@ -108,7 +112,7 @@ fn write_durably(path: &Path, content: &str) -> std::io::Result<()> {
 
 /// Gives a crate that exists what cargo needs: the SDK, and its place in the workspace around it.
 pub(super) fn adopt(folder: &Path) -> Result<()> {
-    let mut manifest = Manifest::read(&folder.join("Cargo.toml"))?;
+    let mut manifest = CargoToml::read(&folder.join("Cargo.toml"))?;
     if sdk::declared(&manifest).is_none() {
         eprintln!(
             "warning: for cargo, add `replug-sdk = \"0.1\"` to the [dependencies] of {}",
@@ -130,7 +134,7 @@ pub(super) fn adopt(folder: &Path) -> Result<()> {
         );
     }
     let was_standalone = manifest.root().remove("workspace").is_some();
-    join(workspace, &manifest, || {
+    join_workspace(workspace, &manifest, || {
         manifest.save_then(|| sdk::remove_from_crate(folder, &manifest))
     })?;
     if was_standalone {
@@ -151,7 +155,7 @@ pub(super) fn adopt(folder: &Path) -> Result<()> {
 
 /// A crate with a `[workspace]` of its own stays apart, unless that table is empty and either
 /// `replug new` wrote it or the workspace around lists the crate, which cargo refuses.
-fn workspace_to_join(folder: &Path, manifest: &Manifest) -> Result<Option<Workspace>> {
+fn workspace_to_join(folder: &Path, manifest: &CargoToml) -> Result<Option<Workspace>> {
     let named = manifest
         .get(&["package", "workspace"])
         .and_then(toml::Value::as_str);
@@ -167,9 +171,9 @@ fn workspace_to_join(folder: &Path, manifest: &Manifest) -> Result<Option<Worksp
 }
 
 /// Makes the crate a member and runs `next`. If that fails, the root's manifest is put back.
-fn join(
+fn join_workspace(
     mut workspace: Workspace,
-    member: &Manifest,
+    member: &CargoToml,
     next: impl FnOnce() -> Result<()>,
 ) -> Result<()> {
     workspace.add_member()?;

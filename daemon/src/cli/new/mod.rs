@@ -1,8 +1,8 @@
 //! `replug new`: writes a plugin to start from, or makes a crate of a one-file plugin.
 
+mod cargo_toml;
 mod convert;
 mod crates;
-mod manifest;
 mod sdk;
 mod workspace;
 
@@ -12,7 +12,7 @@ use replug_core::Name;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const CODE: &str = r#"use replug_sdk::prelude::*;
+const GREETING_CODE: &str = r#"use replug_sdk::prelude::*;
 
 /// Greets someone.
 #[command]
@@ -51,12 +51,12 @@ impl New {
             );
             return output::line(root.to_string_lossy());
         }
-        destination(&self.path)?;
+        prepare_destination(&self.path)?;
         if self.is_crate {
             crates::create(&root, &name)?;
             output::line(root.to_string_lossy())?;
         } else {
-            output::line(write_file(&folder, &name, CODE)?.to_string_lossy())?;
+            output::line(write_file(&folder, &name, GREETING_CODE)?.to_string_lossy())?;
         }
         eprintln!(
             "while `replug run` watches that folder, try: replug call {name} greet '[\"world\"]'"
@@ -77,8 +77,8 @@ fn locate(path: &Path) -> Result<(PathBuf, Name)> {
     Ok((folder.to_owned(), name))
 }
 
-/// The same, if no plugin is there yet.
-pub fn destination(path: &Path) -> Result<(PathBuf, Name)> {
+/// As [`locate`], but fails if a plugin is there already, and creates the folder.
+pub fn prepare_destination(path: &Path) -> Result<(PathBuf, Name)> {
     let (folder, name) = locate(path)?;
     refuse_if_taken(&folder.join(&*name))?;
     refuse_if_taken(&folder.join(format!("{name}.rs")))?;

@@ -1,6 +1,6 @@
 //! Lets cargo and editors find the SDK, which no registry has, through a patch to a local copy.
 
-use super::manifest::{Manifest, inline};
+use super::cargo_toml::{CargoToml, inline};
 use super::workspace::Workspace;
 use anyhow::{Context, Result};
 use replug_watcher::package::{self, SDK};
@@ -40,7 +40,7 @@ pub(super) fn dependency(workspace: Option<&Workspace>) -> Value {
 }
 
 /// How `manifest` depends on the SDK, under any key.
-pub(super) fn declared(manifest: &Manifest) -> Option<(&str, &Value)> {
+pub(super) fn declared(manifest: &CargoToml) -> Option<(&str, &Value)> {
     let mut all = manifest.get(&["dependencies"])?.as_table()?.iter();
     all.find(|(key, value)| package::is_sdk(key, value))
         .map(|(key, value)| (key.as_str(), value))
@@ -52,7 +52,7 @@ pub(super) fn add_to_crate(folder: &Path) -> Result<()> {
     unpack(folder)?;
     let config = folder.join(CONFIG);
     if !config.exists() {
-        crate::cli::output::replace(&config, [COMMENT, PATCH].concat())?;
+        crate::cli::output::replace_file(&config, [COMMENT, PATCH].concat())?;
     } else if !replug_watcher::text::read(&config)
         .map_err(anyhow::Error::msg)?
         .contains(SDK)
@@ -64,7 +64,7 @@ pub(super) fn add_to_crate(folder: &Path) -> Result<()> {
 
 /// For a member: a copy at the root, and a patch in the root's manifest, unless cargo finds the
 /// SDK already. A copy from an earlier run is renewed.
-pub(super) fn add_to_workspace(workspace: &mut Workspace, member: &Manifest) -> Result<()> {
+pub(super) fn add_to_workspace(workspace: &mut Workspace, member: &CargoToml) -> Result<()> {
     let shared = workspace
         .manifest
         .get(&["workspace", "dependencies", SDK])
@@ -74,7 +74,7 @@ pub(super) fn add_to_workspace(workspace: &mut Workspace, member: &Manifest) -> 
         Some((_, own)) if source_of(own).is_some() => return Ok(()),
         _ => None,
     };
-    let config = Manifest::read(&workspace.root.join(CONFIG)).ok();
+    let config = CargoToml::read(&workspace.root.join(CONFIG)).ok();
     let patch = patch_in(&workspace.manifest).or_else(|| patch_in(config.as_ref()?));
     let source = match inherited.and_then(source_of).or(patch) {
         Some(source) => source,
@@ -116,7 +116,7 @@ fn source_of(dependency: &Value) -> Option<Table> {
     Some(source).filter(|source| !source.is_empty())
 }
 
-fn patch_in(manifest: &Manifest) -> Option<Table> {
+fn patch_in(manifest: &CargoToml) -> Option<Table> {
     let mut patches = manifest.get(&["patch", "crates-io"])?.as_table()?.iter();
     source_of(patches.find(|(key, patch)| package::is_sdk(key, patch))?.1)
 }
@@ -128,7 +128,7 @@ fn is_our_copy(source: &Table) -> bool {
 
 /// Removes what [`add_to_crate`] wrote from a crate that has become a member, since its patch
 /// would win over the root's whenever cargo runs in the crate. A config with more in it stays.
-pub(super) fn remove_from_crate(folder: &Path, member: &Manifest) -> Result<()> {
+pub(super) fn remove_from_crate(folder: &Path, member: &CargoToml) -> Result<()> {
     // A crate that names its own copy as a path dependency still needs it.
     if declared(member)
         .and_then(|(_, own)| source_of(own))
@@ -136,7 +136,7 @@ pub(super) fn remove_from_crate(folder: &Path, member: &Manifest) -> Result<()> 
     {
         return unpack(folder);
     }
-    let Ok(config) = Manifest::read(&folder.join(CONFIG)) else {
+    let Ok(config) = CargoToml::read(&folder.join(CONFIG)) else {
         return Ok(());
     };
     if !patch_in(&config).is_some_and(|patch| is_our_copy(&patch)) {

@@ -1,6 +1,6 @@
 //! Finds the cargo workspace around a crate, by cargo's rules, and makes the crate a member.
 
-use super::manifest::{Manifest, inline};
+use super::cargo_toml::{CargoToml, inline};
 use anyhow::{Context, Result, bail};
 use replug_watcher::{package, paths};
 use std::collections::BTreeMap;
@@ -10,7 +10,7 @@ pub(super) struct Workspace {
     /// The absolute path of its root.
     pub root: PathBuf,
     /// The root's manifest. Edits stay in memory until it is saved.
-    pub manifest: Manifest,
+    pub manifest: CargoToml,
     /// The absolute path of the crate that it was found for, which need not exist yet.
     pub member: PathBuf,
 }
@@ -30,7 +30,7 @@ impl Workspace {
                 continue;
             }
             let workspace = Self {
-                manifest: Manifest::read(&path)?,
+                manifest: CargoToml::read(&path)?,
                 root,
                 member: member.clone(),
             };
@@ -139,7 +139,7 @@ impl Workspace {
                 continue;
             }
             seen.push(folder.clone());
-            let Ok(manifest) = Manifest::read(&folder.join("Cargo.toml")) else {
+            let Ok(manifest) = CargoToml::read(&folder.join("Cargo.toml")) else {
                 continue;
             };
             pending.extend(
@@ -160,7 +160,7 @@ impl Workspace {
 }
 
 /// The path dependencies of a manifest, of every kind, other than a copy of the SDK.
-fn dependency_paths(manifest: &Manifest) -> Vec<String> {
+fn dependency_paths(manifest: &CargoToml) -> Vec<String> {
     let mut owners = vec![&manifest.values];
     owners.extend(manifest.get(&["workspace"]).and_then(toml::Value::as_table));
     if let Some(toml::Value::Table(targets)) = manifest.get(&["target"]) {

@@ -1,0 +1,120 @@
+//! `replug show`: prints one plugin's description, source or log.
+
+use super::{items, text};
+use crate::cli::client::{Client, url_encode};
+use crate::cli::output;
+use anyhow::Result;
+use replug_core::{Command, PluginInfo};
+use serde_json::Value;
+
+#[derive(clap::Args)]
+pub struct Show {
+    /// The plugin
+    name: String,
+    /// Print the files of the serving version instead
+    #[arg(long, conflicts_with = "log")]
+    source: bool,
+    /// Print its recent log instead
+    #[arg(long)]
+    log: bool,
+    #[command(flatten)]
+    client: Client,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Show {
+    pub async fn run(self) -> Result<()> {
+        let mut path = format!("/v1/plugins/{}", url_encode(&self.name));
+        if self.source {
+            path += "/source";
+        } else if self.log {
+            path += "/log";
+        }
+        let answer: Value = self.client.get(&path).await?;
+        if self.json {
+            output::json(&answer)
+        } else if self.source {
+            print_source(&answer)
+        } else if self.log {
+            print_log(&answer)
+        } else {
+            print_description(&serde_json::from_value(answer)?)
+        }
+    }
+}
+
+fn print_source(answer: &Value) -> Result<()> {
+    for file in items(&answer["files"]) {
+        let path = text(&file["path"]);
+        let content = file["content"].as_str().unwrap_or("(not text)");
+        let content = content.replace("\r\n", "\n");
+        output::line(format!("==> {path} <==\n{}", content.trim_end()))?;
+    }
+    Ok(())
+}
+
+fn print_log(answer: &Value) -> Result<()> {
+    for line in items(&answer["lines"]) {
+        let (level, message) = (text(&line["level"]), text(&line["message"]));
+        output::line(format!("{level:5} {message}"))?;
+    }
+    Ok(())
+}
+
+fn print_description(plugin: &PluginInfo) -> Result<()> {
+    output::table(&fact_rows(plugin))?;
+    for command in &plugin.commands {
+        output::line(format!("\n{}", signature(command)))?;
+        for line in command.doc.lines() {
+            output::line(format!("    {line}"))?;
+        }
+    }
+    if let Some(error) = &plugin.error {
+        output::line(format!("\n{error}"))?;
+    }
+    Ok(())
+}
+
+/// A label and a value for each fact that is not empty.
+fn fact_rows(plugin: &PluginInfo) -> Vec<Vec<String>> {
+    let metadata = &plugin.metadata;
+    let serving = match plugin.serving {
+        Some(digest) => format!("{digest} (generation {})", plugin.generation),
+        None => "nothing".into(),
+    };
+    let newest = plugin.digest.filter(|_| plugin.digest != plugin.serving);
+    let facts = [
+        ("name", plugin.name.to_string()),
+        ("title", metadata.title.clone().unwrap_or_default()),
+        ("version", metadata.version.clone().unwrap_or_default()),
+        ("about", metadata.description.clone().unwrap_or_default()),
+        ("tags", metadata.tags.join(", ")),
+        ("provides", metadata.provides.join(", ")),
+        ("requires", metadata.requires.join(", ")),
+        ("topics", plugin.subscriptions.join(", ")),
+        ("source", plugin.source.clone()),
+        ("status", plugin.status.to_string()),
+        ("serving", serving),
+        ("newest", newest.map(String::from).unwrap_or_default()),
+    ];
+    facts
+        .into_iter()
+        .filter(|(_, value)| !value.is_empty())
+        .map(|(label, value)| vec![label.into(), value])
+        .collect()
+}
+
+/// Such as `add(x: i64, y: i64) -> i64`.
+fn signature(command: &Command) -> String {
+    let arguments = command
+        .arguments
+        .iter()
+        .map(|argument| format!("{}: {}", argument.name, argument.ty));
+    let mut signature = format!("{}({})", command.name, Vec::from_iter(arguments).join(", "));
+    if command.returns != "()" {
+        signature += &format!(" -> {}", command.returns);
+    }
+    signature
+}
