@@ -29,6 +29,7 @@ mod not_sources;
 mod operating;
 mod prebuilt;
 mod projects;
+mod released_api;
 mod released_sdk;
 mod running;
 mod scaffolding;
