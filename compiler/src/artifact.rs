@@ -27,7 +27,7 @@ pub struct Artifact {
     /// How long cargo and rustc ran, if they did.
     pub compile_time: Option<Duration>,
     /// The cached file under a shared lock, which stops the garbage collector from deleting it.
-    pub(crate) pin: Option<File>,
+    pub(crate) cache_lock: Option<File>,
 }
 
 /// Why a prebuilt library is refused.
@@ -71,8 +71,8 @@ impl Artifact {
     }
 
     /// Takes the lock on the cached file. The garbage collector spares the file while this is open.
-    pub fn take_pin(&mut self) -> Option<File> {
-        self.pin.take()
+    pub fn take_cache_lock(&mut self) -> Option<File> {
+        self.cache_lock.take()
     }
 
     /// A library from elsewhere: one that replug built, or one from plain cargo, with no trailer.
@@ -140,7 +140,7 @@ impl Artifact {
             warnings: String::new(),
             notices: Vec::new(),
             compile_time: None,
-            pin: None,
+            cache_lock: None,
         }
     }
 }

@@ -105,9 +105,9 @@ impl Cache {
     /// The artifact under `key`, if it is whole and what its build read is unchanged.
     pub fn fetch(&self, key: Digest) -> Option<Artifact> {
         let path = self.artifact(key);
-        let mut pin = pin(&path).ok()?;
+        let mut file = open_locked(&path).ok()?;
         let mut bytes = Vec::new();
-        pin.read_to_end(&mut bytes).ok()?;
+        file.read_to_end(&mut bytes).ok()?;
         let end = bytes
             .iter()
             .rposition(|byte| *byte == b'\n')
@@ -123,8 +123,8 @@ impl Cache {
         }
         artifact.notices = provenance.notices;
         // Mark it as recently used. A failure only affects the order of eviction.
-        let _ = pin.set_modified(SystemTime::now());
-        artifact.pin = Some(pin);
+        let _ = file.set_modified(SystemTime::now());
+        artifact.cache_lock = Some(file);
         Some(artifact)
     }
 
@@ -138,7 +138,7 @@ impl Cache {
         let bytes = [artifact.bytes(), &serde_json::to_vec(&provenance)?].concat();
         write_atomically(&path, &bytes, Durability::Unsynced)?;
         artifact.notices = provenance.notices;
-        artifact.pin = pin(&path).ok();
+        artifact.cache_lock = open_locked(&path).ok();
         Ok(())
     }
 
@@ -167,7 +167,7 @@ fn create(root: &Path) -> io::Result<()> {
 }
 
 /// Opens an artifact under a shared lock, which stops the garbage collector from deleting it.
-fn pin(path: &Path) -> io::Result<File> {
+fn open_locked(path: &Path) -> io::Result<File> {
     let file = File::open(path)?;
     file.try_lock_shared()?;
     Ok(file)

@@ -87,7 +87,9 @@ fn a_plugin_has_its_own_isolation_timeout_memory_and_environment() {
     let code = slow(1)
         + r#"#[command] fn about() -> (u32, Option<String>) { (std::process::id(), std::env::var("WHO").ok()) }
         #[command] fn take(mib: usize) -> usize { std::hint::black_box(vec![1_u8; mib << 20]).len() >> 20 }"#;
-    let project = Project::with("near.rs", &code);
+    let mut project = Project::with("near.rs", &code);
+    // On a busy machine, printing a failed allocation's backtrace can outlast the call timeout.
+    project.set_env("RUST_BACKTRACE", "0");
     project.save("far.rs", &code);
     let config = |who: &str| {
         let far = format!("timeout = '2s'\nmax-memory = '64MiB'\nenv = {{ WHO = '{who}' }}");

@@ -41,8 +41,8 @@ pub mod public {
     pub use crate::model::health::{Health, PluginHealth, Readiness, SourceHealth};
     pub use crate::model::info::{Argument, Command, Metadata, PluginInfo, Status};
     pub use crate::model::limits::Limits;
-    pub use crate::model::policy::{Isolation, Overrides};
     pub use crate::model::response::Response;
+    pub use crate::model::run_config::{Isolation, Overrides};
     pub use crate::model::settings::schema::{Setting, SettingKind};
     pub use crate::runner::native::library::Symbol;
     pub use crate::runner::worker::serve::run_worker_if_asked;

@@ -14,7 +14,7 @@ use crate::dispatch::registry::Registry;
 use crate::model::error::{CallError, StartError, StartErrorKind};
 use crate::model::executables::Executables;
 use crate::model::limits::Limits;
-use crate::model::policy::{Isolation, Overrides};
+use crate::model::run_config::{Isolation, Overrides};
 use crate::runner::interface::STACK;
 use crate::storage::data_dir::DataDir;
 use crate::storage::locations;

@@ -12,7 +12,7 @@ use crate::dispatch::load::{self, BuiltPlugin};
 use crate::dispatch::registry::Registry;
 use crate::model::error::CallError;
 use crate::model::limits::Limits;
-use crate::model::policy::Isolation;
+use crate::model::run_config::Isolation;
 use replug_compiler::Artifact;
 use replug_watcher::{Directory, Name, Snapshot, Source, SourceLimits};
 use std::sync::Arc;
@@ -44,15 +44,15 @@ pub async fn try_loading(
     )));
     let mut policy = Policy::default();
     policy.rules.isolation = Isolation::Process;
-    let (built, placement) = (
+    let (built, run_config) = (
         BuiltPlugin::library(snapshot, artifact)?,
-        policy.placement(name, ""),
+        policy.run_config(name, ""),
     );
     load::load(
         &registry.slot(name),
         &registry,
         built,
-        placement,
+        run_config,
         Box::new(|_| {}),
     )
     .await?;

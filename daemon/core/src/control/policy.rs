@@ -4,7 +4,7 @@ use super::trust::manifest::Manifest;
 use super::trust::signature::TrustedKey;
 use super::trust::{Trust, Validator};
 use crate::model::executables::Executables;
-use crate::model::policy::{Isolation, Overrides, Placement};
+use crate::model::run_config::{Isolation, Overrides, RunConfig};
 use replug_compiler::Profile;
 use replug_watcher::Name;
 use std::collections::BTreeMap;
@@ -49,11 +49,11 @@ impl Policy {
         }
     }
 
-    pub fn placement(&self, name: &Name, source: &str) -> Placement {
+    pub fn run_config(&self, name: &Name, source: &str) -> RunConfig {
         let executables = self.executables.get(source).cloned();
         let own = self.rules.overrides.get(name).cloned().unwrap_or_default();
         let call_timeout = own.call_timeout.or(self.rules.call_timeout);
-        Placement {
+        RunConfig {
             isolation: own.isolation.unwrap_or(self.rules.isolation),
             profile: own.profile.unwrap_or(self.rules.profile),
             call_timeout: call_timeout.unwrap_or(self.default_call_timeout),

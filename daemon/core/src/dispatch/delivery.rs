@@ -35,13 +35,13 @@ impl Subscriber for Slot {
 
     async fn deliver(&self, event: &Arc<Envelope>, context: Context) -> Answer {
         loop {
-            let admitted = self
-                .admit(context, Waiter::Event)
+            let call_permit = self
+                .acquire(context, Waiter::Event)
                 .await
                 .or_else(|error| self.refuse(error))?;
-            let (recorder, event) = (admitted.lease.generation.recorder.clone(), event.clone());
+            let (recorder, event) = (call_permit.lease.generation.recorder.clone(), event.clone());
             let work = move |generation: &Generation| Ok(run_handlers(generation, &event, context));
-            match self.execute(admitted, work).await {
+            match self.execute(call_permit, work).await {
                 Ok(Some(answer)) => return recorder.other.record(answer),
                 Ok(None) => tokio::time::sleep(RETRY_DELAY).await,
                 Err(error) => return recorder.other.record(Err(error)),

@@ -31,7 +31,7 @@ pub(crate) struct Generation {
     pub(super) executor: Arc<CallExecutor>,
     pub(super) recorder: Arc<GenerationRecorder>,
     /// Keeps the artifact in the build cache, for the next start of the daemon.
-    pub(super) _cache_pin: Option<File>,
+    pub(super) _cache_lock: Option<File>,
 }
 
 /// What the code says that it offers.

@@ -8,7 +8,7 @@ use crate::model::contributions;
 use crate::model::error::LoadError;
 use crate::model::info::Metadata;
 use crate::model::limits::Bounds;
-use crate::model::policy::Placement;
+use crate::model::run_config::RunConfig;
 use crate::runner;
 use crate::runner::interface::{Instance, Launch};
 use crate::storage::data_dir;
@@ -29,7 +29,7 @@ pub(crate) struct BuiltPlugin {
     pub metadata: Metadata,
     /// How its build differs from cargo's.
     pub notices: Vec<String>,
-    cache_pin: Option<File>,
+    cache_lock: Option<File>,
 }
 
 impl BuiltPlugin {
@@ -39,7 +39,7 @@ impl BuiltPlugin {
             library: artifact.bytes().to_vec(),
             metadata: Metadata::parse(artifact.metadata())?,
             notices: artifact.notices.clone(),
-            cache_pin: artifact.take_pin(),
+            cache_lock: artifact.take_cache_lock(),
         })
     }
 
@@ -50,7 +50,7 @@ impl BuiltPlugin {
             library: Vec::new(),
             metadata: Metadata::default(),
             notices: Vec::new(),
-            cache_pin: None,
+            cache_lock: None,
         }
     }
 }
@@ -60,14 +60,14 @@ pub(crate) async fn load(
     slot: &Arc<Slot>,
     registry: &Arc<Registry>,
     built: BuiltPlugin,
-    placement: Placement,
+    run_config: RunConfig,
     on_crash: CrashListener,
 ) -> Result<Arc<Generation>, LoadError> {
     let BuiltPlugin {
         snapshot,
         library,
         metadata,
-        cache_pin,
+        cache_lock,
         ..
     } = built;
     let (name, limits) = (slot.name.clone(), slot.environment.limits);
@@ -77,7 +77,7 @@ pub(crate) async fn load(
         Ordering::Relaxed,
     );
     let bounds = Bounds {
-        timeout: placement.call_timeout,
+        timeout: run_config.call_timeout,
         max_size: limits.max_payload_size,
     };
     let host = Arc::new(HostCalls {
@@ -98,7 +98,7 @@ pub(crate) async fn load(
         scratch,
         host,
         limits,
-        placement,
+        run_config,
     };
     let load = move || {
         let instance = runner::load(launch)?;
@@ -127,7 +127,7 @@ pub(crate) async fn load(
             running_calls: Arc::new(Semaphore::new(limits.max_running_calls)),
             executor: Arc::default(),
             recorder,
-            _cache_pin: cache_pin,
+            _cache_lock: cache_lock,
         }))
     };
     match tokio::time::timeout(hook_bounds.timeout, tokio::task::spawn_blocking(load)).await {

@@ -1,7 +1,7 @@
 //! All that belongs to one plugin across its versions, and the way in for its calls.
 //!
 //! A call is checked, gets a lease on the serving generation, and goes through [`Slot::run`]: on the
-//! caller's own thread if it blocks, and otherwise on one of the generation's call executor.
+//! caller's own thread if it blocks, and otherwise on a thread of the generation's call executor.
 
 use super::call_executor::Unfinished;
 use super::environment::Environment;
@@ -51,7 +51,7 @@ pub(super) enum Waiter {
 }
 
 /// The right to be one of a generation's running calls.
-pub(super) struct Admitted {
+pub(super) struct CallPermit {
     pub lease: Arc<Lease>,
     _permit: OwnedSemaphorePermit,
 }
@@ -133,11 +133,11 @@ impl Slot {
     ) -> Result<Vec<u8>, CallError> {
         self.check(command, json.as_ref())
             .or_else(|error| self.refuse(error))?;
-        let admitted = self
-            .admit(context, Waiter::Call)
+        let call_permit = self
+            .acquire(context, Waiter::Call)
             .await
             .or_else(|error| self.refuse(error))?;
-        let generation = &admitted.lease.generation;
+        let generation = &call_permit.lease.generation;
         let (recorder, context) = (
             generation.recorder.clone(),
             context.limited_to(generation.bounds.timeout),
@@ -156,7 +156,7 @@ impl Slot {
         };
         recorder
             .command(command)
-            .record(self.execute(admitted, work).await)
+            .record(self.execute(call_permit, work).await)
     }
 
     /// Every call of a command passes here first, wherever it comes from.
@@ -210,15 +210,15 @@ impl Slot {
     /// Runs `work` on another thread, and waits no longer than the call timeout.
     pub(super) async fn execute<T: Send + 'static>(
         &self,
-        admitted: Admitted,
+        call_permit: CallPermit,
         work: impl FnOnce(&Generation) -> Result<T, CallError> + Send + 'static,
     ) -> Result<T, CallError> {
-        let generation = &admitted.lease.generation;
+        let generation = &call_permit.lease.generation;
         let (executor, timeout) = (generation.executor.clone(), generation.bounds.timeout);
         let work = move || {
             // The permit has to last as long as the work, not just the part of it that is used.
-            let admitted = admitted;
-            work(&admitted.lease.generation)
+            let call_permit = call_permit;
+            work(&call_permit.lease.generation)
         };
         match executor.run(&self.environment.runtime, timeout, work).await {
             Ok(outcome) => outcome,
@@ -231,11 +231,11 @@ impl Slot {
     }
 
     /// Queues until fewer than `max-running-calls` run, so that one plugin cannot take every thread.
-    pub(super) async fn admit(
+    pub(super) async fn acquire(
         &self,
         context: Context,
         waiter: Waiter,
-    ) -> Result<Admitted, CallError> {
+    ) -> Result<CallPermit, CallError> {
         loop {
             let lease = self.lease(context, waiter).await?;
             let (running, timeout) = (
@@ -254,7 +254,7 @@ impl Slot {
             };
             // It fails only if that generation has been replaced meanwhile.
             if let Ok(permit) = permit {
-                return Ok(Admitted {
+                return Ok(CallPermit {
                     lease,
                     _permit: permit,
                 });

@@ -8,7 +8,7 @@ pub(crate) mod health;
 pub(crate) mod info;
 pub(crate) mod json;
 pub(crate) mod limits;
-pub(crate) mod policy;
 pub(crate) mod response;
+pub(crate) mod run_config;
 pub(crate) mod settings;
 pub(crate) mod time;

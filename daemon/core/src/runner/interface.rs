@@ -3,7 +3,7 @@
 use crate::model::error::{CallError, LoadError};
 use crate::model::health::PluginHealth;
 use crate::model::limits::{Bounds, Limits};
-use crate::model::policy::Placement;
+use crate::model::run_config::RunConfig;
 use replug_sdk::abi::{Request, Status};
 use replug_watcher::{Name, Snapshot};
 use std::any::Any;
@@ -62,5 +62,5 @@ pub(crate) struct Launch {
     pub scratch: PathBuf,
     pub host: Arc<dyn Host>,
     pub limits: Limits,
-    pub placement: Placement,
+    pub run_config: RunConfig,
 }

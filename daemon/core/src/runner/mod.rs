@@ -11,13 +11,13 @@ pub(crate) mod restart;
 pub(crate) mod worker;
 
 use crate::model::error::LoadError;
-use crate::model::policy::Isolation;
+use crate::model::run_config::Isolation;
 use interface::{Instance, Launch, Runner};
 use replug_watcher::Kind;
 
 /// Loads a version with the runner that suits it. This may block.
 pub(crate) fn load(launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
-    let runner: &dyn Runner = match (launch.snapshot.kind(), launch.placement.isolation) {
+    let runner: &dyn Runner = match (launch.snapshot.kind(), launch.run_config.isolation) {
         (Kind::Executable, _) => &executable::ExecutableRunner,
         (_, Isolation::InProcess) => &native::InProcessRunner,
         (_, Isolation::Process) => &worker::WorkerRunner,

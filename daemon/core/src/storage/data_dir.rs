@@ -124,7 +124,7 @@ impl DataDir {
     }
 
     pub fn set_last_good(&mut self, name: &Name, version: Sourced) {
-        fn essence(
+        fn stored_fields(
             Sourced {
                 snapshot,
                 source,
@@ -136,7 +136,7 @@ impl DataDir {
         if self
             .last_good
             .get(name)
-            .is_none_or(|old| essence(old) != essence(&version))
+            .is_none_or(|old| stored_fields(old) != stored_fields(&version))
         {
             self.last_good.insert(name.clone(), version.clone());
             self.write((name.clone(), Some(version)));

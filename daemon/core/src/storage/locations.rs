@@ -1,4 +1,4 @@
-//! Where replug keeps things unless it is told otherwise.
+//! The default directories, and opening the compiler on its cache with the limits for builds.
 
 use crate::model::error::{StartError, StartErrorKind};
 use crate::model::limits::Limits;

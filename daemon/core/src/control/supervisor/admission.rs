@@ -6,7 +6,7 @@ use crate::control::policy::Policy;
 use crate::control::reconciler::{Desired, DesiredPlugin};
 use crate::control::trust::error::TrustError;
 use crate::control::trust::{Accepted, signature};
-use crate::model::policy::Placement;
+use crate::model::run_config::RunConfig;
 use crate::storage::data_dir::{DataDir, Sourced};
 use replug_watcher::{Digest, Kind, Name, Snapshot};
 use std::collections::{BTreeMap, HashMap};
@@ -15,13 +15,13 @@ use std::collections::{BTreeMap, HashMap};
 #[derive(Clone, Debug)]
 pub(super) struct Version {
     pub sourced: Sourced,
-    pub placement: Placement,
+    pub run_config: RunConfig,
 }
 
 impl PartialEq for Version {
     fn eq(&self, other: &Self) -> bool {
         self.sourced.snapshot.revision() == other.sourced.snapshot.revision()
-            && self.placement == other.placement
+            && self.run_config == other.run_config
     }
 }
 
@@ -169,7 +169,7 @@ impl Admission {
 
     fn version(&self, name: &Name, sourced: Sourced) -> Version {
         Version {
-            placement: self.policy.placement(name, &sourced.source),
+            run_config: self.policy.run_config(name, &sourced.source),
             sourced,
         }
     }

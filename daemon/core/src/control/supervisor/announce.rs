@@ -31,7 +31,7 @@ impl Supervisor {
     /// Tells of new sources that changed no decision: one that is refused for the same reason as
     /// the last, or the same version from another place.
     pub(super) fn announce_candidates_since(&mut self, before: &BTreeMap<Name, Candidate>) {
-        let mut untold = Vec::new();
+        let mut unannounced = Vec::new();
         for (name, candidate) in &self.candidates {
             let now = (
                 candidate.digest(),
@@ -52,10 +52,10 @@ impl Supervisor {
                 } else {
                     Change::Status
                 };
-                untold.push((name.clone(), change));
+                unannounced.push((name.clone(), change));
             }
         }
-        for (name, change) in untold {
+        for (name, change) in unannounced {
             self.announce(&name, change);
         }
     }

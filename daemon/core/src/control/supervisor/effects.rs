@@ -91,7 +91,7 @@ impl Supervisor {
         let (own_name, sourced, profile) = (
             name.clone(),
             version.sourced.clone(),
-            version.placement.profile,
+            version.run_config.profile,
         );
         let task = tokio::spawn(async move {
             let built = jobs.build(&own_name, &sourced, profile, reuse).await;
@@ -134,7 +134,7 @@ impl Supervisor {
             .get_mut(&ticket)
             .expect("only live tickets are started");
         let built = work.built.take().expect("a start follows a build");
-        let (name, placement) = (work.name.clone(), work.version.placement.clone());
+        let (name, run_config) = (work.name.clone(), work.version.run_config.clone());
         let is_reset = self
             .reloads_of(&name)
             .any(|reload| reload.transfer == StateTransfer::Reset);
@@ -150,7 +150,7 @@ impl Supervisor {
         );
         let probe = self.loops.starting(&name);
         self.tasks.spawn(async move {
-            let started = jobs.start(&slot, built, placement, transfer).await;
+            let started = jobs.start(&slot, built, run_config, transfer).await;
             if let Some(probe) = probe {
                 tokio::time::sleep(probe).await;
             }

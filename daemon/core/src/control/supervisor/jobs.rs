@@ -6,7 +6,7 @@ use crate::dispatch::load::{self, BuiltPlugin};
 use crate::dispatch::registry::Registry;
 use crate::dispatch::slot::Slot;
 use crate::model::error::LoadError;
-use crate::model::policy::Placement;
+use crate::model::run_config::RunConfig;
 use crate::storage::data_dir::Sourced;
 use crate::telemetry::builds::{BuildOutcome, BuildRecorder};
 use replug_compiler::{Compiler, Job, Profile, Reuse};
@@ -91,7 +91,7 @@ impl Jobs {
         &self,
         slot: &Arc<Slot>,
         built: BuiltPlugin,
-        placement: Placement,
+        run_config: RunConfig,
         transfer: StateTransfer,
     ) -> Result<Started, LoadError> {
         // The operator may mend the config or the file at any time.
@@ -104,7 +104,7 @@ impl Jobs {
                 status.crashed(&name, reason);
             }
         });
-        let generation = load::load(slot, &self.registry, built, placement, on_crash).await?;
+        let generation = load::load(slot, &self.registry, built, run_config, on_crash).await?;
         handover::start(slot, generation, transfer).await
     }
 }

@@ -1,4 +1,4 @@
-//! Puts new rules or a new manifest into force, and holds the first scan to what is required.
+//! Puts new rules or a new manifest into force, and checks that the required plugins serve.
 
 use super::Supervisor;
 use super::admission::Admission;

@@ -20,7 +20,7 @@ impl Runner for ExecutableRunner {
     fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
         // Only the operator's own directories have rules, so nothing else can be run.
         let rules = launch
-            .placement
+            .run_config
             .executables
             .clone()
             .ok_or_else(|| LoadError::permanent("an executable runs only from --exec-dir"))?;

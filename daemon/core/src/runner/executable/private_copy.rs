@@ -60,7 +60,7 @@ impl PrivateCopy {
             ))
         })?;
         // Scripts look for their helpers beside themselves, but no signature or pin covers those.
-        if !launch.placement.is_verified && !rules.is_lone_program {
+        if !launch.run_config.is_verified && !rules.is_lone_program {
             link_neighbours(
                 &Path::new(".").join(launch.snapshot.origin()),
                 folder.path(),
@@ -179,13 +179,13 @@ impl PrivateCopy {
         let mut command = Command::from(replug_compiler::process::command(&self.path));
         command
             .args(arguments)
-            .envs(&self.launch.placement.env)
+            .envs(&self.launch.run_config.env)
             .process_group(0);
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
-        let max_memory = self.launch.placement.max_memory;
+        let max_memory = self.launch.run_config.max_memory;
         // SAFETY: between fork and exec this makes two system calls, and neither allocates or locks.
         unsafe {
             command.pre_exec(move || {

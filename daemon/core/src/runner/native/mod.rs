@@ -30,10 +30,10 @@ impl Runner for InProcessRunner {
             name,
             host,
             limits,
-            placement,
+            run_config,
             ..
         } = launch;
-        if placement.max_memory.is_some() || !placement.env.is_empty() {
+        if run_config.max_memory.is_some() || !run_config.env.is_empty() {
             return Err(LoadError::permanent(
                 "max-memory and env need a process of the plugin's own: set its isolation to \
                  process",

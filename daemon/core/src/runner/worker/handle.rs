@@ -50,14 +50,14 @@ impl Worker {
                 &launch.name,
                 &library::log_level().to_string(),
             ])
-            .args(launch.placement.max_memory.map(|bytes| bytes.to_string()))
-            .envs(&launch.placement.env)
+            .args(launch.run_config.max_memory.map(|bytes| bytes.to_string()))
+            .envs(&launch.run_config.env)
             .process_group(0)
             .stdin(OwnedFd::from(theirs))
             .stdout(writer.try_clone()?)
             .stderr(writer);
         if let Some(size) = static_tls::size(image) {
-            let own = launch.placement.env.get(static_tls::TUNABLES).cloned();
+            let own = launch.run_config.env.get(static_tls::TUNABLES).cloned();
             let given = own.or_else(|| std::env::var(static_tls::TUNABLES).ok());
             command.env(static_tls::TUNABLES, static_tls::tunables(size, given));
         }

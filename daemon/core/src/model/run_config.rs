@@ -38,7 +38,7 @@ pub struct Overrides {
 
 /// How one plugin is run, with the defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Placement {
+pub(crate) struct RunConfig {
     pub isolation: Isolation,
     pub profile: Profile,
     pub call_timeout: Duration,
