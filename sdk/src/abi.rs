@@ -17,6 +17,16 @@ pub const ENTRY: &str = "replug_plugin";
 /// The name of the generated function that calls each annotated one. A short backtrace ends there.
 pub const CALLER: &str = "__replug_call";
 
+/// The `name` of [`Op::INIT`] where the plugin has been given all its state. With either name, the
+/// host also says that it keeps durable state and knows [`Status::INTERRUPTED`]. The first release
+/// sends no name.
+pub const STATE_IN_PLACE: &str = "state-in-place";
+/// The same where the state comes later: when the plugin sends [`Op::NEED_STATE`], or else before
+/// its first call.
+pub const STATE_ON_DEMAND: &str = "state-on-demand";
+/// The `name` of [`Op::SHUTDOWN`] where the state is still needed. [`Op::RELEASE`] follows.
+pub const KEEP_STATE: &str = "keep-state";
+
 /// The functions that a plugin is linked with `--wrap` for, so that they reach [`Hooks`].
 pub const WRAPPED: [&str; 6] = [
     "__cxa_thread_atexit_impl",
@@ -131,8 +141,18 @@ impl Op {
     pub const EVENT: Self = Self(5);
     /// To a plugin: write out its state, for [`Op::RESTORE`].
     pub const SAVE: Self = Self(6);
-    /// To a plugin: take over the state in `payload`.
+    /// To a plugin: take over the state in `payload`, which may be empty. No more state follows.
     pub const RESTORE: Self = Self(7);
+    /// To a plugin: run `#[health]`.
+    pub const HEALTH: Self = Self(8);
+    /// To a plugin: write out the state `name`, for [`Op::RESTORE_ONE`].
+    pub const SAVE_ONE: Self = Self(9);
+    /// To a plugin: take over the state `name` from `payload`.
+    pub const RESTORE_ONE: Self = Self(10);
+    /// To a plugin: say whether the state `name` has been locked since this was last asked.
+    pub const TOUCHED: Self = Self(11);
+    /// To a plugin: free its state. Nothing more will be asked.
+    pub const RELEASE: Self = Self(12);
     /// To a host: log the plain text `payload` at the level `name`.
     pub const LOG: Self = Self(64);
     /// To a host: call `name`, which is `TARGET/COMMAND`.
@@ -147,6 +167,8 @@ impl Op {
     pub const DATA_DIR: Self = Self(69);
     /// To a host: this thread is panicking, so log its stack if `RUST_BACKTRACE` asks for that.
     pub const BACKTRACE: Self = Self(70);
+    /// To a host: hand over the state now. It is answered after [`Op::RESTORE`].
+    pub const NEED_STATE: Self = Self(71);
 }
 
 /// How a request ended. With [`Status::OK`] the reply is JSON, otherwise a message.
@@ -165,6 +187,8 @@ impl Status {
     pub const ERROR: Self = Self(3);
     /// It panicked.
     pub const PANIC: Self = Self(4);
+    /// It failed after writing a part of its answer. Only the last write is the message.
+    pub const INTERRUPTED: Self = Self(5);
 }
 
 /// A borrowed slice with a C layout.
@@ -191,7 +215,12 @@ impl<'a> Bytes<'a> {
     /// The slice.
     #[inline]
     pub fn get(self) -> &'a [u8] {
-        // SAFETY: the fields are private and only ever taken from a slice that lives for 'a.
+        // C has no use for a pointer to nothing, and passes null. A Rust slice must not have that.
+        if self.start.is_null() {
+            return &[];
+        }
+        // SAFETY: the fields come from a slice that lives for 'a, or from a plugin or host that
+        // promises the same.
         unsafe { std::slice::from_raw_parts(self.start, self.length) }
     }
 }
@@ -219,10 +248,24 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// A reply whose parts go to `receive` as they are written. That must not panic.
+    #[inline]
+    pub fn through<F: FnMut(&[u8])>(receive: &'a mut F) -> Self {
+        unsafe extern "C" fn append<F: FnMut(&[u8])>(sink: *mut c_void, bytes: Bytes<'_>) {
+            // SAFETY: `sink` is the closure that this side lent exclusively to the `Reply`.
+            (unsafe { &mut *sink.cast::<F>() })(bytes.get());
+        }
+        Self {
+            sink: std::ptr::from_mut(receive).cast(),
+            append: append::<F>,
+            borrow: PhantomData,
+        }
+    }
+
     /// Adds `bytes` to the answer.
     #[inline]
     pub fn write(&mut self, bytes: &[u8]) {
-        // SAFETY: `append` and `sink` were paired by `Reply::into`, and the borrow is still live.
+        // SAFETY: `append` and `sink` were paired when this was made, and the borrow is still live.
         unsafe { (self.append)(self.sink, bytes.into()) }
     }
 }

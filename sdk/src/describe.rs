@@ -4,7 +4,7 @@
 //! are slow to optimise.
 
 use crate::abi::Status;
-use crate::item::{Function, Kind, functions, states};
+use crate::item::{Function, Kind, durable_states, functions, states};
 use crate::outcome::{Failure, encode};
 use crate::output::Output;
 use serde::Serialize;
@@ -14,12 +14,22 @@ struct Description {
     /// By name.
     commands: Vec<&'static Function>,
     states: Vec<&'static str>,
+    /// Those of `states` that are durable.
+    durable: Vec<&'static str>,
+    /// It knows the requests for one state, and can take its state over on demand.
+    streams_state: bool,
+    is_exclusive: bool,
+    has_health: bool,
     /// The topics of each subscriber.
     subscriptions: Vec<Vec<&'static str>>,
 }
 
 pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
-    for (kind, attribute) in [(Kind::Init, "init"), (Kind::Shutdown, "shutdown")] {
+    for (kind, attribute) in [
+        (Kind::Init, "init"),
+        (Kind::Health, "health"),
+        (Kind::Shutdown, "shutdown"),
+    ] {
         let mut hooks = functions(kind);
         if let (Some(one), Some(other)) = (hooks.next(), hooks.next()) {
             let message = format!(
@@ -30,7 +40,13 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
             return Err(Failure::new(Status::ERROR, message));
         }
     }
-    let mut all = Description::default();
+    let mut all = Description {
+        durable: durable_states().collect(),
+        streams_state: true,
+        is_exclusive: functions(Kind::ExclusiveInit).next().is_some(),
+        has_health: functions(Kind::Health).next().is_some(),
+        ..Description::default()
+    };
     for command in functions(Kind::Command) {
         let found = all
             .commands

@@ -3,10 +3,11 @@
 use crate::abi::{self, Op, Reply, Request, Status};
 use crate::arguments::Arguments;
 use crate::describe::describe;
-use crate::item::{Function, Kind, functions, states};
+use crate::item::{Function, Kind, durable_states, functions, states};
 use crate::outcome::Failure;
-use crate::output::Output;
+use crate::output::{HOST_TAKES_PARTS, Output};
 use crate::{connection, logger, panics, reclaim, runtime, state};
+use std::sync::atomic::Ordering;
 
 #[unsafe(export_name = "replug_plugin")]
 static PLUGIN: abi::Plugin = abi::Plugin {
@@ -30,16 +31,20 @@ extern "C" fn attach(host: &'static abi::Host) -> u32 {
 }
 
 pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) -> Status {
-    let mut output = Output::new();
+    let mut send = |part: &[u8]| reply.write(part);
+    let mut output = Output::new(&mut send);
     let served = connection::with_context(request.context, || {
         panics::catch_panic(|| serve(request, &mut output))
     });
     match served.map_err(Failure::into_parts) {
         Ok(()) => {
-            reply.write(output.bytes());
+            output.finish();
             Status::OK
         }
-        Err((status, mut message)) => {
+        Err((mut status, mut message)) => {
+            if output.has_sent_a_part() {
+                status = Status::INTERRUPTED;
+            }
             logger::explain_second_logger(&mut message);
             reply.write(message.as_bytes());
             status
@@ -68,14 +73,37 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
         }
         Op::SAVE => state::save(output),
         Op::RESTORE => state::restore(payload).inspect_err(|_| release()),
-        Op::INIT => hook(Kind::Init, output).inspect_err(|_| release()),
+        Op::SAVE_ONE => state::save_one(name, output),
+        Op::RESTORE_ONE => state::restore_one(name, payload),
+        Op::TOUCHED => state::touched(name, output),
+        Op::INIT => init(name, output).inspect_err(|_| release()),
+        Op::HEALTH => hook(Kind::Health, output),
         Op::SHUTDOWN => {
             let stopped = hook(Kind::Shutdown, output);
-            release();
+            if name != abi::KEEP_STATE.as_bytes() {
+                release();
+            }
             stopped
+        }
+        Op::RELEASE => {
+            release();
+            Ok(())
         }
         _ => Err(Failure::new(Status::UNKNOWN, "no such operation")),
     }
+}
+
+fn init(name: &[u8], output: &mut Output) -> Result<(), Failure> {
+    let is_first_release = name.is_empty();
+    if is_first_release && durable_states().next().is_some() {
+        let message = "this replug is too old for #[state(durable)]: upgrade it";
+        return Err(Failure::new(Status::ERROR, message));
+    }
+    HOST_TAKES_PARTS.store(!is_first_release, Ordering::Relaxed);
+    if name == abi::STATE_ON_DEMAND.as_bytes() {
+        state::expect_hand_over();
+    }
+    hook(Kind::Init, output)
 }
 
 fn hook(kind: Kind, output: &mut Output) -> Result<(), Failure> {

@@ -14,7 +14,16 @@ pub enum Item {
     /// A function that the host may ask for.
     Function(&'static Function),
     /// A state, with its name.
-    State(&'static str, &'static dyn Carried),
+    State(&'static str, &'static dyn Carried, Lifetime),
+}
+
+/// What a state outlives.
+#[derive(PartialEq, Eq)]
+pub enum Lifetime {
+    /// `#[state]`: reloads.
+    Reloads,
+    /// `#[state(durable)]`: also restarts and crashes.
+    Durable,
 }
 
 /// An annotated function and the code that calls it.
@@ -47,6 +56,10 @@ pub enum Kind {
     Command,
     /// `#[init]`
     Init,
+    /// `#[init(exclusive)]`, which counts as an `Init` too.
+    ExclusiveInit,
+    /// `#[health]`
+    Health,
     /// `#[shutdown]`
     Shutdown,
     /// `#[subscribe]`. Its name is its topics, with spaces between.
@@ -78,9 +91,13 @@ macro_rules! __item {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __state {
-    ($name:literal $state:ident) => {
+    ($name:literal $state:ident $lifetime:ident) => {
         const _: () = {
-            $crate::__item!($crate::__private::Item::State($name, &$state));
+            $crate::__item!($crate::__private::Item::State(
+                $name,
+                &$state,
+                $crate::__private::Lifetime::$lifetime
+            ));
         };
     };
 }
@@ -183,15 +200,23 @@ fn all() -> &'static [Item] {
 }
 
 pub(crate) fn functions(kind: Kind) -> impl Iterator<Item = &'static Function> {
+    let is_wanted = move |own| own == kind || (own, kind) == (Kind::ExclusiveInit, Kind::Init);
     all().iter().filter_map(move |item| match item {
-        Item::Function(function) if function.kind == kind => Some(*function),
+        Item::Function(function) if is_wanted(function.kind) => Some(*function),
         _ => None,
     })
 }
 
 pub(crate) fn states() -> impl Iterator<Item = (&'static str, &'static dyn Carried)> {
     all().iter().filter_map(|item| match item {
-        Item::State(name, state) => Some((*name, *state)),
+        Item::State(name, state, _) => Some((*name, *state)),
+        _ => None,
+    })
+}
+
+pub(crate) fn durable_states() -> impl Iterator<Item = &'static str> {
+    all().iter().filter_map(|item| match item {
+        Item::State(name, _, Lifetime::Durable) => Some(*name),
         _ => None,
     })
 }

@@ -69,6 +69,9 @@ pub use replug_sdk_macros::command;
 /// The value is any `Default` serde type. If it no longer fits the new version's
 /// type, that version is rejected. It lives in memory: a crash or a restart resets it.
 ///
+/// `#[state(durable)]` outlives those too. It is exact after a clean stop, and after a crash it is as
+/// of its last checkpoint, about a second before.
+///
 /// ```
 /// use replug_sdk::prelude::*;
 ///
@@ -81,6 +84,9 @@ pub use replug_sdk_macros::command;
 ///     *hits += 1;
 ///     *hits
 /// }
+///
+/// #[state(durable)]
+/// static ORDERS: State<Vec<String>> = State::new();
 /// # assert_eq!((hit(), hit()), (1, 2));
 /// ```
 pub use replug_sdk_macros::state;
@@ -143,11 +149,51 @@ impl<T> Event<T> {
 ///     Ok(())
 /// }
 /// ```
+///
+/// It normally runs while the previous version still serves. For something that only one version can
+/// hold, such as a port or a lock, write `#[init(exclusive)]`. The previous version's `#[shutdown]`
+/// then runs first, and calls wait. If this version fails, the previous one starts again.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+/// use std::{net::TcpListener, sync::Mutex};
+///
+/// static LISTENER: Mutex<Option<TcpListener>> = Mutex::new(None);
+///
+/// #[init(exclusive)]
+/// fn start() -> Result<()> {
+///     *LISTENER.lock().unwrap() = Some(TcpListener::bind("127.0.0.1:9000")?);
+///     Ok(())
+/// }
+///
+/// #[shutdown]
+/// fn stop() {
+///     LISTENER.lock().unwrap().take();
+/// }
+/// ```
 pub use replug_sdk_macros::init;
+
+/// Runs a function that says whether the plugin can do its work.
+///
+/// It runs after `#[init]` and before the first call, where an error rejects this version. After
+/// that it runs every `health-interval`, and while it fails the plugin's health is `failing`.
+/// Calls go on regardless. A panic, a timeout or the result `false` counts as an error.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[health]
+/// fn works() -> Result<()> {
+///     std::fs::metadata("/srv/uploads")?;
+///     Ok(())
+/// }
+/// ```
+pub use replug_sdk_macros::health;
 
 /// Runs a function once, after this version's last call and before it is unloaded.
 ///
-/// Stop the plugin's threads here. During a reload it runs after the next version's `#[init]`.
+/// Stop the plugin's threads here. During a reload it runs after the next version's `#[init]`,
+/// unless that is `#[init(exclusive)]`.
 ///
 /// ```
 /// use replug_sdk::prelude::*;
@@ -188,7 +234,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// }
 /// ```
 pub mod prelude {
-    pub use crate::{Event, Result, State, command, host, init, shutdown};
+    pub use crate::{Event, Result, State, command, health, host, init, shutdown};
     pub use replug_sdk_macros::{state, subscribe};
     #[doc(no_inline)]
     pub use serde::{Deserialize, Serialize};
@@ -200,7 +246,7 @@ pub mod prelude {
 #[doc(hidden)]
 pub mod __private {
     pub use crate::arguments::Arguments;
-    pub use crate::item::{Function, Item, Kind, Parameter};
+    pub use crate::item::{Function, Item, Kind, Lifetime, Parameter};
     pub use crate::outcome::{Failure, Returned, encode, probes};
     pub use crate::output::Output;
     pub use crate::runtime::runtime;

@@ -1,29 +1,42 @@
-//! The buffer for a call's result. A short result stays on the stack, because an allocation would
-//! be a large part of a quick call's time.
+//! The buffer for a request's answer. A short one stays on the stack, because an allocation would
+//! be a large part of a quick call's time. A long one goes to the host in parts, so that the plugin
+//! never holds a second copy of it.
 
 use std::io::{self, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 const SHORT_CAPACITY: usize = 64;
+pub(crate) const PART: usize = 64 << 10;
+
+/// The first release cannot be told that an answer broke off, so it gets each one whole.
+pub(crate) static HOST_TAKES_PARTS: AtomicBool = AtomicBool::new(false);
 
 /// The bytes of one reply.
-pub struct Output {
+pub struct Output<'a> {
     short: [u8; SHORT_CAPACITY],
     length: usize,
-    /// Everything, once it has outgrown `short`.
+    /// All that has not been sent, once it has outgrown `short`.
     long: Vec<u8>,
+    send: &'a mut dyn FnMut(&[u8]),
 }
 
-impl Output {
-    pub(crate) fn new() -> Self {
+impl<'a> Output<'a> {
+    pub(crate) fn new(send: &'a mut dyn FnMut(&[u8])) -> Self {
         Self {
             short: [0; SHORT_CAPACITY],
             length: 0,
             long: Vec::new(),
+            send,
         }
     }
 
-    pub(crate) fn bytes(&self) -> &[u8] {
-        self.short.get(..self.length).unwrap_or(&self.long)
+    /// Sends the rest.
+    pub(crate) fn finish(self) {
+        (self.send)(self.short.get(..self.length).unwrap_or(&self.long));
+    }
+
+    pub(crate) fn has_sent_a_part(&self) -> bool {
+        self.length > SHORT_CAPACITY && self.length > self.long.len()
     }
 
     #[inline]
@@ -31,14 +44,27 @@ impl Output {
         let end = self.length + bytes.len();
         match self.short.get_mut(self.length..end) {
             Some(room) => room.copy_from_slice(bytes),
-            None if self.length > SHORT_CAPACITY => self.long.extend_from_slice(bytes),
-            None => self.long = [&self.short[..self.length], bytes].concat(),
+            None => self.append_long(bytes),
         }
         self.length = end;
     }
+
+    fn append_long(&mut self, bytes: &[u8]) {
+        if let Some(short) = self.short.get(..self.length) {
+            self.long.extend_from_slice(short);
+        }
+        if self.long.len() + bytes.len() > PART && HOST_TAKES_PARTS.load(Ordering::Relaxed) {
+            (self.send)(&self.long);
+            self.long.clear();
+            if bytes.len() > PART {
+                return (self.send)(bytes);
+            }
+        }
+        self.long.extend_from_slice(bytes);
+    }
 }
 
-impl Write for Output {
+impl Write for Output<'_> {
     #[inline]
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.write_all(bytes).map(|()| bytes.len())
@@ -57,14 +83,24 @@ impl Write for Output {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
-    fn nothing_is_lost_wherever_it_outgrows_the_short_form() {
-        let all = Vec::from_iter(0..200_u8);
-        for step in 1..=130 {
-            let mut output = super::Output::new();
-            for (index, part) in all.chunks(step).enumerate() {
-                output.append(part);
-                assert_eq!(output.bytes(), &all[..index * step + part.len()]);
+    fn nothing_is_lost_wherever_it_outgrows_a_buffer() {
+        HOST_TAKES_PARTS.store(true, Ordering::Relaxed);
+        let all = Vec::from_iter((0..3 * PART).map(|index| (index % 251) as u8));
+        for length in [0, 63, 64, 65, 200, PART, PART + 1, all.len()] {
+            for step in (1..=130).chain([PART - 1, PART, PART + 1]) {
+                let mut sent = Vec::new();
+                let mut send = |part: &[u8]| sent.extend_from_slice(part);
+                let mut output = Output::new(&mut send);
+                for part in all[..length].chunks(step) {
+                    output.append(part);
+                    assert!(output.long.len() <= PART);
+                }
+                assert_eq!(output.has_sent_a_part(), length > PART);
+                output.finish();
+                assert!(sent == all[..length], "{length} bytes in steps of {step}");
             }
         }
     }

@@ -24,13 +24,31 @@ pub fn command(attribute: TokenStream, item: TokenStream) -> TokenStream {
 /// Runs a function before the plugin's first call.
 #[proc_macro_attribute]
 pub fn init(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    append_expansion(item, |item| hook("init", "Init", attribute, item))
+    append_expansion(item, |item| {
+        if has_option("init", "exclusive", attribute)? {
+            hook("init", "ExclusiveInit", item)
+        } else {
+            hook("init", "Init", item)
+        }
+    })
+}
+
+/// Runs a function that says whether the plugin can do its work.
+#[proc_macro_attribute]
+pub fn health(attribute: TokenStream, item: TokenStream) -> TokenStream {
+    append_expansion(item, |item| {
+        no_options("health", attribute)?;
+        hook("health", "Health", item)
+    })
 }
 
 /// Runs a function after the plugin's last call.
 #[proc_macro_attribute]
 pub fn shutdown(attribute: TokenStream, item: TokenStream) -> TokenStream {
-    append_expansion(item, |item| hook("shutdown", "Shutdown", attribute, item))
+    append_expansion(item, |item| {
+        no_options("shutdown", attribute)?;
+        hook("shutdown", "Shutdown", item)
+    })
 }
 
 /// Calls a function with each event on some topics.
@@ -62,7 +80,7 @@ pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
 #[proc_macro_attribute]
 pub fn state(attribute: TokenStream, item: TokenStream) -> TokenStream {
     append_expansion(item, |item| {
-        no_options("state", attribute)?;
+        let is_durable = has_option("state", "durable", attribute)?;
         let name = item
             .into_iter()
             .skip_while(|token| !tokens::is_word(token, "static"))
@@ -73,7 +91,8 @@ pub fn state(attribute: TokenStream, item: TokenStream) -> TokenStream {
             return Err(Misuse::new(Span::call_site(), message));
         };
         let mut input = string(&name.to_string());
-        input.extend([tokens::one(name)]);
+        let lifetime = if is_durable { "Durable" } else { "Reloads" };
+        input.extend([tokens::one(name), code(lifetime)]);
         Ok(invoke("__state", input))
     })
 }
@@ -111,14 +130,21 @@ fn no_options(name: &str, attribute: TokenStream) -> Result<(), Misuse> {
     }
 }
 
-/// Expands `#[init]` or `#[shutdown]`.
-fn hook(
-    name: &str,
-    kind: &str,
-    attribute: TokenStream,
-    item: TokenStream,
-) -> Result<TokenStream, Misuse> {
-    no_options(name, attribute)?;
+/// Whether the attribute has `option`, which is the only one that it takes.
+fn has_option(name: &str, option: &str, attribute: TokenStream) -> Result<bool, Misuse> {
+    let given = Vec::from_iter(attribute);
+    match &given[..] {
+        [] => Ok(false),
+        [word] if tokens::is_word(word, option) => Ok(true),
+        [first, ..] => Err(Misuse::new(
+            first.span(),
+            format!("`#[{name}]` has no such option: write `#[{name}]` or `#[{name}({option})]`"),
+        )),
+    }
+}
+
+/// Expands `#[init]`, `#[health]` or `#[shutdown]`.
+fn hook(name: &str, kind: &str, item: TokenStream) -> Result<TokenStream, Misuse> {
     let function = Function::parse(name, item)?;
     let plain = function.plain_name();
     if let Some(parameter) = function.parameters.first() {

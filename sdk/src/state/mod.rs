@@ -1,19 +1,19 @@
 //! Values that are carried from one version of a plugin to the next.
 
 mod format;
+mod hand_over;
 mod reader;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-use crate::abi::Status;
-use crate::item::states;
-use crate::outcome::Failure;
-use crate::output::Output;
+pub(crate) use hand_over::{expect_hand_over, restore, restore_one, save, save_one, touched};
+
 use reader::Reader;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize, Serializer};
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use writer::Writer;
 
@@ -27,7 +27,11 @@ use writer::Writer;
 /// assert_eq!(NAMES.lock().len(), 1);
 /// ```
 #[derive(Default)]
-pub struct State<T>(Mutex<Option<T>>);
+pub struct State<T> {
+    value: Mutex<Option<T>>,
+    /// It may have changed since its last checkpoint.
+    is_touched: AtomicBool,
+}
 
 /// Holds a [`State`]'s lock until it is dropped.
 ///
@@ -41,7 +45,10 @@ pub struct StateGuard<'a, T>(MutexGuard<'a, Option<T>>);
 impl<T> State<T> {
     /// A state that starts as `T::default()`, or as the previous version left it.
     pub const fn new() -> Self {
-        Self(Mutex::new(None))
+        Self {
+            value: Mutex::new(None),
+            is_touched: AtomicBool::new(false),
+        }
     }
 
     /// Waits for the lock. A panic while it is held leaves the value as it was at that moment.
@@ -49,7 +56,18 @@ impl<T> State<T> {
     where
         T: Default,
     {
-        let mut value = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        hand_over::wait();
+        let guard = self.lock_as_it_is();
+        // Set under the lock, so that a checkpoint which sees it also waits for the change.
+        self.is_touched.store(true, Ordering::Relaxed);
+        guard
+    }
+
+    fn lock_as_it_is(&self) -> StateGuard<'_, T>
+    where
+        T: Default,
+    {
+        let mut value = self.value.lock().unwrap_or_else(PoisonError::into_inner);
         value.get_or_insert_default();
         StateGuard(value)
     }
@@ -76,71 +94,36 @@ impl<T> DerefMut for StateGuard<'_, T> {
 )]
 pub trait Carried: Sync {
     /// Appends the value.
-    fn save(&self, writer: &mut Writer) -> format::Result;
+    fn save(&self, writer: &mut Writer<'_>) -> format::Result;
     /// Replaces the value.
     fn restore(&self, reader: &mut Reader<'_>) -> format::Result;
     /// Frees the value, as nothing else ever drops a static. False if it is locked, and so stays.
     fn clear(&self) -> bool;
+    /// Whether it has been locked since this was last called.
+    fn take_touched(&self) -> bool;
 }
 
 impl<T: Default + Serialize + DeserializeOwned + Send> Carried for State<T> {
-    fn save(&self, writer: &mut Writer) -> format::Result {
-        self.lock().serialize(writer)
+    fn save(&self, writer: &mut Writer<'_>) -> format::Result {
+        self.lock_as_it_is().serialize(writer)
     }
 
     fn restore(&self, reader: &mut Reader<'_>) -> format::Result {
         let value = T::deserialize(reader)?;
-        *self.lock() = value;
+        *self.lock_as_it_is() = value;
         Ok(())
     }
 
     fn clear(&self) -> bool {
-        self.0.clear_poison();
-        let Ok(mut value) = self.0.try_lock() else {
+        self.value.clear_poison();
+        let Ok(mut value) = self.value.try_lock() else {
             return false;
         };
         *value = None;
         true
     }
-}
 
-pub(crate) fn save(output: &mut Output) -> Result<(), Failure> {
-    let mut all = Writer(format::HEADER.to_vec());
-    for (name, state) in states() {
-        let mut value = Writer::default();
-        let saved = state
-            .save(&mut value)
-            .and_then(|()| all.serialize_str(name));
-        let saved = saved.and_then(|()| all.serialize_bytes(&value.0));
-        saved.map_err(|error| failure(name, "cannot be saved", error))?;
+    fn take_touched(&self) -> bool {
+        self.is_touched.swap(false, Ordering::Relaxed)
     }
-    output.append(&all.0);
-    Ok(())
-}
-
-/// `saved` is empty after a crash, which leaves nothing to take over.
-pub(crate) fn restore(saved: &[u8]) -> Result<(), Failure> {
-    let unknown = || {
-        Failure::new(
-            Status::ERROR,
-            "a newer replug built the version that saved the state",
-        )
-    };
-    if saved.is_empty() {
-        return Ok(());
-    }
-    let mut all = Reader(saved.strip_prefix(format::HEADER).ok_or_else(unknown)?);
-    while !all.0.is_empty() {
-        let name = <&str>::deserialize(&mut all).map_err(|_| unknown())?;
-        let value = <&[u8]>::deserialize(&mut all).map_err(|_| unknown())?;
-        if let Some((_, state)) = states().find(|(known, _)| *known == name) {
-            let restored = state.restore(&mut Reader(value));
-            restored.map_err(|error| failure(name, "no longer fits its type", error))?;
-        }
-    }
-    Ok(())
-}
-
-fn failure(name: &str, what: &str, error: format::Error) -> Failure {
-    Failure::new(Status::ERROR, format!("the state {name} {what} ({error})"))
 }

@@ -1,6 +1,8 @@
 //! Values through the state format, into their own type and into a changed one.
 
 use super::*;
+use crate::output::Output;
+use serde::Deserialize;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::fmt::Debug;
@@ -8,7 +10,7 @@ use std::fmt::Debug;
 fn bytes(value: &impl Serialize) -> Vec<u8> {
     let mut writer = Writer::default();
     value.serialize(&mut writer).unwrap();
-    writer.0
+    writer.bytes
 }
 
 fn carry<T: DeserializeOwned>(value: impl Serialize) -> Result<T, String> {
@@ -164,7 +166,7 @@ fn format_1_is_read_and_written() {
         std::ffi::CString,
     );
     static SAMPLE: State<Option<Sample>> = State::new();
-    crate::__state!("SAMPLE" SAMPLE);
+    crate::__state!("SAMPLE" SAMPLE Reloads);
     let saved = b"state 1\ns\x06SAMPLEb\x2E+[{s\x05Tuple[n\x01s\x01x;;{s\x07Newtype+d\x00;+u\xAC\x02-[tf;.b\x01z;";
     assert!(restore(saved).is_ok());
     let expected = (
@@ -177,9 +179,24 @@ fn format_1_is_read_and_written() {
         c"z".into(),
     );
     assert_eq!(*SAMPLE.lock(), Some(expected));
-    let mut output = Output::new();
-    assert!(save(&mut output).is_ok());
-    assert_eq!(output.bytes(), saved);
+    let written = |write: &dyn Fn(&mut Output) -> bool| {
+        let mut sent = Vec::new();
+        let mut send = |part: &[u8]| sent.extend_from_slice(part);
+        let mut output = Output::new(&mut send);
+        assert!(write(&mut output));
+        output.finish();
+        sent
+    };
+    assert_eq!(written(&|output| save(output).is_ok()), saved);
+
+    let alone = b"value 1\n+[{s\x05Tuple[n\x01s\x01x;;{s\x07Newtype+d\x00;+u\xAC\x02-[tf;.b\x01z;";
+    let expected = SAMPLE.lock().take();
+    assert!(restore_one(b"SAMPLE", alone).is_ok());
+    assert_eq!(*SAMPLE.lock(), expected);
+    assert_eq!(
+        written(&|output| save_one(b"SAMPLE", output).is_ok()),
+        alone
+    );
     assert!(
         restore(b"state 2\n")
             .unwrap_err()

@@ -1,21 +1,38 @@
 //! Writes a value in the state format.
 
 use super::format::*;
+use crate::output::PART;
 use serde::ser::{self, Serialize, Serializer};
 
 #[derive(Default)]
-pub struct Writer(pub(super) Vec<u8>);
+pub struct Writer<'a> {
+    /// What has not been sent.
+    pub(super) bytes: Vec<u8>,
+    /// Takes the bytes whenever there are many. Without it they are all kept.
+    pub(super) send: Option<&'a mut dyn FnMut(&[u8])>,
+}
 
-impl Writer {
+impl Writer<'_> {
+    /// Every value passes through here, so this is where the buffer is kept small.
     fn tag(&mut self, tag: u8) -> Result {
-        self.0.push(tag);
+        self.bytes.push(tag);
+        if self.bytes.len() > PART {
+            self.flush();
+        }
         Ok(())
     }
 
+    pub(super) fn flush(&mut self) {
+        if let Some(send) = &mut self.send {
+            send(&self.bytes);
+            self.bytes.clear();
+        }
+    }
+
     fn number(&mut self, tag: u8, mut number: u128) -> Result {
-        self.0.push(tag);
+        self.bytes.push(tag);
         while number >= 0x80 {
-            self.0.push(number as u8 | 0x80);
+            self.bytes.push(number as u8 | 0x80);
             number >>= 7;
         }
         self.tag(number as u8)
@@ -23,7 +40,13 @@ impl Writer {
 
     fn length_prefixed(&mut self, tag: u8, bytes: &[u8]) -> Result {
         self.number(tag, bytes.len() as u128)?;
-        self.0.extend_from_slice(bytes);
+        if bytes.len() > PART {
+            self.flush();
+        }
+        match &mut self.send {
+            Some(send) if bytes.len() > PART => send(bytes),
+            _ => self.bytes.extend_from_slice(bytes),
+        }
         Ok(())
     }
 
@@ -44,7 +67,7 @@ macro_rules! widen {
     )*};
 }
 
-impl Serializer for &mut Writer {
+impl Serializer for &mut Writer<'_> {
     type Ok = ();
     type Error = Error;
     type SerializeSeq = Self;
@@ -157,7 +180,7 @@ impl Serializer for &mut Writer {
 /// Implements one of serde's traits for the inside of a list or a map, `$depth` of which are open.
 macro_rules! impl_compound {
     ($trait:ident, $depth:literal, $($method:ident($($field:ident)?))*) => {
-        impl ser::$trait for &mut Writer {
+        impl ser::$trait for &mut Writer<'_> {
             type Ok = ();
             type Error = Error;
 
@@ -167,7 +190,7 @@ macro_rules! impl_compound {
             })*
 
             fn end(self) -> Result {
-                self.0.extend_from_slice(&[END; $depth]);
+                self.bytes.extend_from_slice(&[END; $depth]);
                 Ok(())
             }
         }
