@@ -75,6 +75,13 @@ impl Artifact {
         self.cache_lock.take()
     }
 
+    /// What [`Self::bytes`] gave, if that is whole and can be loaded here.
+    pub fn from_bytes(bytes: Vec<u8>) -> Option<Self> {
+        let fits =
+            |found: &Self| found.trailer.abi == abi::VERSION && found.trailer.target == TARGET;
+        Self::unseal(bytes).filter(fits)
+    }
+
     /// A library from elsewhere: one that replug built, or one from plain cargo, with no trailer.
     pub(crate) fn prebuilt(file: &[u8]) -> Result<Self, PrebuiltError> {
         let trailer = elf::check_library(file)?;

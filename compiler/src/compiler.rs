@@ -58,7 +58,7 @@ impl Compiler {
     }
 
     /// The job's artifact, if an intact and current one is cached. This never runs cargo.
-    pub(crate) async fn cached(&self, job: &Job<'_>) -> Option<Artifact> {
+    pub async fn cached(&self, job: &Job<'_>) -> Option<Artifact> {
         let requested = ToolchainRequest::of(job.snapshot).ok()?;
         let toolchain = self.toolchains.last_known(requested.as_ref()).await?;
         self.cache.fetch(cache_key(

@@ -161,10 +161,6 @@ fn new_rules_take_effect_while_it_runs_and_health_follows() {
     );
     assert_eq!(two.health(), None);
     assert_eq!(replug.call::<i64>("one", "get", ()).unwrap(), 1);
-    assert_eq!(
-        replug.ready().unwrap_err().kind(),
-        StartErrorKind::RequiredPlugin
-    );
     // A subscriber that comes back gets what it missed.
     replug.subscribe_after(before).find(is_removal).unwrap();
 
@@ -185,6 +181,11 @@ fn start_errors_can_be_told_apart() {
     let holder = with_data().prepare().unwrap();
     assert!(holder.is_first_start());
     assert_eq!(kind(with_data()), StartErrorKind::DataDirInUse);
+
+    let manifest = r#"{"plugins":[{"name":"p","required":true}]}"#;
+    let lacking = builder(&project).manifest(manifest.parse().unwrap());
+    let error = lacking.start().unwrap().ready().unwrap_err();
+    assert_eq!(error.kind(), StartErrorKind::RequiredPlugin);
 
     let absent = project.path("absent");
     assert_eq!(

@@ -35,6 +35,7 @@ pub mod public {
     pub use crate::control::trust::manifest::Manifest;
     pub use crate::control::trust::signature::TrustedKey;
     pub use crate::dispatch::intercept::{Call, Next};
+    pub use crate::dispatch::results::ResultBytes;
     pub use crate::model::contributions::{MenuEntry, Page, Shortcut};
     pub use crate::model::error::{CallError, ErrorCode, StartError, StartErrorKind};
     pub use crate::model::executables::{Convention, Executables};

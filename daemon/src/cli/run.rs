@@ -91,6 +91,7 @@ pub async fn run(flags: RunOptions) -> Result<()> {
     let _flush = terminal.flush_on_drop();
     let logging = Logging::start(&options, &terminal)?;
     raise_descriptor_limit();
+    replug_core::tools::return_large_blocks();
 
     let overridden = Vec::from_iter(rules.overrides.keys().cloned());
     let mut builder = builder(&options, &executables, consul.clone()).rules(rules);

@@ -201,8 +201,10 @@ macro_rules! limits {
 limits! {
     /// A call [default: 30s]
     call_timeout: Time, "REPLUG_CALL_TIMEOUT";
-    /// #[init] or #[shutdown] [default: 10s]
+    /// #[init], #[health] or #[shutdown] [default: 10s]
     hook_timeout: Time, "REPLUG_HOOK_TIMEOUT";
+    /// From one run of #[health] to the next [default: 10s]
+    health_interval: Time, "REPLUG_HEALTH_INTERVAL";
     /// A build [default: 15m]
     build_timeout: Time, "REPLUG_BUILD_TIMEOUT";
     /// One plugin's source [default: 16MiB]

@@ -3,6 +3,7 @@
 use super::error::ApiError;
 use super::request::Request;
 use axum::Json;
+use axum::body::Bytes;
 use axum::http::HeaderValue;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
@@ -108,7 +109,8 @@ pub(super) async fn call(mut request: Request) -> Result<Response, ApiError> {
         .replug
         .call_json(name, command, arguments)
         .await?;
-    let mut response = Response::new(result.into());
+    // A large result keeps its part of the memory budget until it has been written.
+    let mut response = Response::new(Bytes::from_owner(result).into());
     response
         .headers_mut()
         .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));

@@ -18,14 +18,20 @@ use crate::model::run_config::{Isolation, Overrides};
 use crate::runner::interface::STACK;
 use crate::storage::data_dir::DataDir;
 use crate::storage::locations;
+use crate::storage::start_marks::StartMarks;
 use replug_compiler::Profile;
 use replug_watcher::{Digest, Directory, Name, Snapshot, Source};
 use serde_json::Value;
 use std::collections::BTreeMap;
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 use tokio::runtime::Runtime;
+
+/// In-process code that never returns cannot be waited for.
+const MAX_WAIT_FOR_THREADS: Duration = Duration::from_millis(200);
 
 /// Configures a [`Replug`].
 #[derive(Default)]
@@ -93,10 +99,10 @@ impl Builder {
     }
 
     /// Keeps each plugin's last good version here, so that it serves after a restart even if its
-    /// source is broken or away, and its settings and own files. The directory is locked.
+    /// source is broken or away, and its durable state, settings and own files. The directory is locked.
     /// Without one, nothing is kept.
     pub fn data_dir(mut self, folder: impl Into<PathBuf>) -> Self {
-        self.data_dir = Some(folder.into());
+        self.data_dir = Some(locations::fixed(folder.into()));
         self
     }
 
@@ -205,7 +211,7 @@ impl Builder {
 
     /// Replaces the default limits.
     pub fn limits(mut self, limits: Limits) -> Self {
-        self.limits = limits;
+        self.limits = limits.finite();
         self
     }
 
@@ -261,21 +267,29 @@ impl Prepared {
         let Builder { limits, poll, .. } = builder;
         let compiler = locations::open_compiler(builder.cache_dir, &limits)?;
         let runtime = runtime(&limits).map_err(no_threads)?;
+        let builds = build_runtime().map_err(no_threads)?;
+        let start_marks = builder
+            .data_dir
+            .as_deref()
+            .map(StartMarks::read)
+            .unwrap_or_default();
         let registry = Arc::new(Registry::new(Environment {
-            // A plugin may change the working directory.
-            data_dir: builder
-                .data_dir
-                .map(|folder| std::path::absolute(&folder).unwrap_or(folder)),
+            data_dir: builder.data_dir,
             interceptors: builder.interceptors,
             services: builder.services,
             ..Environment::new(limits, runtime.handle().clone())
         }));
+        registry.expect(data_dir.last_good().keys().cloned().collect());
         let jobs = Jobs {
             compiler,
-            registry,
+            build_runtime: builds.handle().clone(),
+            registry: registry.clone(),
             status: Arc::default(),
             recorder: Arc::default(),
             observer: builder.observer,
+            start_marks,
+            suspect_starting: Default::default(),
+            unloadable: Default::default(),
         };
         let sources = builder.sources.into_iter().map(|source| match source {
             GivenSource::Directory(_, directory) => Box::new(directory.poll(poll)),
@@ -300,10 +314,16 @@ impl Prepared {
         );
         let thread = std::thread::Builder::new().name("replug-main".into());
         let run = move || {
-            runtime.block_on(supervisor.run(messages));
+            let supervise = AssertUnwindSafe(|| runtime.block_on(supervisor.run(messages)));
+            if catch_unwind(supervise).is_err() {
+                tracing::error!("replug has stopped, as its supervisor panicked");
+                registry.close();
+            }
+            // However it has ended, nobody may be left waiting for it.
+            registry.bus.close();
             status.close();
-            // In-process code that never returns cannot be waited for.
-            runtime.shutdown_timeout(std::time::Duration::from_millis(200));
+            builds.shutdown_timeout(MAX_WAIT_FOR_THREADS);
+            runtime.shutdown_timeout(MAX_WAIT_FOR_THREADS);
             drop(running);
         };
         thread.spawn(run).map_err(no_threads)?;
@@ -319,6 +339,17 @@ fn runtime(limits: &Limits) -> io::Result<Runtime> {
         .max_blocking_threads(call_threads.clamp(512, 1 << 16))
         .thread_stack_size(STACK)
         .thread_name("replug")
+        .enable_all()
+        .build()
+}
+
+/// Its few threads also bound how many libraries are read into memory at once.
+fn build_runtime() -> io::Result<Runtime> {
+    let cores = std::thread::available_parallelism().map_or(2, Into::into);
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(cores.clamp(2, 4))
+        .thread_stack_size(STACK)
+        .thread_name("replug-build")
         .enable_all()
         .build()
 }

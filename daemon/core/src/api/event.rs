@@ -26,8 +26,8 @@ pub enum Event {
     Skipped(Plugin),
     /// Its worker died or hung, for this reason, and is being replaced.
     Crashed(Plugin, String),
-    /// Its status changed while what serves did not: a broken edit was undone, or a plugin that
-    /// never served was deleted.
+    /// Its status or its health changed while what serves did not: a broken edit was undone, it went
+    /// down or came back, or a plugin that never served was deleted.
     Status(Plugin),
 }
 

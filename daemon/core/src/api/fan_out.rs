@@ -1,6 +1,7 @@
 //! One command, called on many plugins.
 
 use crate::control::status::PluginRecord;
+use crate::dispatch::results::ResultBytes;
 use crate::model::context::Context;
 use crate::model::info::{Command, PluginInfo};
 use crate::model::response::{RawResponse, Response};
@@ -82,6 +83,7 @@ impl Selection {
 /// Calls `command` on those of `plugins` that are selected, and gives the responses by name.
 pub(super) async fn call_all(
     runtime: &Handle,
+    context: Context,
     plugins: Vec<Arc<PluginRecord>>,
     selection: &Selection,
     command: &str,
@@ -97,7 +99,8 @@ pub(super) async fn call_all(
             }
             let (slot, arguments) = (plugin.slot.clone(), arguments.clone());
             let call = async move {
-                let answer = slot.call_async(Context::root(), &command, arguments).await;
+                let answer = slot.call_async(context, &command, arguments).await;
+                let answer = answer.map(ResultBytes::into_vec);
                 Response::from(RawResponse::new(
                     slot.name.clone(),
                     is_glob.then_some(command),

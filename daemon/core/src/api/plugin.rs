@@ -7,7 +7,6 @@ use crate::model::error::{CallError, ErrorCode};
 use crate::model::health::PluginHealth;
 use crate::model::info::PluginInfo;
 use crate::model::json;
-use crate::model::time::timeout_on;
 use crate::runner::native::library::{Library, Symbol};
 use crate::storage::settings;
 use crate::telemetry::calls::PluginCounters;
@@ -73,7 +72,7 @@ impl Plugin {
             .slot
             .serving()
             .ok()
-            .map(|serving| serving.instance.health())
+            .map(|serving| serving.health().0)
     }
 
     /// Its calls, errors and crashes: in all, and for each command of the serving version.
@@ -118,16 +117,25 @@ impl Plugin {
         arguments: impl Serialize,
     ) -> Result<R, CallError> {
         let (slot, arguments) = (&self.record.slot, json::encode(arguments)?);
-        let Some(timeout) = self.timeout else {
-            return json::decode(&slot.call_async(Context::root(), command, arguments).await?);
+        let context = match self.timeout {
+            Some(timeout) => Context::root().limited_to(timeout),
+            None => Context::root(),
         };
-        let call = slot.call_async(Context::root().limited_to(timeout), command, arguments);
-        match timeout_on(&slot.environment.runtime, timeout, call).await {
-            Some(answer) => json::decode(&answer?),
-            None => slot.refuse(CallError::new(
-                ErrorCode::Timeout,
-                format!("no answer within {timeout:?}"),
-            )),
+        match (
+            slot.call_async(context, command, arguments).await,
+            self.timeout,
+        ) {
+            (Ok(answer), _) => json::decode(answer.as_ref()),
+            (Err(error), Some(timeout))
+                if error.code == ErrorCode::Timeout
+                    && context.time_left() == Some(Duration::ZERO) =>
+            {
+                Err(CallError::new(
+                    error.code,
+                    format!("no answer within {timeout:?}"),
+                ))
+            }
+            (Err(error), _) => Err(error),
         }
     }
 
@@ -190,7 +198,7 @@ impl std::fmt::Debug for Plugin {
 /// long as a quick call does.
 #[inline]
 pub(super) fn call_blocking<R: DeserializeOwned>(
-    slot: &Slot,
+    slot: &Arc<Slot>,
     command: &str,
     arguments: impl Serialize,
 ) -> Result<R, CallError> {

@@ -10,8 +10,9 @@ use crate::control::policy::Rules;
 use crate::control::status::{StatusStore, Subscription};
 use crate::control::supervisor::inbox::{Inbox, Reload, SupervisorMessage};
 use crate::control::supervisor::jobs::Jobs;
-use crate::dispatch::handover::StateTransfer;
+use crate::dispatch::lifecycle::start::StateTransfer;
 use crate::dispatch::registry::Registry;
+use crate::dispatch::results::ResultBytes;
 use crate::model::context::Context;
 use crate::model::error::{CallError, StartError};
 use crate::model::health::Health;
@@ -153,13 +154,17 @@ impl Replug {
 
 /// Calls.
 impl Replug {
-    /// Calls a command, as [`Plugin::call`] does.
+    /// Calls a command, as [`Plugin::call`] does. After a restart it waits for a plugin that served
+    /// in the last run to be back.
     pub fn call<R: DeserializeOwned>(
         &self,
         plugin: &str,
         command: &str,
         arguments: impl Serialize,
     ) -> Result<R, CallError> {
+        if self.registry.is_starting() {
+            pollster::block_on(self.registry.find(plugin, Context::root()))?;
+        }
         self.registry.with(plugin, |slot| {
             plugin::call_blocking(slot, command, arguments)
         })
@@ -172,11 +177,10 @@ impl Replug {
         command: &str,
         arguments: impl Serialize,
     ) -> Result<R, CallError> {
-        let slot = self.registry.get(plugin)?;
         json::decode(
-            &slot
-                .call_async(Context::root(), command, json::encode(arguments)?)
-                .await?,
+            self.call_json(plugin, command, json::encode(arguments)?)
+                .await?
+                .as_ref(),
         )
     }
 
@@ -186,11 +190,9 @@ impl Replug {
         plugin: &str,
         command: &str,
         arguments: impl AsRef<[u8]> + Send + 'static,
-    ) -> Result<Vec<u8>, CallError> {
-        self.registry
-            .get(plugin)?
-            .call_async(Context::root(), command, arguments)
-            .await
+    ) -> Result<ResultBytes, CallError> {
+        let (slot, context) = self.registry.find(plugin, Context::root()).await?;
+        slot.call_async(context, command, arguments).await
     }
 
     /// Calls a command on each selected plugin that has it, and gives every outcome, by name.
@@ -223,9 +225,11 @@ impl Replug {
         arguments: &[u8],
     ) -> Result<Vec<Response>, CallError> {
         self.limits().check_payload(arguments)?;
+        let context = self.registry.wait_for_all(Context::root()).await;
         let runtime = &self.registry.environment.runtime;
         Ok(fan_out::call_all(
             runtime,
+            context,
             self.status.plugins(),
             selection,
             command,
@@ -264,7 +268,7 @@ impl Replug {
     /// As [`collect_async`](Self::collect_async).
     pub async fn collect_json(&self, topic: &str, data: &[u8]) -> Result<Vec<Response>, CallError> {
         let collector = Collector {
-            context: Context::root(),
+            context: self.registry.wait_for_all(Context::root()).await,
             plugin: None,
         };
         let responses = self.registry.bus.collect(topic, data, collector).await?;

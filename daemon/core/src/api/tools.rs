@@ -8,7 +8,7 @@ use crate::control::policy::Policy;
 use crate::control::supervisor::jobs;
 use crate::control::trust::manifest::Manifest;
 use crate::dispatch::environment::Environment;
-use crate::dispatch::load::{self, BuiltPlugin};
+use crate::dispatch::lifecycle::load::{self, BuiltPlugin};
 use crate::dispatch::registry::Registry;
 use crate::model::error::CallError;
 use crate::model::limits::Limits;
@@ -22,6 +22,7 @@ pub use crate::control::trust::manifest::ManifestEntry;
 pub use crate::control::trust::signature::{is_plausible, public_key_of, sign, verify};
 pub use crate::model::error::LoadError;
 pub use crate::model::json::compact;
+pub use crate::runner::memory::return_large_blocks;
 pub use crate::storage::locations::open_compiler;
 
 /// The `owner` under which a daemon that watches the plugin's folder builds it. Using the same one
@@ -45,7 +46,7 @@ pub async fn try_loading(
     let mut policy = Policy::default();
     policy.rules.isolation = Isolation::Process;
     let (built, run_config) = (
-        BuiltPlugin::library(snapshot, artifact)?,
+        BuiltPlugin::library(name, snapshot, artifact)?,
         policy.run_config(name, ""),
     );
     load::load(

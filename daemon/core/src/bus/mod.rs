@@ -1,18 +1,21 @@
 //! The event bus. Each subscriber has its own queue and takes one event at a time, so order holds,
 //! and a slow or failing one delays nobody else. It knows plugins only as a [`Subscriber`].
 
+mod backlog;
 pub(crate) mod listener;
 pub(crate) mod mailbox;
 pub(crate) mod subscriber;
 pub(crate) mod topic;
 
 use crate::model::context::Context;
+use crate::model::deadline::Deadline;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::json;
 use crate::model::limits::Limits;
 use crate::model::response::RawResponse;
 use crate::model::time::timeout_on;
 use arc_swap::ArcSwap;
+use backlog::Backlog;
 use listener::{Listeners, Messages};
 use replug_watcher::Name;
 use serde_json::value::RawValue;
@@ -29,6 +32,7 @@ pub(crate) struct Bus<S> {
     /// By name.
     subscribers: ArcSwap<Vec<Arc<S>>>,
     listeners: Listeners,
+    backlog: Backlog,
 }
 
 /// Who waits for the responses to an event.
@@ -53,16 +57,45 @@ impl<S: Subscriber> Bus<S> {
             runtime,
             subscribers: ArcSwap::default(),
             listeners: Listeners::default(),
+            backlog: Backlog::default(),
         }
     }
 
-    pub fn set_subscribers(&self, subscribers: Vec<Arc<S>>) {
+    /// `returned` is one of them that is back after a restart. It gets the events that it has missed.
+    pub fn set_subscribers(&self, subscribers: Vec<Arc<S>>, returned: Option<&Arc<S>>) {
+        let backlog = self.backlog.lock();
         self.subscribers.store(Arc::new(subscribers));
+        let (Some(backlog), Some(subscriber)) = (&backlog, returned) else {
+            return;
+        };
+        for envelope in backlog.events() {
+            if subscriber.timeout_for(&envelope.topic).is_some() {
+                let delivery = Delivery {
+                    envelope: envelope.clone(),
+                    reply: None,
+                };
+                subscriber::enqueue(subscriber, delivery, &self.runtime);
+            }
+        }
+    }
+
+    /// From now until [`Self::end_backlog`], events are also kept for subscribers that are not back.
+    pub fn begin_backlog(&self) {
+        self.backlog.begin();
+    }
+
+    pub fn end_backlog(&self) {
+        self.backlog.end();
     }
 
     /// Queues an event for every subscriber before it returns, which is what keeps the order.
     pub fn publish(&self, topic: &str, json: &[u8]) -> Result<(), CallError> {
         let data = self.check(topic, json)?;
+        // Held while the event is queued, so that a subscriber which returns gets it exactly once.
+        let mut backlog = self.backlog.lock();
+        if let Some(backlog) = &mut backlog {
+            backlog.push(topic, &data, &self.limits);
+        }
         self.distribute(topic, || data, None);
         Ok(())
     }
@@ -72,7 +105,8 @@ impl<S: Subscriber> Bus<S> {
         self.distribute(&format!("{}{kind}", topic::LIFECYCLE), data, None);
     }
 
-    /// Publishes an event, and waits for each response as long as a call to that subscriber may take.
+    /// Publishes an event, and waits for each response as long as a call to that subscriber may take,
+    /// or until the collector's own deadline.
     pub async fn collect(
         &self,
         topic: &str,
@@ -88,11 +122,11 @@ impl<S: Subscriber> Bus<S> {
             answer,
         } in pending
         {
-            let left = timeout.saturating_sub(began.elapsed());
-            let mut answer = match timeout_on(&self.runtime, left, answer).await {
+            let deadline = Deadline::new(collector.context, began, timeout);
+            let mut answer = match timeout_on(&self.runtime, deadline.time_left(), answer).await {
                 Some(Ok(answer)) => answer,
                 Some(Err(_)) => Err(CallError::stopping()),
-                None => Err(CallError::timeout(timeout)),
+                None => Err(deadline.error()),
             };
             // The SDK decodes all the responses into `Value`s at once. One that no `Value` can hold,
             // such as 1e400, must fail alone rather than take the others with it.

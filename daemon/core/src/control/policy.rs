@@ -5,6 +5,7 @@ use super::trust::signature::TrustedKey;
 use super::trust::{Trust, Validator};
 use crate::model::executables::Executables;
 use crate::model::run_config::{Isolation, Overrides, RunConfig};
+use crate::model::time::FOREVER;
 use replug_compiler::Profile;
 use replug_watcher::Name;
 use std::collections::BTreeMap;
@@ -56,7 +57,9 @@ impl Policy {
         RunConfig {
             isolation: own.isolation.unwrap_or(self.rules.isolation),
             profile: own.profile.unwrap_or(self.rules.profile),
-            call_timeout: call_timeout.unwrap_or(self.default_call_timeout),
+            call_timeout: call_timeout
+                .unwrap_or(self.default_call_timeout)
+                .min(FOREVER),
             max_memory: own.max_memory,
             env: own.env,
             is_verified: executables.is_some() && self.trust().verifies(name),

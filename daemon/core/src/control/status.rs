@@ -6,7 +6,7 @@
 use super::reconciler::Change;
 use crate::dispatch::slot::Slot;
 use crate::model::error::StartError;
-use crate::model::health::{Health, Readiness, SourceHealth};
+use crate::model::health::{Health, PluginHealth, Readiness, SourceHealth};
 use crate::model::info::{PluginInfo, Status};
 use parking_lot::Mutex;
 use replug_watcher::{Digest, Name, Snapshot};
@@ -126,6 +126,8 @@ struct State {
     /// The manifest's plugins in its order, and those of them that it requires.
     order: Vec<Name>,
     required: Vec<Name>,
+    /// A source whose plugins are not accounted for yet.
+    unread: Option<String>,
     start_error: Option<StartError>,
     is_first_scan_done: bool,
     is_closed: bool,
@@ -142,19 +144,8 @@ impl StatusStore {
 
     pub fn health(&self) -> Health {
         let state = self.state.lock();
-        let serves = |name: &Name| {
-            state
-                .plugins
-                .get(name)
-                .is_some_and(|one| one.info.serving.is_some())
-        };
-        let readiness = match state.required.iter().find(|name| !serves(name)) {
-            _ if !state.is_first_scan_done => Readiness::Scanning,
-            Some(missing) => Readiness::Missing(missing.clone()),
-            None => Readiness::Ready,
-        };
         Health {
-            readiness,
+            readiness: state.readiness(),
             sources: state.sources.clone(),
         }
     }
@@ -210,6 +201,12 @@ impl StatusStore {
         }
     }
 
+    pub fn set_unread(&self, source: Option<String>) {
+        if self.state.lock().unread != source {
+            self.change(|state| state.unread = source);
+        }
+    }
+
     pub fn set_manifest(&self, order: Vec<Name>, required: Vec<Name>) {
         self.change(|state| (state.order, state.required) = (order, required));
     }
@@ -236,6 +233,25 @@ impl StatusStore {
 }
 
 impl State {
+    fn readiness(&self) -> Readiness {
+        if self.is_closed {
+            return Readiness::Stopped;
+        }
+        if !self.is_first_scan_done {
+            return Readiness::Scanning;
+        }
+        for name in &self.required {
+            match self.plugins.get(name).and_then(|plugin| plugin.info.health) {
+                Some(PluginHealth::Ok) => {}
+                Some(_) => return Readiness::Unhealthy(name.clone()),
+                None => return Readiness::Missing(name.clone()),
+            }
+        }
+        self.unread
+            .clone()
+            .map_or(Readiness::Ready, Readiness::Unread)
+    }
+
     /// In the manifest's order, or else by name.
     fn all(&self) -> Vec<Arc<PluginRecord>> {
         let positions = BTreeMap::from_iter(self.order.iter().zip(0..));

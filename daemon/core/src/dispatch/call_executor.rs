@@ -46,6 +46,29 @@ struct Queue {
     has_thread: bool,
 }
 
+/// Whether a call may share a thread with others.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Batching {
+    Allowed,
+    /// For a nested call, as its caller may be on the batch's thread.
+    Never,
+}
+
+/// Tells of a job that runs on when its caller has timed out or gone away.
+struct Awaited<F: FnOnce(oneshot::Receiver<()>)> {
+    /// Resolves when the job has ended.
+    woken: oneshot::Receiver<()>,
+    on_abandoned: Option<F>,
+}
+
+impl<F: FnOnce(oneshot::Receiver<()>)> Drop for Awaited<F> {
+    fn drop(&mut self) {
+        if let Some(on_abandoned) = self.on_abandoned.take() {
+            on_abandoned(std::mem::replace(&mut self.woken, oneshot::channel().1));
+        }
+    }
+}
+
 pub(super) enum Unfinished {
     TimedOut,
     /// It panicked, or the runtime has stopped.
@@ -61,20 +84,27 @@ impl<F: FnMut()> Drop for OnDrop<F> {
 }
 
 impl CallExecutor {
-    /// Runs `work` on another thread. After `timeout` it runs on, but is not waited for.
+    /// Runs `work` on another thread. After `timeout`, or if this future is dropped, it runs on, and
+    /// `on_abandoned` gets something that resolves at its end.
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         runtime: &Handle,
         timeout: Duration,
+        batching: Batching,
         work: impl FnOnce() -> T + Send + 'static,
+        on_abandoned: impl FnOnce(oneshot::Receiver<()>),
     ) -> Result<T, Unfinished> {
-        let is_polling = self.slow_calls.load(Relaxed) < SLOW_IN_A_ROW;
+        let is_polling =
+            batching == Batching::Allowed && self.slow_calls.load(Relaxed) < SLOW_IN_A_ROW;
         let outcome = Arc::new(Mutex::new(Outcome {
             value: None,
             is_polling,
         }));
-        let (executor, shared, (wake, mut woken)) =
-            (self.clone(), outcome.clone(), oneshot::channel());
+        let (executor, shared, (wake, woken)) = (self.clone(), outcome.clone(), oneshot::channel());
+        let mut awaited = Awaited {
+            woken,
+            on_abandoned: Some(on_abandoned),
+        };
         let job = move || {
             let began = Instant::now();
             let value = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).ok();
@@ -96,7 +126,7 @@ impl CallExecutor {
                 // The other requests that are ready get to join the batch.
                 tokio::task::yield_now().await;
             }
-            is_woken = timeout_on(runtime, MAX_WAIT_IN_BATCH, &mut woken)
+            is_woken = timeout_on(runtime, MAX_WAIT_IN_BATCH, &mut awaited.woken)
                 .await
                 .is_some();
             let mut outcome = outcome.lock();
@@ -105,9 +135,14 @@ impl CallExecutor {
         } else {
             runtime.spawn_blocking(|| drop(job()));
         }
-        if !is_woken && timeout_on(runtime, timeout, woken).await.is_none() {
+        if !is_woken
+            && timeout_on(runtime, timeout, &mut awaited.woken)
+                .await
+                .is_none()
+        {
             return Err(Unfinished::TimedOut);
         }
+        awaited.on_abandoned = None;
         outcome.lock().value.take().ok_or(Unfinished::Lost)
     }
 

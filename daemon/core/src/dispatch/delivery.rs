@@ -39,9 +39,11 @@ impl Subscriber for Slot {
                 .acquire(context, Waiter::Event)
                 .await
                 .or_else(|error| self.refuse(error))?;
-            let (recorder, event) = (call_permit.lease.generation.recorder.clone(), event.clone());
+            let generation = &call_permit.lease.generation;
+            let (recorder, event) = (generation.recorder().clone(), event.clone());
+            let deadline = Waiter::Event.deadline(context, generation);
             let work = move |generation: &Generation| Ok(run_handlers(generation, &event, context));
-            match self.execute(call_permit, work).await {
+            match self.execute(call_permit, deadline, work).await {
                 Ok(Some(answer)) => return recorder.other.record(answer),
                 Ok(None) => tokio::time::sleep(RETRY_DELAY).await,
                 Err(error) => return recorder.other.record(Err(error)),
@@ -67,7 +69,10 @@ impl Subscriber for Slot {
 /// is not null. `None` if the plugin could not be reached, and so has seen nothing.
 fn run_handlers(generation: &Generation, event: &Envelope, context: Context) -> Option<Answer> {
     let payload = format!(r#"[{{"topic":"{}","data":{}}}]"#, event.topic, event.data);
-    let context = context.limited_to(generation.bounds.timeout);
+    // Each event is handled once, even if its collector has given up while it was queued.
+    let context = context
+        .without_expired_deadline()
+        .limited_to(generation.bounds.timeout);
     let mut outcomes = Vec::new();
     for handler in generation.handlers(&event.topic) {
         let mut answer = Vec::new();
@@ -81,7 +86,7 @@ fn run_handlers(generation: &Generation, event: &Envelope, context: Context) -> 
             Err(error) if error.code == ErrorCode::Unavailable && outcomes.is_empty() => {
                 return None;
             }
-            outcome => outcomes.push(outcome.map(|()| answer)),
+            outcome => outcomes.push(outcome.map(|_| answer)),
         }
     }
     let answers = outcomes.into_iter().collect::<Result<Vec<_>, _>>();

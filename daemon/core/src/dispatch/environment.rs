@@ -1,6 +1,8 @@
 //! What the slots of all plugins share.
 
 use super::intercept::Interceptor;
+use super::limiter::Limiter;
+use super::results::Budget;
 use crate::model::limits::Limits;
 use crate::storage::settings::Configured;
 use replug_watcher::Name;
@@ -20,6 +22,10 @@ pub(crate) struct Environment {
     pub interceptors: Vec<Interceptor>,
     pub services: BTreeMap<Name, Service>,
     pub configured: Arc<Configured>,
+    /// For loading, starting, checking and stopping plugins.
+    pub limiter: Limiter,
+    /// The bytes that large results may take.
+    pub results: Arc<Budget>,
 }
 
 impl Environment {
@@ -31,6 +37,8 @@ impl Environment {
             interceptors: Vec::new(),
             services: BTreeMap::new(),
             configured: Arc::default(),
+            limiter: Limiter::default(),
+            results: Budget::for_results(&limits),
         }
     }
 }

@@ -20,7 +20,14 @@ pub(super) struct Gate {
 #[derive(Default)]
 struct State {
     serving: Option<Serving>,
-    pause: Option<Context>,
+    pause: Option<Pause>,
+}
+
+#[derive(Clone, Copy)]
+struct Pause {
+    began: Context,
+    /// The context of the hooks of the version that it is for.
+    start: Context,
 }
 
 struct Serving {
@@ -37,8 +44,8 @@ pub(super) struct Lease {
 }
 
 /// A generation that takes no new calls.
-pub(crate) struct Draining {
-    pub(super) generation: Arc<Generation>,
+pub(super) struct Draining {
+    pub generation: Arc<Generation>,
     drained: watch::Receiver<()>,
 }
 
@@ -75,8 +82,8 @@ impl Gate {
         match (pause, lease) {
             (None, Some(lease)) => Entry::Open(lease),
             (None, None) => Entry::Closed,
-            (Some(pause), Some(lease)) if context.began_before(pause) => Entry::Open(lease),
-            (Some(pause), _) if context.is_within(pause) => Entry::OwnPause,
+            (Some(pause), Some(lease)) if context.began_before(pause.began) => Entry::Open(lease),
+            (Some(pause), _) if context.is_within(pause.start) => Entry::OwnPause,
             (Some(_), _) => Entry::Paused(Wake(changes)),
         }
     }
@@ -100,26 +107,26 @@ impl Gate {
         old
     }
 
-    /// Holds new calls until [`Self::resume`] or [`Self::swap`].
-    pub fn pause(&self) -> Option<(Draining, Context)> {
+    /// Holds new calls until [`Self::resume`] or [`Self::swap`], for the `start` with this context.
+    pub fn pause(&self, start: Context) -> Option<Draining> {
         let mut draining = None;
-        let context = Context::begin_epoch(|context| {
+        Context::begin_epoch(|began| {
             self.state.send_modify(|state| {
                 draining = state.serving.as_ref().map(Serving::draining);
-                state.pause = draining.as_ref().map(|_| context);
+                state.pause = draining.as_ref().map(|_| Pause { began, start });
                 self.current.store(None);
             });
         });
-        Some((draining?, context))
+        draining
     }
 
     /// Lets the paused generation serve again, unless that pause has ended.
-    pub fn resume(&self, pause: Context) {
+    pub fn resume(&self, start: Context) {
         self.state.send_modify(|state| {
             if let Some(serving) = state
                 .serving
                 .as_ref()
-                .filter(|_| state.pause.is_some_and(|now| now.is_within(pause)))
+                .filter(|_| state.pause.is_some_and(|now| now.start.is_within(start)))
             {
                 match serving.lease.upgrade() {
                     Some(lease) => {
@@ -176,11 +183,5 @@ impl Draining {
     pub async fn drained(&mut self) {
         // Nothing is ever sent: this returns when the lease is dropped.
         let _ = self.drained.changed().await;
-    }
-
-    /// Waits for its last call, then runs `#[shutdown]`. Dropping the rest unloads it.
-    pub async fn finish(mut self) {
-        self.drained().await;
-        self.generation.shut_down().await;
     }
 }

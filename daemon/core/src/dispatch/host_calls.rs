@@ -1,6 +1,7 @@
 //! Answers what one generation of a plugin asks of the daemon: the SDK's `host` module, and its log.
 
 use super::environment::Service;
+use super::health::HealthRecord;
 use super::registry::Registry;
 use super::slot::Slot;
 use crate::bus::Collector;
@@ -8,17 +9,21 @@ use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::json;
 use crate::model::settings::schema::Setting;
-use crate::runner::interface::Host;
+use crate::runner::interface::{Host, Loss};
 use crate::storage::settings::SettingsError;
 use crate::telemetry::calls::GenerationRecorder;
 use crate::telemetry::log::LogLevel;
+use parking_lot::Mutex;
 use replug_sdk::abi::{Op, Request, Status};
+use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Instant;
+use tokio::sync::{Notify, watch};
 
 /// Is told the reason when a worker dies or hangs.
 pub(crate) type CrashListener = Box<dyn Fn(&str) + Send + Sync>;
@@ -30,6 +35,26 @@ pub(super) struct HostCalls {
     /// The settings that this generation declares.
     pub schema: Vec<Setting>,
     pub on_crash: CrashListener,
+    pub health: HealthRecord,
+    /// The names of its durable states, once it is loaded.
+    pub durable: OnceLock<Vec<String>>,
+    pub state: StateOnDemand,
+    pub nested_calls: Mutex<NestedCalls>,
+}
+
+/// How a generation that is starting asks for its state.
+#[derive(Default)]
+pub(super) struct StateOnDemand {
+    pub wanted: Notify,
+    /// Once the state has been handed over, or never will be.
+    pub outcome: watch::Sender<Option<Result<(), String>>>,
+}
+
+/// The calls and collects that a generation makes.
+#[derive(Default)]
+pub(super) struct NestedCalls {
+    running: usize,
+    last_ended: Option<Instant>,
 }
 
 /// The plugin gets its text.
@@ -53,6 +78,8 @@ enum HostError {
     NoDataDir,
     #[error("cannot create {}: {error}", folder.display())]
     DataDir { folder: PathBuf, error: io::Error },
+    #[error("{0}")]
+    NoState(String),
     #[error("this replug is too old for that request: upgrade it")]
     UnknownRequest,
 }
@@ -75,11 +102,30 @@ impl Host for HostCalls {
         self.log(LogLevel::Info, line);
     }
 
-    fn crashed(&self, reason: &str) {
+    fn lost_process(&self, loss: Loss, reason: &str) {
         self.slot.recorder.crashes.fetch_add(1, Ordering::Relaxed);
         self.recorder.crashes.fetch_add(1, Ordering::Relaxed);
         self.log(LogLevel::Error, &format!("crashed: {reason}"));
         (self.on_crash)(reason);
+        match loss {
+            Loss::Crash => self.health.record_fault(reason, self.recorder.successes()),
+            Loss::FailedStart => self.health.changed.notify_one(),
+        }
+    }
+
+    fn checkpoints(&self) -> io::Result<Vec<(String, File)>> {
+        let mut found = Vec::new();
+        if let (Some(checkpoints), Some(durable)) = (&self.slot.checkpoints, self.durable.get()) {
+            for name in durable {
+                found.extend(checkpoints.open(name)?.map(|file| (name.clone(), file)));
+            }
+        }
+        Ok(found)
+    }
+
+    fn has_waited_for_others(&self, since: Instant) -> bool {
+        let nested = self.nested_calls.lock();
+        nested.running > 0 || nested.last_ended.is_some_and(|ended| ended > since)
     }
 }
 
@@ -100,12 +146,14 @@ impl HostCalls {
             }
             Op::HOST_CALL => {
                 let (target, command) = name.split_once('/').unwrap_or((&name, ""));
-                call(&*registry()?, nested()?, target, command, payload).map_err(|error| {
-                    HostError::Call {
-                        target: target.into(),
-                        command: command.into(),
-                        error,
-                    }
+                let (registry, context) = (registry()?, nested()?);
+                let answer = self.waiting_for_others(context, || {
+                    call(&registry, context, target, command, payload)
+                });
+                answer.map_err(|error| HostError::Call {
+                    target: target.into(),
+                    command: command.into(),
+                    error,
                 })
             }
             Op::PUBLISH => {
@@ -113,19 +161,44 @@ impl HostCalls {
                 Ok(Vec::new())
             }
             Op::COLLECT => {
-                let registry = registry()?;
-                let collector = Collector {
-                    context: nested()?,
-                    plugin: Some(&self.slot.name),
+                let (registry, context) = (registry()?, nested()?);
+                let collect = async {
+                    let collector = Collector {
+                        context: registry.wait_for_all(context).await,
+                        plugin: Some(&self.slot.name),
+                    };
+                    registry.bus.collect(&name, payload, collector).await
                 };
-                let responses =
-                    pollster::block_on(registry.bus.collect(&name, payload, collector))?;
-                Ok(json::encode(responses)?)
+                Ok(json::encode(self.waiting_for_others(context, || {
+                    pollster::block_on(collect)
+                })?)?)
+            }
+            Op::NEED_STATE => {
+                self.state.wanted.notify_one();
+                let mut outcome = self.state.outcome.subscribe();
+                let _ = pollster::block_on(outcome.wait_for(Option::is_some));
+                match outcome.borrow().clone() {
+                    Some(Err(reason)) => Err(HostError::NoState(reason)),
+                    _ => Ok(Vec::new()),
+                }
             }
             Op::SETTINGS => Ok(json::encode(self.slot.settings.effective(&self.schema)?)?),
             Op::DATA_DIR => self.data_dir(),
             _ => Err(HostError::UnknownRequest),
         }
+    }
+
+    fn waiting_for_others<T>(&self, context: Context, wait: impl FnOnce() -> T) -> T {
+        // Without a deadline this is part of no call that could be taken for hung. After the deadline
+        // it fails at once, and a plugin that keeps trying really does hang.
+        if context.time_left().is_none_or(|left| left.is_zero()) {
+            return wait();
+        }
+        self.nested_calls.lock().running += 1;
+        let outcome = wait();
+        let mut nested = self.nested_calls.lock();
+        (nested.running, nested.last_ended) = (nested.running - 1, Some(Instant::now()));
+        outcome
     }
 
     fn log(&self, level: LogLevel, message: &str) {
@@ -161,9 +234,8 @@ fn call(
         return call_service(service, command, json);
     }
     let mut answer = Vec::new();
-    registry
-        .get(target)?
-        .call(context, command, json, &mut answer)?;
+    let (slot, context) = pollster::block_on(registry.find(target, context))?;
+    slot.call(context, command, json, &mut answer)?;
     Ok(answer)
 }
 

@@ -1,18 +1,21 @@
 //! Finds a plugin's slot by its name, or by a service that it provides. A look-up takes no lock.
 
 use super::environment::Environment;
-use super::gate::Draining;
 use super::generation::Generation;
-use super::slot::Slot;
+use super::returning::Returning;
+use super::slot::{Retired, Slot};
 use crate::bus::Bus;
-use crate::model::error::CallError;
+use crate::model::context::Context;
+use crate::model::deadline::Deadline;
+use crate::model::error::{CallError, ErrorCode};
 use crate::model::limits::Limits;
+use crate::model::time::timeout_on;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use replug_watcher::Name;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Only the supervisor adds, swaps and removes.
 pub(crate) struct Registry {
@@ -21,13 +24,15 @@ pub(crate) struct Registry {
     index: ArcSwap<Index>,
     /// A handle that outlives its plugin finds it again if it comes back.
     removed: Mutex<HashMap<Name, Weak<Slot>>>,
+    returning: Returning,
 }
 
 /// It is replaced as a whole at each change.
 #[derive(Clone, Default)]
 struct Index {
     slots: BTreeMap<Name, Arc<Slot>>,
-    /// Of several plugins that provide a service, the first by name.
+    /// Who answers for each service that a serving plugin provides: the plugin of that name if it
+    /// serves, and otherwise the first provider by name.
     providers: BTreeMap<Name, Arc<Slot>>,
 }
 
@@ -38,6 +43,7 @@ impl Registry {
             environment: Arc::new(environment),
             index: ArcSwap::default(),
             removed: Mutex::default(),
+            returning: Returning::default(),
         }
     }
 
@@ -54,7 +60,7 @@ impl Registry {
         action: impl FnOnce(&Arc<Slot>) -> Result<T, CallError>,
     ) -> Result<T, CallError> {
         let index = self.index.load();
-        match index.slots.get(name).or_else(|| index.providers.get(name)) {
+        match index.providers.get(name).or_else(|| index.slots.get(name)) {
             Some(slot) => action(slot),
             None => Err(CallError::unknown_plugin(name)),
         }
@@ -62,6 +68,82 @@ impl Registry {
 
     pub fn get(&self, name: &str) -> Result<Arc<Slot>, CallError> {
         self.with(name, |slot| Ok(slot.clone()))
+    }
+
+    /// Whether calls may have to wait for their plugin, in [`Self::find`].
+    #[inline]
+    pub fn is_starting(&self) -> bool {
+        self.returning.has_any()
+    }
+
+    /// As [`Self::get`], but after a restart this waits until the plugin is back. The context that it
+    /// gives has that much less time left.
+    pub async fn find(
+        &self,
+        name: &str,
+        context: Context,
+    ) -> Result<(Arc<Slot>, Context), CallError> {
+        // An `#[init]` must not wait, as the plugin that it calls may be due to start after it.
+        if !self.is_starting() || context.is_starting() {
+            return Ok((self.get(name)?, context));
+        }
+        let (began, is_returning) = (Instant::now(), self.returning.contains(name));
+        let serving = || self.get(name).ok()?.gate.serving();
+        // What a plugin provides is not known before it is loaded, so any name may yet be answered.
+        let is_over = || serving().is_some() || (is_returning && !self.returning.contains(name));
+        let left = Deadline::new(context, began, self.limits().call_timeout).time_left();
+        if timeout_on(
+            &self.environment.runtime,
+            left,
+            self.returning.wait(is_over),
+        )
+        .await
+        .is_none()
+        {
+            let message = format!("replug is starting, and {name:?} is not back yet: try later");
+            return Err(CallError::new(ErrorCode::Unavailable, message));
+        }
+        let context = match serving() {
+            Some(generation) => {
+                context.limited_to(generation.bounds.timeout.saturating_sub(began.elapsed()))
+            }
+            None => context,
+        };
+        Ok((self.get(name)?, context))
+    }
+
+    /// Before a request to many plugins: after a restart, waits for them all, for half of its time.
+    pub async fn wait_for_all(&self, context: Context) -> Context {
+        if !self.is_starting() || context.is_starting() {
+            return context;
+        }
+        let (began, timeout) = (Instant::now(), self.longest_call_timeout());
+        let left = Deadline::new(context, began, self.limits().call_timeout).time_left();
+        timeout_on(
+            &self.environment.runtime,
+            left / 2,
+            self.returning.wait(|| false),
+        )
+        .await;
+        context.limited_to(timeout.saturating_sub(began.elapsed()))
+    }
+
+    /// Has calls and events wait for these plugins, which served in the last run.
+    pub fn expect(&self, names: BTreeSet<Name>) {
+        if !names.is_empty() {
+            self.bus.begin_backlog();
+        }
+        self.returning.set(names);
+    }
+
+    /// Stops waiting for the plugins that `keep` rejects.
+    pub fn expect_only(&self, keep: impl Fn(&Name) -> bool) {
+        if self.is_starting() {
+            self.returning.retain(keep);
+            if !self.is_starting() {
+                self.bus.end_backlog();
+            }
+        }
     }
 
     /// The slot for `name`, which is added if need be.
@@ -81,39 +163,47 @@ impl Registry {
     }
 
     /// Makes `next` serve as `name`, or nothing, and gives what served before.
-    pub fn swap(&self, name: &Name, next: Option<Arc<Generation>>) -> Option<Draining> {
+    pub fn swap(&self, name: &Name, next: Option<Arc<Generation>>) -> Option<Retired> {
         let provides_or_subscribes = |generation: &Generation| {
             !generation.metadata.provides.is_empty() || generation.has_subscriptions()
         };
         let is_next_indexed = next.as_deref().is_some_and(provides_or_subscribes);
-        let old = self.slot(name).swap(next);
+        let slot = self.slot(name);
+        let old = slot.swap(next);
         if is_next_indexed
             || old
                 .as_ref()
-                .is_some_and(|old| provides_or_subscribes(&old.generation))
+                .is_some_and(|old| provides_or_subscribes(&old.draining.generation))
+            || self.index.load().providers.contains_key(name)
         {
-            self.index_providers_and_subscribers();
+            self.index_providers_and_subscribers(self.returning.contains(name).then_some(&slot));
         }
+        self.expect_only(|other| other != name);
         old
     }
 
-    fn index_providers_and_subscribers(&self) {
+    fn index_providers_and_subscribers(&self, returned: Option<&Arc<Slot>>) {
+        let index = self.index.load_full();
         let (mut providers, mut subscribers) = (BTreeMap::new(), Vec::new());
-        for slot in self.index.load().slots.values() {
+        for slot in index.slots.values() {
             let Some(generation) = slot.gate.serving() else {
                 continue;
             };
             for service in &generation.metadata.provides {
+                let namesake = index
+                    .slots
+                    .get(service)
+                    .filter(|own| own.gate.serving().is_some());
                 providers
                     .entry(service.clone())
-                    .or_insert_with(|| slot.clone());
+                    .or_insert_with(|| namesake.unwrap_or(slot).clone());
             }
             if generation.has_subscriptions() {
                 subscribers.push(slot.clone());
             }
         }
         self.change(|index| index.providers = providers);
-        self.bus.set_subscribers(subscribers);
+        self.bus.set_subscribers(subscribers, returned);
     }
 
     pub fn remove(&self, name: &Name) {
@@ -124,6 +214,14 @@ impl Registry {
                 removed.insert(name.clone(), Arc::downgrade(&slot));
             }
         });
+    }
+
+    /// Turns all further calls away, where there can be no orderly stop.
+    pub fn close(&self) {
+        self.expect_only(|_| false);
+        for slot in self.index.load().slots.values() {
+            slot.swap(None);
+        }
     }
 
     /// The longest that a call to any serving plugin may take.

@@ -1,18 +1,23 @@
 //! All that belongs to one plugin across its versions, and the way in for its calls.
 //!
-//! A call is checked, gets a lease on the serving generation, and goes through [`Slot::run`]: on the
-//! caller's own thread if it blocks, and otherwise on a thread of the generation's call executor.
+//! A call is checked, gets a lease on the serving generation, and goes through [`Slot::run`]. That is
+//! on a thread of the generation's call executor, so that the caller can give up at its deadline.
+//! Only a blocking call with no deadline stays on its caller's thread.
 
-use super::call_executor::Unfinished;
+use super::call_executor::{Batching, Unfinished};
 use super::environment::Environment;
 use super::gate::{Draining, Entry, Gate, Lease};
 use super::generation::Generation;
 use super::intercept::{self, Call};
+use super::results::{Reservation, ResultBytes};
+use super::tally::{Counted, Tally};
 use crate::bus::mailbox::Mailbox;
 use crate::bus::subscriber::Delivery;
 use crate::model::context::Context;
+use crate::model::deadline::Deadline;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::time::timeout_on;
+use crate::storage::checkpoints::Checkpoints;
 use crate::storage::settings::Settings;
 use crate::telemetry::calls::{PluginCounters, PluginRecorder};
 use crate::telemetry::log::PluginLog;
@@ -20,6 +25,7 @@ use replug_sdk::abi::Op;
 use replug_watcher::Name;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Instant;
 use tokio::sync::OwnedSemaphorePermit;
 
 /// Longer than any command's name, and short enough for every runner.
@@ -36,16 +42,23 @@ pub(crate) struct Slot {
     pub(super) gate: Gate,
     /// Held from a hand-over's start until its outcome is decided.
     pub(super) handing_over: Arc<tokio::sync::Mutex<()>>,
+    /// The generations that are starting, and those that no longer serve but have not ended yet.
+    pub(super) starting: Tally,
+    pub(super) retiring: Tally,
+    /// `None` without a data directory.
+    pub(super) checkpoints: Option<Checkpoints>,
     /// Events wait here, whichever generation is to get them.
     pub(super) mailbox: Mailbox<Delivery>,
     waiting_calls: AtomicUsize,
 }
 
 /// What waits to enter a slot.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy)]
 pub(super) enum Waiter {
-    /// Only so many may wait, and only for as long as the call timeout.
-    Call,
+    /// A call that began then. Only so many may wait, and only until their deadlines.
+    Call(Instant),
+    /// The same from a plugin. It needs no permit, as its callers may hold them all.
+    NestedCall(Instant),
     /// Events have a bounded queue of their own, so their wait is not limited here.
     Event,
 }
@@ -53,7 +66,14 @@ pub(super) enum Waiter {
 /// The right to be one of a generation's running calls.
 pub(super) struct CallPermit {
     pub lease: Arc<Lease>,
-    _permit: OwnedSemaphorePermit,
+    /// `None` for a nested call.
+    permit: Option<OwnedSemaphorePermit>,
+}
+
+/// A generation that has been swapped out, and is still to be shut down.
+pub(crate) struct Retired {
+    pub(super) draining: Draining,
+    _counted: Counted,
 }
 
 impl Slot {
@@ -62,6 +82,7 @@ impl Slot {
         Self {
             settings: Settings::new(name.clone(), data_dir, environment.configured.clone()),
             mailbox: Mailbox::new(&environment.limits),
+            checkpoints: data_dir.map(|folder| Checkpoints::new(folder, &name)),
             log: PluginLog::new(name.clone()),
             name,
             environment,
@@ -69,21 +90,34 @@ impl Slot {
             generations: AtomicU64::new(0),
             gate: Gate::default(),
             handing_over: Arc::default(),
+            starting: Tally::default(),
+            retiring: Tally::default(),
             waiting_calls: AtomicUsize::new(0),
         }
     }
 
     /// Makes `next` serve, or nothing. Every call that starts after this gets the new one.
-    pub(super) fn swap(&self, next: Option<Arc<Generation>>) -> Option<Draining> {
+    pub(super) fn swap(&self, next: Option<Arc<Generation>>) -> Option<Retired> {
         if let Some(generation) = &next {
             let number = self.generations.fetch_add(1, Ordering::Relaxed) + 1;
-            generation.recorder.number.store(number, Ordering::Relaxed);
-            self.recorder.add(generation.recorder.clone());
+            generation
+                .recorder()
+                .number
+                .store(number, Ordering::Relaxed);
+            self.recorder.add(generation.recorder().clone());
+            if let Some(checkpoints) = &self.checkpoints {
+                checkpoints.take_over(&generation.description.states, number);
+            }
         }
-        let old = self.gate.swap(next)?;
+        // First, so that a start which finds nothing serving also finds this.
+        let counted = self.retiring.add();
+        let draining = self.gate.swap(next)?;
         // This wakes the calls that are queued for the old one, and they move on to the new one.
-        old.generation.running_calls.close();
-        Some(old)
+        draining.generation.running_calls.close();
+        Some(Retired {
+            draining,
+            _counted: counted,
+        })
     }
 
     pub fn serving(&self) -> Result<Arc<Generation>, CallError> {
@@ -93,35 +127,64 @@ impl Slot {
     pub fn counters(&self) -> PluginCounters {
         let serving = self.gate.serving();
         self.recorder
-            .read(serving.as_ref().map(|generation| &*generation.recorder))
+            .read(serving.as_ref().map(|generation| &**generation.recorder()))
     }
 
-    /// Calls a command on this thread, and appends its result to `answer`.
+    /// Calls a command, and blocks until its result is in the empty `answer`.
     #[inline]
     pub fn call(
-        &self,
+        self: &Arc<Self>,
         context: Context,
         command: &str,
         json: &[u8],
         answer: &mut Vec<u8>,
     ) -> Result<(), CallError> {
-        self.check(command, json)
-            .or_else(|error| self.refuse(error))?;
-        let mut run = |generation: &Generation| {
-            let outcome = self.run(
-                generation,
-                generation.limit_blocking(context),
-                command,
-                json,
-                answer,
-            );
-            generation.recorder.command(command).record(outcome)
-        };
-        if let Some(lease) = &*self.gate.current() {
-            return run(&lease.generation);
+        if context.deadline().is_none()
+            && let Some(lease) = &*self.gate.current()
+        {
+            self.check(command, json)
+                .or_else(|error| self.refuse(error))?;
+            let generation = &lease.generation;
+            let context = generation.limit_blocking(context);
+            let outcome = self.run(generation, context, command, json, answer);
+            return generation
+                .recorder()
+                .command(command)
+                .record(outcome)
+                .map(drop);
         }
-        let lease = pollster::block_on(self.lease(context, Waiter::Call));
-        run(&lease.or_else(|error| self.refuse(error))?.generation)
+        self.call_after_waiting(context, command, json, answer)
+    }
+
+    #[cold]
+    fn call_after_waiting(
+        self: &Arc<Self>,
+        context: Context,
+        command: &str,
+        json: &[u8],
+        answer: &mut Vec<u8>,
+    ) -> Result<(), CallError> {
+        let waiter = Waiter::NestedCall(Instant::now());
+        let can_interrupt = self
+            .gate
+            .serving()
+            .is_some_and(|serving| serving.can_interrupt);
+        if can_interrupt || context.deadline().is_some() {
+            let call = self.call_on_another_thread(context, waiter, command, json.to_vec());
+            *answer = pollster::block_on(call)?.into_vec();
+            return Ok(());
+        }
+        let lease = self
+            .check(command, json)
+            .and_then(|()| pollster::block_on(self.lease(context, waiter)));
+        let generation = &lease.or_else(|error| self.refuse(error))?.generation;
+        let context = generation.limit_blocking(context);
+        let outcome = self.run(generation, context, command, json, answer);
+        generation
+            .recorder()
+            .command(command)
+            .record(outcome)
+            .map(drop)
     }
 
     /// Calls a command on another thread, so that it can be waited for and given up on.
@@ -130,33 +193,52 @@ impl Slot {
         context: Context,
         command: &str,
         json: impl AsRef<[u8]> + Send + 'static,
-    ) -> Result<Vec<u8>, CallError> {
+    ) -> Result<ResultBytes, CallError> {
+        self.call_on_another_thread(context, Waiter::Call(Instant::now()), command, json)
+            .await
+    }
+
+    async fn call_on_another_thread(
+        self: &Arc<Self>,
+        context: Context,
+        waiter: Waiter,
+        command: &str,
+        json: impl AsRef<[u8]> + Send + 'static,
+    ) -> Result<ResultBytes, CallError> {
         self.check(command, json.as_ref())
             .or_else(|error| self.refuse(error))?;
         let call_permit = self
-            .acquire(context, Waiter::Call)
+            .acquire(context, waiter)
             .await
             .or_else(|error| self.refuse(error))?;
         let generation = &call_permit.lease.generation;
-        let (recorder, context) = (
-            generation.recorder.clone(),
-            context.limited_to(generation.bounds.timeout),
+        let (recorder, deadline) = (
+            generation.recorder().clone(),
+            waiter.deadline(context, generation),
         );
-        let (slot, owned_command) = (self.clone(), command.to_owned());
+        let left = deadline.time_left();
+        if left.is_zero() {
+            return self.refuse(deadline.error());
+        }
+        let (slot, owned_command, context) =
+            (self.clone(), command.to_owned(), context.limited_to(left));
         let work = move |generation: &Generation| {
-            let mut answer = Vec::new();
-            slot.run(
+            let mut bytes = Vec::new();
+            let reservation = slot.run(
                 generation,
                 context,
                 &owned_command,
                 json.as_ref(),
-                &mut answer,
+                &mut bytes,
             )?;
-            Ok(answer)
+            Ok(ResultBytes {
+                bytes,
+                _reservation: reservation,
+            })
         };
         recorder
             .command(command)
-            .record(self.execute(call_permit, work).await)
+            .record(self.execute(call_permit, deadline, work).await)
     }
 
     /// Every call of a command passes here first, wherever it comes from.
@@ -186,7 +268,7 @@ impl Slot {
         command: &str,
         json: &[u8],
         answer: &mut Vec<u8>,
-    ) -> Result<(), CallError> {
+    ) -> Result<Option<Reservation>, CallError> {
         let interceptors = &self.environment.interceptors;
         if interceptors.is_empty() {
             return generation.call(Op::CALL, context, command, json, answer);
@@ -204,25 +286,36 @@ impl Slot {
             deadline: context.deadline(),
         };
         *answer = intercept::run(interceptors, call, &innermost)?;
-        Ok(())
+        Ok(None)
     }
 
-    /// Runs `work` on another thread, and waits no longer than the call timeout.
+    /// Runs `work` on another thread, and waits for it until `deadline`.
     pub(super) async fn execute<T: Send + 'static>(
         &self,
         call_permit: CallPermit,
+        deadline: Deadline,
         work: impl FnOnce(&Generation) -> Result<T, CallError> + Send + 'static,
     ) -> Result<T, CallError> {
-        let generation = &call_permit.lease.generation;
-        let (executor, timeout) = (generation.executor.clone(), generation.bounds.timeout);
+        let (generation, began) = (call_permit.lease.generation.clone(), Instant::now());
+        let batching = if call_permit.permit.is_some() {
+            Batching::Allowed
+        } else {
+            Batching::Never
+        };
         let work = move || {
             // The permit has to last as long as the work, not just the part of it that is used.
             let call_permit = call_permit;
             work(&call_permit.lease.generation)
         };
-        match executor.run(&self.environment.runtime, timeout, work).await {
+        let on_abandoned = |ended| generation.follow_abandoned_call(began, ended);
+        let (runtime, timeout) = (&self.environment.runtime, deadline.time_left());
+        match generation
+            .executor
+            .run(runtime, timeout, batching, work, on_abandoned)
+            .await
+        {
             Ok(outcome) => outcome,
-            Err(Unfinished::TimedOut) => Err(CallError::timeout(timeout)),
+            Err(Unfinished::TimedOut) => Err(deadline.error()),
             Err(Unfinished::Lost) if self.gate.serving().is_none() => Err(self.unavailable()),
             Err(Unfinished::Lost) => {
                 Err(CallError::new(ErrorCode::Panic, "an interceptor panicked"))
@@ -238,31 +331,47 @@ impl Slot {
     ) -> Result<CallPermit, CallError> {
         loop {
             let lease = self.lease(context, waiter).await?;
-            let (running, timeout) = (
-                &lease.generation.running_calls,
-                lease.generation.bounds.timeout,
-            );
-            let permit = match (running.clone().try_acquire_owned(), waiter) {
-                (Ok(permit), _) => Ok(permit),
-                (Err(_), Waiter::Event) => running.clone().acquire_owned().await,
-                (Err(_), Waiter::Call) => {
-                    let _queued = self.join_queue()?;
-                    let permit = running.clone().acquire_owned();
-                    let permit = timeout_on(&self.environment.runtime, timeout, permit).await;
-                    permit.ok_or_else(|| CallError::timeout(timeout))?
+            let generation = &lease.generation;
+            if let Waiter::NestedCall(_) = waiter {
+                self.check_abandoned_calls(generation)?;
+                return Ok(CallPermit {
+                    lease,
+                    permit: None,
+                });
+            }
+            let running = &generation.running_calls;
+            let permit = match running.clone().try_acquire_owned() {
+                Ok(permit) => Ok(permit),
+                Err(_) => {
+                    self.wait(context, waiter, generation, running.clone().acquire_owned())
+                        .await?
                 }
             };
             // It fails only if that generation has been replaced meanwhile.
             if let Ok(permit) = permit {
                 return Ok(CallPermit {
                     lease,
-                    _permit: permit,
+                    permit: Some(permit),
                 });
             }
         }
     }
 
-    /// Waits out any hand-over, which has timeouts of its own.
+    /// Nested calls take no permit, so this is what keeps a plugin that hangs from taking a thread
+    /// for each of them.
+    fn check_abandoned_calls(&self, generation: &Generation) -> Result<(), CallError> {
+        let max = self.environment.limits.max_running_calls;
+        if generation.host.health.abandoned_calls() < max {
+            return Ok(());
+        }
+        let message = format!(
+            "{max} calls to {} have timed out and still run: try later",
+            self.name
+        );
+        Err(CallError::new(ErrorCode::Overloaded, message))
+    }
+
+    /// Waits out any hand-over.
     async fn lease(&self, context: Context, waiter: Waiter) -> Result<Arc<Lease>, CallError> {
         loop {
             match self.gate.enter(context) {
@@ -276,14 +385,31 @@ impl Slot {
                     return Err(CallError::new(ErrorCode::Unavailable, message));
                 }
                 Entry::Paused(wake) => {
-                    let _queued = match waiter {
-                        Waiter::Call => Some(self.join_queue()?),
-                        Waiter::Event => None,
-                    };
-                    wake.wait().await;
+                    self.wait(context, waiter, &*self.serving()?, wake.wait())
+                        .await?
                 }
             }
         }
+    }
+
+    /// Every wait of a call before it runs is this one.
+    async fn wait<T>(
+        &self,
+        context: Context,
+        waiter: Waiter,
+        generation: &Generation,
+        turn: impl Future<Output = T>,
+    ) -> Result<T, CallError> {
+        if let Waiter::Event = waiter {
+            return Ok(turn.await);
+        }
+        let (_queued, deadline) = (self.join_queue()?, waiter.deadline(context, generation));
+        let turn = timeout_on(&self.environment.runtime, deadline.time_left(), turn).await;
+        turn.ok_or_else(|| deadline.error())
+    }
+
+    pub(super) fn has_waiting_calls(&self) -> bool {
+        self.waiting_calls.load(Ordering::Relaxed) > 0
     }
 
     /// The call counts as waiting until the result is dropped.
@@ -312,5 +438,16 @@ impl Slot {
         let name = &self.name;
         let message = format!("no version of {name} is serving: `replug show {name}` says why");
         CallError::new(ErrorCode::Unavailable, message)
+    }
+}
+
+impl Waiter {
+    /// An event's time begins only when it runs, and does not end when its collector gives up.
+    pub(super) fn deadline(self, context: Context, generation: &Generation) -> Deadline {
+        let timeout = generation.bounds.timeout;
+        match self {
+            Self::Call(began) | Self::NestedCall(began) => Deadline::new(context, began, timeout),
+            Self::Event => Deadline::new(Context::root(), Instant::now(), timeout),
+        }
     }
 }

@@ -19,8 +19,8 @@ struct Field {
 }
 
 const DEPTH: Field = Field { shift: 0, bits: 16 };
-/// Set for the `#[init]` that runs in a pause.
-const HANDING_OVER: Field = Field { shift: 16, bits: 1 };
+/// Set for the hooks of a version that is starting.
+const STARTING: Field = Field { shift: 16, bits: 1 };
 /// It wraps around, so only its distance from another epoch has a meaning.
 const BEGAN: Field = Field {
     shift: 17,
@@ -36,6 +36,10 @@ const IS_CONTEXT: u64 = 1 << 63;
 
 /// A deadline further off than this cannot be told from one in the past, so it counts as none.
 const FURTHEST_DEADLINE: Duration = Duration::from_secs(18 * 3600);
+
+/// A nested call ends a tenth of the remaining time before its caller, within these bounds.
+const MIN_MARGIN: Duration = Duration::from_millis(50);
+const MAX_MARGIN: Duration = Duration::from_secs(1);
 
 impl Field {
     #[inline]
@@ -61,15 +65,37 @@ impl Context {
         Self(IS_CONTEXT).with(BEGAN, EPOCH.load(Ordering::SeqCst))
     }
 
-    /// For a request that a plugin made with the number `given`. `None` if that is too deep.
-    pub fn nested(given: u64, max_depth: usize) -> Option<Self> {
-        let outer = if given == 0 {
+    /// For the hooks of a version that is starting. No other start has the same.
+    pub fn starting() -> Self {
+        Self::begin_epoch(|_| {}).with(STARTING, 1)
+    }
+
+    /// The context that a request carries as the number `given`.
+    pub fn from_number(given: u64) -> Self {
+        if given == 0 {
             Self::root()
         } else {
             Self(given)
-        };
+        }
+    }
+
+    /// For a request that a plugin made with the number `given`. `None` if that is too deep.
+    ///
+    /// Its deadline is a little sooner, so that the plugin still has time to handle a timeout.
+    pub fn nested(given: u64, max_depth: usize) -> Option<Self> {
+        let outer = Self::from_number(given);
         let depth = outer.get(DEPTH);
-        (depth < (max_depth as u64).min(DEPTH.max())).then(|| outer.with(DEPTH, depth + 1))
+        if depth >= (max_depth as u64).min(DEPTH.max()) {
+            return None;
+        }
+        let inner = outer.with(DEPTH, depth + 1);
+        Some(match outer.time_left() {
+            Some(left) => {
+                let margin = (left / 10).clamp(MIN_MARGIN, MAX_MARGIN).min(left / 2);
+                inner.limited_to(left - margin)
+            }
+            None => inner,
+        })
     }
 
     #[inline]
@@ -97,12 +123,24 @@ impl Context {
         Some(*ORIGIN + Duration::from_millis(since_origin))
     }
 
-    /// Begins an epoch, and gives the context for the `#[init]` that runs in its pause. `pause`
-    /// runs first, so every call that got past it belongs to an earlier epoch.
+    pub fn time_left(self) -> Option<Duration> {
+        Some(self.deadline()?.saturating_duration_since(Instant::now()))
+    }
+
+    /// For work that must still be done after its caller has given up.
+    pub fn without_expired_deadline(self) -> Self {
+        match self.time_left() {
+            Some(Duration::ZERO) => self.with(DEADLINE, 0),
+            _ => self,
+        }
+    }
+
+    /// Begins an epoch, and gives its first context. `pause` runs first, so every call that got
+    /// past it belongs to an earlier epoch.
     pub fn begin_epoch(pause: impl FnOnce(Self)) -> Self {
         let _alone = PAUSING.lock();
         let next = EPOCH.load(Ordering::SeqCst) + 1;
-        let context = Self(IS_CONTEXT).with(BEGAN, next).with(HANDING_OVER, 1);
+        let context = Self(IS_CONTEXT).with(BEGAN, next);
         pause(context);
         EPOCH.store(next, Ordering::SeqCst);
         context
@@ -112,9 +150,14 @@ impl Context {
         BEGAN.distance(self.get(BEGAN), pause.get(BEGAN)) > 0
     }
 
-    /// Whether this comes from the `#[init]` that `pause` is waiting for.
-    pub fn is_within(self, pause: Self) -> bool {
-        self.get(HANDING_OVER) == 1 && self.get(BEGAN) == pause.get(BEGAN)
+    /// Whether this comes from a hook of a version that is starting.
+    pub fn is_starting(self) -> bool {
+        self.get(STARTING) == 1
+    }
+
+    /// Whether this comes from the hooks that got `start` as their context.
+    pub fn is_within(self, start: Self) -> bool {
+        self.is_starting() && self.get(BEGAN) == start.get(BEGAN)
     }
 
     #[inline]
@@ -133,11 +176,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_nested_call_keeps_the_sooner_deadline() {
+    fn a_nested_call_ends_before_its_caller() {
         let hour = Duration::from_secs(3600);
         let outer = Context::root().limited_to(hour);
         let inner = Context::nested(outer.number(), 2).unwrap();
-        assert_eq!(inner.limited_to(hour * 2).deadline(), outer.deadline());
+        assert_eq!(inner.limited_to(hour * 2).deadline(), inner.deadline());
+        let margin = outer.deadline().unwrap() - inner.deadline().unwrap();
+        assert!(margin > MIN_MARGIN && margin < MAX_MARGIN * 2, "{margin:?}");
         assert!(inner.limited_to(hour / 2).deadline().unwrap() < outer.deadline().unwrap());
         assert!(outer.deadline().unwrap() > Instant::now() + hour / 2);
         assert_eq!(Context::root().limited_to(Duration::MAX).deadline(), None);

@@ -89,6 +89,14 @@ impl LoadError {
         }
     }
 
+    /// The same kind of error, with more said.
+    pub(crate) fn reworded(self, reword: impl FnOnce(String) -> String) -> Self {
+        Self {
+            message: reword(self.message),
+            ..self
+        }
+    }
+
     /// A mistake in what a plugin declares.
     pub(crate) fn in_metadata(mistake: impl std::fmt::Display) -> Self {
         Self::permanent(format!("mend [package.metadata.replug]: {mistake}"))
@@ -189,9 +197,19 @@ impl CallError {
         Self::new(ErrorCode::Timeout, message)
     }
 
-    pub(crate) fn too_large(what: &str, limit: usize) -> Self {
-        let message =
-            format!("the {what} is over {limit} bytes: send less, or raise max-payload-size");
+    pub(crate) fn request_too_large(limit: usize) -> Self {
+        let message = format!(
+            "the request is over {limit} bytes: send less, or raise the daemon's max-payload-size"
+        );
+        Self::new(ErrorCode::TooLarge, message)
+    }
+
+    /// `what` is the plugin's result, or an executable's output.
+    pub(crate) fn answer_too_large(what: &str, limit: usize) -> Self {
+        let message = format!(
+            "the {what} is over {limit} bytes: have the plugin return less, or raise the daemon's \
+             max-payload-size"
+        );
         Self::new(ErrorCode::TooLarge, message)
     }
 }

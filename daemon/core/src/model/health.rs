@@ -21,7 +21,14 @@ pub enum Readiness {
     Scanning,
     /// The manifest requires this plugin, and it does not serve.
     Missing(Name),
-    /// The first scan is done, and every required plugin serves.
+    /// The manifest requires this plugin, and its health is not [`PluginHealth::Ok`].
+    Unhealthy(Name),
+    /// The plugins of the source with this id have not been tried yet, as it could not be read at
+    /// the start, and no last good versions serve in their place.
+    Unread(String),
+    /// replug has been shut down.
+    Stopped,
+    /// The first scan is done, every source is accounted for, and every required plugin is well.
     Ready,
 }
 
@@ -41,11 +48,24 @@ pub struct SourceHealth {
 }
 
 /// Whether the version of a plugin that serves can answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum PluginHealth {
-    /// It can.
+    /// It answers.
     Ok,
-    /// Its worker has died or hung, and has not been replaced yet.
+    /// It keeps crashing or hanging, or its `#[health]` fails.
+    Failing,
+    /// It cannot answer, as when its worker cannot be started.
     Down,
+}
+
+impl std::fmt::Display for PluginHealth {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Ok => "ok",
+            Self::Failing => "failing",
+            Self::Down => "down",
+        })
+    }
 }

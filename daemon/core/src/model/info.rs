@@ -2,6 +2,7 @@
 
 use super::contributions::{MenuEntry, Page, Shortcut};
 use super::error::LoadError;
+use super::health::PluginHealth;
 use super::settings::schema::{self, Setting};
 use replug_compiler::Diagnostic;
 use replug_watcher::{Digest, Name};
@@ -19,6 +20,12 @@ pub struct PluginInfo {
     pub digest: Option<Digest>,
     /// The digest of the version that answers calls.
     pub serving: Option<Digest>,
+    /// Whether the version that serves can answer. `None` if none serves.
+    #[serde(default)]
+    pub health: Option<PluginHealth>,
+    /// Why its health is not ok.
+    #[serde(default)]
+    pub health_reason: Option<String>,
     /// Counts the versions that have served since the start, from 1.
     pub generation: u64,
     /// Why the newest source does not serve, with any diagnostics.
@@ -149,6 +156,8 @@ impl PluginInfo {
             status: Status::Building,
             digest: None,
             serving: None,
+            health: None,
+            health_reason: None,
             generation: 0,
             error: None,
             diagnostics: Vec::new(),

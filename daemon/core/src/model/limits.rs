@@ -1,6 +1,7 @@
 //! The limits on sources, builds and calls.
 
 use super::error::{CallError, ErrorCode};
+use super::time::FOREVER;
 use replug_watcher::SourceLimits;
 use std::time::Duration;
 
@@ -18,10 +19,12 @@ pub struct Limits {
     pub max_payload_size: usize,
     /// Nesting in a call's arguments: 128.
     pub max_json_depth: usize,
-    /// A call: 30 seconds. A blocking in-process call runs on the caller's thread, and so has none.
+    /// A call, with all its waiting: 30 seconds. A blocking in-process call runs on the caller's thread, and so has none.
     pub call_timeout: Duration,
-    /// `#[init]` or `#[shutdown]`: 10 seconds.
+    /// `#[init]`, `#[health]` or `#[shutdown]`: 10 seconds.
     pub hook_timeout: Duration,
+    /// The time from one run of `#[health]` to the next: 10 seconds.
+    pub health_interval: Duration,
     /// A build: 15 minutes.
     pub build_timeout: Duration,
     /// Asynchronous and HTTP calls that run at once in one plugin: 64.
@@ -49,6 +52,7 @@ impl Default for Limits {
             max_json_depth: 128,
             call_timeout: Duration::from_secs(30),
             hook_timeout: Duration::from_secs(10),
+            health_interval: Duration::from_secs(10),
             build_timeout: Duration::from_secs(15 * 60),
             max_running_calls: 64,
             max_waiting_calls: 1024,
@@ -73,9 +77,20 @@ impl Limits {
     #[inline]
     pub fn check_request_size(&self, bytes: u64) -> Result<(), CallError> {
         if bytes > self.max_payload_size as u64 {
-            return Err(CallError::too_large("request", self.max_payload_size));
+            return Err(CallError::request_too_large(self.max_payload_size));
         }
         Ok(())
+    }
+
+    /// With times that are safe to compute with, even where `Duration::MAX` was given.
+    pub(crate) fn finite(self) -> Self {
+        Self {
+            call_timeout: self.call_timeout.min(FOREVER),
+            hook_timeout: self.hook_timeout.min(FOREVER),
+            health_interval: self.health_interval.min(FOREVER),
+            build_timeout: self.build_timeout.min(FOREVER),
+            ..self
+        }
     }
 
     pub(crate) fn source(&self) -> SourceLimits {

@@ -2,6 +2,7 @@
 
 pub(crate) mod context;
 pub(crate) mod contributions;
+pub(crate) mod deadline;
 pub(crate) mod error;
 pub(crate) mod executables;
 pub(crate) mod health;

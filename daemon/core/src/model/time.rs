@@ -3,6 +3,9 @@
 use std::time::Duration;
 use tokio::runtime::Handle;
 
+/// Any longer timeout is as good as this one, which can be added to and multiplied without overflow.
+pub(crate) const FOREVER: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+
 /// Milliseconds since 1970.
 pub(crate) fn now_ms() -> u64 {
     std::time::UNIX_EPOCH

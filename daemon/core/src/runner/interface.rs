@@ -1,14 +1,19 @@
 //! What every runner offers, and what it gets from the daemon.
 
-use crate::model::error::{CallError, LoadError};
-use crate::model::health::PluginHealth;
+use crate::model::error::{CallError, ErrorCode, LoadError};
 use crate::model::limits::{Bounds, Limits};
 use crate::model::run_config::RunConfig;
+use crate::runner::native::image::Image;
+use memmap2::Mmap;
 use replug_sdk::abi::{Request, Status};
 use replug_watcher::{Name, Snapshot};
 use std::any::Any;
+use std::fs::File;
+use std::io;
 use std::path::PathBuf;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::time::Instant;
 
 /// The stack of a thread that runs plugin code: that of a program's main thread.
 pub(crate) const STACK: usize = 8 << 20;
@@ -21,26 +26,79 @@ pub(crate) trait Runner: Send + Sync {
 
 /// One loaded version of one plugin. Dropping it unloads it.
 pub(crate) trait Instance: Send + Sync {
-    /// Serves a request on this thread, and appends the reply to `answer`. The status is the
+    /// Serves a request on this thread, and writes the reply to `answer`. The status is the
     /// plugin's own; an error means that it gave none.
     fn request(
         &self,
         request: &Request<'_>,
         bounds: Bounds,
-        answer: &mut Vec<u8>,
+        answer: &mut dyn Sink,
     ) -> Result<Status, CallError>;
 
-    /// Whether it can answer now. This does not block.
-    fn health(&self) -> PluginHealth {
-        PluginHealth::Ok
+    /// As [`Self::request`], with the content of a file for the payload. The file is mapped and not
+    /// read, so a large state does not count twice towards the plugin's memory.
+    fn request_with_file(
+        &self,
+        request: &Request<'_>,
+        payload: &File,
+        bounds: Bounds,
+        answer: &mut dyn Sink,
+    ) -> Result<Status, CallError> {
+        let mapped = map(payload)
+            .map_err(|error| CallError::new(ErrorCode::Overloaded, error.to_string()))?;
+        let request = Request {
+            payload: mapped[..].into(),
+            ..*request
+        };
+        self.request(&request, bounds, answer)
     }
 
-    /// Ends any process that runs it, for good. This does not block, and may be called again.
-    fn stop(&self) {}
+    /// Whether it can answer now. This does not block.
+    fn condition(&self) -> Condition {
+        Condition::Up
+    }
+
+    /// Ends any process that runs it. This does not block, and may be called again. The future,
+    /// which need not be awaited, ends when the process has, and so has let go of its ports.
+    fn stop(&self) -> Ending {
+        Box::pin(async {})
+    }
+
+    /// After [`Self::stop`], loads the same code afresh. It has then run no `#[init]`. This may block.
+    fn load_again(&self) -> Result<(), LoadError> {
+        Ok(())
+    }
 
     /// Its `native::library::Library`, if the code is mapped into this process.
     fn library(&self) -> Option<Arc<dyn Any + Send + Sync>> {
         None
+    }
+}
+
+/// Resolves when something has ended.
+pub(crate) type Ending = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+pub(crate) enum Condition {
+    Up,
+    /// It is about to be back, and calls wait for that.
+    Restarting,
+    Down(String),
+}
+
+/// Where an answer goes, part by part.
+pub(crate) trait Sink {
+    fn write(&mut self, part: &[u8]);
+    /// Takes back all that was written. The message of a failure may follow.
+    fn reset(&mut self);
+}
+
+impl Sink for Vec<u8> {
+    fn write(&mut self, part: &[u8]) {
+        self.extend_from_slice(part);
+    }
+
+    fn reset(&mut self) {
+        self.clear();
     }
 }
 
@@ -49,7 +107,26 @@ pub(crate) trait Host: Send + Sync {
     fn serve(&self, request: &Request<'_>, answer: &mut Vec<u8>) -> Status;
     /// A line that the plugin wrote to its stdout or stderr.
     fn printed(&self, line: &str);
-    fn crashed(&self, reason: &str);
+    fn lost_process(&self, loss: Loss, reason: &str);
+    /// The checkpoints that a new process starts from, each with the name of its state.
+    fn checkpoints(&self) -> io::Result<Vec<(String, File)>>;
+    /// Whether the plugin has been waiting for another one at any time since then.
+    fn has_waited_for_others(&self, since: Instant) -> bool;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Loss {
+    /// It died or hung while it served.
+    Crash,
+    /// It was to replace another, and could not start.
+    FailedStart,
+}
+
+/// Maps a file of saved state.
+pub(super) fn map(file: &File) -> io::Result<Mmap> {
+    // SAFETY: such a file is replug's own, and is complete before it is mapped. A newer checkpoint
+    // replaces it by a rename, so nothing changes or shortens it.
+    unsafe { Mmap::map(file) }
 }
 
 /// All that a runner needs to load one version.
@@ -57,10 +134,19 @@ pub(crate) struct Launch {
     pub name: Name,
     pub snapshot: Snapshot,
     /// What was built from it, unless it runs as it is.
-    pub library: Vec<u8>,
+    pub image: Option<Arc<Image>>,
     /// Where a runner may keep files for as long as its instance lives.
     pub scratch: PathBuf,
     pub host: Arc<dyn Host>,
     pub limits: Limits,
     pub run_config: RunConfig,
+}
+
+impl Launch {
+    /// The library, for a runner that needs one.
+    pub(super) fn library(&self) -> Result<Arc<Image>, LoadError> {
+        self.image
+            .clone()
+            .ok_or_else(|| LoadError::permanent("it is no library"))
+    }
 }

@@ -6,6 +6,7 @@
 pub(crate) mod child;
 pub(crate) mod executable;
 pub(crate) mod interface;
+pub(crate) mod memory;
 pub(crate) mod native;
 pub(crate) mod restart;
 pub(crate) mod worker;

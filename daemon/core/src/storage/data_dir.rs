@@ -3,12 +3,15 @@
 //! Format 1: the file `format` holds `1`; `lock` names the process that holds it; `last-good/NAME`
 //! is one line of JSON that says where the version came from, followed by its bundle;
 //! `settings/` and `plugins/` hold each plugin's settings and own files;
-//! `running/` holds the executables' private copies;
+//! `last-good-built/`, `state/` and `starting/` are described in the modules beside this one;
+//! `running/` holds the executables' private copies, and files that are being written;
 //! `.replug-own-folder` keeps it out of any source that it lies in;
 //! `signed/NAME` is the time of the newest signature accepted;
 //! `source-HASH` is the last index at which a Consul prefix had keys.
 
+use super::libraries::{self, LibraryWriter};
 use crate::model::error::{StartError, StartErrorKind};
+use memmap2::Mmap;
 use replug_compiler::{Durability, write_atomically};
 use replug_watcher::text::one_line;
 use replug_watcher::{Digest, Name, OWN_FOLDER_MARK, Snapshot, SourceLimits, bundle};
@@ -53,6 +56,7 @@ pub(crate) struct DataDir {
     last_good: BTreeMap<Name, Sourced>,
     signed: BTreeMap<Name, u64>,
     writer: Option<(mpsc::Sender<Change>, JoinHandle<()>)>,
+    libraries: Option<LibraryWriter>,
 }
 
 impl DataDir {
@@ -88,6 +92,9 @@ impl DataDir {
                 Err(error) => tracing::warn!("ignoring {}: {error}", path.display()),
             }
         }
+        // This removes what a killed daemon was writing there.
+        let _ = named_files(&folder.join(libraries::FOLDER));
+        let libraries = LibraryWriter::start(folder.to_owned()).map_err(unusable)?;
         let signed = read_signed(&folder.join("signed")).map_err(unusable)?;
         let (changes, received) = mpsc::channel();
         let thread = std::thread::Builder::new().name("replug-store".into());
@@ -102,6 +109,7 @@ impl DataDir {
             last_good,
             signed,
             writer: Some((changes, writer.map_err(unusable)?)),
+            libraries: Some(libraries),
         })
     }
 
@@ -133,18 +141,25 @@ impl DataDir {
         ) -> impl PartialEq {
             (snapshot.revision(), snapshot.signature(), source, place)
         }
-        if self
-            .last_good
-            .get(name)
-            .is_none_or(|old| stored_fields(old) != stored_fields(&version))
-        {
-            self.last_good.insert(name.clone(), version.clone());
+        // Even an equal one is replaced, so that it shares its files with the source's snapshot.
+        let old = self.last_good.insert(name.clone(), version.clone());
+        if old.is_none_or(|old| stored_fields(&old) != stored_fields(&version)) {
             self.write((name.clone(), Some(version)));
+        }
+    }
+
+    /// Keeps what was built from the last good version, which has this `revision`.
+    pub fn keep_library(&self, name: &Name, revision: Digest, library: Mmap) {
+        if let Some(libraries) = &self.libraries {
+            libraries.send((name.clone(), Some((revision, library))));
         }
     }
 
     pub fn retain_last_good(&mut self, keep: impl Fn(&Name) -> bool) {
         for (name, _) in Vec::from_iter(self.last_good.extract_if(.., |name, _| !keep(name))) {
+            if let Some(libraries) = &self.libraries {
+                libraries.send((name.clone(), None));
+            }
             self.write((name, None));
         }
     }
@@ -180,6 +195,8 @@ impl DataDir {
 
 impl Drop for DataDir {
     fn drop(&mut self) {
+        // First, as the other writer holds the lock.
+        self.libraries = None;
         if let Some((changes, writer)) = self.writer.take() {
             drop(changes);
             let _ = writer.join();

@@ -10,6 +10,11 @@ pub(crate) fn state_home() -> Result<PathBuf, StartError> {
     xdg("XDG_STATE_HOME", ".local/state")
 }
 
+/// The path as it is now, since a plugin may change the working directory.
+pub(crate) fn fixed(path: PathBuf) -> PathBuf {
+    std::path::absolute(&path).unwrap_or(path)
+}
+
 /// A compiler on the build cache in `cache_dir`, or else on the user's default one.
 pub fn open_compiler(cache_dir: Option<PathBuf>, limits: &Limits) -> Result<Compiler, StartError> {
     let cache_dir = match cache_dir {

@@ -121,6 +121,12 @@ impl GenerationRecorder {
         self.commands.get().map_or(&[], Vec::as_slice)
     }
 
+    /// How many of its calls and events have succeeded.
+    pub fn successes(&self) -> u64 {
+        let all = self.commands().iter().map(|(_, recorder)| recorder);
+        all.chain([&self.other]).map(CallRecorder::successes).sum()
+    }
+
     fn read(&self) -> GenerationCounters {
         let (mut total, mut commands) = (self.other.read(), BTreeMap::new());
         for (name, recorder) in self.commands() {
@@ -143,7 +149,7 @@ const SHARDS: usize = 8;
 #[derive(Default)]
 pub(crate) struct CallRecorder {
     /// Threads add to different shards, so that they do not contend for one cache line.
-    calls: [Shard; SHARDS],
+    successes: [Shard; SHARDS],
     errors: AtomicU64,
 }
 
@@ -159,19 +165,25 @@ impl CallRecorder {
         thread_local! {
             static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS;
         }
-        self.calls[SHARD.with(|shard| *shard)]
-            .0
-            .fetch_add(1, Relaxed);
-        if outcome.is_err() {
-            self.errors.fetch_add(1, Relaxed);
-        }
+        let counter = match outcome {
+            Ok(_) => &self.successes[SHARD.with(|shard| *shard)].0,
+            Err(_) => &self.errors,
+        };
+        counter.fetch_add(1, Relaxed);
         outcome
+    }
+
+    fn successes(&self) -> u64 {
+        self.successes
+            .iter()
+            .map(|shard| shard.0.load(Relaxed))
+            .sum()
     }
 
     fn read(&self) -> CallCounters {
         let errors = self.errors.load(Relaxed);
         CallCounters {
-            calls: self.calls.iter().map(|shard| shard.0.load(Relaxed)).sum(),
+            calls: self.successes() + errors,
             errors,
         }
     }

@@ -61,17 +61,29 @@ pub(crate) enum Input<V> {
         plugins: Vec<DesiredPlugin<V>>,
         order: StartOrder,
     },
-    Built(Ticket, Result<Needs, LoadError>),
+    /// The build has to compile, and a library of the same version is kept from an earlier run.
+    StandInFound(Ticket),
+    Built(Ticket, Result<Built, LoadError>),
     /// With what it provides, which an executable tells only when it runs.
     Started(Ticket, Result<Vec<Name>, LoadError>),
     RetryDue(Ticket),
     /// Start the desired version again, even if it is serving.
     Reload(Name),
+    /// What served has stopped for good.
+    Lost(Name),
+}
+
+/// What a build has come to.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Built {
+    pub needs: Needs,
+    /// It is the kept library, which serves only until its version has been built again.
+    pub is_stand_in: bool,
 }
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Effect<V> {
-    Build(Ticket, Name, V),
+    Build(Ticket, Name, V, Purpose),
     Start(Ticket),
     RetryAfter(Ticket, Duration),
     /// Withdraws the ticket.
@@ -131,8 +143,10 @@ struct PluginState<V> {
     desired: Desired<V>,
     status: VersionStatus,
     serving: Option<V>,
-    /// The rules no longer allow what serves, so it stays only while a replacement is being built.
-    is_revoked: bool,
+    is_stand_in: bool,
+    /// Without one, the rules no longer allow what serves, and that stays only while a replacement
+    /// is being built.
+    last_good: Option<V>,
     /// Those of the serving version.
     needs: Needs,
     /// Its place in the order in which the plugins began to serve.
@@ -146,6 +160,7 @@ struct Attempt<V> {
     purpose: Purpose,
     stage: Stage,
     needs: Needs,
+    is_stand_in: bool,
     /// How long to wait after the next transient error.
     backoff: Duration,
 }
@@ -156,8 +171,8 @@ impl<V> Attempt<V> {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Purpose {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Purpose {
     /// It is for the version that the source has now.
     Desired,
     /// It restores the last good version, and matters only while nothing serves.
@@ -199,9 +214,14 @@ impl<V: Clone + PartialEq> Reconciler<V> {
     pub fn step(&mut self, input: Input<V>) -> Vec<Effect<V>> {
         match input {
             Input::Listed { plugins, order } => self.listed(plugins, order),
-            Input::Built(ticket, Ok(needs)) => {
+            Input::StandInFound(ticket) => {
+                if let Some(attempt) = self.attempts.get(&ticket) {
+                    self.fall_back(&attempt.name.clone());
+                }
+            }
+            Input::Built(ticket, Ok(built)) => {
                 if let Some(attempt) = self.attempts.get_mut(&ticket) {
-                    attempt.needs = needs;
+                    (attempt.needs, attempt.is_stand_in) = (built.needs, built.is_stand_in);
                 }
                 self.advance(ticket, Stage::Building, Stage::Waiting);
             }
@@ -216,9 +236,18 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             }
             Input::RetryDue(ticket) => {
                 if self.advance(ticket, Stage::BackingOff, Stage::Building) {
-                    let Attempt { name, version, .. } = &self.attempts[&ticket];
-                    self.effects
-                        .push(Effect::Build(ticket, name.clone(), version.clone()));
+                    let Attempt {
+                        name,
+                        version,
+                        purpose,
+                        ..
+                    } = &self.attempts[&ticket];
+                    self.effects.push(Effect::Build(
+                        ticket,
+                        name.clone(),
+                        version.clone(),
+                        *purpose,
+                    ));
                 }
             }
             Input::Reload(name) => {
@@ -229,6 +258,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
                     self.attempt_desired(&name, version);
                 }
             }
+            Input::Lost(name) => self.lost(name),
         }
         self.start_ready_attempts();
         self.retire_revoked();
@@ -271,22 +301,56 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             last_good,
         } in plugins
         {
-            let is_revoked = last_good.is_none();
             let known = self.plugins.get(&name);
             let is_changed = known.is_none_or(|plugin| plugin.desired != desired);
-            let is_news = is_changed || known.is_some_and(|plugin| plugin.is_revoked);
-            let fallback = last_good.filter(|old| desired != Desired::Version(old.clone()));
+            let is_news = is_changed || known.is_some_and(|plugin| plugin.last_good != last_good);
+            // One that the rules no longer allow, or that they now run differently.
+            self.cancel(&name, |attempt| {
+                attempt.is_fallback() && Some(&attempt.version) != last_good.as_ref()
+            });
+            let fallback = last_good
+                .clone()
+                .filter(|old| desired != Desired::Version(old.clone()));
             if let Some(old) = fallback.filter(|_| is_news && self.needs_fallback(&name)) {
                 self.attempt(&name, old, Purpose::Fallback);
             }
             if is_changed {
                 self.change(name.clone(), desired);
             }
-            if is_revoked {
-                self.cancel(&name, |attempt| attempt.is_fallback());
-            }
             if let Some(plugin) = self.plugins.get_mut(&name) {
-                plugin.is_revoked = is_revoked;
+                plugin.last_good = last_good;
+            }
+        }
+    }
+
+    /// Begins to restore the last good version, if that is needed and there is one.
+    fn fall_back(&mut self, name: &Name) {
+        let last_good = self
+            .plugins
+            .get(name)
+            .and_then(|plugin| plugin.last_good.clone());
+        if let Some(old) = last_good.filter(|_| self.needs_fallback(name)) {
+            self.attempt(name, old, Purpose::Fallback);
+        }
+    }
+
+    fn lost(&mut self, name: Name) {
+        if self
+            .plugins
+            .get_mut(&name)
+            .and_then(|plugin| plugin.serving.take())
+            .is_some()
+        {
+            self.effects.extend([
+                Effect::Retire(name.clone()),
+                Effect::Announce(name.clone(), Change::Remove),
+            ]);
+            match self.plugins[&name].desired.clone() {
+                // It must not go on being reported as ready.
+                Desired::Version(version) if self.plugins[&name].status == VersionStatus::Ready => {
+                    self.attempt_desired(&name, version);
+                }
+                _ => self.fall_back(&name),
             }
         }
     }
@@ -314,12 +378,13 @@ impl<V: Clone + PartialEq> Reconciler<V> {
                 desired: desired.clone(),
                 status: VersionStatus::Building,
                 serving: None,
-                is_revoked: false,
+                is_stand_in: false,
+                last_good: None,
                 needs: Needs::default(),
                 first_served: 0,
             });
         plugin.desired = desired.clone();
-        let serving = plugin.serving.clone();
+        let serving = plugin.serving.clone().filter(|_| !plugin.is_stand_in);
         match desired {
             Desired::Version(version) if Some(&version) == serving.as_ref() => {
                 self.set_status(&name, VersionStatus::Ready, Change::Status);
@@ -347,6 +412,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             self.last_ticket,
             name.clone(),
             version.clone(),
+            purpose,
         ));
         let attempt = Attempt {
             name: name.clone(),
@@ -354,6 +420,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             purpose,
             stage: Stage::Building,
             needs: Needs::default(),
+            is_stand_in: false,
             backoff: FIRST_BACKOFF,
         };
         self.attempts.insert(self.last_ticket, attempt);
@@ -376,6 +443,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             version,
             purpose,
             needs,
+            is_stand_in,
             ..
         }) = self.attempts.remove(&ticket)
         else {
@@ -391,8 +459,8 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         } else {
             Change::Add
         };
-        plugin.serving = Some(version);
-        (plugin.is_revoked, plugin.needs) = (false, needs);
+        (plugin.serving, plugin.last_good) = (Some(version.clone()), Some(version));
+        (plugin.is_stand_in, plugin.needs) = (is_stand_in, needs);
         self.commits += 1;
         if change == Change::Add {
             plugin.first_served = self.commits;
@@ -409,7 +477,11 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             return;
         };
         let (name, is_fallback) = (attempt.name.clone(), attempt.is_fallback());
-        if error.is_transient {
+        // It has started before, so what it lacks now, such as a database, may only be late.
+        let plugin = &self.plugins[&name];
+        let is_last_good =
+            plugin.serving.is_none() && plugin.last_good.as_ref() == Some(&attempt.version);
+        if error.is_transient || (is_last_good && attempt.stage == Stage::Starting) {
             self.effects
                 .push(Effect::RetryAfter(ticket, attempt.backoff));
             attempt.stage = Stage::BackingOff;
@@ -445,7 +517,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
 
     fn retire_revoked(&mut self) {
         for (name, plugin) in &mut self.plugins {
-            if plugin.is_revoked
+            if plugin.last_good.is_none()
                 && plugin.status != VersionStatus::Building
                 && plugin.serving.take().is_some()
             {

@@ -59,14 +59,17 @@ impl<V: Clone + PartialEq> Reconciler<V> {
     }
 
     pub(super) fn update_first_scan(&mut self) {
+        if !matches!(self.first_scan, FirstScan::UnderWay { .. }) {
+            return;
+        }
+        let working = self.attempts.values().filter(|attempt| {
+            !matches!(attempt.stage, Stage::BackingOff | Stage::Blocked)
+                && !self.is_rebuild(attempt)
+        });
+        let working = BTreeSet::from_iter(working.map(|attempt| attempt.name.clone()));
         let FirstScan::UnderWay { untried, total, .. } = &mut self.first_scan else {
             return;
         };
-        let working = self
-            .attempts
-            .values()
-            .filter(|a| !matches!(a.stage, Stage::BackingOff | Stage::Blocked));
-        let working = BTreeSet::from_iter(working.map(|attempt| &attempt.name));
         let done = *total - untried.len();
         let tried = untried.extract_if(.., |name| !working.contains(name));
         self.effects
@@ -212,6 +215,13 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         self.attempts
             .values()
             .filter(|attempt| matches!(attempt.stage, Stage::Building | Stage::Starting))
+            .filter(|attempt| !self.is_rebuild(attempt))
+    }
+
+    /// Whether a stand-in of the same version serves meanwhile, so that nothing need wait for it.
+    fn is_rebuild(&self, attempt: &Attempt<V>) -> bool {
+        let plugin = &self.plugins[&attempt.name];
+        plugin.is_stand_in && plugin.serving.as_ref() == Some(&attempt.version)
     }
 }
 

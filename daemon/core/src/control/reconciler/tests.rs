@@ -6,9 +6,12 @@ use proptest::sample::Index;
 use proptest::test_runner::{Config, RngSeed};
 
 const NAMES: [&str; 3] = ["a", "b", "c"];
+/// The one service that is not a plugin's name.
+const SERVICE: &str = "s";
 
-/// Versions are numbers, and the number decides their fate.
+/// Versions are numbers, and the number decides their fate and their needs.
 type Version = u8;
+const VERSIONS: Version = 32;
 
 fn compiles(version: Version) -> bool {
     version % 4 != 1
@@ -18,10 +21,24 @@ fn is_good(version: Version) -> bool {
     compiles(version) && version % 4 != 2
 }
 
+fn needs(version: Version) -> Needs {
+    let service = || vec![SERVICE.parse().unwrap()];
+    let (requires, provides) = match version / 4 {
+        0..=2 => (Vec::new(), Vec::new()),
+        3 => (Vec::new(), service()),
+        4 => (service(), Vec::new()),
+        other => (vec![name(usize::from(other) - 5)], Vec::new()),
+    };
+    Needs { requires, provides }
+}
+
 #[derive(Clone, Debug)]
 enum Step {
     Save(usize, Option<Desired<Version>>),
     Reload(usize),
+    /// The rules stop allowing a version of a plugin, or allow it again.
+    Revoke(usize, bool),
+    Lose(usize),
     /// Completes some job, perhaps a withdrawn one, perhaps with a transient error.
     Complete(Index, bool),
     /// Completes everything, and checks the outcome.
@@ -37,28 +54,58 @@ enum Job {
 
 struct World {
     reconciler: Reconciler<Version>,
-    desired: BTreeMap<Name, Desired<Version>>,
+    offered: BTreeMap<Name, Desired<Version>>,
+    revoked: BTreeSet<(Name, Version)>,
     jobs: Vec<(Ticket, Job)>,
-    live: BTreeMap<Ticket, (Name, Version)>,
+    live: BTreeMap<Ticket, (Name, Version, Purpose)>,
     serving: BTreeMap<Name, Version>,
     /// What a subscriber believes to be serving, from the events alone.
     believed: BTreeSet<Name>,
-    /// Each plugin's newest committed ticket.
+    /// Each plugin's newest committed ticket for its desired version.
     committed: BTreeMap<Name, Ticket>,
     /// As the store would hold it.
     last_good: BTreeMap<Name, Version>,
+    /// The plugin that is being reported as lost.
+    lost: Option<Name>,
+    /// Whether the cache is gone, so that kept libraries stand in.
+    is_cache_lost: bool,
     order: StartOrder,
     settled: usize,
 }
 
 impl World {
+    fn is_allowed(&self, name: &Name, version: Version) -> bool {
+        !self.revoked.contains(&(name.clone(), version))
+    }
+
+    fn desired(&self, name: &Name) -> Desired<Version> {
+        match &self.offered[name] {
+            Desired::Version(version) if !self.is_allowed(name, *version) => {
+                Desired::Refused("revoked".into())
+            }
+            other => other.clone(),
+        }
+    }
+
+    fn allowed_last_good(&self, name: &Name) -> Option<Version> {
+        self.last_good
+            .get(name)
+            .copied()
+            .filter(|old| self.is_allowed(name, *old))
+    }
+
+    fn is_served(&self, service: &Name) -> bool {
+        let mut serving = self.serving.iter();
+        serving.any(|(name, version)| name == service || needs(*version).provides.contains(service))
+    }
+
     fn list(&mut self) {
         self.last_good
-            .retain(|name, _| self.desired.contains_key(name));
-        let plugins = self.desired.iter().map(|(name, desired)| DesiredPlugin {
+            .retain(|name, _| self.offered.contains_key(name));
+        let plugins = self.offered.keys().map(|name| DesiredPlugin {
             name: name.clone(),
-            desired: desired.clone(),
-            last_good: self.last_good.get(name).copied(),
+            desired: self.desired(name),
+            last_good: self.allowed_last_good(name),
         });
         self.apply(Input::Listed {
             plugins: plugins.collect(),
@@ -70,27 +117,48 @@ impl World {
         let mut unannounced = None;
         for effect in self.reconciler.step(input) {
             match effect {
-                Effect::Build(ticket, name, version) => {
-                    self.live.insert(ticket, (name, version));
+                Effect::Build(ticket, name, version, purpose) => {
+                    assert!(
+                        self.is_allowed(&name, version),
+                        "a revoked version is built"
+                    );
+                    self.live.insert(ticket, (name, version, purpose));
                     self.jobs.push((ticket, Job::Build));
                 }
-                Effect::Start(ticket) => self.jobs.push((ticket, Job::Start)),
+                Effect::Start(ticket) => {
+                    let requires = needs(self.live[&ticket].1).requires;
+                    assert!(
+                        requires.iter().all(|service| self.is_served(service)),
+                        "started too soon"
+                    );
+                    self.jobs.push((ticket, Job::Start));
+                }
                 Effect::RetryAfter(ticket, _) => self.jobs.push((ticket, Job::Rest)),
                 Effect::Cancel(ticket) => assert!(self.live.remove(&ticket).is_some()),
                 Effect::Commit(ticket) => {
-                    let (name, version) = self.live.remove(&ticket).expect("it was withdrawn");
-                    assert!(is_good(version));
-                    assert!(self.committed.insert(name.clone(), ticket) < Some(ticket));
+                    let (name, version, purpose) =
+                        self.live.remove(&ticket).expect("it was withdrawn");
+                    assert!(is_good(version) && self.is_allowed(&name, version));
+                    match purpose {
+                        Purpose::Desired => {
+                            assert!(self.committed.insert(name.clone(), ticket) < Some(ticket))
+                        }
+                        Purpose::Fallback => {
+                            assert!(!self.serving.contains_key(&name), "it went backwards")
+                        }
+                    }
                     self.serving.insert(name.clone(), version);
                     self.last_good.insert(name.clone(), version);
                     assert_eq!(unannounced.replace(name), None);
                 }
                 Effect::Retire(name) => {
+                    let version = self.serving.remove(&name).expect("it did not serve");
+                    let may_serve =
+                        self.offered.contains_key(&name) && self.is_allowed(&name, version);
                     assert!(
-                        !self.desired.contains_key(&name),
-                        "a desired plugin was retired"
+                        !may_serve || self.lost.take() == Some(name.clone()),
+                        "{name} was retired"
                     );
-                    assert!(self.serving.remove(&name).is_some());
                     assert_eq!(unannounced.replace(name), None);
                 }
                 Effect::Announce(name, change) => {
@@ -113,11 +181,25 @@ impl World {
         }
         assert_eq!(unannounced, None);
         assert!(self.believed.iter().eq(self.serving.keys()));
+        for (name, version) in &self.serving {
+            assert!(
+                self.is_allowed(name, *version) || self.reconciler.is_building(name),
+                "a revoked version stays"
+            );
+        }
+        for name in self.offered.keys() {
+            let is_ready = self.reconciler.status(name) == Some(&VersionStatus::Ready);
+            assert!(
+                !is_ready || self.serving.contains_key(name),
+                "{name} is ready and does not serve"
+            );
+        }
     }
 
     fn complete(&mut self, index: usize, is_unlucky: bool) {
         let (ticket, job) = self.jobs.remove(index);
-        let version = self.live.get(&ticket).map_or(0, |(_, version)| *version);
+        let live = self.live.get(&ticket).cloned();
+        let (name, version, purpose) = live.unwrap_or((name(0), 0, Purpose::Desired));
         let outcome = |succeeds: bool| match succeeds && !is_unlucky {
             true => Ok(()),
             false => Err(LoadError {
@@ -125,48 +207,95 @@ impl World {
                 ..LoadError::permanent("")
             }),
         };
+        let is_kept = self.is_cache_lost && self.last_good.get(&name) == Some(&version);
+        if matches!(job, Job::Build) && is_kept && purpose == Purpose::Desired {
+            self.apply(Input::StandInFound(ticket));
+        }
+        let built = Built {
+            needs: needs(version),
+            is_stand_in: is_kept && purpose == Purpose::Fallback,
+        };
         self.apply(match job {
-            Job::Build => Input::Built(
+            Job::Build => Input::Built(ticket, outcome(compiles(version)).map(|()| built)),
+            Job::Start => Input::Started(
                 ticket,
-                outcome(compiles(version)).map(|()| Needs::default()),
+                outcome(is_good(version)).map(|()| built.needs.provides),
             ),
-            Job::Start => Input::Started(ticket, outcome(is_good(version)).map(|()| Vec::new())),
             Job::Rest => Input::RetryDue(ticket),
         });
     }
 
+    /// A last good version that no longer starts is tried again for ever.
+    fn is_endless(&self, (ticket, job): (Ticket, Job)) -> bool {
+        let fails_to_start = |(name, version, _): &(Name, Version, Purpose)| {
+            compiles(*version)
+                && !is_good(*version)
+                && self.last_good.get(name) == Some(version)
+                && !self.serving.contains_key(name)
+        };
+        matches!(job, Job::Rest) && self.live.get(&ticket).is_some_and(fails_to_start)
+    }
+
+    /// Whether it could start now, whatever else is on its way.
+    fn has_no_obstacle(&self, version: Version) -> bool {
+        let is_free = |service: &Name| {
+            let answers = |name: &Name, version: Version| {
+                name == service || needs(version).provides.contains(service)
+            };
+            let waiting = self.live.values().map(|(name, version, _)| (name, version));
+            let mut all = waiting
+                .chain(&self.serving)
+                .filter(|(name, version)| answers(name, **version));
+            self.is_served(service) && all.all(|(_, version)| needs(*version).requires.is_empty())
+        };
+        needs(version).requires.iter().all(is_free)
+    }
+
     fn quiesce(&mut self) {
-        while !self.jobs.is_empty() {
-            self.complete(0, false);
+        while let Some(index) = self.jobs.iter().position(|job| !self.is_endless(*job)) {
+            self.complete(index, false);
         }
-        assert!(self.live.is_empty(), "an attempt was left hanging");
+        for (ticket, (_, version, _)) in &self.live {
+            let is_retried = self.jobs.iter().any(|(retried, _)| retried == ticket);
+            assert!(
+                is_retried || !self.has_no_obstacle(*version),
+                "an attempt was left hanging"
+            );
+        }
         assert_eq!(self.settled, 1);
-        assert!(
-            self.serving
-                .keys()
-                .all(|name| self.desired.contains_key(name))
-        );
-        for (name, desired) in &self.desired {
-            let status = self.reconciler.status(name).unwrap();
-            match desired {
-                Desired::Version(version) if is_good(*version) => {
-                    assert_eq!(self.serving.get(name), Some(version));
-                    assert_eq!(*status, VersionStatus::Ready);
+        for name in self.offered.keys() {
+            let (status, serving) = (
+                self.reconciler.status(name).unwrap(),
+                self.serving.get(name).copied(),
+            );
+            let is_waiting = |version| {
+                self.live
+                    .values()
+                    .any(|live| (&live.0, live.1) == (name, version))
+            };
+            match self.desired(name) {
+                Desired::Version(version) if is_good(version) && !is_waiting(version) => {
+                    assert_eq!((serving, status), (Some(version), &VersionStatus::Ready));
                 }
                 _ => {
                     assert!(matches!(
                         status,
                         VersionStatus::Failed(_) | VersionStatus::Skipped(_)
                     ));
-                    let kept = self.last_good.get(name).filter(|old| is_good(**old));
-                    assert_eq!(
-                        self.serving.get(name),
-                        kept,
+                    let kept = self.allowed_last_good(name).filter(|old| is_good(*old));
+                    assert!(
+                        serving == kept || kept.is_some_and(is_waiting),
                         "the last good version must serve"
                     );
                 }
             }
         }
+        let order = self.reconciler.stopping_order();
+        assert!(
+            BTreeSet::from_iter(&order)
+                .into_iter()
+                .eq(self.serving.keys())
+        );
     }
 }
 
@@ -174,30 +303,53 @@ fn name(index: usize) -> Name {
     NAMES[index].parse().unwrap()
 }
 
-fn check(last_good: Option<Version>, first: Desired<Version>, steps: Vec<Step>) -> World {
+fn check(
+    last_good: Option<Version>,
+    first: Desired<Version>,
+    is_cache_lost: bool,
+    steps: Vec<Step>,
+) -> World {
     let mut world = World {
         reconciler: Reconciler::new(BTreeSet::new()),
         last_good: BTreeMap::from_iter(last_good.map(|old| (name(0), old))),
         order: [StartOrder::AsListed, StartOrder::Any][steps.len() % 2],
-        desired: BTreeMap::from([(name(0), first), (name(1), Desired::Version(0))]),
+        offered: BTreeMap::from([(name(0), first), (name(1), Desired::Version(0))]),
+        revoked: BTreeSet::new(),
         jobs: Vec::new(),
         live: BTreeMap::new(),
         serving: BTreeMap::new(),
         believed: BTreeSet::new(),
         committed: BTreeMap::new(),
+        lost: None,
+        is_cache_lost,
         settled: 0,
     };
     world.list();
     for step in steps {
         match step {
             Step::Save(index, desired) => {
-                world.desired.remove(&name(index));
+                world.offered.remove(&name(index));
                 world
-                    .desired
+                    .offered
                     .extend(desired.map(|desired| (name(index), desired)));
                 world.list();
             }
             Step::Reload(index) => world.apply(Input::Reload(name(index))),
+            Step::Revoke(index, is_revoked) => {
+                world
+                    .revoked
+                    .retain(|(own, _)| is_revoked || *own != name(index));
+                let last_good = world.last_good.get(&name(index)).filter(|_| is_revoked);
+                world
+                    .revoked
+                    .extend(last_good.map(|old| (name(index), *old)));
+                world.list();
+            }
+            Step::Lose(index) => {
+                world.lost = Some(name(index));
+                world.apply(Input::Lost(name(index)));
+                world.lost = None;
+            }
             Step::Complete(_, _) if world.jobs.is_empty() => {}
             Step::Complete(which, is_unlucky) => {
                 world.complete(which.index(world.jobs.len()), is_unlucky);
@@ -211,7 +363,8 @@ fn check(last_good: Option<Version>, first: Desired<Version>, steps: Vec<Step>) 
 
 fn desired() -> impl Strategy<Value = Desired<Version>> {
     prop_oneof![
-        8 => (0..8_u8).prop_map(Desired::Version),
+        4 => (0..8_u8).prop_map(Desired::Version),
+        4 => (0..VERSIONS).prop_map(Desired::Version),
         1 => Just(Desired::Broken("unreadable".into())),
         1 => Just(Desired::Refused("unsigned".into())),
     ]
@@ -220,16 +373,18 @@ fn desired() -> impl Strategy<Value = Desired<Version>> {
 fn step() -> impl Strategy<Value = Step> {
     let plugin = || 0..NAMES.len();
     prop_oneof![
-        5 => (plugin(), prop::option::weighted(0.85, desired())).prop_map(|(p, w)| Step::Save(p, w)),
-        1 => plugin().prop_map(Step::Reload),
-        9 => (any::<Index>(), prop::bool::weighted(0.15)).prop_map(|(i, u)| Step::Complete(i, u)),
-        1 => Just(Step::Quiesce),
+        10 => (plugin(), prop::option::weighted(0.85, desired())).prop_map(|(p, w)| Step::Save(p, w)),
+        2 => plugin().prop_map(Step::Reload),
+        3 => (plugin(), any::<bool>()).prop_map(|(p, r)| Step::Revoke(p, r)),
+        1 => plugin().prop_map(Step::Lose),
+        20 => (any::<Index>(), prop::bool::weighted(0.15)).prop_map(|(i, u)| Step::Complete(i, u)),
+        3 => Just(Step::Quiesce),
     ]
 }
 
 proptest! {
     #![proptest_config(Config {
-        cases: 2000,
+        cases: 4000,
         rng_seed: RngSeed::Fixed(7584),
         failure_persistence: None,
         ..Config::default()
@@ -237,11 +392,12 @@ proptest! {
 
     #[test]
     fn any_history_converges_on_the_newest_good_source_with_well_formed_events(
-        last_good in prop::option::of(0..8_u8),
+        last_good in prop::option::of(0..VERSIONS),
         first in desired(),
+        is_cache_lost: bool,
         steps in prop::collection::vec(step(), 0..60),
     ) {
-        check(last_good, first, steps);
+        check(last_good, first, is_cache_lost, steps);
     }
 }
 
@@ -253,12 +409,12 @@ fn a_restart_on_a_broken_source_restores_the_last_good_version() {
         Desired::Broken("unreadable".into()),
     ] {
         assert_eq!(
-            check(Some(4), broken.clone(), Vec::new()).serving[&name(0)],
+            check(Some(4), broken.clone(), false, Vec::new()).serving[&name(0)],
             4
         );
         let during_the_start = vec![Step::Save(0, Some(broken))];
         assert_eq!(
-            check(Some(4), Desired::Version(4), during_the_start).serving[&name(0)],
+            check(Some(4), Desired::Version(4), true, during_the_start).serving[&name(0)],
             4
         );
     }

@@ -2,9 +2,10 @@
 
 use super::Supervisor;
 use super::sources::Candidate;
-use crate::control::reconciler::{Change, VersionStatus};
+use crate::control::reconciler::{Change, Input, VersionStatus};
 use crate::control::status::{PluginRecord, StatusStore, Subscription};
 use crate::dispatch::registry::Registry;
+use crate::model::health::PluginHealth;
 use crate::model::info::{PluginInfo, Status};
 use replug_watcher::Name;
 use replug_watcher::text::{one_line, printable};
@@ -17,6 +18,7 @@ impl Supervisor {
     pub(super) fn announce(&mut self, name: &Name, change: Change) {
         let plugin = self.describe(name);
         self.log(&plugin.info, change);
+        self.log_health(&plugin.info);
         if let (Change::Skipped, Some(on_skipped)) = (change, &self.callbacks.on_skipped) {
             super::catch_panic(|| {
                 on_skipped(name, plugin.info.error.as_deref().unwrap_or_default())
@@ -26,6 +28,36 @@ impl Supervisor {
             self.registry.remove(name);
         }
         self.status.announce(change, Arc::new(plugin));
+    }
+
+    pub(super) fn health_changed(&mut self, name: Name) {
+        let (Some(serving), Some(told)) = (self.serving.get(&name), self.status.plugin(&name))
+        else {
+            return;
+        };
+        let (health, reason) = serving.generation.health();
+        if serving.generation.is_lost() {
+            self.step(Input::Lost(name));
+        } else if (told.info.health, &told.info.health_reason) != (Some(health), &reason) {
+            self.announce(&name, Change::Status);
+        }
+    }
+
+    fn log_health(&self, info: &PluginInfo) {
+        let before = self
+            .status
+            .plugin(&info.name)
+            .and_then(|told| told.info.health);
+        let (name, reason) = (
+            &info.name,
+            info.health_reason.as_deref().unwrap_or_default(),
+        );
+        match info.health {
+            _ if info.health == before => {}
+            Some(PluginHealth::Ok) if before.is_some() => tracing::info!("{name} is well again"),
+            Some(PluginHealth::Ok) | None => {}
+            Some(health) => tracing::error!("{name} is {health}: {}", one_line(reason)),
+        }
     }
 
     /// Tells of new sources that changed no decision: one that is refused for the same reason as
@@ -85,6 +117,8 @@ impl Supervisor {
         if let Some(serving) = serving {
             let description = &serving.generation.description;
             info.serving = Some(serving.snapshot.digest());
+            let (health, reason) = serving.generation.health();
+            (info.health, info.health_reason) = (Some(health), reason);
             info.loaded_at = Some(serving.loaded_at);
             info.reload_ms = Some(serving.took.as_millis() as u64);
             info.commands = description.commands.clone();

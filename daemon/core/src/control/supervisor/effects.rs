@@ -1,33 +1,44 @@
 //! Carries out what the reconciler decides, and gives it the results.
 
 use super::admission::Version;
+use super::building::{BuildJob, KeptLibrary};
 use super::inbox::{Reload, SupervisorMessage};
+use super::starting::StartJob;
 use super::{Supervisor, notes};
 use crate::control::reconciler::order::Needs;
-use crate::control::reconciler::{Effect, Input, Ticket};
-use crate::dispatch::gate::Draining;
+use crate::control::reconciler::{Built, Effect, Input, Purpose, Ticket};
 use crate::dispatch::generation::Generation;
-use crate::dispatch::handover::{Started, StateTransfer};
-use crate::dispatch::load::BuiltPlugin;
+use crate::dispatch::lifecycle::load::BuiltPlugin;
+use crate::dispatch::lifecycle::monitor;
+use crate::dispatch::lifecycle::start::{Start, StateTransfer};
+use crate::dispatch::slot::Retired;
 use crate::model::error::LoadError;
 use crate::model::time::now_ms;
+use crate::runner::memory;
+use crate::runner::native::image::Image;
 use replug_compiler::Reuse;
 use replug_watcher::text::one_line;
-use replug_watcher::{Name, Snapshot};
+use replug_watcher::{Kind, Name, Snapshot};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tokio::task::AbortHandle;
+use tokio::sync::watch;
+use tokio::task::{AbortHandle, JoinHandle, JoinSet};
 
 /// What a ticket has come to so far.
 pub(super) struct Work {
     name: Name,
     version: Version,
+    purpose: Purpose,
     began: Instant,
-    /// Its build, or its back-off. A start is never aborted, as `#[shutdown]` must follow `#[init]`.
+    /// Its build, or its back-off.
     pub task: AbortHandle,
+    /// A start is not aborted, as `#[shutdown]` must follow `#[init]`. Dropping this tells it to end.
+    is_wanted: watch::Sender<()>,
     built: Option<BuiltPlugin>,
+    /// What is to be kept in the data directory if it serves.
+    library: Option<Arc<Image>>,
     notices: Vec<String>,
-    started: Option<Started>,
+    started: Option<Start>,
 }
 
 /// The version of a plugin that serves.
@@ -41,12 +52,16 @@ pub(super) struct Serving {
     pub notices: Vec<String>,
     /// The files in which it differs from the version before it, for the log.
     pub changes: Option<String>,
+    /// Ends when this is dropped.
+    _monitor: JoinSet<()>,
 }
 
 impl Supervisor {
     pub(super) fn carry_out(&mut self, effect: Effect<Version>) {
         match effect {
-            Effect::Build(ticket, name, version) => self.build(ticket, name, version),
+            Effect::Build(ticket, name, version, purpose) => {
+                self.build(ticket, name, version, purpose)
+            }
             Effect::Start(ticket) => self.start(ticket),
             Effect::RetryAfter(ticket, delay) => {
                 if let Some(work) = self.work.get_mut(&ticket) {
@@ -73,12 +88,19 @@ impl Supervisor {
                     one_line(&error.message)
                 );
             }
-            Effect::Tried { name, nth, total } => self.tried(&name, nth, total),
-            Effect::FirstScanDone => self.status.finish_first_scan(),
+            Effect::Tried { name, nth, total } => {
+                self.registry.expect_only(|other| *other != name);
+                self.tried(&name, nth, total);
+            }
+            Effect::FirstScanDone => {
+                self.publish_unread();
+                self.status.finish_first_scan();
+                tokio::task::spawn_blocking(memory::trim);
+            }
         }
     }
 
-    fn build(&mut self, ticket: Ticket, name: Name, version: Version) {
+    fn build(&mut self, ticket: Ticket, name: Name, version: Version, purpose: Purpose) {
         let is_rebuild = self
             .reloads_of(&name)
             .any(|reload| reload.reuse == Reuse::Nothing);
@@ -88,21 +110,43 @@ impl Supervisor {
             Reuse::Cache
         };
         let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
-        let (own_name, sourced, profile) = (
-            name.clone(),
-            version.sourced.clone(),
-            version.run_config.profile,
-        );
-        let task = tokio::spawn(async move {
-            let built = jobs.build(&own_name, &sourced, profile, reuse).await;
-            inbox.send(SupervisorMessage::Built(ticket, Box::new(built)));
+        let kept = match purpose {
+            _ if self.serving.contains_key(&name) => KeptLibrary::Ignore,
+            Purpose::Fallback => KeptLibrary::Use,
+            Purpose::Desired => {
+                let inbox = inbox.clone();
+                KeptLibrary::Report(Box::new(move || {
+                    inbox.send(SupervisorMessage::StandInFound(ticket))
+                }))
+            }
+        };
+        let job = BuildJob {
+            name: name.clone(),
+            sourced: version.sourced.clone(),
+            profile: version.run_config.profile,
+            reuse,
+            kept,
+        };
+        let build = self
+            .jobs
+            .build_runtime
+            .spawn(async move { jobs.build(job).await });
+        let task = build.abort_handle();
+        tokio::spawn(async move {
+            inbox.send(SupervisorMessage::Built(
+                ticket,
+                Box::new(outcome_of(build).await),
+            ));
         });
         let work = Work {
             name,
             version,
+            purpose,
             began: Instant::now(),
-            task: task.abort_handle(),
+            task,
+            is_wanted: watch::Sender::default(),
             built: None,
+            library: None,
             notices: Vec::new(),
             started: None,
         };
@@ -115,13 +159,18 @@ impl Supervisor {
         };
         let outcome = match built {
             Ok(mut built) => {
-                let (requires, provides) = (
-                    built.metadata.requires.clone(),
-                    built.metadata.provides.clone(),
-                );
+                let needs = Needs {
+                    requires: built.metadata.requires.clone(),
+                    provides: built.metadata.provides.clone(),
+                };
+                let is_stand_in = built.is_kept;
+                // A prebuilt plugin's source is its library.
+                if !built.is_kept && built.snapshot.kind() != Kind::Prebuilt {
+                    work.library = built.image.clone();
+                }
                 work.notices = std::mem::take(&mut built.notices);
                 work.built = Some(built);
-                Ok(Needs { requires, provides })
+                Ok(Built { needs, is_stand_in })
             }
             Err(error) => Err(error),
         };
@@ -133,28 +182,33 @@ impl Supervisor {
             .work
             .get_mut(&ticket)
             .expect("only live tickets are started");
-        let built = work.built.take().expect("a start follows a build");
-        let (name, run_config) = (work.name.clone(), work.version.run_config.clone());
-        let is_reset = self
-            .reloads_of(&name)
-            .any(|reload| reload.transfer == StateTransfer::Reset);
-        let transfer = if is_reset {
-            StateTransfer::Reset
-        } else {
-            StateTransfer::Carry
+        let name = work.name.clone();
+        let mut job = StartJob {
+            slot: self.registry.slot(&name),
+            built: work.built.take().expect("a start follows a build"),
+            run_config: work.version.run_config.clone(),
+            purpose: work.purpose,
+            transfer: StateTransfer::Carry,
+            is_reload: false,
+            superseded: work.is_wanted.subscribe(),
         };
-        let (jobs, inbox, slot) = (
-            self.jobs.clone(),
-            self.inbox.clone(),
-            self.registry.slot(&name),
-        );
+        // A reload is of the newest source. It must not reset the state of a last good version.
+        if job.purpose == Purpose::Desired {
+            for reload in self.reloads_of(&name) {
+                job.is_reload = true;
+                if reload.transfer == StateTransfer::Reset {
+                    job.transfer = StateTransfer::Reset;
+                }
+            }
+        }
+        let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
         let probe = self.loops.starting(&name);
         self.tasks.spawn(async move {
-            let started = jobs.start(&slot, built, run_config, transfer).await;
+            let started = outcome_of(tokio::spawn(async move { jobs.start(job).await })).await;
             if let Some(probe) = probe {
                 tokio::time::sleep(probe).await;
             }
-            inbox.send(SupervisorMessage::Started(ticket, name, started));
+            inbox.send(SupervisorMessage::Started(ticket, name, Box::new(started)));
         });
     }
 
@@ -162,7 +216,7 @@ impl Supervisor {
         &mut self,
         ticket: Ticket,
         name: &Name,
-        started: Result<Started, LoadError>,
+        started: Result<Start, LoadError>,
     ) {
         self.loops.started(name, Instant::now());
         match (self.work.get_mut(&ticket), started) {
@@ -173,7 +227,7 @@ impl Supervisor {
             }
             (Some(_), Err(error)) => self.step(Input::Started(ticket, Err(error))),
             // A newer source has come meanwhile.
-            (None, Ok(outdated)) => drop(self.tasks.spawn(outdated.generation.clone().shut_down())),
+            (None, Ok(outdated)) => drop(self.tasks.spawn(outdated.abandon())),
             (None, Err(_)) => {}
         }
     }
@@ -196,7 +250,15 @@ impl Supervisor {
         let have_notes_changed = before.map_or(&[][..], |before| &before.notices) != work.notices;
         self.data_dir
             .set_last_good(&work.name, work.version.sourced);
+        if let Some(Ok(library)) = work.library.map(|image| image.bytes()) {
+            self.data_dir
+                .keep_library(&work.name, snapshot.revision(), library);
+        }
         self.jobs.recorder.record_reload(took);
+        let (inbox, name, mut watching) = (self.inbox.clone(), work.name.clone(), JoinSet::new());
+        watching.spawn(monitor::monitor(generation.clone(), move || {
+            inbox.send(SupervisorMessage::Health(name.clone()))
+        }));
         let serving = Serving {
             generation,
             snapshot,
@@ -204,6 +266,7 @@ impl Supervisor {
             took,
             notices: work.notices,
             changes,
+            _monitor: watching,
         };
         self.serving.insert(work.name, serving);
         if have_notes_changed {
@@ -211,7 +274,7 @@ impl Supervisor {
         }
     }
 
-    fn retire(&mut self, retired: Option<Draining>) {
+    fn retire(&mut self, retired: Option<Retired>) {
         if let Some(retired) = retired {
             self.tasks.spawn(retired.finish());
         }
@@ -222,4 +285,13 @@ impl Supervisor {
             .iter()
             .filter(move |reload| reload.name == name)
     }
+}
+
+/// A task that panics, as in the host's observer, fails its version rather than leave it building.
+async fn outcome_of<T>(task: JoinHandle<Result<T, LoadError>>) -> Result<T, LoadError> {
+    task.await.unwrap_or_else(|error| {
+        Err(LoadError::transient(format!(
+            "replug's own work on it failed: {error}"
+        )))
+    })
 }

@@ -4,8 +4,8 @@ use crate::control::policy::Rules;
 use crate::control::reconciler::Ticket;
 use crate::control::status::PluginRecord;
 use crate::control::trust::manifest::Manifest;
-use crate::dispatch::handover::{Started, StateTransfer};
-use crate::dispatch::load::BuiltPlugin;
+use crate::dispatch::lifecycle::load::BuiltPlugin;
+use crate::dispatch::lifecycle::start::{Start, StateTransfer};
 use crate::model::error::{CallError, LoadError};
 use replug_compiler::Reuse;
 use replug_watcher::{Name, Report};
@@ -25,8 +25,12 @@ pub(crate) enum SupervisorMessage {
     Rules(Box<Rules>),
     /// The manifest's file has changed.
     Manifest(Manifest),
+    /// The build has to compile, and a kept library can serve meanwhile.
+    StandInFound(Ticket),
     Built(Ticket, Box<Result<BuiltPlugin, LoadError>>),
-    Started(Ticket, Name, Result<Started, LoadError>),
+    Started(Ticket, Name, Box<Result<Start, LoadError>>),
+    /// The health of what serves may have changed.
+    Health(Name),
     RetryDue(Ticket),
     /// A plugin that is held for a reload loop may be due for another try.
     HoldDue,

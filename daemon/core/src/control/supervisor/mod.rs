@@ -7,6 +7,7 @@
 
 mod admission;
 mod announce;
+mod building;
 mod effects;
 pub(crate) mod inbox;
 pub(crate) mod jobs;
@@ -14,6 +15,7 @@ mod loops;
 mod notes;
 mod rules;
 mod sources;
+mod starting;
 mod stop;
 
 use super::policy::Policy;
@@ -29,7 +31,7 @@ use jobs::Jobs;
 use loops::LoopGuard;
 use replug_watcher::{Name, Source};
 use sources::{Candidate, Sources};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 use tokio::task::JoinSet;
@@ -137,8 +139,10 @@ impl Supervisor {
             SupervisorMessage::Manifest(manifest) => self.set_manifest(manifest),
             SupervisorMessage::Built(ticket, built) => self.built(ticket, *built),
             SupervisorMessage::Started(ticket, name, started) => {
-                self.started(ticket, &name, started)
+                self.started(ticket, &name, *started)
             }
+            SupervisorMessage::StandInFound(ticket) => self.step(Input::StandInFound(ticket)),
+            SupervisorMessage::Health(name) => self.health_changed(name),
             SupervisorMessage::RetryDue(ticket) => self.step(Input::RetryDue(ticket)),
             SupervisorMessage::HoldDue => self.reconcile(),
             SupervisorMessage::Reload(reload) => self.reload(reload),
@@ -159,6 +163,8 @@ impl Supervisor {
             self.hold_loops(&mut candidates);
             let plugins = self.admission.decide(&mut candidates, &mut self.data_dir);
             let before = std::mem::replace(&mut self.candidates, candidates);
+            let listed = BTreeSet::from_iter(plugins.iter().map(|plugin| &plugin.name));
+            self.registry.expect_only(|name| listed.contains(name));
             self.step(Input::Listed { plugins, order });
             self.announce_candidates_since(&before);
         }
@@ -188,6 +194,16 @@ impl Supervisor {
         self.status.set_sources(self.sources.health());
     }
 
+    /// Says which source, if any, keeps the node from being ready.
+    fn publish_unread(&mut self) {
+        let serves = |name: &Name| self.serving.contains_key(name);
+        let is_tried = |name: &Name| serves(name) || !self.reconciler.is_building(name);
+        self.status.set_unread(
+            self.sources
+                .first_unread(&self.candidates, serves, is_tried),
+        );
+    }
+
     fn reload(&mut self, reload: Reload) {
         let Some(plugin) = self.status.plugin(&reload.name) else {
             let _ = reload
@@ -207,6 +223,7 @@ impl Supervisor {
         for effect in self.reconciler.step(input) {
             self.carry_out(effect);
         }
+        self.publish_unread();
         let is_over = |reload: &mut Reload| !self.reconciler.is_building(&reload.name);
         for Reload { name, reply, .. } in self.reloads.extract_if(.., is_over) {
             let _ = reply.send(

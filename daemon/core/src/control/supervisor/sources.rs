@@ -30,6 +30,8 @@ struct Watched {
     /// The last that it reported. It stays in force during an outage.
     listing: Option<Listing>,
     outage: Option<String>,
+    /// Its plugins have been tried, or its last good versions have served. This stays true.
+    is_accounted_for: bool,
     /// What its listing passes over, and what another source shadows.
     passed_over: Vec<String>,
     /// Those, and the notes on its plugins, as last logged.
@@ -79,6 +81,7 @@ impl Sources {
             source,
             listing: None,
             outage: None,
+            is_accounted_for: false,
             passed_over: Vec::new(),
             notes: Vec::new(),
         };
@@ -235,6 +238,34 @@ impl Sources {
                 .collect();
             watched.note(all);
         }
+    }
+
+    /// The id of a source of which it is not yet known what it should serve. One that cannot be read
+    /// and has never served anything is such a source.
+    pub fn first_unread(
+        &mut self,
+        candidates: &BTreeMap<Name, Candidate>,
+        serves: impl Fn(&Name) -> bool,
+        is_tried: impl Fn(&Name) -> bool,
+    ) -> Option<String> {
+        if !self.all.iter().any(Watched::is_silent) {
+            for watched in self
+                .all
+                .iter_mut()
+                .filter(|watched| !watched.is_accounted_for)
+            {
+                let own = candidates
+                    .iter()
+                    .filter(|(_, candidate)| candidate.source == watched.id);
+                let mut own = own.map(|(name, _)| name).peekable();
+                watched.is_accounted_for = match watched.listing {
+                    Some(_) => own.all(&is_tried),
+                    None => own.peek().is_some() && own.all(&serves),
+                };
+            }
+        }
+        let unread = self.all.iter().find(|watched| !watched.is_accounted_for);
+        unread.map(|watched| watched.id.to_string())
     }
 
     pub fn health(&self) -> Vec<SourceHealth> {

@@ -9,6 +9,7 @@ impl Supervisor {
     pub(super) async fn stop(mut self, mut messages: Received) {
         self.sources.stop();
         self.manifest_watch.abort_all();
+        self.registry.expect_only(|_| false);
         for (_, work) in self.work.drain() {
             work.task.abort();
         }
@@ -16,6 +17,7 @@ impl Supervisor {
         let hook_timeout = self.registry.limits().hook_timeout;
         let drain_timeout = self.registry.longest_call_timeout() + hook_timeout;
         let _ = timeout(drain_timeout, self.finish_tasks(&mut messages)).await;
+        // Their monitors end here. Each takes a last checkpoint as it is shut down.
         self.serving.clear();
         // What is queued is delivered while every plugin that its handlers may call still serves.
         if timeout(hook_timeout, self.registry.flush_events())
@@ -28,14 +30,13 @@ impl Supervisor {
         }
         for name in self.reconciler.stopping_order() {
             if let Some(retired) = self.registry.swap(&name, None)
-                && timeout(drain_timeout, retired.finish()).await.is_err()
+                && !retired.finish_within(drain_timeout).await
             {
                 tracing::warn!(
                     "{name} is left running: its calls did not finish in {drain_timeout:?}"
                 );
             }
         }
-        self.registry.bus.close();
     }
 
     /// Waits for the starts and retirements that are under way.
@@ -44,7 +45,7 @@ impl Supervisor {
             // A start that has just ended may be holding calls for its hand-over.
             while let Ok(message) = messages.try_recv() {
                 if let SupervisorMessage::Started(ticket, name, started) = message {
-                    self.started(ticket, &name, started);
+                    self.started(ticket, &name, *started);
                 }
             }
             if self.tasks.join_next().await.is_none() {

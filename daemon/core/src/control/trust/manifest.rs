@@ -1,6 +1,7 @@
 //! The manifest: which plugins load, in what order, and pinned to what.
 
 use crate::model::error::{StartError, StartErrorKind};
+use crate::storage::locations;
 use replug_watcher::{Digest, Name, paths, text};
 use serde::{Deserialize, Deserializer, de::Error as _};
 use serde_json::Value;
@@ -167,7 +168,7 @@ impl Manifest {
             .parse()
             .map_err(|error: StartError| error.in_file(path))?;
         Ok(Self {
-            file: Some(path.to_owned()),
+            file: Some(locations::fixed(path.to_owned())),
             ..manifest
         })
     }

@@ -9,7 +9,7 @@ mod private_copy;
 use crate::model::error::{CallError, LoadError};
 use crate::model::executables::{Convention, Executables};
 use crate::model::limits::Bounds;
-use crate::runner::interface::{Instance, Launch, Runner};
+use crate::runner::interface::{Instance, Launch, Runner, Sink};
 use private_copy::PrivateCopy;
 use replug_sdk::abi::{Op, Request, Status};
 use std::sync::{Arc, OnceLock};
@@ -44,7 +44,7 @@ impl Instance for Loaded {
         &self,
         request: &Request<'_>,
         bounds: Bounds,
-        answer: &mut Vec<u8>,
+        answer: &mut dyn Sink,
     ) -> Result<Status, CallError> {
         let (program, payload) = (&self.program, request.payload.get());
         let json = match (request.op, self.rules.convention) {
@@ -70,7 +70,7 @@ impl Instance for Loaded {
             }
             _ => return Ok(Status::UNKNOWN),
         };
-        answer.extend_from_slice(json.as_bytes());
+        answer.write(json.as_bytes());
         Ok(Status::OK)
     }
 }

@@ -152,7 +152,7 @@ impl PrivateCopy {
         });
         match status {
             _ if output.len() > bounds.max_size => {
-                Err(CallError::too_large("output", bounds.max_size))
+                Err(CallError::answer_too_large("output", bounds.max_size))
             }
             None => Err(CallError::timeout(bounds.timeout)),
             Some(status) if status.success() => Ok(output),

@@ -1,5 +1,6 @@
 //! A private, immutable copy of a plugin's code, so that what was checked is what is loaded.
 
+use crate::model::error::LoadError;
 use memmap2::{Mmap, MmapOptions};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use std::fs::File;
@@ -36,6 +37,10 @@ impl Image {
         // SAFETY: the file is sealed, so nothing can change or shorten it while it is mapped.
         unsafe { MmapOptions::new().map_copy_read_only(&self.0) }
     }
+}
+
+pub(crate) fn cannot_copy(error: io::Error) -> LoadError {
+    LoadError::transient(format!("cannot copy the code into memory: {error}"))
 }
 
 impl From<OwnedFd> for Image {

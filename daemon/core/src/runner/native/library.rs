@@ -4,6 +4,7 @@ use super::debug::{self, stack::Module};
 use super::image::Image;
 use super::reclaim::{self, Tracker};
 use crate::model::error::LoadError;
+use crate::runner::interface::Sink;
 use libloading::os::unix::{self, RTLD_LOCAL, RTLD_NOW};
 use parking_lot::Mutex;
 use replug_sdk::abi::{self, Op, Reply, Request, Status};
@@ -15,6 +16,11 @@ use std::ops::Deref;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock, Weak};
 use tracing::level_filters::LevelFilter;
+
+/// How the dynamic loader says that the process is out of descriptors or memory. It gives no code.
+const SHORTAGES: [&str; 2] = ["Too many open files", "Cannot allocate memory"];
+/// The most of a failure's message that is kept, where it follows parts of an answer.
+const MAX_LATE_MESSAGE: usize = 4096;
 
 /// For each plugin, how many of its versions are mapped.
 static MAPPED: Mutex<BTreeMap<Name, usize>> = Mutex::new(BTreeMap::new());
@@ -42,7 +48,7 @@ pub(super) struct Mapping {
     name: Name,
     /// The address that the code is loaded at.
     base: usize,
-    parts: Option<(unix::Library, Image, Arc<Bridge>)>,
+    parts: Option<(unix::Library, Arc<Image>, Arc<Bridge>)>,
 }
 
 /// What the plugin's `abi::Host` points to.
@@ -78,7 +84,7 @@ pub(in crate::runner) fn log_level() -> u32 {
 
 impl Library {
     pub(in crate::runner) fn open(
-        image: Image,
+        image: Arc<Image>,
         options: Options,
         serve: Serve,
     ) -> Result<Self, LoadError> {
@@ -89,7 +95,12 @@ impl Library {
             let cause = error
                 .source()
                 .map_or(error.to_string(), ToString::to_string);
-            LoadError::permanent(explain_load_error(&cause, &image, &options.name))
+            let message = explain_load_error(&cause, &image, &options.name);
+            if SHORTAGES.iter().any(|text| cause.contains(text)) {
+                LoadError::transient(message)
+            } else {
+                LoadError::permanent(message)
+            }
         })?;
         let entry = entry(&code).map(|plugin| (plugin.attach, plugin.invoke));
         let module = entry
@@ -138,8 +149,21 @@ impl Library {
     }
 
     #[inline]
-    pub(in crate::runner) fn invoke(&self, request: &Request<'_>, answer: &mut Vec<u8>) -> Status {
-        (self.invoke)(request, &mut Reply::into(answer))
+    pub(in crate::runner) fn invoke(&self, request: &Request<'_>, answer: &mut dyn Sink) -> Status {
+        let (mut is_first, mut last) = (true, Vec::new());
+        let mut receive = |part: &[u8]| {
+            if !std::mem::take(&mut is_first) {
+                part[..part.len().min(MAX_LATE_MESSAGE)].clone_into(&mut last);
+            }
+            answer.write(part);
+        };
+        let status = (self.invoke)(request, &mut Reply::through(&mut receive));
+        if status != Status::INTERRUPTED {
+            return status;
+        }
+        answer.reset();
+        answer.write(&last);
+        Status::ERROR
     }
 
     pub(in crate::runner) fn base(&self) -> usize {

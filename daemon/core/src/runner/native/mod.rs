@@ -9,12 +9,14 @@ pub(crate) mod library;
 mod reclaim;
 pub(crate) mod static_tls;
 
-use crate::model::error::{CallError, LoadError};
+use crate::model::error::{CallError, ErrorCode, LoadError};
 use crate::model::limits::Bounds;
-use crate::runner::interface::{Instance, Launch, Runner};
+use crate::runner::interface::{Ending, Host, Instance, Launch, Runner, Sink};
+use arc_swap::ArcSwapOption;
 use image::Image;
 use library::{Library, lingering};
 use replug_sdk::abi::{Request, Status};
+use replug_watcher::Name;
 use std::any::Any;
 use std::sync::Arc;
 
@@ -24,8 +26,8 @@ const MAX_LINGERING_IN_ALL: usize = 512;
 pub(super) struct InProcessRunner;
 
 impl Runner for InProcessRunner {
-    fn load(&self, mut launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
-        let image = take_image(&mut launch)?;
+    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
+        let image = launch.library()?;
         let Launch {
             name,
             host,
@@ -54,42 +56,75 @@ impl Runner for InProcessRunner {
                  use process isolation, or raise max-lingering"
             )));
         }
-        let options = library::Options {
+        let library = open(&name, image.clone(), host.clone())?;
+        Ok(Box::new(InProcess {
             name,
-            reclaim: true,
-            log_level: library::log_level(),
-        };
-        let serve =
-            Box::new(move |request: &Request<'_>, answer: &mut _| host.serve(request, answer));
-        let library = Library::open(image, options, serve)?;
-        if !library.unwinds() {
-            return Err(LoadError::permanent(
-                "it was built with panic=abort, so a panic would end the host: build it \
-                        with panic=unwind, or use process isolation",
-            ));
-        }
-        Ok(Box::new(Arc::new(library)))
+            image,
+            host,
+            library: ArcSwapOption::from_pointee(library),
+        }))
     }
 }
 
-impl Instance for Arc<Library> {
+struct InProcess {
+    name: Name,
+    image: Arc<Image>,
+    host: Arc<dyn Host>,
+    /// Empty once it has been stopped.
+    library: ArcSwapOption<Library>,
+}
+
+fn open(name: &Name, image: Arc<Image>, host: Arc<dyn Host>) -> Result<Library, LoadError> {
+    let options = library::Options {
+        name: name.clone(),
+        reclaim: true,
+        log_level: library::log_level(),
+    };
+    let serve = Box::new(move |request: &Request<'_>, answer: &mut _| host.serve(request, answer));
+    let library = Library::open(image, options, serve)?;
+    if !library.unwinds() {
+        return Err(LoadError::permanent(
+            "it was built with panic=abort, so a panic would end the host: build it with \
+             panic=unwind, or use process isolation",
+        ));
+    }
+    Ok(library)
+}
+
+impl Instance for InProcess {
     fn request(
         &self,
         request: &Request<'_>,
         _: Bounds,
-        answer: &mut Vec<u8>,
+        answer: &mut dyn Sink,
     ) -> Result<Status, CallError> {
-        Ok(self.invoke(request, answer))
+        match &*self.library.load() {
+            Some(library) => Ok(library.invoke(request, answer)),
+            None => Err(CallError::new(
+                ErrorCode::Unavailable,
+                "it has been stopped",
+            )),
+        }
+    }
+
+    fn stop(&self) -> Ending {
+        self.library.store(None);
+        Box::pin(async {})
+    }
+
+    fn load_again(&self) -> Result<(), LoadError> {
+        // From a copy, as the same file would give the old mapping, with its statics as they were.
+        let copy = self
+            .image
+            .bytes()
+            .and_then(|bytes| Image::new(&self.name, &bytes));
+        let copy = Arc::new(copy.map_err(image::cannot_copy)?);
+        let library = open(&self.name, copy, self.host.clone())?;
+        self.library.store(Some(Arc::new(library)));
+        Ok(())
     }
 
     fn library(&self) -> Option<Arc<dyn Any + Send + Sync>> {
-        Some(self.clone())
+        Some(self.library.load_full()?)
     }
-}
-
-/// Moves the library out of this process's heap.
-pub(super) fn take_image(launch: &mut Launch) -> Result<Image, LoadError> {
-    let image = Image::new(&launch.name, &std::mem::take(&mut launch.library));
-    image
-        .map_err(|error| LoadError::transient(format!("cannot copy the code into memory: {error}")))
 }

@@ -5,14 +5,16 @@ use super::wire::{self, AskError, Connections};
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::limits::Bounds;
 use crate::runner::child;
-use crate::runner::interface::{Host, Launch, STACK};
+use crate::runner::interface::{Ending, Host, Launch, STACK, Sink};
 use crate::runner::native::debug::crash::LastOutput;
 use crate::runner::native::image::Image;
 use crate::runner::native::{library, static_tls};
-use crate::runner::restart::{NoAnswer, Process};
+use crate::runner::restart::process::{Life, NoAnswer, Process};
 use replug_sdk::abi::{Op, Request, Status};
+use rustix::event::Timespec;
 use rustix::net::RecvFlags;
 use rustix::process::Pid;
+use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -22,18 +24,22 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::net::unix::pipe;
 use tokio::process::{Child, Command};
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, oneshot, watch};
 
 /// The most threads that the daemon runs for one worker's own requests.
 const MAX_REQUESTS: usize = 2048;
+/// Such a thread ends when it has been idle this long, so that quiet workers cost none.
+const MAX_IDLE: Timespec = Timespec {
+    tv_sec: 0,
+    tv_nsec: 100_000_000,
+};
 /// How long the last output of a dead worker is waited for.
 const LAST_OUTPUT_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// A running worker. Dropping this kills it, with all that it started.
 pub(super) struct Worker {
     connections: Connections,
-    /// How it ended, once it has.
-    end: watch::Receiver<Option<String>>,
+    life: watch::Receiver<Life>,
 }
 
 impl Worker {
@@ -67,7 +73,7 @@ impl Worker {
         // SAFETY: the stream owns its descriptor, and nothing replaces or closes it while wrapped.
         let incoming =
             unsafe { AsyncFd::register_with_interest(control.try_clone()?, Interest::READABLE) }?;
-        let (ended, end) = watch::channel(None);
+        let (report, life) = watch::channel(Life::Running);
         let monitor = WorkerMonitor {
             child: command.spawn()?,
             host: launch.host.clone(),
@@ -75,9 +81,9 @@ impl Worker {
             // The request itself is held to the limit, which gives the plugin a clear error.
             max_request: launch.limits.hook_bounds().max_size,
         };
-        tokio::spawn(monitor.run(output, incoming, ended));
+        tokio::spawn(monitor.run(output, incoming, report));
         let connections = Connections::new(control);
-        Ok(Self { connections, end })
+        Ok(Self { connections, life })
     }
 }
 
@@ -85,21 +91,31 @@ impl Process for Worker {
     fn request(
         &self,
         request: &Request<'_>,
+        payload_file: Option<&File>,
         bounds: Bounds,
-        answer: &mut Vec<u8>,
+        answer: &mut dyn Sink,
     ) -> Result<Status, NoAnswer> {
-        let (cause, gone) = match self.connections.ask(request, Some(bounds), answer) {
-            Ok(status) => return Ok(status),
-            Err(AskError::Unsent(cause)) => (cause, NoAnswer::AlreadyGone),
-            Err(AskError::Unanswered(cause)) => (cause, NoAnswer::Gone),
-        };
-        answer.clear();
+        let (cause, closed) =
+            match self
+                .connections
+                .ask(request, payload_file, Some(bounds), answer)
+            {
+                Ok(status) => return Ok(status),
+                Err(AskError::Overdue(connection)) => {
+                    return Err(NoAnswer::TimedOut(readable(connection.into())));
+                }
+                Err(AskError::Unsent(cause)) => (cause, NoAnswer::NotTaken),
+                Err(AskError::Unanswered(cause)) => (cause, NoAnswer::Dropped),
+            };
         Err(match cause.kind() {
             ErrorKind::FileTooLarge => {
-                NoAnswer::Failed(CallError::too_large("result", bounds.max_size))
+                NoAnswer::Failed(CallError::answer_too_large("result", bounds.max_size))
             }
-            ErrorKind::WouldBlock | ErrorKind::TimedOut => NoAnswer::TimedOut,
-            ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => gone,
+            // It does not even read.
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => {
+                NoAnswer::TimedOut(Box::pin(std::future::pending()))
+            }
+            ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => closed,
             _ => NoAnswer::Failed(CallError::new(
                 ErrorCode::Overloaded,
                 format!("cannot reach the worker: {cause}"),
@@ -107,8 +123,8 @@ impl Process for Worker {
         })
     }
 
-    fn end(&self) -> watch::Receiver<Option<String>> {
-        self.end.clone()
+    fn life(&self) -> watch::Receiver<Life> {
+        self.life.clone()
     }
 
     fn kill(&self) {
@@ -139,7 +155,7 @@ impl WorkerMonitor {
         mut self,
         output: pipe::Receiver,
         incoming: AsyncFd<UnixStream>,
-        ended: watch::Sender<Option<String>>,
+        report: watch::Sender<Life>,
     ) {
         let group = self.child.id().and_then(|id| Pid::from_raw(id as i32));
         let kill = || child::kill_group(group);
@@ -153,10 +169,11 @@ impl WorkerMonitor {
         };
         // A group's id is not reused while it has members, and without any this does nothing.
         kill();
+        report.send_replace(Life::Exited);
         let said = tokio::time::timeout(LAST_OUTPUT_TIMEOUT, last_output).await;
         let said = said.ok().and_then(Result::ok).unwrap_or_default();
         let how = status.map_or_else(|error| format!("was lost ({error})"), child::describe);
-        ended.send_replace(Some(self.explain(how, said).await));
+        report.send_replace(Life::Explained(self.explain(how, said).await));
     }
 
     /// Why the worker ended. The backtrace of a crash goes to the log.
@@ -186,21 +203,54 @@ impl WorkerMonitor {
 }
 
 async fn accept(incoming: &AsyncFd<UnixStream>, host: &Arc<dyn Host>, max_request: usize) {
-    let threads = Arc::new(Semaphore::new(MAX_REQUESTS));
+    let connections = Arc::new(Semaphore::new(MAX_REQUESTS));
     let receive = |control: &UnixStream| wire::receive_file(control, RecvFlags::DONTWAIT);
     while let Ok(connection) = incoming.async_io(Interest::READABLE, receive).await {
-        if let (Some(connection), Ok(permit)) = (connection, threads.clone().try_acquire_owned()) {
+        if let (Some(connection), Ok(permit)) =
+            (connection, connections.clone().try_acquire_owned())
+        {
             let host = host.clone();
-            let thread = std::thread::Builder::new().name("replug-host".into());
-            // Without a thread the connection closes, which fails that one request.
-            let _ = thread.stack_size(STACK).spawn(move || {
-                wire::serve(connection, max_request, |request, answer| {
-                    host.serve(request, answer)
-                });
+            tokio::spawn(async move {
+                serve_requests(connection.file, host, max_request).await;
                 drop(permit);
             });
         }
     }
+}
+
+/// Serves one connection until it closes, on a thread that lasts only while it is busy. Whatever
+/// fails here closes the connection, which fails that one request.
+async fn serve_requests(
+    mut connection: OwnedFd,
+    host: Arc<dyn Host>,
+    max_request: usize,
+) -> Option<()> {
+    loop {
+        let (host, (give_back, given_back)) = (host.clone(), oneshot::channel());
+        let serve = move || {
+            let idle = wire::serve(connection, max_request, Some(MAX_IDLE), |request, reply| {
+                let mut answer = Vec::new();
+                let status = host.serve(request, &mut answer);
+                reply.write(&answer);
+                status
+            });
+            let _ = give_back.send(idle);
+        };
+        let thread = std::thread::Builder::new().name("replug-host".into());
+        thread.stack_size(STACK).spawn(serve).ok()?;
+        connection = wait_for_input(given_back.await.ok()??).await.ok()?;
+    }
+}
+
+async fn wait_for_input(connection: OwnedFd) -> io::Result<OwnedFd> {
+    // SAFETY: it owns its descriptor, and nothing replaces or closes that while it is wrapped.
+    let watched = unsafe { AsyncFd::register_with_interest(connection, Interest::READABLE) }?;
+    drop(watched.readable().await?);
+    Ok(watched.into_inner())
+}
+
+fn readable(connection: OwnedFd) -> Ending {
+    Box::pin(async { drop(wait_for_input(connection).await) })
 }
 
 /// Logs each line that the plugin prints, and keeps what tells of a crash.

@@ -5,28 +5,32 @@
 
 mod frame;
 mod handle;
+mod memory_cap;
 pub(crate) mod serve;
 mod wire;
 
 use crate::model::error::LoadError;
 use crate::runner::interface::{Instance, Launch, Runner};
-use crate::runner::native;
 use crate::runner::restart::WorkerSupervisor;
 use handle::Worker;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+
+/// Whether this program can be started again as a worker.
+pub(crate) fn is_available() -> bool {
+    serve::IS_AVAILABLE.load(Ordering::Relaxed)
+}
 
 pub(super) struct WorkerRunner;
 
 impl Runner for WorkerRunner {
-    fn load(&self, mut launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
-        if !serve::IS_AVAILABLE.load(Ordering::Relaxed) {
+    fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
+        if !is_available() {
             return Err(LoadError::permanent(
                 "process isolation starts this program again as a worker: call \
                  replug::run_worker_if_asked() first in main",
             ));
         }
-        let image = Arc::new(native::take_image(&mut launch)?);
+        let image = launch.library()?;
         let (host, hook_bounds) = (launch.host.clone(), launch.limits.hook_bounds());
         let spawn = Box::new(move || Worker::spawn(&launch, &image));
         Ok(Box::new(WorkerSupervisor::start(spawn, host, hook_bounds)?))

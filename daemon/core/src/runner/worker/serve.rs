@@ -1,15 +1,18 @@
 //! The worker process: it loads one library and serves the daemon's requests until the daemon goes.
 
-use super::wire::{self, Connections};
+use super::memory_cap::MemoryCap;
+use super::wire::{self, Connections, Received};
 use crate::model::error::LoadError;
-use crate::runner::interface::STACK;
-use crate::runner::native::debug::signals::{self, SIGNAL_STACK, SignalStack};
+use crate::runner::interface::{self, STACK, Sink};
+use crate::runner::memory;
+use crate::runner::native::debug::signals::{self, SignalStack};
 use crate::runner::native::image::Image;
 use crate::runner::native::library::{self, Library};
-use replug_sdk::abi::{Request, Status};
+use replug_sdk::abi::{Op, Request, Status};
 use replug_watcher::Name;
 use rustix::net::RecvFlags;
-use rustix::process::{Resource, Rlimit, Signal, getrlimit, kill_current_process_group, setrlimit};
+use rustix::process::{Signal, kill_current_process_group};
+use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -58,56 +61,72 @@ fn is_hang_up(error: &io::Error) -> bool {
 fn run(options: library::Options, max_memory: Option<u64>) -> io::Result<std::convert::Infallible> {
     // The control socket arrives as stdin, where the plugin must not find it.
     let control = io::stdin().as_fd().try_clone_to_owned()?;
-    rustix::stdio::dup2_stdin(std::fs::File::open("/dev/null")?)?;
+    rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
     let daemon = Arc::new(Connections::new(control.into()));
     let next = || wire::receive_file(daemon.control(), RecvFlags::empty());
-    let image = Image::from(next()?.ok_or(io::ErrorKind::InvalidInput)?);
+    let image = Image::from(next()?.ok_or(io::ErrorKind::InvalidInput)?.file);
+    memory::return_large_blocks();
 
     signals::install()?;
     let asked = daemon.clone();
     let ask = move |request: &Request<'_>, answer: &mut Vec<u8>| {
-        asked.ask(request, None, answer).unwrap_or_else(|_| {
+        asked.ask(request, None, None, answer).unwrap_or_else(|_| {
             *answer = b"the daemon did not take the request: it is stopping or overloaded".into();
             Status::ERROR
         })
     };
     // A constructor may hang, so the library is loaded by the first request, not by this thread.
     let load = move || {
-        let library = Library::open(image, options, Box::new(ask))?;
+        let library = Library::open(Arc::new(image), options, Box::new(ask))?;
         signals::set_library_base(library.base());
         Ok::<_, LoadError>(library)
     };
     let library = &*Box::leak(Box::new(LazyLock::new(load)));
-    let threads = Arc::new(());
+    let cap = &*Box::leak(Box::new(MemoryCap::new(max_memory)));
+    let answer = move |request: &Request<'_>, answer: &mut dyn Sink| match &**library {
+        // This makes whole copies of the state, which must not end the version that still serves.
+        Ok(library) if request.op == Op::SAVE => cap.lifted(|| library.invoke(request, answer)),
+        Ok(library) => library.invoke(request, answer),
+        Err(reason) => {
+            answer.write(reason.message.as_bytes());
+            Status::ERROR
+        }
+    };
     loop {
         let Some(connection) = next()? else { continue };
-        let answer = move |request: &Request<'_>, answer: &mut Vec<u8>| match &**library {
-            Ok(library) => library.invoke(request, answer),
-            Err(reason) => {
-                answer.extend(reason.message.bytes());
-                Status::ERROR
-            }
-        };
-        if let Some(bytes) = max_memory {
-            // The kernel counts whole stacks as data, used or not, and these are not the plugin's.
-            let stacks = Arc::strong_count(&threads) * (STACK + SIGNAL_STACK);
-            let limit = Rlimit {
-                current: Some(bytes.saturating_add(stacks as u64)),
-                ..getrlimit(Resource::Data)
-            };
-            setrlimit(Resource::Data, limit)?;
-        }
-        let counted = threads.clone();
+        cap.add_thread();
         let thread = std::thread::Builder::new()
             .name("plugin".into())
             .stack_size(STACK);
-        // Without a thread the connection closes, which fails that one call.
-        let _ = thread.spawn(move || {
+        let spawned = thread.spawn(move || {
             let _signal_stack = SignalStack::install();
-            wire::serve(connection, usize::MAX, |request, reply| {
-                signals::serving(request, || answer(request, reply))
-            });
-            drop(counted);
+            // An error closes the connection, which fails that one request.
+            let _ = serve_connection(connection, answer);
+            cap.remove_thread();
         });
+        if spawned.is_err() {
+            cap.remove_thread();
+        }
     }
+}
+
+fn serve_connection(
+    connection: Received,
+    answer: impl Fn(&Request<'_>, &mut dyn Sink) -> Status,
+) -> io::Result<()> {
+    let mut mapped = None;
+    if connection.is_followed_by_file {
+        let payload = wire::receive_file(&connection.file, RecvFlags::empty())?;
+        let payload = payload.ok_or(io::ErrorKind::InvalidInput)?;
+        mapped = Some(interface::map(&File::from(payload.file))?);
+    }
+    wire::serve(connection.file, usize::MAX, None, |request, reply| {
+        let payload = mapped.as_deref().map_or(request.payload, Into::into);
+        let request = &Request {
+            payload,
+            ..*request
+        };
+        signals::serving(request, || answer(request, reply))
+    });
+    Ok(())
 }

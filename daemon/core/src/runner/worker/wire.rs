@@ -3,9 +3,12 @@
 //! Each request has a connection to itself, served by a thread of its own, so a call is one write
 //! and one read, with no queue or hand-off between. A side that needs another connection makes a
 //! socket pair and sends one end over the control socket. None of these sockets has a path.
+//!
+//! A long answer travels in parts, so that neither side needs a second copy of it.
 
 use super::frame;
 use crate::model::limits::Bounds;
+use crate::runner::interface::Sink;
 use parking_lot::Mutex;
 use replug_sdk::abi::{Op, Request, Status};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -13,6 +16,7 @@ use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
+use std::fs::File;
 use std::io::{self, BufReader, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -22,8 +26,13 @@ use std::time::{Duration, Instant};
 
 /// More idle connections than this are closed, which ends their threads.
 const MAX_IDLE: usize = 64;
-/// A serving thread gives back buffers that one large request made larger than this.
-const KEPT_BUFFER: usize = 64 << 10;
+/// The most of an answer that one frame holds, and the largest buffer that a serving thread keeps.
+const PART: usize = 64 << 10;
+
+/// The code of a frame with a part of an answer. The last part has the answer's `Status` instead.
+const MORE: u32 = u32::MAX;
+/// The code of a frame that takes back the parts so far.
+const RESET: u32 = u32::MAX - 1;
 
 /// How long a serving thread polls for the next request before it sleeps. Waking a thread takes
 /// about this long, and under load the next request comes sooner.
@@ -44,6 +53,15 @@ pub(super) enum AskError {
     /// The other side cannot have seen the request.
     Unsent(io::Error),
     Unanswered(io::Error),
+    /// The other side is still at it. This becomes readable when it is done.
+    Overdue(UnixStream),
+}
+
+/// A descriptor from the other side.
+pub(super) struct Received {
+    pub file: OwnedFd,
+    /// It is a connection, on which a file with the payload of its one request comes first.
+    pub is_followed_by_file: bool,
 }
 
 impl Connections {
@@ -59,11 +77,12 @@ impl Connections {
     pub fn ask(
         &self,
         request: &Request<'_>,
+        payload_file: Option<&File>,
         bounds: Option<Bounds>,
-        answer: &mut Vec<u8>,
+        answer: &mut dyn Sink,
     ) -> Result<Status, AskError> {
         let mut connection = self
-            .take(bounds.map(|b| b.timeout))
+            .take(bounds.map(|b| b.timeout), payload_file)
             .map_err(AskError::Unsent)?;
         let (name, payload) = (request.name.get(), request.payload.get());
         let stream = &mut connection.stream;
@@ -74,26 +93,39 @@ impl Connections {
             payload,
         )
         .map_err(AskError::Unsent)?;
-        let head = frame::read(stream, bounds.map_or(usize::MAX, |b| b.max_size), answer);
-        let head = head.map_err(|error| match error.kind() {
-            // The kernel's word for a peer that closed with our request still unread.
-            io::ErrorKind::ConnectionReset => AskError::Unsent(error),
-            _ => AskError::Unanswered(error),
-        })?;
+        let status = match read_answer(stream, bounds.map_or(usize::MAX, |b| b.max_size), answer) {
+            Ok(status) => status,
+            Err(error) => {
+                answer.reset();
+                return Err(match error.kind() {
+                    // The kernel's word for a peer that closed with our request still unread.
+                    io::ErrorKind::ConnectionReset => AskError::Unsent(error),
+                    io::ErrorKind::WouldBlock => AskError::Overdue(connection.stream.into_inner()),
+                    _ => AskError::Unanswered(error),
+                });
+            }
+        };
         let mut idle = self.idle.lock();
-        if idle.len() < MAX_IDLE {
+        if idle.len() < MAX_IDLE && payload_file.is_none() {
             idle.push(connection);
         }
-        Ok(Status(head.code))
+        Ok(status)
     }
 
-    fn take(&self, timeout: Option<Duration>) -> io::Result<Connection> {
-        let idle = self.idle.lock().pop();
+    fn take(&self, timeout: Option<Duration>, payload: Option<&File>) -> io::Result<Connection> {
+        let idle = if payload.is_none() {
+            self.idle.lock().pop()
+        } else {
+            None
+        };
         let mut connection = match idle {
             Some(connection) => connection,
             None => {
                 let (ours, theirs) = UnixStream::pair()?;
-                send_file(&self.control, theirs.as_fd())?;
+                send(&self.control, theirs.as_fd(), payload.is_some().into())?;
+                if let Some(payload) = payload {
+                    send_file(&ours, payload.as_fd())?;
+                }
                 Connection {
                     stream: BufReader::new(ours),
                     timeout: None,
@@ -109,30 +141,95 @@ impl Connections {
     }
 }
 
-/// Answers requests on one connection until it closes.
+fn read_answer(
+    stream: &mut BufReader<UnixStream>,
+    max_size: usize,
+    answer: &mut dyn Sink,
+) -> io::Result<Status> {
+    let (mut part, mut room) = (Vec::new(), max_size);
+    loop {
+        part.clear();
+        let head = frame::read(stream, room.min(PART), &mut part)?;
+        room -= part.len();
+        answer.write(&part);
+        match head.code {
+            MORE => {}
+            RESET => {
+                answer.reset();
+                room = max_size;
+            }
+            status => return Ok(Status(status)),
+        }
+    }
+}
+
+/// Sends an answer as it is written.
+struct Parts<'a> {
+    stream: &'a UnixStream,
+    unsent: &'a mut Vec<u8>,
+    /// The first error, after which nothing more is sent.
+    sent: io::Result<()>,
+}
+
+impl Parts<'_> {
+    fn send(&mut self, code: u32) {
+        if self.sent.is_ok() {
+            self.sent = frame::write(&mut self.stream, (code, 0), b"", self.unsent);
+        }
+        self.unsent.clear();
+    }
+}
+
+impl Sink for Parts<'_> {
+    fn write(&mut self, bytes: &[u8]) {
+        for piece in bytes.chunks(PART) {
+            if self.unsent.len() + piece.len() > PART {
+                self.send(MORE);
+            }
+            self.unsent.extend_from_slice(piece);
+        }
+    }
+
+    fn reset(&mut self) {
+        self.unsent.clear();
+        self.send(RESET);
+    }
+}
+
+/// Answers requests on one connection until it closes. If none comes for `max_idle`, this gives the
+/// connection back instead.
 pub(super) fn serve(
     connection: OwnedFd,
     max_size: usize,
-    answer: impl Fn(&Request<'_>, &mut Vec<u8>) -> Status,
-) {
+    max_idle: Option<Timespec>,
+    answer: impl Fn(&Request<'_>, &mut dyn Sink) -> Status,
+) -> Option<OwnedFd> {
     let mut stream = BufReader::new(UnixStream::from(connection));
-    let (mut payload, mut reply) = (Vec::new(), Vec::new());
-    while let Ok(head) = frame::read(&mut stream, max_size, &mut payload) {
+    let (mut payload, mut unsent) = (Vec::new(), Vec::new());
+    loop {
+        let head = frame::read(&mut stream, max_size, &mut payload).ok()?;
         let request = Request {
             op: Op(head.code),
             context: head.context,
             name: head.name[..].into(),
             payload: payload[..].into(),
         };
-        let status = answer(&request, &mut reply);
-        if frame::write(stream.get_mut(), (status.0, 0), b"", &reply).is_err() {
-            return;
-        }
-        for buffer in [&mut payload, &mut reply] {
-            buffer.clear();
-            buffer.shrink_to(KEPT_BUFFER);
-        }
+        let mut parts = Parts {
+            stream: stream.get_ref(),
+            unsent: &mut unsent,
+            sent: Ok(()),
+        };
+        let status = answer(&request, &mut parts);
+        parts.send(status.0);
+        parts.sent.ok()?;
+        payload.clear();
+        payload.shrink_to(PART);
         spin_for_input(stream.get_ref());
+        // The other side sends nothing more until it is answered, so nothing is buffered here.
+        let mut input = [PollFd::new(stream.get_ref(), PollFlags::IN)];
+        if max_idle.is_some() && poll(&mut input, max_idle.as_ref()) == Ok(0) {
+            return Some(stream.into_inner().into());
+        }
     }
 }
 
@@ -148,17 +245,23 @@ fn spin_for_input(stream: &UnixStream) {
 }
 
 pub(super) fn send_file(control: &UnixStream, file: BorrowedFd<'_>) -> io::Result<()> {
+    send(control, file, 0)
+}
+
+/// A descriptor needs a byte to travel with. `mark` is 1 for [`Received::is_followed_by_file`].
+fn send(control: &UnixStream, file: BorrowedFd<'_>, mark: u8) -> io::Result<()> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut attached = SendAncillaryBuffer::new(&mut space);
     let files = [file];
     attached.push(SendAncillaryMessage::ScmRights(&files));
-    let byte = [IoSlice::new(&[0])];
+    let mark = [mark];
+    let byte = [IoSlice::new(&mark)];
     rustix::io::retry_on_intr(|| sendmsg(control, &byte, &mut attached, SendFlags::NOSIGNAL))?;
     Ok(())
 }
 
 /// The next file from the other side. `UnexpectedEof` means that it has gone.
-pub(super) fn receive_file(control: impl AsFd, flags: RecvFlags) -> io::Result<Option<OwnedFd>> {
+pub(super) fn receive_file(control: impl AsFd, flags: RecvFlags) -> io::Result<Option<Received>> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut attached = RecvAncillaryBuffer::new(&mut space);
     let (mut byte, flags) = ([0], flags | RecvFlags::CMSG_CLOEXEC);
@@ -174,8 +277,12 @@ pub(super) fn receive_file(control: impl AsFd, flags: RecvFlags) -> io::Result<O
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
     // None if this process is out of descriptors. The sender then finds its connection closed.
-    Ok(attached.drain().find_map(|message| match message {
+    let file = attached.drain().find_map(|message| match message {
         RecvAncillaryMessage::ScmRights(mut files) => files.next(),
         _ => None,
+    });
+    Ok(file.map(|file| Received {
+        file,
+        is_followed_by_file: byte == [1],
     }))
 }

@@ -133,7 +133,10 @@ fn report(output: &OwnedFd) {
             Some((Op::EVENT, _)) => write!(line, "in a subscriber"),
             Some((Op::INIT, _)) => write!(line, "in #[init]"),
             Some((Op::SHUTDOWN, _)) => write!(line, "in #[shutdown]"),
-            Some((Op::SAVE | Op::RESTORE, _)) => write!(line, "while handing over its state"),
+            Some((Op::HEALTH, _)) => write!(line, "in #[health]"),
+            Some((Op::SAVE | Op::SAVE_ONE | Op::RESTORE | Op::RESTORE_ONE, _)) => {
+                write!(line, "while handing over its state")
+            }
             Some(_) => write!(line, "while loading"),
             None => write!(line, "on a background thread"),
         };

@@ -1,45 +1,58 @@
 //! Makes a generation of what has been built: a runner loads it, and it is asked what it offers.
 
-use super::generation::{self, Description, Generation};
-use super::host_calls::{CrashListener, HostCalls};
-use super::registry::Registry;
-use super::slot::Slot;
+use super::hooks;
+use crate::dispatch::generation::{Description, Generation};
+use crate::dispatch::host_calls::{CrashListener, HostCalls};
+use crate::dispatch::registry::Registry;
+use crate::dispatch::results::Budget;
+use crate::dispatch::slot::Slot;
 use crate::model::contributions;
-use crate::model::error::LoadError;
+use crate::model::error::{ErrorCode, LoadError};
 use crate::model::info::Metadata;
 use crate::model::limits::Bounds;
 use crate::model::run_config::RunConfig;
 use crate::runner;
 use crate::runner::interface::{Instance, Launch};
+use crate::runner::native::image::{self, Image};
 use crate::storage::data_dir;
 use crate::telemetry::calls::GenerationRecorder;
 use replug_compiler::Artifact;
 use replug_sdk::abi::{Op, Request};
-use replug_watcher::Snapshot;
+use replug_watcher::{Name, Snapshot};
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 
 /// A version that is ready to be loaded.
+#[derive(Clone)]
 pub(crate) struct BuiltPlugin {
-    snapshot: Snapshot,
-    /// Empty for an executable.
-    library: Vec<u8>,
+    pub snapshot: Snapshot,
+    /// `None` for an executable. It is not on the heap, as many may be waiting to start.
+    pub image: Option<Arc<Image>>,
     pub metadata: Metadata,
     /// How its build differs from cargo's.
     pub notices: Vec<String>,
-    cache_lock: Option<File>,
+    /// It is the library that was kept from an earlier run, and not what a build gives now.
+    pub is_kept: bool,
+    cache_lock: Option<Arc<File>>,
 }
 
 impl BuiltPlugin {
-    pub fn library(snapshot: &Snapshot, artifact: &mut Artifact) -> Result<Self, LoadError> {
+    pub fn library(
+        name: &Name,
+        snapshot: &Snapshot,
+        artifact: &mut Artifact,
+    ) -> Result<Self, LoadError> {
+        let image = Image::new(name, artifact.bytes()).map_err(image::cannot_copy)?;
         Ok(Self {
             snapshot: snapshot.clone(),
-            library: artifact.bytes().to_vec(),
+            image: Some(Arc::new(image)),
             metadata: Metadata::parse(artifact.metadata())?,
             notices: artifact.notices.clone(),
-            cache_lock: artifact.take_cache_lock(),
+            is_kept: false,
+            cache_lock: artifact.take_cache_lock().map(Arc::new),
         })
     }
 
@@ -47,9 +60,10 @@ impl BuiltPlugin {
     pub fn executable(snapshot: &Snapshot) -> Self {
         Self {
             snapshot: snapshot.clone(),
-            library: Vec::new(),
+            image: None,
             metadata: Metadata::default(),
             notices: Vec::new(),
+            is_kept: false,
             cache_lock: None,
         }
     }
@@ -65,7 +79,7 @@ pub(crate) async fn load(
 ) -> Result<Arc<Generation>, LoadError> {
     let BuiltPlugin {
         snapshot,
-        library,
+        image,
         metadata,
         cache_lock,
         ..
@@ -86,17 +100,21 @@ pub(crate) async fn load(
         recorder: recorder.clone(),
         schema: metadata.settings.clone(),
         on_crash,
+        health: Default::default(),
+        durable: Default::default(),
+        state: Default::default(),
+        nested_calls: Default::default(),
     });
     let scratch = match &slot.environment.data_dir {
         Some(root) => root.join(data_dir::SCRATCH),
         None => std::env::temp_dir(),
     };
     let launch = Launch {
-        name: name.clone(),
+        name,
         snapshot,
-        library,
+        image,
         scratch,
-        host,
+        host: host.clone(),
         limits,
         run_config,
     };
@@ -116,33 +134,45 @@ pub(crate) async fn load(
             &commands,
         )?;
         recorder.set_commands(&commands);
+        if !description.durable.is_empty() && host.slot.checkpoints.is_none() {
+            return Err(LoadError::permanent(
+                "#[state(durable)] needs a data directory: give the host's builder a data_dir",
+            ));
+        }
+        host.durable.get_or_init(|| description.durable.clone());
+        let unsaved = BTreeSet::from_iter(description.durable.iter().cloned());
         Ok(Arc::new(Generation {
             can_interrupt: instance.library().is_none(),
             instance,
             metadata: description.metadata.take().unwrap_or(metadata),
             description,
             bounds,
-            name,
-            hook_bounds,
+            host,
             running_calls: Arc::new(Semaphore::new(limits.max_running_calls)),
+            large_results: Budget::for_one_generation(),
             executor: Arc::default(),
-            recorder,
+            is_initialised: false.into(),
+            checking: Arc::default(),
+            unsaved: Arc::new(Mutex::new(unsaved)),
             _cache_lock: cache_lock,
         }))
     };
     match tokio::time::timeout(hook_bounds.timeout, tokio::task::spawn_blocking(load)).await {
         Ok(Ok(loaded)) => loaded,
         Ok(Err(panic)) => Err(LoadError::permanent(format!("loading failed: {panic}"))),
-        Err(_) => Err(LoadError::transient(generation::overdue(
+        Err(_) => Err(LoadError::transient(hooks::overdue(
             "loading",
-            hook_bounds,
+            hook_bounds.timeout,
         ))),
     }
 }
 
 fn describe(instance: &dyn Instance, bounds: Bounds) -> Result<Description, LoadError> {
-    let json = generation::ask(instance, &Request::new(Op::DESCRIBE, "", b""), bounds);
-    let json = json.map_err(|error| LoadError::permanent(error.message))?;
+    let json = hooks::ask(instance, &Request::new(Op::DESCRIBE, "", b""), bounds);
+    let json = json.map_err(|error| match error.code {
+        ErrorCode::Overloaded => LoadError::transient(error.message),
+        _ => LoadError::permanent(error.message),
+    })?;
     serde_json::from_slice(&json)
         .map_err(|error| LoadError::permanent(format!("cannot read what it offers: {error}")))
 }

@@ -1,0 +1,103 @@
+//! Looks after a generation while it serves: runs its `#[health]`, takes its checkpoints, and tells
+//! when its health changes. One that has neither and is well costs nothing.
+
+use crate::dispatch::generation::Generation;
+use crate::model::context::Context;
+use crate::model::error::ErrorCode;
+use crate::model::health::PluginHealth;
+use crate::runner::interface::Condition;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::sync::OwnedMutexGuard;
+use tokio::time::{sleep, timeout};
+
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+/// Saving holds a state's lock, so for a large one the interval is this many times as long as that took.
+const CHECKPOINT_SHARE: u32 = 10;
+/// How often a generation that is not well is looked at, as its successful calls tell nobody.
+const POLL: Duration = Duration::from_millis(50);
+/// How long a shutdown waits for a `#[health]` that is running.
+const MAX_WAIT_FOR_CHECK: Duration = Duration::from_secs(1);
+
+/// Runs until it is dropped.
+pub(crate) async fn monitor(generation: Arc<Generation>, on_change: impl Fn()) {
+    tokio::join!(
+        report_changes(&generation, on_change),
+        check_health(&generation),
+        take_checkpoints(&generation)
+    );
+}
+
+async fn report_changes(generation: &Generation, on_change: impl Fn()) {
+    let mut reported = None;
+    loop {
+        let is_up = matches!(generation.instance.condition(), Condition::Up);
+        let health = generation.health();
+        let is_well = is_up && health.0 == PluginHealth::Ok;
+        if reported.as_ref() != Some(&health) {
+            on_change();
+            reported = Some(health);
+        }
+        let changed = generation.host.health.changed.notified();
+        if is_well {
+            changed.await;
+        } else {
+            let _ = timeout(POLL, changed).await;
+        }
+    }
+}
+
+async fn check_health(generation: &Arc<Generation>) {
+    if !generation.description.has_health {
+        return;
+    }
+    let environment = &generation.slot().environment;
+    loop {
+        sleep(environment.limits.health_interval).await;
+        let _permit = environment.limiter.acquire().await;
+        // While one check hangs, its failure stands and no other is begun.
+        let Ok(checking) = generation.checking.clone().try_lock_owned() else {
+            continue;
+        };
+        let check = move |this: &Generation| {
+            let _checking = checking;
+            this.check_health(Context::root())
+        };
+        let failure = match generation.run(check).await {
+            Ok(()) => None,
+            // Its worker is down, which is reported as such.
+            Err(error) if error.code == ErrorCode::Unavailable => continue,
+            Err(error) => Some(generation.explain("#[health]", error).message),
+        };
+        generation.host.health.record_check(failure);
+    }
+}
+
+async fn take_checkpoints(generation: &Arc<Generation>) {
+    let mut logged = None;
+    while generation.owns_checkpoints() {
+        let permit = generation.slot().environment.limiter.acquire().await;
+        let began = Instant::now();
+        let failure = generation.checkpoint().await.err();
+        drop(permit);
+        if let Some(error) = failure.as_ref().filter(|_| failure != logged) {
+            generation.warn(error);
+        }
+        let took = if failure.is_none() {
+            began.elapsed()
+        } else {
+            Duration::ZERO
+        };
+        logged = failure;
+        sleep(CHECKPOINT_INTERVAL.max(took * CHECKPOINT_SHARE)).await;
+    }
+}
+
+impl Generation {
+    /// No `#[health]` begins while the result lives. `None` if one hangs, which has that effect too.
+    pub(super) async fn suspend_health_checks(&self) -> Option<OwnedMutexGuard<()>> {
+        timeout(MAX_WAIT_FOR_CHECK, self.checking.clone().lock_owned())
+            .await
+            .ok()
+    }
+}

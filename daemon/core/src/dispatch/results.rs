@@ -1,0 +1,199 @@
+//! Collects a call's result, within its size limit and one memory budget for all large results.
+//!
+//! A result's size is not known until it is complete. So one that turns out large waits for room for
+//! the largest, and gives back the rest at its end. Meanwhile the plugin is not read from.
+
+use super::generation::Generation;
+use crate::model::context::Context;
+use crate::model::error::{CallError, ErrorCode};
+use crate::model::limits::Limits;
+use crate::runner::interface::Sink;
+use parking_lot::{Condvar, Mutex};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// A result up to this size is not counted, and never waits.
+const SMALL: usize = 1 << 20;
+/// How many results of the largest size may be in memory at once.
+const LARGE_RESULTS: usize = 8;
+
+/// A call's result, as JSON. A large one counts towards replug's memory budget until it is dropped.
+pub struct ResultBytes {
+    pub(super) bytes: Vec<u8>,
+    pub(super) _reservation: Option<Reservation>,
+}
+
+impl ResultBytes {
+    /// The JSON, which then no longer counts.
+    pub fn into_vec(self) -> Vec<u8> {
+        self.bytes
+    }
+}
+
+impl AsRef<[u8]> for ResultBytes {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl std::fmt::Debug for ResultBytes {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        String::from_utf8_lossy(&self.bytes).fmt(f)
+    }
+}
+
+/// It is waited for inside the plugin's own call, so it blocks rather than use the runtime.
+pub(crate) struct Budget {
+    free: Mutex<usize>,
+    returned: Condvar,
+}
+
+/// Dropping it gives its amount back.
+pub(crate) struct Reservation {
+    budget: Arc<Budget>,
+    amount: usize,
+}
+
+impl Budget {
+    /// In bytes.
+    pub fn for_results(limits: &Limits) -> Arc<Self> {
+        Self::new(limits.max_payload_size.saturating_mul(LARGE_RESULTS))
+    }
+
+    /// In results. One generation that stalls while it answers leaves half the budget to the others.
+    pub fn for_one_generation() -> Arc<Self> {
+        Self::new(LARGE_RESULTS / 2)
+    }
+
+    fn new(amount: usize) -> Arc<Self> {
+        Arc::new(Self {
+            free: Mutex::new(amount),
+            returned: Condvar::new(),
+        })
+    }
+
+    fn take(self: &Arc<Self>, amount: usize, deadline: Instant) -> Option<Reservation> {
+        let mut free = self.free.lock();
+        self.returned
+            .wait_while_until(&mut free, |free| *free < amount, deadline);
+        *free = free.checked_sub(amount)?;
+        Some(Reservation {
+            budget: self.clone(),
+            amount,
+        })
+    }
+}
+
+impl Reservation {
+    fn shrink_to(&mut self, amount: usize) {
+        *self.budget.free.lock() += self.amount - amount;
+        self.amount = amount;
+        self.budget.returned.notify_all();
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.shrink_to(0);
+    }
+}
+
+pub(super) struct ResultSink<'a> {
+    bytes: &'a mut Vec<u8>,
+    generation: &'a Generation,
+    context: Context,
+    /// How many bytes it may hold, as things stand.
+    room: usize,
+    size: Size,
+}
+
+enum Size {
+    Small,
+    Large {
+        bytes: Reservation,
+        _turn: Reservation,
+    },
+    Refused(Box<CallError>),
+}
+
+impl<'a> ResultSink<'a> {
+    #[inline]
+    pub fn new(bytes: &'a mut Vec<u8>, generation: &'a Generation, context: Context) -> Self {
+        Self {
+            bytes,
+            generation,
+            context,
+            room: SMALL.min(generation.bounds.max_size),
+            size: Size::Small,
+        }
+    }
+
+    /// What the result takes of the budget, or why it was refused.
+    #[inline]
+    pub fn finish(self) -> Result<Option<Reservation>, CallError> {
+        match self.size {
+            Size::Small => Ok(None),
+            Size::Large { mut bytes, .. } => {
+                self.bytes.shrink_to_fit();
+                bytes.shrink_to(self.bytes.len());
+                Ok(Some(bytes))
+            }
+            Size::Refused(error) => Err(*error),
+        }
+    }
+
+    /// Makes room for `length` bytes in all, or refuses the result.
+    #[cold]
+    fn grow(&mut self, length: usize) {
+        let max = self.generation.bounds.max_size;
+        let size = match self.size {
+            Size::Refused(_) => return,
+            Size::Small if length <= max => self.reserve(max),
+            _ => Size::Refused(Box::new(CallError::answer_too_large("result", max))),
+        };
+        self.room = max;
+        if let Size::Refused(_) = size {
+            (self.room, *self.bytes) = (0, Vec::new());
+        }
+        self.size = size;
+    }
+
+    fn reserve(&self, amount: usize) -> Size {
+        // It gives up a little before the caller does, who is then told why.
+        let left = self
+            .context
+            .time_left()
+            .unwrap_or(self.generation.bounds.timeout);
+        let deadline = Instant::now() + left.saturating_sub(Duration::from_millis(50));
+        let budget = &self.generation.slot().environment.results;
+        if let Some(turn) = self.generation.large_results.take(1, deadline)
+            && let Some(bytes) = budget.take(amount, deadline)
+        {
+            return Size::Large { bytes, _turn: turn };
+        }
+        let message = "the call ran, but too many large results are waiting to be read: try later";
+        Size::Refused(Box::new(CallError::new(ErrorCode::Overloaded, message)))
+    }
+}
+
+impl Sink for ResultSink<'_> {
+    #[inline]
+    fn write(&mut self, part: &[u8]) {
+        let length = self.bytes.len() + part.len();
+        if length > self.room {
+            self.grow(length);
+        }
+        if length > self.bytes.capacity() && length > SMALL && length <= self.room {
+            // Doubling alone could take twice what is reserved.
+            self.bytes
+                .reserve_exact((length * 2).min(self.room) - self.bytes.len());
+        }
+        if length <= self.room {
+            self.bytes.extend_from_slice(part);
+        }
+    }
+
+    fn reset(&mut self) {
+        self.bytes.clear();
+    }
+}

@@ -1,0 +1,368 @@
+//! Keeps an instance answering when the process that runs it dies or hangs.
+//!
+//! A runner with a long-lived process only has to describe that as a [`Process`]. When that counts
+//! as lost (`verdict`), when to start another (`policy`), and what callers are told meanwhile is
+//! decided here, the same for all of them.
+
+mod policy;
+pub(crate) mod process;
+mod verdict;
+
+use crate::model::context::Context;
+use crate::model::error::{CallError, ErrorCode, LoadError};
+use crate::model::limits::Bounds;
+use crate::runner::interface::{Condition, Ending, Host, Instance, Loss, Sink};
+use parking_lot::{Condvar, Mutex};
+use policy::{RestartPolicy, Run};
+use process::{Life, Process};
+use replug_sdk::abi::{self, Op, Request, Status};
+use std::fs::File;
+use std::io;
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+use tokio::runtime::Handle;
+use verdict::Verdict;
+
+/// A call waits for a replacement that is due this soon, and is refused otherwise. An instance
+/// that is without a process for longer is reported as down.
+const MAX_WAIT_FOR_RESTART: Duration = Duration::from_secs(1);
+
+type Spawn<P> = Box<dyn Fn() -> io::Result<P> + Send + Sync>;
+
+/// An instance whose process is replaced when it is lost.
+pub(crate) struct WorkerSupervisor<P> {
+    spawn: Spawn<P>,
+    host: Arc<dyn Host>,
+    hook_bounds: Bounds,
+    runtime: Handle,
+    state: Mutex<State<P>>,
+    /// Wakes the calls that wait for a replacement.
+    changed: Condvar,
+}
+
+struct State<P> {
+    current: Current<P>,
+    policy: RestartPolicy,
+    /// True between `#[init]` and `#[shutdown]`. Outside that, a lost process is not replaced.
+    is_initialised: bool,
+    /// Counts the stops. A restart that was begun before the last one is abandoned.
+    stops: u64,
+}
+
+enum Current<P> {
+    Running {
+        process: Arc<P>,
+        since: Instant,
+        was_called: bool,
+        /// Since when it has closed every connection, although it lives.
+        refusing_since: Option<Instant>,
+    },
+    Lost {
+        reason: String,
+        since: Instant,
+        restart_at: Option<Instant>,
+        has_failed_to_start: bool,
+    },
+    Stopped,
+}
+
+impl<P: Process> WorkerSupervisor<P> {
+    /// Starts the first process. This must be called within the runtime.
+    pub fn start(
+        spawn: Spawn<P>,
+        host: Arc<dyn Host>,
+        hook_bounds: Bounds,
+    ) -> Result<Arc<Self>, LoadError> {
+        let supervisor = Arc::new(Self {
+            spawn,
+            host,
+            hook_bounds,
+            runtime: Handle::current(),
+            state: Mutex::new(State {
+                current: Current::Stopped,
+                policy: RestartPolicy::default(),
+                is_initialised: false,
+                stops: 0,
+            }),
+            changed: Condvar::new(),
+        });
+        supervisor.load_again()?;
+        Ok(supervisor)
+    }
+
+    /// Makes a request, of a successor too if the process ends before it has taken it.
+    fn ask(
+        self: &Arc<Self>,
+        request: &Request<'_>,
+        payload_file: Option<&File>,
+        bounds: Bounds,
+        answer: &mut dyn Sink,
+    ) -> Result<Status, CallError> {
+        let began = Instant::now();
+        let mut has_waited = false;
+        loop {
+            let process = self.process(request, began + bounds.timeout, &mut has_waited)?;
+            let (sent, mut timeout) = (Instant::now(), bounds.timeout);
+            if has_waited {
+                // A socket takes no timeout of zero.
+                timeout = timeout
+                    .saturating_sub(sent - began)
+                    .max(Duration::from_millis(1));
+            }
+            let outcome =
+                process.request(request, payload_file, Bounds { timeout, ..bounds }, answer);
+            match outcome {
+                Ok(status) => {
+                    if let Current::Running { refusing_since, .. } = &mut self.state.lock().current
+                    {
+                        *refusing_since = None;
+                    }
+                    return Ok(status);
+                }
+                Err(no_answer) => match self.judge(&process, no_answer, request.op, sent, bounds) {
+                    Verdict::AskAgain => has_waited = true,
+                    Verdict::Fail(error) => return Err(error),
+                },
+            }
+        }
+    }
+
+    /// The running process. If one is due soon, this waits for it.
+    fn process(
+        &self,
+        request: &Request<'_>,
+        mut deadline: Instant,
+        has_waited: &mut bool,
+    ) -> Result<Arc<P>, CallError> {
+        let mut state = self.state.lock();
+        loop {
+            // A call whose caller has given up must not run after all.
+            if *has_waited && let Some(sooner) = Context::from_number(request.context).deadline() {
+                deadline = deadline.min(sooner);
+            }
+            let is_initialised = state.is_initialised;
+            let (reason, restart_at) = match &mut state.current {
+                Current::Running { .. } if *has_waited && Instant::now() >= deadline => {
+                    return Err(CallError::new(
+                        ErrorCode::Unavailable,
+                        "its worker was restarting",
+                    ));
+                }
+                Current::Running {
+                    process,
+                    was_called,
+                    ..
+                } => {
+                    *was_called |= matches!(request.op, Op::CALL | Op::EVENT);
+                    return Ok(process.clone());
+                }
+                Current::Lost {
+                    reason, restart_at, ..
+                } => (reason, restart_at),
+                Current::Stopped => {
+                    return Err(CallError::new(
+                        ErrorCode::Unavailable,
+                        "it has been stopped",
+                    ));
+                }
+            };
+            let Some(restart_at) = restart_at.filter(|_| is_initialised) else {
+                return Err(CallError::new(ErrorCode::Crash, &*reason));
+            };
+            let now = Instant::now();
+            if restart_at > now + MAX_WAIT_FOR_RESTART || now >= deadline {
+                let wait = restart_at.saturating_duration_since(now);
+                let message = format!("{reason}; it restarts in {wait:.0?}");
+                return Err(CallError::new(ErrorCode::Unavailable, message));
+            }
+            if std::mem::replace(has_waited, true) {
+                self.changed.wait_until(&mut state, deadline);
+            }
+        }
+    }
+
+    fn install(self: &Arc<Self>, state: &mut State<P>, process: Arc<P>) {
+        let (mut life, supervisor) = (process.life(), Arc::downgrade(self));
+        let watched = Arc::downgrade(&process);
+        // A process may die between calls too.
+        self.runtime.spawn(async move {
+            let ended = life
+                .wait_for(|life| matches!(life, Life::Explained(_)))
+                .await
+                .map(|life| life.clone());
+            if let (Ok(Life::Explained(reason)), Some(supervisor)) = (ended, supervisor.upgrade()) {
+                supervisor.replace(&watched, reason);
+            }
+        });
+        state.current = Current::Running {
+            process,
+            since: Instant::now(),
+            was_called: false,
+            refusing_since: None,
+        };
+        self.changed.notify_all();
+    }
+
+    /// Takes `lost` out of service, unless that has been done. Its other calls go on, and it is
+    /// killed when the last of them lets go of it.
+    fn replace(self: &Arc<Self>, lost: &Weak<P>, reason: String) {
+        let mut state = self.state.lock();
+        if let Current::Running {
+            process,
+            since,
+            was_called,
+            ..
+        } = &state.current
+            && Arc::as_ptr(process) == lost.as_ptr()
+        {
+            let run = Run::Started {
+                lifetime: since.elapsed(),
+                was_called: *was_called,
+            };
+            self.schedule_restart(&mut state, reason, run);
+        }
+    }
+
+    fn schedule_restart(self: &Arc<Self>, state: &mut State<P>, reason: String, run: Run) {
+        let delay = state.policy.delay_after(run);
+        let has_failed_to_start = matches!(run, Run::FailedToStart);
+        let mut restart_at = None;
+        if state.is_initialised {
+            let loss = if has_failed_to_start {
+                Loss::FailedStart
+            } else {
+                Loss::Crash
+            };
+            self.host.lost_process(loss, &reason);
+            let (supervisor, stops) = (Arc::downgrade(self), state.stops);
+            self.runtime.spawn(async move {
+                tokio::time::sleep(delay).await;
+                if let Some(supervisor) = supervisor.upgrade() {
+                    tokio::task::spawn_blocking(move || supervisor.restart(stops));
+                }
+            });
+            restart_at = Some(Instant::now() + delay);
+        }
+        state.current = Current::Lost {
+            reason,
+            since: Instant::now(),
+            restart_at,
+            has_failed_to_start,
+        };
+        self.changed.notify_all();
+    }
+
+    fn restart(self: &Arc<Self>, stops: u64) {
+        let is_wanted = |state: &State<P>| state.is_initialised && state.stops == stops;
+        if !is_wanted(&self.state.lock()) {
+            return;
+        }
+        let started = self.start_and_initialise();
+        let mut state = self.state.lock();
+        match started {
+            _ if !is_wanted(&state) => {}
+            Ok(process) => self.install(&mut state, process),
+            Err(error) => self.schedule_restart(&mut state, error.message, Run::FailedToStart),
+        }
+    }
+
+    fn start_and_initialise(&self) -> Result<Arc<P>, LoadError> {
+        let process = (self.spawn)().map_err(cannot_start)?;
+        let ask = |what: &str, request: Request<'_>, payload: Option<&File>| {
+            let mut answer = Vec::new();
+            let cause = match process.request(&request, payload, self.hook_bounds, &mut answer) {
+                Ok(Status::OK) => return Ok(()),
+                Ok(_) => String::from_utf8_lossy(&answer).into_owned(),
+                Err(no_answer) => self.explain(&process, no_answer, self.hook_bounds).message,
+            };
+            Err(LoadError::transient(format!(
+                "{what} failed in the new worker: {cause}"
+            )))
+        };
+        for (name, checkpoint) in self.host.checkpoints().map_err(cannot_start)? {
+            let request = Request::new(Op::RESTORE_ONE, &name, b"");
+            ask("restoring a durable state", request, Some(&checkpoint))?;
+        }
+        let context = Context::starting()
+            .limited_to(self.hook_bounds.timeout)
+            .number();
+        let init = Request::new(Op::INIT, abi::STATE_IN_PLACE, b"");
+        ask("#[init]", Request { context, ..init }, None)?;
+        Ok(Arc::new(process))
+    }
+}
+
+impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
+    fn request(
+        &self,
+        request: &Request<'_>,
+        bounds: Bounds,
+        answer: &mut dyn Sink,
+    ) -> Result<Status, CallError> {
+        if request.op == Op::SHUTDOWN {
+            self.state.lock().is_initialised = false;
+        }
+        let status = self.ask(request, None, bounds, answer)?;
+        if (request.op, status) == (Op::INIT, Status::OK) {
+            let mut state = self.state.lock();
+            if let Current::Lost { reason, .. } = &state.current {
+                return Err(CallError::new(ErrorCode::Crash, reason));
+            }
+            state.is_initialised = true;
+        }
+        Ok(status)
+    }
+
+    fn request_with_file(
+        &self,
+        request: &Request<'_>,
+        payload: &File,
+        bounds: Bounds,
+        answer: &mut dyn Sink,
+    ) -> Result<Status, CallError> {
+        self.ask(request, Some(payload), bounds, answer)
+    }
+
+    fn condition(&self) -> Condition {
+        match &self.state.lock().current {
+            Current::Lost {
+                reason,
+                since,
+                has_failed_to_start,
+                ..
+            } => {
+                if *has_failed_to_start || since.elapsed() > MAX_WAIT_FOR_RESTART {
+                    Condition::Down(reason.clone())
+                } else {
+                    Condition::Restarting
+                }
+            }
+            // Whoever has stopped it keeps calls away from it.
+            Current::Running { .. } | Current::Stopped => Condition::Up,
+        }
+    }
+
+    fn stop(&self) -> Ending {
+        let mut state = self.state.lock();
+        (state.is_initialised, state.stops) = (false, state.stops + 1);
+        self.changed.notify_all();
+        let Current::Running { process, .. } =
+            std::mem::replace(&mut state.current, Current::Stopped)
+        else {
+            return Box::pin(async {});
+        };
+        process.kill();
+        let mut life = process.life();
+        Box::pin(async move { drop(life.wait_for(|life| *life != Life::Running).await) })
+    }
+
+    fn load_again(&self) -> Result<(), LoadError> {
+        let process = Arc::new((self.spawn)().map_err(cannot_start)?);
+        self.install(&mut self.state.lock(), process);
+        Ok(())
+    }
+}
+
+fn cannot_start(error: io::Error) -> LoadError {
+    LoadError::transient(format!("cannot start a worker: {error}"))
+}

@@ -1,0 +1,42 @@
+//! What a runner with a long-lived process has to say about it.
+
+use crate::model::error::CallError;
+use crate::model::limits::Bounds;
+use crate::runner::interface::{Ending, Sink};
+use replug_sdk::abi::{Request, Status};
+use std::fs::File;
+use tokio::sync::watch;
+
+/// A process that runs a plugin. Dropping it kills it.
+pub(crate) trait Process: Send + Sync + 'static {
+    /// As `Instance::request`, or with a `payload_file`, as `Instance::request_with_file`.
+    fn request(
+        &self,
+        request: &Request<'_>,
+        payload_file: Option<&File>,
+        bounds: Bounds,
+        answer: &mut dyn Sink,
+    ) -> Result<Status, NoAnswer>;
+    fn life(&self) -> watch::Receiver<Life>;
+    fn kill(&self);
+}
+
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) enum Life {
+    Running,
+    /// Finding out why may take a moment, as a backtrace has to be resolved.
+    Exited,
+    Explained(String),
+}
+
+/// Why a [`Process`] did not answer.
+pub(crate) enum NoAnswer {
+    /// The process itself is as good as before.
+    Failed(CallError),
+    /// It is still at work on the request. The future ends when it no longer is.
+    TimedOut(Ending),
+    /// The connection closed before the request was read, so the request may be made again.
+    NotTaken,
+    /// The connection closed with the request in hand.
+    Dropped,
+}

@@ -1,0 +1,96 @@
+//! The files in which one plugin's durable states outlive it.
+//!
+//! `state/PLUGIN/STATE` in the data directory holds one value, as the SDK writes it, with the version
+//! of its format in its first line. A file is only ever replaced whole.
+
+use super::data_dir::SCRATCH;
+use parking_lot::Mutex;
+use replug_watcher::Name;
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use tempfile::NamedTempFile;
+
+pub(crate) struct Checkpoints {
+    folder: PathBuf,
+    /// What is left there is removed at the next start.
+    scratch: PathBuf,
+    /// For each state, the generation that took it over last. An older one has only a stale copy.
+    owners: Mutex<BTreeMap<String, u64>>,
+}
+
+impl Checkpoints {
+    pub fn new(data_dir: &Path, plugin: &Name) -> Self {
+        Self {
+            folder: data_dir.join("state").join(&**plugin),
+            scratch: data_dir.join(SCRATCH),
+            owners: Mutex::default(),
+        }
+    }
+
+    /// `None` only if the state has never been saved.
+    pub fn open(&self, state: &str) -> io::Result<Option<File>> {
+        let path = self.path(state);
+        match File::open(&path) {
+            Ok(file) => Ok(Some(file)),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(io::Error::new(
+                error.kind(),
+                format!("cannot read {}: {error}", path.display()),
+            )),
+        }
+    }
+
+    pub fn exists(&self, state: &str) -> bool {
+        self.path(state).exists()
+    }
+
+    pub fn take_over(&self, states: &[String], generation: u64) {
+        let taken = states.iter().map(|state| (state.clone(), generation));
+        self.owners.lock().extend(taken);
+    }
+
+    pub fn is_owner(&self, state: &str, generation: u64) -> bool {
+        self.owners.lock().get(state) == Some(&generation)
+    }
+
+    /// A file to write a checkpoint into, and then to [`commit`](Self::commit).
+    pub fn begin(&self) -> io::Result<NamedTempFile> {
+        fs::create_dir_all(&self.scratch)?;
+        NamedTempFile::new_in(&self.scratch)
+    }
+
+    /// Makes `file` the state's checkpoint, unless a later generation has taken the state over.
+    pub fn commit(&self, state: &str, generation: u64, file: NamedTempFile) -> io::Result<()> {
+        file.as_file().sync_all()?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&self.folder)?;
+        let owners = self.owners.lock();
+        if owners.get(state) == Some(&generation) {
+            file.persist(self.path(state))?;
+        }
+        drop(owners);
+        File::open(&self.folder)?.sync_all()
+    }
+
+    pub fn remove(&self, state: &str) -> io::Result<()> {
+        match fs::remove_file(self.path(state)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed,
+        }
+    }
+
+    /// A plugin that is not written in Rust may name a state anything, so the name is escaped.
+    fn path(&self, state: &str) -> PathBuf {
+        let escape = |byte: u8| match byte {
+            b'_' | b'0'..=b'9' | b'A'..=b'Z' | b'a'..=b'z' => char::from(byte).to_string(),
+            _ => format!("%{byte:02X}"),
+        };
+        self.folder
+            .join(String::from_iter(state.bytes().map(escape)))
+    }
+}
