@@ -62,7 +62,7 @@ export function toast(text, isError = false) {
 /** @type {Record<string, string[]>} */
 const TONES = {
   good: ["ready", "add", "update", "current", "live"],
-  bad: ["failed", "skipped", "crashed", "drift", "reconnecting"],
+  bad: ["failing", "down", "failed", "skipped", "crashed", "drift", "reconnecting"],
   busy: ["building", "pending", "starting"],
 };
 

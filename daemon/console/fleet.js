@@ -14,11 +14,11 @@ function draw({ plugins, nodes }) {
   const rows = nodes.map(({ node, error, plugins: own }) => {
     const cells = names.map((name) => {
       if (!Object.hasOwn(own, name)) return h("td", {}, "–");
-      const { state, serving, error: why } = own[name];
+      const { state, serving, health, error: why } = own[name];
       return h(
         "td",
         {},
-        badge(state),
+        badge(health && health !== "ok" ? health : state),
         state !== "current" &&
           h(
             "small",

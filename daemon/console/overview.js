@@ -3,13 +3,14 @@
 /** @import { Plugin, View } from "./types.js" */
 import { badge, h, icon, link, redraw, table } from "./dom.js";
 import { clock, duration, gist } from "./format.js";
-import { store, titleOf } from "./store.js";
+import { stateOf, store, titleOf } from "./store.js";
 
 /** @param {Plugin} plugin @returns {HTMLElement[]} */
 function cells(plugin) {
-  const { name, error, description, loaded_at } = plugin;
-  const about = error
-    ? h("small", { class: "error" }, gist(error))
+  const { name, error, health_reason, description, loaded_at } = plugin;
+  const trouble = health_reason ?? error;
+  const about = trouble
+    ? h("small", { class: "error" }, gist(trouble))
     : h("small", { class: "muted" }, description);
   const title = h(
     "div",
@@ -24,8 +25,9 @@ function cells(plugin) {
     h(
       "td",
       { class: "tight" },
-      badge(plugin.status),
+      badge(stateOf(plugin)),
       error &&
+        !health_reason &&
         h("small", { class: "muted" }, plugin.serving ? "last good serves" : "nothing serves"),
     ),
     h("td", { class: "wide tight" }, plugin.version ?? "–"),
@@ -95,8 +97,8 @@ export function overviewView() {
   function update() {
     const [plugins, wanted] = [[...store.plugins.values()], filter.value.trim().toLowerCase()];
     const [serving, troubled] = [
-      plugins.filter((plugin) => plugin.serving).length,
-      plugins.filter((plugin) => plugin.error).length,
+      plugins.filter((plugin) => plugin.serving && plugin.health !== "down").length,
+      plugins.filter((plugin) => plugin.error ?? plugin.health_reason).length,
     ];
     summary.textContent = `${serving} of ${plugins.length} serve${troubled ? `, ${troubled} with errors` : ""}`;
     const statuses = store.connection === "starting" && plugins.map((plugin) => plugin.status);
@@ -112,7 +114,13 @@ export function overviewView() {
       const entry = rows.get(plugin.name) ?? { row: h("tr") };
       if (entry.shown !== plugin) redraw(entry.row, plugin, () => cells(plugin));
       rows.set(plugin.name, { row: entry.row, shown: plugin });
-      entry.row.hidden = ![plugin.name, plugin.title, plugin.status, ...plugin.tags]
+      entry.row.hidden = ![
+        plugin.name,
+        plugin.title,
+        plugin.status,
+        stateOf(plugin),
+        ...plugin.tags,
+      ]
         .join("\n")
         .toLowerCase()
         .includes(wanted);

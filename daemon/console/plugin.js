@@ -6,7 +6,7 @@ import { commandForm } from "./commands.js";
 import { failureCard } from "./failure.js";
 import { badge, h, icon, link, redraw, toast } from "./dom.js";
 import { clock, duration, reason, short } from "./format.js";
-import { store, titleOf } from "./store.js";
+import { stateOf, store, titleOf } from "./store.js";
 
 /** @param {Plugin} plugin @returns {HTMLElement[]} */
 function facts(plugin) {
@@ -16,6 +16,7 @@ function facts(plugin) {
     Serving: plugin.serving
       ? `${short(plugin.serving)}, generation ${plugin.generation}`
       : "nothing",
+    Health: plugin.health,
     "Last reload": plugin.loaded_at
       ? `${clock(plugin.loaded_at)}, in ${duration(plugin.reload_ms)}`
       : null,
@@ -48,7 +49,7 @@ export function pluginView(name) {
     reload.hidden = !plugin;
     redraw(heading, plugin, () =>
       plugin
-        ? [icon(plugin), h("h1", {}, titleOf(plugin)), badge(plugin.status)]
+        ? [icon(plugin), h("h1", {}, titleOf(plugin)), badge(stateOf(plugin))]
         : [h("h1", {}, name)],
     );
     redraw(about, plugin, () => {
@@ -66,7 +67,9 @@ export function pluginView(name) {
         links.length > 0 && h("p", { class: "row" }, ...links),
       ];
     });
-    redraw(failure, [plugin?.error, plugin?.digest, plugin?.serving], () => [
+    redraw(failure, [plugin?.error, plugin?.digest, plugin?.serving, plugin?.health_reason], () => [
+      plugin?.health_reason &&
+        h("p", { class: "card alarm error" }, `It is ${plugin.health}: ${plugin.health_reason}`),
       plugin?.error && failureCard(plugin),
     ]);
     redraw(

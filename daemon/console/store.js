@@ -46,10 +46,10 @@ function note(type, plugin, time) {
   const isNew = type === "add" || type === "update";
   const detail = isNew
     ? `generation ${plugin.generation}, in ${duration(plugin.reload_ms)}`
-    : gist(plugin.error);
+    : gist((type === "status" && plugin.health_reason) || plugin.error);
   store.timeline.unshift({
     time,
-    type: type === "status" ? plugin.status : type,
+    type: type === "status" ? stateOf(plugin) : type,
     name: plugin.name,
     detail,
   });
@@ -116,4 +116,9 @@ export async function connect() {
 /** @param {Plugin} plugin @returns {string} */
 export function titleOf(plugin) {
   return plugin.title || plugin.name;
+}
+
+/** Its status, unless its health is the greater concern. @param {Plugin} plugin @returns {string} */
+export function stateOf({ status, health }) {
+  return health && health !== "ok" ? health : status;
 }

@@ -6,6 +6,8 @@ export interface Plugin {
   status: "building" | "ready" | "failed" | "skipped" | "removed";
   digest: string | null;
   serving: string | null;
+  health: "ok" | "failing" | "down" | null;
+  health_reason: string | null;
   generation: number;
   error: string | null;
   diagnostics: Diagnostic[];
@@ -78,8 +80,15 @@ export interface Fleet {
   nodes: {
     node: string;
     error: string | null;
-    plugins: Record<string, { state: string; serving: string | null; error: string | null }>;
+    plugins: Record<string, FleetPlugin>;
   }[];
+}
+
+export interface FleetPlugin {
+  state: string;
+  serving: string | null;
+  health: string | null;
+  error: string | null;
 }
 
 export type Lifecycle =

@@ -1,7 +1,7 @@
 //! Connects a daemon to Consul, and reports there what it serves.
 
 use crate::config::options::RunOptions;
-use replug_core::{Consul, ConsulError, Digest, Replug, Source, Status};
+use replug_core::{Consul, ConsulError, Digest, PluginInfo, Replug, Source, Status};
 use replug_watcher::consul::{NodeReport, PluginReport, ReportedStatus, Reporter};
 use std::path::Path;
 use std::time::Duration;
@@ -87,7 +87,8 @@ fn describe(replug: &Replug, source: &str, mut report: NodeReport) -> NodeReport
             status: reported_status(info.status),
             serving: info.serving,
             stands_for: plugin.stands_for(),
-            error: info.error.clone(),
+            health: info.health.map(|health| health.to_string()),
+            error: info.error.clone().or_else(|| ill_health(info)),
             source: Some(info.source.clone()).filter(|own| !own.is_empty() && own != source),
             place: plugin
                 .name_in_source()
@@ -97,6 +98,15 @@ fn describe(replug: &Replug, source: &str, mut report: NodeReport) -> NodeReport
         report.plugins.insert(info.name.clone(), entry);
     }
     report
+}
+
+/// Such as `it is down: …`, unless the plugin is well.
+pub fn ill_health(plugin: &PluginInfo) -> Option<String> {
+    Some(format!(
+        "it is {}: {}",
+        plugin.health?,
+        plugin.health_reason.as_ref()?
+    ))
 }
 
 fn reported_status(status: Status) -> ReportedStatus {

@@ -26,6 +26,8 @@ pub struct Node {
 pub struct PluginState {
     pub state: SyncState,
     pub serving: Option<Digest>,
+    /// As the node words it. `None` if nothing serves, or the node is too old to say.
+    pub health: Option<String>,
     pub error: Option<String>,
     /// How a build that is current may still differ from that of other nodes.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -35,11 +37,11 @@ pub struct PluginState {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum SyncState {
-    /// It serves what Consul holds.
+    /// It serves what Consul holds, and that is well.
     Current,
     /// It has not seen that yet, or is building it.
     Pending,
-    /// It cannot or may not run that.
+    /// It cannot or may not run that, or what it runs is not well.
     Failed,
     /// It serves something else, and will go on doing so.
     Drift,
@@ -121,6 +123,7 @@ impl PluginState {
         Self {
             state,
             serving: plugin.and_then(|plugin| plugin.serving),
+            health: plugin.and_then(|plugin| plugin.health.clone()),
             error,
             note: is_partial.then_some("it is built without its project: sign or pin it again"),
         }

@@ -3,7 +3,7 @@
 use super::request::Request;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use replug_core::{Counters, Histogram, Plugin, PluginCounters, Status};
+use replug_core::{Counters, Histogram, Plugin, PluginCounters, PluginHealth, Status};
 use std::fmt::{Display, Write};
 
 #[derive(Default)]
@@ -126,6 +126,21 @@ fn write_plugins(page: &mut Page, plugins: &[Plugin]) {
         statuses,
     );
 
+    let mut health = Vec::new();
+    for plugin in plugins {
+        for state in [PluginHealth::Ok, PluginHealth::Failing, PluginHealth::Down] {
+            // A plugin's name needs no escaping.
+            let labels = format!(r#"{{plugin="{}",state="{state}"}}"#, plugin.name());
+            health.push((labels, u8::from(plugin.info().health == Some(state))));
+        }
+    }
+    page.family(
+        "health",
+        "gauge",
+        "1 for the health of the version that serves.",
+        health,
+    );
+
     let counted = Vec::from_iter(plugins.iter().map(|plugin| (plugin, plugin.counters())));
     let mut per_plugin = |name, kind, help, value: fn(&Plugin, &PluginCounters) -> u64| {
         let samples = counted
@@ -137,7 +152,13 @@ fn write_plugins(page: &mut Page, plugins: &[Plugin]) {
         "serving",
         "gauge",
         "Whether a version answers calls.",
-        |plugin, _| plugin.info().serving.is_some().into(),
+        |plugin, _| {
+            plugin
+                .info()
+                .health
+                .is_some_and(|health| health != PluginHealth::Down)
+                .into()
+        },
     );
     per_plugin(
         "generation",

@@ -16,7 +16,7 @@ pub(super) fn all() -> Vec<Route> {
         Route::new(Method::GET, "/readyz", status::ready)
             .describe(
                 "ready",
-                "Whether the first scan is done and the required plugins serve",
+                "Whether every source is accounted for and the required plugins are well",
             )
             .gives(Schema("Health")),
         Route::new(Method::GET, "/metrics", metrics::page)

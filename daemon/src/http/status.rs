@@ -17,6 +17,9 @@ pub(super) async fn ready(request: Request) -> Result<Json<Value>, ApiError> {
     let reason = match request.api.replug.health().readiness {
         Readiness::Ready => return Ok(Json(json!({ "status": "ready" }))),
         Readiness::Missing(_) => "a required plugin is not serving",
+        Readiness::Unhealthy(_) => "a required plugin is not well",
+        Readiness::Unread(_) => "a source has not been read yet",
+        Readiness::Stopped => "replug has stopped",
         _ => "the first scan is under way",
     };
     Err(ApiError::new(

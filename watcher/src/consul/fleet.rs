@@ -45,7 +45,11 @@ pub struct PluginReport {
     /// The digest of its newest source, where a pin or a signature lets it build only part of that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stands_for: Option<Digest>,
-    /// Why the newest source does not serve.
+    /// The health of what serves, as in the node's HTTP interface. The first release reports none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub health: Option<String>,
+    /// Why the newest source does not serve, or else why what serves is not well. So a reader that
+    /// knows nothing of `health` does not take the plugin for well either.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
     /// Its source, where that is not the prefix.

@@ -52,6 +52,9 @@ fn rows(fleet: &Fleet) -> Vec<Vec<String>> {
 
 fn cell(plugin: &PluginState) -> String {
     let serving = short_digest(plugin.serving);
+    if let Some(health) = plugin.health.as_ref().filter(|health| *health != "ok") {
+        return format!("{serving} {}", health.to_uppercase());
+    }
     match plugin.state {
         SyncState::Current => serving,
         SyncState::Pending => format!("{serving} PENDING"),

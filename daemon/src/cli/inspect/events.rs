@@ -65,7 +65,14 @@ fn summarise(event: &Value) -> String {
         "failed" | "skipped" | "crashed" => {
             format!("{name}: {}", error_summary(text(&event["error"])))
         }
-        "status" => format!("{name}: {}", text(&event["status"])),
+        "status" => match event["health_reason"].as_str() {
+            Some(reason) => format!(
+                "{name}: {}: {}",
+                text(&event["health"]),
+                error_summary(reason)
+            ),
+            None => format!("{name}: {}", text(&event["status"])),
+        },
         _ => name.to_owned(),
     };
     format!("{kind:8} {detail}")

@@ -2,6 +2,7 @@
 
 use crate::cli::client::{Client, PluginList};
 use crate::cli::output::{self, error_summary, short_digest};
+use crate::fleet::node::ill_health;
 use anyhow::Result;
 use replug_core::{PluginInfo, SourceHealth};
 use replug_watcher::text::one_line;
@@ -35,12 +36,13 @@ impl List {
             "STATUS",
             "GENERATION",
             "SERVING",
+            "HEALTH",
             "COMMANDS",
         ])];
         rows.extend(plugins.iter().map(row));
         output::table(&rows)?;
         for plugin in &plugins {
-            if let Some(error) = &plugin.error {
+            for error in ill_health(plugin).iter().chain(&plugin.error) {
                 output::line(format!("\n{}: {}", plugin.name, error_summary(error)))?;
             }
         }
@@ -64,6 +66,9 @@ fn row(plugin: &PluginInfo) -> Vec<String> {
         plugin.status.to_string(),
         plugin.generation.to_string(),
         short_digest(plugin.serving),
+        plugin
+            .health
+            .map_or("-".into(), |health| health.to_string()),
         commands.join(", "),
     ]
 }

@@ -3,6 +3,7 @@
 use super::{items, text};
 use crate::cli::client::{Client, url_encode};
 use crate::cli::output;
+use crate::fleet::node::ill_health;
 use anyhow::Result;
 use replug_core::{Command, PluginInfo};
 use serde_json::Value;
@@ -71,7 +72,7 @@ fn print_description(plugin: &PluginInfo) -> Result<()> {
             output::line(format!("    {line}"))?;
         }
     }
-    if let Some(error) = &plugin.error {
+    for error in ill_health(plugin).iter().chain(&plugin.error) {
         output::line(format!("\n{error}"))?;
     }
     Ok(())
@@ -97,6 +98,13 @@ fn fact_rows(plugin: &PluginInfo) -> Vec<Vec<String>> {
         ("source", plugin.source.clone()),
         ("status", plugin.status.to_string()),
         ("serving", serving),
+        (
+            "health",
+            plugin
+                .health
+                .map(|health| health.to_string())
+                .unwrap_or_default(),
+        ),
         ("newest", newest.map(String::from).unwrap_or_default()),
     ];
     facts
