@@ -252,3 +252,48 @@ fn a_core_is_built_as_0_1_built_it_whatever_becomes_of_its_project() {
         "built without its project, as pinned or signed: Cargo.toml:1:",
     );
 }
+
+#[test]
+fn checkpoint_1() {
+    let code = "#[state(durable)] static NAMES: State<Vec<(String, i8)>> = State::new();
+        #[command] fn get() -> Value { json!(*NAMES.lock()) }";
+    let project = Project::with("p.rs", plugin(code));
+    project.write("data/format", "1\n");
+    project.write("data/state/p/NAMES", b"value 1\n[[s\x03tean\x01;;");
+    let daemon = project.start(&["--data-dir", "data"]);
+    assert_eq!(daemon.ask("p").ok(), serde_json::json!([["tea", -2]]));
+}
+
+/// The revision of [`bundle_1`], by which the data directory names what is built from it.
+const REVISION: &str = "2659593cf9d7761578663e3f7caf23451510883adbff77102580d1014ccc9f18";
+
+#[test]
+fn kept_library_1() {
+    let project = Project::with("p.rs", CODE);
+    project
+        .replug(&["build", "plugins/p.rs", "-o", "p.so"])
+        .ok();
+    project.write("data/format", "1\n");
+    let provenance = r#"{"source":"/srv/plugins","place":"p","origin":"plugins/"}"#;
+    project.write("data/last-good/p", format!("{provenance}\n{}", bundle_1()));
+    let line = format!("replug-library 1 {REVISION}\n").into_bytes();
+    project.write(
+        "data/last-good-built/p",
+        [line, std::fs::read(project.path("p.so")).unwrap()].concat(),
+    );
+    let launcher = project.launcher(&["plugins", "--data-dir", "data", "--cache-dir", "empty"]);
+    assert_eq!(
+        launcher.env("PATH", "/nonexistent").start().ask("p").ok(),
+        1
+    );
+}
+
+#[test]
+fn start_mark_1() {
+    let project = Project::with("p.rs", CODE);
+    project.write("data/format", "1\n");
+    project.write(&format!("data/starting/p@{REVISION}"), "replug-start 1 3\n");
+    let daemon = project.start(&["--data-dir", "data", "--isolation", "in-process"]);
+    daemon.await_error("p", "failed", "3 times in a row");
+    assert_eq!(daemon.reload("p")["status"], "ready");
+}
