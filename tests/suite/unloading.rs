@@ -46,14 +46,47 @@ in_both_modes! {
             wait_until("old versions to go", || proc::mapped_plugins(pid) + proc::children(pid).len() == 1);
             (proc::field(pid, "status", "VmRSS"), proc::descriptors(pid), proc::disk_usage(&project.path("data")))
         };
-        let (_, descriptors, disk) = after(100);
-        let (memory, later_descriptors, later_disk) = after(soak_or(5000, 1900));
-        // A leak of the thread-locals alone would be gigabytes.
-        assert!(memory < 200 << 10, "{memory} kB");
+        let (memory, descriptors, disk) = after(100);
+        let (later_memory, later_descriptors, later_disk) = after(soak_or(5000, 1900));
+        // The smallest of the traps, leaked at every reload, would be over 100 MiB.
+        assert!(later_memory < memory + (48 << 10), "{memory} kB became {later_memory}");
         assert!(later_descriptors <= descriptors + 8, "{descriptors} became {later_descriptors}");
         assert!(later_disk <= disk * 2);
         daemon.stop();
     }
+}
+
+/// Unlike [`TRAPS`] this leaves no thread running, so the code is unmapped as soon as the
+/// destructors have run.
+#[test]
+fn what_a_destructor_makes_during_unloading_is_freed_too() {
+    let code = r#"
+        struct Touches(fn());
+        impl Drop for Touches { fn drop(&mut self) { self.0() } }
+        thread_local! {
+            static FIRST: Touches = Touches(|| SECOND.with(|_| ()));
+            static SECOND: (Vec<u8>, Touches) = (vec![1; 4 << 20], Touches(|| THIRD.with(|_| ())));
+            static THIRD: Vec<u8> = vec![1; 4 << 20];
+        }
+        #[command] fn get() -> i64 { FIRST.with(|_| 1) }"#;
+    let project = Project::with("p.rs", plugin(code));
+    // glibc would keep some freed blocks of this size for each thread, which looks like a leak.
+    let daemon = project
+        .launcher(&["plugins", "--isolation", "in-process"])
+        .env("MALLOC_MMAP_THRESHOLD_", "131072")
+        .start();
+    let memory_after = |reloads: usize| {
+        for _ in 0..reloads {
+            assert_eq!(daemon.ask("p").ok(), 1);
+            assert_eq!(daemon.reload("p")["status"], "ready");
+        }
+        wait_until("old versions to go", || {
+            proc::mapped_plugins(daemon.pid()) == 1
+        });
+        proc::field(daemon.pid(), "status", "RssAnon")
+    };
+    let (before, after) = (memory_after(5), memory_after(60));
+    assert!(after < before + (8 << 10), "{before} kB became {after}");
 }
 
 #[test]

@@ -272,8 +272,8 @@ impl Drop for Library {
         if self.flags & abi::HOOKED == 0 {
             return std::mem::forget(self.mapping.clone());
         }
-        // Destructors are the plugin's code: they may block, and may touch thread-local data, which
-        // a thread of their own then cleans up as it exits.
+        // Destructors are the plugin's code: they may block, and may make thread-local data, so they
+        // get a thread of their own.
         let mapping = self.mapping.clone();
         let thread = std::thread::Builder::new().name("replug-unload".into());
         if thread

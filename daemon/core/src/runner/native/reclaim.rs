@@ -137,6 +137,14 @@ extern "C" fn thread_exits(_: *mut c_void) {
 impl Tracker {
     /// Destroys the plugin's data on the host's threads, none of which can enter it again.
     pub fn release_host_threads(&self) {
+        self.clean_host_threads();
+        // Those destructors ran on this thread, and may have made thread-local data here. That
+        // cannot wait for this thread's exit, by when the code may be unmapped. Nor could it go any
+        // earlier, as each of those destructors may use it.
+        self.clean_host_threads();
+    }
+
+    fn clean_host_threads(&self) {
         let threads = std::mem::take(&mut *self.host_threads.lock());
         for record in threads.iter().filter_map(Weak::upgrade) {
             self.clean(&record);
