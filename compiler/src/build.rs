@@ -13,6 +13,7 @@ use crate::layout::{Layout, RECIPE_VERSION};
 use crate::limiter::Step;
 use crate::pool::DependencyPool;
 use crate::settings::{self, UserSettings};
+use crate::shortage::{self, Shortage};
 use crate::toolchain::{Toolchain, ToolchainRequest};
 use crate::workspace::{Record, Workspace};
 use crate::{files, gc, sdk};
@@ -41,6 +42,13 @@ pub(crate) async fn library(compiler: &Compiler, job: &Job<'_>) -> Result<Artifa
             Ok(artifact) => return Ok(artifact),
             Err(error) => error,
         };
+        // A tool that finds no room for its output may crash without a word, or leave half a file.
+        if !error.is_transient
+            && error.diagnostics.is_empty()
+            && shortage::is_disk_full(compiler.cache.root())
+        {
+            return Err(error.caused_by(Shortage::Disk));
+        }
         if !build.is_intact() {
             tracing::warn!("part of the build cache went while {} was built", job.owner);
             if !is_first_try {
@@ -329,7 +337,11 @@ impl<'a> Build<'a> {
         if self.job.profile == Profile::Release && !refused {
             let slim = async |cargo: Cargo<'_>| cargo.compile_plugin(Linking::WithScript).await;
             match self.step(Step::Plugin, slim).await {
-                Err(error) if error.blames(&self.layout.linker_script) && self.is_intact() => {
+                Err(error)
+                    if !error.is_transient
+                        && error.blames(&self.layout.linker_script)
+                        && self.is_intact() =>
+                {
                     self.workspace
                         .write_record(Record::RefusedScript, &self.layout.resolution)?;
                 }

@@ -8,7 +8,7 @@ use crate::messages::{MAX_MESSAGE_BYTES, RustcMessages};
 use crate::replay::Invocation;
 use crate::settings::UserSettings;
 use crate::toolchain::Toolchain;
-use crate::{missing, process};
+use crate::{files, missing, process};
 use cargo_metadata::{Message as CargoMessage, Metadata, MetadataCommand, PackageId};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
@@ -83,7 +83,7 @@ impl Cargo<'_> {
     /// Resolves and downloads the dependencies. If the registry is unreachable, it retries offline.
     pub async fn resolve(&self) -> Result<Metadata, BuildError> {
         match self.metadata(&[]).await {
-            Err(online) if online.is_transient => {
+            Err(online) if online.is_transient && online.shortage().is_none() => {
                 self.metadata(&["--offline"]).await.map_err(|_| BuildError {
                     rendered: format!(
                         "cannot fetch the dependencies: check the network and the registry, or \
@@ -302,10 +302,16 @@ impl Cargo<'_> {
         outcome: std::io::Result<ExitStatus>,
         stderr: &CargoStderr,
     ) -> Result<(), BuildError> {
-        let status =
-            outcome.map_err(|error| BuildError::transient(format!("cannot run cargo: {error}")))?;
+        let status = outcome.map_err(|error| {
+            BuildError::transient(format!("cannot run cargo: {error}")).with_shortage()
+        })?;
+        if status.success() {
+            return Ok(());
+        }
+        // Cargo caches what rustc answers to its queries, even a failure. It would repeat that at
+        // every retry, long after the cause has gone.
+        let _ = files::remove(&self.root.join("target/.rustc_info.json"));
         match status {
-            status if status.success() => Ok(()),
             status if status.code().is_none() => Err(BuildError::transient(format!(
                 "cargo was killed ({status})"
             ))),

@@ -1,5 +1,6 @@
 //! Why a build failed, in terms of the user's own files.
 
+use crate::shortage::Shortage;
 use replug_watcher::package::Unreadable;
 use replug_watcher::paths;
 use serde::{Deserialize, Serialize};
@@ -32,9 +33,9 @@ pub struct Diagnostic {
     pub column: usize,
 }
 
-/// Phrases from cargo, git and the system that mark a failure as transient: the source is not at
-/// fault.
-const TRANSIENT_PHRASES: [&str; 14] = [
+/// Phrases from cargo and git that mark a failure as transient: the source is not at fault. So does
+/// any [`Shortage`].
+const TRANSIENT_PHRASES: [&str; 8] = [
     "spurious network error",
     "failed to download",
     "download of ",
@@ -42,12 +43,6 @@ const TRANSIENT_PHRASES: [&str; 14] = [
     "unable to update ",
     "failed to query replaced source",
     "offline mode",
-    "No space left on device",
-    "Disk quota exceeded",
-    "Too many open files",
-    "Cannot allocate memory",
-    "Resource temporarily unavailable",
-    "SIGKILL",
     "linker `cc` not found",
 ];
 
@@ -89,11 +84,33 @@ impl BuildError {
 
     pub(crate) fn from_output(rendered: &str, diagnostics: Vec<Diagnostic>) -> Self {
         let mentions = |text: &&str| rendered.contains(text);
-        Self {
+        let error = Self {
             is_transient: diagnostics.is_empty() && TRANSIENT_PHRASES.iter().any(mentions),
             diagnostics,
             rendered: rendered.trim_end().to_owned(),
+        };
+        error.with_shortage()
+    }
+
+    /// Makes it transient and adds the remedy, if its text shows a shortage.
+    pub(crate) fn with_shortage(self) -> Self {
+        match self.shortage() {
+            Some(shortage) => self.caused_by(shortage),
+            None => self,
         }
+    }
+
+    /// What the machine ran out of, if the text says so.
+    pub(crate) fn shortage(&self) -> Option<Shortage> {
+        Shortage::in_output(&self.plain())
+    }
+
+    /// Makes it transient, and adds the remedy.
+    pub(crate) fn caused_by(mut self, shortage: Shortage) -> Self {
+        self.is_transient = true;
+        self.rendered
+            .push_str(&format!("\nhelp: {}", shortage.advice()));
+        self
     }
 
     pub(crate) fn unreadable(origin: &str, error: Unreadable) -> Self {
@@ -164,6 +181,11 @@ impl BuildError {
 
 impl From<io::Error> for BuildError {
     fn from(error: io::Error) -> Self {
+        if let Some(shortage) =
+            Shortage::in_output(&error.to_string()).filter(|one| *one != Shortage::Disk)
+        {
+            return Self::transient(format!("cannot build: {error}")).caused_by(shortage);
+        }
         Self::transient(format!(
             "cannot use the cache directory: {error}; free some space there, or choose another \
              with --cache-dir"

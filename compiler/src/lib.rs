@@ -35,6 +35,7 @@ pub mod process;
 mod replay;
 pub mod sdk;
 mod settings;
+mod shortage;
 mod toolchain;
 mod units;
 mod workspace;

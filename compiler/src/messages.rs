@@ -110,7 +110,14 @@ impl RustcMessages {
         match outcome {
             Ok(()) => Ok(self.warnings().to_owned()),
             Err(error) if self.errors.is_empty() => Err(error),
-            Err(_) => Err(BuildError::from_output(&self.errors, self.diagnostics)),
+            Err(cargos) => {
+                let mut error = BuildError::from_output(&self.errors, self.diagnostics);
+                // rustc's errors may only follow from what cargo reports, such as a killed process.
+                if let Some(shortage) = cargos.shortage().filter(|_| !error.is_transient) {
+                    error = error.caused_by(shortage);
+                }
+                Err(error)
+            }
         }
     }
 }

@@ -80,6 +80,8 @@ impl Invocation {
                 invocation: None,
             })),
             Err(error) if error.diagnostics.is_empty() || error.suggests_damage(cargo.root) => None,
+            // It was killed, so its errors may only follow from whatever killed it.
+            Err(_) if status.code().is_none() => None,
             Err(error) => Some(Err(error)),
         }
     }

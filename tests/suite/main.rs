@@ -44,6 +44,7 @@ mod sdk;
 mod service;
 mod services;
 mod settings;
+mod shortages;
 mod signatures;
 mod state;
 mod tutorial;

@@ -152,8 +152,11 @@ impl Toolchains {
         // Unlike the proxies, `rustup run` installs nothing unless it is told to.
         let mut command = process::command(rustup);
         command.args(["run", channel, "rustc"]);
-        if let Ok(sysroot) = self.sysroot(command).await {
-            return Ok(sysroot);
+        match self.sysroot(command).await {
+            Ok(sysroot) => return Ok(sysroot),
+            // That says nothing about what is installed.
+            Err(error) if error.shortage().is_some() => return Err(error),
+            Err(_) => {}
         }
         let version = self.query_rustc(process::command(default), "-vV").await;
         if version.is_ok_and(|version| is_release(&version, channel)) {
@@ -187,9 +190,8 @@ impl Toolchains {
             Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_owned(),
             Err(error) => error.to_string(),
         };
-        Err(BuildError::transient(format!(
-            "{program} does not run: {cause}"
-        )))
+        let error = BuildError::transient(format!("{program} does not run: {cause}"));
+        Err(error.with_shortage())
     }
 }
 
