@@ -78,7 +78,7 @@ fn refuses_all_that_is_not_signed(
 #[test]
 fn a_directory_gets_nothing_unsigned_altered_renamed_or_replayed_built() {
     let project = Project::new();
-    project.shell("rmdir plugins; mkdir empty");
+    project.shell("rmdir plugins; mkdir empty; touch empty/.keep");
     let deploy =
         |case: &str| drop(project.shell(&format!("ln -s \"{case}\" next; mv -T next plugins")));
     refuses_all_that_is_not_signed(

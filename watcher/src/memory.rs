@@ -121,8 +121,8 @@ impl Tree for Files {
             .ok_or(io::ErrorKind::NotFound.into())
     }
 
-    fn locate(&mut self, folder: &str) -> String {
-        paths::join("/", folder)
+    fn locate(&mut self, folder: &str) -> io::Result<String> {
+        Ok(paths::join("/", folder))
     }
 }
 

@@ -17,6 +17,7 @@ pub struct Snapshot {
     origin: Arc<str>,
     lock: Option<Arc<str>>,
     signature: Option<Arc<str>>,
+    signature_error: Option<Arc<str>>,
     revision: Digest,
     core: Arc<CoreDifference>,
 }
@@ -125,6 +126,7 @@ impl Snapshot {
             origin: "".into(),
             lock: None,
             signature: None,
+            signature_error: None,
             revision: digest,
             core: Arc::default(),
         }
@@ -233,6 +235,17 @@ impl Snapshot {
         self
     }
 
+    /// Why it cannot be told whether it is signed, if so. That matters only where it must be.
+    #[doc(hidden)]
+    pub fn signature_error(&self) -> Option<&str> {
+        self.signature_error.as_deref()
+    }
+
+    pub(crate) fn with_signature_error(mut self, reason: Option<&str>) -> Self {
+        self.signature_error = reason.map(Into::into);
+        self
+    }
+
     /// What a signature is made over: the lone file, or the listing, which a last line
     /// `lock SHA256` extends to any lock file.
     #[doc(hidden)]
@@ -277,6 +290,7 @@ impl Snapshot {
             .with_origin(&self.origin)
             .with_lock(self.lock())
             .with_signature(self.signature())
+            .with_signature_error(self.signature_error())
     }
 
     /// Like [`signed_content`](Self::signed_content), but with the omitted files that replug 0.1.0

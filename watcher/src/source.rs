@@ -1,6 +1,7 @@
 //! The [`Source`] trait, and the reports that a source sends.
 
 use crate::limits::SourceLimits;
+use crate::memo::Memo;
 use crate::snapshot::Snapshot;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -28,11 +29,8 @@ pub type Watching = Pin<Box<dyn Future<Output = ()> + Send>>;
 pub struct Feed {
     limits: SourceLimits,
     folders: Vec<String>,
-    #[cfg_attr(
-        not(feature = "consul"),
-        expect(dead_code, reason = "only Consul keeps a fact")
-    )]
-    memo: Option<PathBuf>,
+    memo: Memo,
+    last_good: Vec<(Arc<str>, Snapshot)>,
     receiver: Arc<dyn Fn(Report) + Send + Sync>,
 }
 
@@ -48,7 +46,8 @@ impl Feed {
         Self {
             limits,
             folders,
-            memo: None,
+            memo: Memo::default(),
+            last_good: Vec::new(),
             receiver,
         }
     }
@@ -56,20 +55,24 @@ impl Feed {
     /// Names a file in which the source may keep one small fact across restarts.
     #[doc(hidden)]
     pub fn with_memo(self, memo: Option<PathBuf>) -> Self {
+        let memo = Memo::new(memo);
         Self { memo, ..self }
     }
 
-    #[cfg(feature = "consul")]
-    pub(crate) fn recall(&self) -> Option<String> {
-        std::fs::read_to_string(self.memo.as_ref()?).ok()
+    /// Tells the source what has served from it, by place. So from its first report on it knows
+    /// what would be lost if it took a plugin that it cannot reach for deleted.
+    #[doc(hidden)]
+    pub fn with_last_good(self, last_good: Vec<(Arc<str>, Snapshot)>) -> Self {
+        Self { last_good, ..self }
     }
 
-    /// Writes the memo. A failure is ignored: the next start then only knows less.
-    #[cfg(feature = "consul")]
-    pub(crate) fn remember(&self, fact: &str) {
-        if let Some(memo) = &self.memo {
-            let _ = std::fs::write(memo, fact);
-        }
+    pub(crate) fn memo(&self) -> Memo {
+        self.memo.clone()
+    }
+
+    /// Gives the last good versions once, so that they are not kept in memory for good.
+    pub(crate) fn take_last_good(&mut self) -> Vec<(Arc<str>, Snapshot)> {
+        std::mem::take(&mut self.last_good)
     }
 
     /// Reports every file that exists now, laid out as in a plugin directory: `add.rs`,

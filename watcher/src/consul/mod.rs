@@ -5,6 +5,7 @@ mod catalog;
 mod client;
 mod error;
 mod fleet;
+mod floor;
 mod prefix;
 mod publish;
 mod release;

@@ -6,6 +6,7 @@ use super::backoff::Backoff;
 use super::catalog::Catalog;
 use super::client::Listed;
 use super::error::{ConsulError, Result};
+use super::floor::{self, Floor};
 use crate::digest::Digest;
 use crate::name::Name;
 use crate::paths;
@@ -18,12 +19,10 @@ use std::time::{Duration, Instant};
 /// loop.
 const MIN_QUERY_INTERVAL: Duration = Duration::from_millis(500);
 
-pub(super) async fn run(consul: Consul, feed: Feed) {
+pub(super) async fn run(consul: Consul, mut feed: Feed) {
+    let has_last_good = !feed.take_last_good().is_empty();
     let mut watch = Watch {
-        floor: feed
-            .recall()
-            .and_then(|floor| floor.trim().parse().ok())
-            .unwrap_or(0),
+        floor: Floor::new(feed.memo(), has_last_good),
         position: None,
         consul,
         feed,
@@ -60,9 +59,8 @@ pub(super) async fn run(consul: Consul, feed: Feed) {
 struct Watch {
     consul: Consul,
     feed: Feed,
-    /// The last index at which the prefix had keys. An empty listing is trusted only at a later
-    /// one. It is kept across restarts.
-    floor: u64,
+    /// An empty listing is trusted only at a later index than this.
+    floor: Floor,
     /// The index that was last reported in a listing.
     position: Option<u64>,
     keys: BTreeSet<String>,
@@ -81,12 +79,22 @@ impl Watch {
             .list(prefix.as_str(), after.map(|index| (index, *wait)))
             .await?;
         let keys = BTreeSet::from_iter(entries.iter().map(|entry| entry.key.clone()));
-        let has_changed = keys != self.keys || (index != self.floor && !keys.is_empty());
+        let floor = match self.floor.get().await {
+            Ok(floor) => floor,
+            Err(_) if !keys.is_empty() => floor::NEVER,
+            Err(reason) => {
+                return Err(ConsulError::Invalid(format!(
+                    "the prefix is empty, and a lost cluster cannot be ruled out ({reason}): \
+                     restore its keys, or write any key under it to accept what is there"
+                )));
+            }
+        };
+        let has_changed = keys != self.keys || (index != floor && !keys.is_empty());
         self.confirm_deletions(&keys).await?;
-        if keys.is_empty() && index <= self.floor {
+        if keys.is_empty() && index <= floor {
             // A new cluster's index will pass the floor in time, so from now on trust only a
             // listing with keys.
-            self.set_floor(u64::MAX);
+            self.floor.set(floor::NEVER).await;
             self.feed.unavailable(
                 "Consul's index went backwards and the prefix is empty, as after a lost cluster: \
                  restore its keys, or write any key under it to accept what is there",
@@ -103,7 +111,9 @@ impl Watch {
         }
         listing.position = self.position;
         self.feed.listing(listing);
-        self.set_floor(if keys.is_empty() { 0 } else { index });
+        self.floor
+            .set(if keys.is_empty() { 0 } else { index })
+            .await;
         self.keys = keys;
         Ok((index, has_changed))
     }
@@ -156,12 +166,5 @@ impl Watch {
             listing.plugins.insert((*name).into(), found);
         }
         Ok(listing)
-    }
-
-    fn set_floor(&mut self, floor: u64) {
-        if self.floor != floor {
-            self.floor = floor;
-            self.feed.remember(&floor.to_string());
-        }
     }
 }

@@ -1,7 +1,9 @@
 //! Reads a directory as a tree, and remembers what it touched, so that a change can be noticed.
 
+use crate::files;
 use crate::gather::{Node, Tree};
 use crate::snapshot::File;
+use crate::source::Reason;
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,6 +33,8 @@ pub(super) struct Trail {
     /// Something changed so recently that its stamp proves nothing.
     pub is_recent: bool,
     pub interests: BTreeSet<Interest>,
+    /// The first I/O error that the reading met. It may have missed anything behind that.
+    pub failure: Option<Reason>,
 }
 
 /// A reason to look again. Paths are free of links, as file events give them.
@@ -104,6 +108,14 @@ impl<'a> Disk<'a> {
         metadata
     }
 
+    /// Records an error in the trail, and gives it back.
+    fn note_failure(&mut self, path: &Path, error: io::Error) -> io::Error {
+        if !files::means_missing(&error) && self.trail.failure.is_none() {
+            self.trail.failure = Some(format!("cannot read {}: {error}", path.display()));
+        }
+        error
+    }
+
     /// Resolves `path` as the kernel would, noting each link on the way and the last entry reached.
     fn trace(&mut self, path: &Path) -> PathBuf {
         let mut resolved = PathBuf::new();
@@ -147,9 +159,10 @@ impl Tree for Disk<'_> {
             Ok(metadata) => metadata,
             Err(error) => {
                 return match Errno::from_io_error(&error) {
+                    Some(Errno::NOENT | Errno::NOTDIR) if path.is_symlink() => Ok(Node::Dangling),
                     Some(Errno::NOENT | Errno::NOTDIR) => Ok(Node::Missing),
                     Some(Errno::LOOP) => Ok(Node::Unsupported("a link loop")),
-                    _ => Err(error),
+                    _ => Err(self.note_failure(&path, error)),
                 };
             }
         };
@@ -177,10 +190,12 @@ impl Tree for Disk<'_> {
         }
         let path = self.root.join(path);
         let resolved = self.trace(&path);
-        self.stamp(&path, true)?;
+        self.stamp(&path, true)
+            .map_err(|error| self.note_failure(&path, error))?;
         self.trail.interests.insert(Interest::Folder(resolved));
         let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
-        fs::read_dir(path)?.map(|entry| entry.map(name)).collect()
+        let names = fs::read_dir(&path).and_then(|all| all.map(|entry| entry.map(name)).collect());
+        names.map_err(|error| self.note_failure(&path, error))
     }
 
     fn read(&mut self, path: &str, max_size: u64) -> io::Result<File> {
@@ -190,19 +205,20 @@ impl Tree for Disk<'_> {
             .read(true)
             .custom_flags(OFlags::NONBLOCK.bits() as i32);
         let mut bytes = Vec::new();
+        let path = self.root.join(path);
         options
-            .open(self.root.join(path))?
-            .take(max_size)
-            .read_to_end(&mut bytes)?;
+            .open(&path)
+            .and_then(|file| file.take(max_size).read_to_end(&mut bytes))
+            .map_err(|error| self.note_failure(&path, error))?;
         Ok(File::new(bytes))
     }
 
-    fn locate(&mut self, folder: &str) -> String {
+    fn locate(&mut self, folder: &str) -> io::Result<String> {
         let path = self.root.join(folder);
-        path.canonicalize()
-            .unwrap_or(path)
-            .to_string_lossy()
-            .into_owned()
+        match path.canonicalize() {
+            Ok(location) => Ok(location.to_string_lossy().into_owned()),
+            Err(error) => Err(self.note_failure(&path, error)),
+        }
     }
 }
 

@@ -29,7 +29,7 @@ impl Filter {
         for name in names.into_iter().filter(|name| gather::may_be_plugin(name)) {
             let path = paths::join(folder, &name);
             let may_descend = self.is_recursive && path.split('/').count() <= MAX_DEPTH;
-            if may_descend && matches!(tree.probe(&path), Ok(Node::Folder { .. })) {
+            if may_descend && matches!(tree.probe(&path), Ok(Node::Folder { .. }) | Err(_)) {
                 // One that cannot be read is reported, so that the rest of the directory still serves.
                 found.extend(self.candidates(tree, &path).unwrap_or_else(|_| vec![path]));
             } else if self.name(&name).is_some() {
@@ -51,7 +51,12 @@ impl Filter {
                 })
                 | Err(_),
             ) => gather::gather_as(tree, path, options, Some((Kind::Executable, name))),
-            (_, Ok(Node::Folder { .. })) if self.is_recursive => {
+            (Some(_), Ok(Node::Dangling)) => Gathered::note(format!(
+                "{origin}{} is {} and is left out",
+                path.escape_debug(),
+                gather::DANGLING
+            )),
+            (_, Ok(Node::Folder { .. }) | Err(_)) if self.is_recursive => {
                 let note =
                     |error| format!("cannot look for executables in {origin}{path}: {error}");
                 Gathered {
@@ -61,6 +66,13 @@ impl Filter {
             }
             _ => Gathered::default(),
         }
+    }
+
+    /// The place, before [`flatten`], of an executable at `path`, if this would find one there.
+    pub fn place(&self, path: &str) -> Option<String> {
+        let folder = paths::folder_of(path);
+        let name = self.name(paths::file_name(path))?;
+        (self.is_recursive || folder.is_empty()).then(|| paths::join(folder, name))
     }
 
     fn name<'a>(&self, file: &'a str) -> Option<&'a str> {

@@ -1,19 +1,28 @@
 //! A directory as a source.
 
+mod absence;
 mod disk;
 mod executables;
+mod identity;
+mod retries;
 mod scanner;
 mod watches;
 
 use crate::gather::{self, GatherOptions, Gathered, Purpose, Tree};
 use crate::limits::SourceLimits;
+use crate::snapshot::Snapshot;
 use crate::source::{Feed, Listing, Source, Watching};
 use crate::{package, paths};
+use absence::LastRead;
 use disk::Disk;
 use scanner::{Scanner, ScannerMessage};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
+use std::time::Duration;
+
+/// The wait before another try to start the thread that watches.
+const THREAD_RETRY: Duration = Duration::from_secs(1);
 
 /// A directory of plugins, watched through file events, or by polling where those fail.
 #[derive(Clone, Debug)]
@@ -167,6 +176,42 @@ impl Directory {
         }
     }
 
+    /// The entry that a last good version came from, and its place there. `None` if that is not
+    /// among the entries that are looked at now.
+    fn entry_of(
+        &self,
+        place: &str,
+        snapshot: Snapshot,
+        folders: &[String],
+    ) -> Option<(String, LastRead)> {
+        let (path, place) = match &self.executables {
+            // An executable's place is flattened, so only its origin still names its folder.
+            Some(filter) => {
+                let path = paths::join(self.folder_in(snapshot.origin()), snapshot.entry());
+                let place = filter.place(&path)?;
+                (path, place)
+            }
+            None => {
+                let folder = folders.iter().find(|f| *f == paths::folder_of(place))?;
+                (paths::join(folder, snapshot.entry()), place.to_owned())
+            }
+        };
+        let place = place.into();
+        paths::is_inside(&path).then_some((path, LastRead { place, snapshot }))
+    }
+
+    /// The part of a snapshot's origin below this directory, which an earlier run may have been
+    /// given by another path.
+    fn folder_in<'a>(&self, origin: &'a str) -> &'a str {
+        let absolute = format!("{}/", self.root.display());
+        let name = format!("{}/", self.root.file_name().unwrap_or_default().display());
+        origin
+            .strip_prefix(&absolute)
+            .or_else(|| origin.strip_prefix(&self.origin))
+            .or_else(|| Some(origin.split_once(&name)?.1))
+            .unwrap_or(origin)
+    }
+
     fn listing<'a>(&self, entries: impl IntoIterator<Item = &'a Gathered>) -> Listing {
         let mut listing = Listing::default();
         for gathered in entries {
@@ -204,14 +249,23 @@ impl Source for Directory {
         }
         let directory = self.clone();
         Box::pin(async move {
-            let (sender, messages) = mpsc::channel();
-            let _stop = StopOnDrop(sender.clone());
-            let scanner = Scanner::new(directory, feed.clone(), sender);
-            let thread = std::thread::Builder::new().name("replug-watch".into());
-            if let Err(error) = thread.spawn(move || scanner.run(&messages)) {
-                feed.unavailable(format!("cannot start a thread to watch it: {error}"));
+            loop {
+                let (sender, messages) = mpsc::channel();
+                let _stop = StopOnDrop(sender.clone());
+                let (directory, own_feed) = (directory.clone(), feed.clone());
+                let scan = move || Scanner::new(directory, own_feed, sender).run(&messages);
+                let thread = std::thread::Builder::new().name("replug-watch".into());
+                match thread.spawn(scan) {
+                    Ok(_) => {
+                        drop(feed);
+                        return std::future::pending().await;
+                    }
+                    Err(error) => {
+                        feed.unavailable(format!("cannot start a thread to watch it: {error}"));
+                        tokio::time::sleep(THREAD_RETRY).await;
+                    }
+                }
             }
-            std::future::pending().await
         })
     }
 }

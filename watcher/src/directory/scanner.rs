@@ -1,15 +1,20 @@
 //! Decides when to look at which entry of a directory, and reports what it finds.
 
 use super::Directory;
+use super::absence::{KnownFolders, LastRead};
 use super::disk::{Disk, Trail};
+use super::identity::Folder;
+use super::retries::Retries;
 use super::watches::Watches;
+use crate::files;
 use crate::gather::{self, Gathered};
 use crate::snapshot::Snapshot;
-use crate::source::Feed;
+use crate::source::{Feed, Reason};
 use notify::event::{CreateKind, EventKind, ModifyKind};
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
@@ -46,6 +51,25 @@ struct Entry {
     trail: Trail,
     /// When files were first seen to be missing from what is reported.
     shrunk: Option<Instant>,
+    /// At first, the last good version that came from it.
+    last_read: Option<LastRead>,
+}
+
+impl Entry {
+    fn report(&mut self, gathered: Gathered) {
+        let last_read = |place: &Arc<str>, snapshot: &Snapshot| LastRead {
+            place: place.clone(),
+            snapshot: snapshot.clone(),
+        };
+        self.last_read = match (&gathered.plugin, self.last_read.take()) {
+            (None, _) => None,
+            (Some((place, Ok(snapshot))), _) => Some(last_read(place, snapshot)),
+            (Some((_, Err(_))), Some(earlier)) => Some(earlier),
+            // A core alone may come to serve.
+            (Some((place, Err(_))), None) => gathered.core.as_ref().map(|c| last_read(place, c)),
+        };
+        (self.reported, self.shrunk) = (gathered, None);
+    }
 }
 
 pub(super) struct Scanner {
@@ -55,6 +79,8 @@ pub(super) struct Scanner {
     watches: Option<Watches<Target>>,
     lists: Trail,
     entries: BTreeMap<String, Entry>,
+    folders: KnownFolders,
+    retries: Retries<Target>,
     /// For each target that needs a scan: since when it has, and when it is due.
     due: BTreeMap<Target, (Instant, Instant)>,
     next_poll: Instant,
@@ -64,17 +90,25 @@ pub(super) struct Scanner {
 }
 
 impl Scanner {
-    pub fn new(directory: Directory, feed: Feed, sender: Sender<ScannerMessage>) -> Self {
+    pub fn new(directory: Directory, mut feed: Feed, sender: Sender<ScannerMessage>) -> Self {
         let handler = move |event| drop(sender.send(ScannerMessage::Event(event)));
         let watches = (!directory.poll).then(|| Watches::new(handler));
         let warn = |reason| tracing::warn!("polling {}: {reason}", directory.root.display());
+        let mut entries = BTreeMap::<String, Entry>::new();
+        for (place, snapshot) in feed.take_last_good() {
+            if let Some((path, last_read)) = directory.entry_of(&place, snapshot, feed.folders()) {
+                entries.entry(path).or_default().last_read = Some(last_read);
+            }
+        }
         let now = Instant::now();
         Self {
             watches: watches.and_then(|watches| watches.map_err(warn).ok()),
+            folders: KnownFolders::load(&directory.root, feed.memo()),
+            retries: Retries::new(),
             directory,
             feed,
             lists: Trail::default(),
-            entries: BTreeMap::new(),
+            entries,
             due: BTreeMap::from([(Target::Lists, (now, now))]),
             next_poll: now + POLL,
             is_listed: false,
@@ -84,7 +118,11 @@ impl Scanner {
 
     pub fn run(mut self, messages: &Receiver<ScannerMessage>) {
         loop {
-            let scans = self.due.values().map(|(_, at)| *at);
+            let scans = self
+                .due
+                .values()
+                .map(|(_, at)| *at)
+                .chain(self.retries.next());
             let wake = scans.fold(self.next_poll, Instant::min);
             let first = messages.recv_timeout(wake.saturating_duration_since(Instant::now()));
             for message in first.into_iter().chain(messages.try_iter().take(10_000)) {
@@ -95,6 +133,11 @@ impl Scanner {
             }
             if self.next_poll <= Instant::now() {
                 self.poll();
+            }
+            for target in self.retries.take_due(Instant::now()) {
+                if !self.due.contains_key(&target) {
+                    self.schedule(target, Duration::ZERO);
+                }
             }
             self.scan();
         }
@@ -154,6 +197,8 @@ impl Scanner {
         for target in Vec::from_iter(maybe_changed.map(|(target, _)| target)) {
             self.schedule(target, DEBOUNCE);
         }
+        // In case the last try failed.
+        self.folders.save();
         // A large tree is checked less often, to keep the check a small share of the time.
         self.next_poll = Instant::now()
             + match self.watches {
@@ -185,10 +230,10 @@ impl Scanner {
         if targets.is_empty() {
             return;
         }
-        if !self.is_listed || targets[0] == Target::Lists || !self.directory.root.is_dir() {
+        if !self.is_listed || targets[0] == Target::Lists || self.check_root().is_err() {
             match self.list() {
                 Ok(new) => targets.extend(new),
-                Err(error) => return self.report_outage(&error),
+                Err(reason) => return self.report_outage(reason),
             }
         }
         if !self.is_listed {
@@ -200,6 +245,7 @@ impl Scanner {
                 changed |= self.read(path);
             }
         }
+        self.folders.save();
         if changed {
             self.feed.listing(
                 self.directory
@@ -209,14 +255,27 @@ impl Scanner {
         }
     }
 
+    /// Fails if the directory cannot be read, or if plugins would be lost by believing that it is
+    /// empty.
+    fn check_root(&self) -> Result<(), Reason> {
+        let root = &self.directory.root;
+        let folder = Folder::at(root).map_err(unreadable)?;
+        if self.entries.values().all(|entry| entry.last_read.is_none()) {
+            return Ok(());
+        }
+        self.folders.check_empty(root, &folder)
+    }
+
     /// Lists the folders that hold plugins, and returns the entries that are new.
-    fn list(&mut self) -> io::Result<Vec<Target>> {
+    fn list(&mut self) -> Result<Vec<Target>, Reason> {
+        let started = Instant::now();
         let root = self.directory.root.clone();
         let mut disk = Disk::new(&root);
         let mut found = Vec::new();
         let listed = self.feed.folders().iter().try_for_each(|folder| {
             match self.directory.candidates(&mut disk, folder) {
-                Err(error) if error.kind() == io::ErrorKind::NotFound && root.is_dir() => {}
+                // Whether its plugins were deleted is decided as each of them is read.
+                Err(error) if error.kind() == io::ErrorKind::NotFound && !folder.is_empty() => {}
                 paths => found.extend(paths?),
             }
             io::Result::Ok(())
@@ -224,7 +283,12 @@ impl Scanner {
         let old = std::mem::take(&mut self.lists);
         self.update_watches(Target::Lists, &old, &disk.trail);
         self.lists = disk.trail;
-        listed?;
+        listed.map_err(unreadable)?;
+        self.check_root()?;
+        match self.lists.failure {
+            Some(_) => self.retries.failed(Target::Lists, started),
+            None => self.retries.forget(&Target::Lists),
+        }
         found.retain(|path| !self.entries.contains_key(path));
         self.entries
             .extend(found.iter().map(|path| (path.clone(), Entry::default())));
@@ -237,11 +301,9 @@ impl Scanner {
             return false;
         };
         let target = Target::Entry(path.clone());
-        let root = self.directory.root.clone();
-        let mut disk = Disk::new(&root);
-        let gathered = self.directory.gather(&mut disk, &path, self.feed.limits());
-        self.update_watches(target.clone(), &entry.trail, &disk.trail);
-        entry.trail = disk.trail;
+        let (gathered, trail) = self.gather(&path, entry.last_read.as_ref());
+        self.update_watches(target.clone(), &entry.trail, &trail);
+        entry.trail = trail;
 
         let now = Instant::now();
         entry.shrunk = has_shrunk(&entry.reported, &gathered).then(|| entry.shrunk.unwrap_or(now));
@@ -256,14 +318,46 @@ impl Scanner {
             self.schedule(target, DEBOUNCE);
         } else {
             changed = !is_same(&entry.reported, &gathered);
-            (entry.reported, entry.shrunk) = (gathered, None);
-            if entry.reported.plugin.is_none() && !exists(&root.join(&path)) {
+            entry.report(gathered);
+            if entry.reported.plugin.is_none() && is_gone(&self.directory.root.join(&path)) {
+                self.retries.forget(&target);
                 self.update_watches(target, &entry.trail, &Trail::default());
                 return changed;
             }
         }
         self.entries.insert(path, entry);
         changed
+    }
+
+    /// What is at `path` now. A plugin that is out of reach, wholly or in part, has failed: it is
+    /// neither gone nor another version.
+    fn gather(&mut self, path: &str, last_read: Option<&LastRead>) -> (Gathered, Trail) {
+        let started = Instant::now();
+        let mut disk = Disk::new(&self.directory.root);
+        let mut gathered = self.directory.gather(&mut disk, path, self.feed.limits());
+        let mut trail = disk.trail;
+        if let Some(last) = last_read {
+            let reachable = match &trail.failure {
+                Some(failure) if gathered.plugin.is_none() => Err(failure.clone()),
+                _ => self.folders.check_losses(path, last, &gathered),
+            };
+            if let Err(reason) = reachable {
+                let partial = gathered.plugin.and_then(|(_, found)| found.ok());
+                trail.failure = Some(reason.clone());
+                gathered = Gathered {
+                    plugin: Some((last.place.clone(), Err(reason))),
+                    core: partial.map(|snapshot| snapshot.core()),
+                    notes: Vec::new(),
+                };
+            }
+        }
+        self.folders.record(path, &gathered);
+        let target = Target::Entry(path.to_owned());
+        match trail.failure {
+            Some(_) => self.retries.failed(target, started),
+            None => self.retries.forget(&target),
+        }
+        (gathered, trail)
     }
 
     fn update_watches(&mut self, target: Target, old: &Trail, new: &Trail) {
@@ -281,10 +375,16 @@ impl Scanner {
         }
     }
 
-    fn report_outage(&mut self, error: &io::Error) {
+    fn report_outage(&mut self, reason: Reason) {
         let now = Instant::now();
-        self.feed
-            .unavailable(format!("cannot read the directory: {error}"));
+        self.feed.unavailable(reason);
+        // Last good versions now stand in for entries that were never read. Counting them as
+        // reported gives them the same grace as the others when the directory is back.
+        for entry in self.entries.values_mut() {
+            if let (None, Some(last)) = (&entry.reported.plugin, entry.last_read.clone()) {
+                entry.reported.plugin = Some((last.place, Ok(last.snapshot)));
+            }
+        }
         self.is_listed = false;
         self.removals_wait_until = now + GRACE_AFTER_OUTAGE;
         self.due.clear();
@@ -296,8 +396,13 @@ impl Scanner {
     }
 }
 
-fn exists(path: &Path) -> bool {
-    path.symlink_metadata().is_ok()
+fn unreadable(error: io::Error) -> Reason {
+    format!("cannot read the directory: {error}")
+}
+
+fn is_gone(path: &Path) -> bool {
+    path.symlink_metadata()
+        .is_err_and(|error| files::means_missing(&error))
 }
 
 /// Whether anything that was reported is missing now.

@@ -5,6 +5,7 @@ use notify::{Config, ErrorKind, EventKindMask, RecommendedWatcher, RecursiveMode
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 /// File systems that other machines or a server process can change without an event here.
 const SILENT_FILE_SYSTEMS: [(u32, &str); 7] = [
@@ -23,8 +24,9 @@ pub(super) struct Watches<K> {
     owners: HashMap<Interest, BTreeSet<K>>,
     /// How many interests need each folder.
     needed: HashMap<PathBuf, usize>,
-    /// The inode that each watch was put on.
-    watched: BTreeMap<PathBuf, u64>,
+    /// The device, inode and creation time of the folder that each watch was put on. The roots of
+    /// two mounts often have the same inode, and a new mount may get the device of the last.
+    watched: BTreeMap<PathBuf, (u64, u64, Option<SystemTime>)>,
 }
 
 impl<K: Clone + Ord> Watches<K> {
@@ -113,10 +115,11 @@ impl<K: Clone + Ord> Watches<K> {
     }
 
     fn ensure(&mut self, folder: &Path) -> Result<bool, String> {
-        let Ok(inode) = folder.metadata().map(|metadata| metadata.ino()) else {
+        let Ok(metadata) = folder.metadata() else {
             return Ok(false);
         };
-        if self.watched.get(folder) == Some(&inode) {
+        let identity = (metadata.dev(), metadata.ino(), metadata.created().ok());
+        if self.watched.get(folder) == Some(&identity) {
             return Ok(false);
         }
         self.unwatch(folder);
@@ -132,7 +135,7 @@ impl<K: Clone + Ord> Watches<K> {
         }
         match self.watcher.watch(folder, RecursiveMode::NonRecursive) {
             Ok(()) => {
-                self.watched.insert(folder.to_owned(), inode);
+                self.watched.insert(folder.to_owned(), identity);
                 Ok(true)
             }
             Err(error) if matches!(error.kind, ErrorKind::MaxFilesWatch) => {

@@ -2,6 +2,7 @@
 
 use super::project::{Patch, patches_in};
 use super::reader::Reader;
+use super::{DANGLING, Node};
 use crate::cargo::config;
 use crate::paths;
 use crate::source::Reason;
@@ -16,14 +17,23 @@ impl Reader<'_> {
         patches: &mut Vec<Patch>,
     ) -> Result<(), Reason> {
         for folder in ancestors {
-            if !self.exists(&paths::join(folder, ".cargo")) {
+            let cargo = paths::join(folder, ".cargo");
+            if self.is_private(folder)? {
+                self.note_skipped(&cargo, "closed to this user");
                 continue;
             }
-            if self.is_cargo_home(folder) {
+            match self.probe(&cargo)? {
+                Node::Folder { .. } => {}
+                Node::Dangling => {
+                    self.note_skipped(&cargo, DANGLING);
+                    continue;
+                }
+                _ => continue,
+            }
+            if self.is_cargo_home(folder)? {
                 break;
             }
-            let candidates = config::NAMES.map(|name| paths::join(folder, name));
-            if let Some(path) = candidates.into_iter().find(|path| self.is_file(path)) {
+            if let Some(path) = self.find_config(folder)? {
                 let config = self.read_config(&path)?;
                 if !config.is_empty() {
                     self.add_config(&path, &config, configs, patches)?;
@@ -33,17 +43,40 @@ impl Reader<'_> {
         Ok(())
     }
 
+    fn find_config(&mut self, folder: &str) -> Result<Option<String>, Reason> {
+        for name in config::NAMES {
+            let path = paths::join(folder, name);
+            if self.is_file(&path)? {
+                return Ok(Some(path));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether the `.cargo` in `folder` is closed to this user, and lies above the source and beside
+    /// no `Cargo.toml`. That is most likely another user's cargo home, which must not fail every
+    /// plugin below it.
+    fn is_private(&mut self, folder: &str) -> Result<bool, Reason> {
+        Ok(paths::parents(folder) > 0
+            && self.is_forbidden(&paths::join(folder, config::NAMES[0]))
+            && !self.is_file(&paths::join(folder, "Cargo.toml"))?)
+    }
+
     /// Whether the `.cargo` in `folder` is a user's cargo home, whose config belongs to the machine
     /// and not to the project. The answer must be the same for every user, or a signature made by
     /// one would fail for the daemon's.
-    pub fn is_cargo_home(&mut self, folder: &str) -> bool {
-        let location = self.locate(folder);
+    pub fn is_cargo_home(&mut self, folder: &str) -> Result<bool, Reason> {
+        let location = self.locate(folder)?;
         let home = std::env::home_dir().and_then(|home| home.canonicalize().ok());
+        let mut has = |path| {
+            let node = self.probe(&paths::join(folder, path))?;
+            Ok::<_, Reason>(matches!(node, Node::File { .. } | Node::Folder { .. }))
+        };
         let is_cargo_home = home.is_some_and(|home| home.as_os_str() == &*location)
-            || self.exists(&paths::join(folder, ".cargo/registry"))
-            || self.exists(&paths::join(folder, ".cargo/bin/rustup"));
+            || has(".cargo/registry")?
+            || has(".cargo/bin/rustup")?;
         // Some CI systems keep cargo's home in the project.
-        is_cargo_home && !self.is_file(&paths::join(folder, "Cargo.toml"))
+        Ok(is_cargo_home && !self.is_file(&paths::join(folder, "Cargo.toml"))?)
     }
 
     fn add_config(
@@ -62,14 +95,14 @@ impl Reader<'_> {
         patches.extend(patches_in(&base, config));
         for program in config::programs(config) {
             let program = paths::join(&base, program);
-            if self.is_file(&program) {
+            if self.is_file(&program)? {
                 self.add_file(&program)?;
             }
         }
         // A later one overrides an earlier one.
         for included in config::includes(config).into_iter().rev() {
             let included = paths::join(paths::folder_of(path), included);
-            if !included.starts_with('/') && self.is_file(&included) {
+            if !included.starts_with('/') && self.is_file(&included)? {
                 let config = self.read_config(&included)?;
                 self.add_config(&included, &config, configs, patches)?;
             }

@@ -65,14 +65,14 @@ impl Reader<'_> {
             if script.as_ref().is_some_and(mentions_git) || mentions_git_crate(&self.files[&path]) {
                 let ancestors = paths::ancestors(top, folder).into_iter();
                 let mut repositories = ancestors.map(|folder| paths::join(&folder, ".git"));
-                candidates.extend(repositories.find(|path| self.exists(path)));
+                candidates.extend(repositories.find(|path| self.is_visible(path)));
             }
         }
         candidates.retain(|path| {
             let inside = format!("{path}/");
             let next = self.files.range(inside.clone()..).next();
             let has_part = next.is_some_and(|(file, _)| file.starts_with(&inside));
-            !has_part && !self.files.contains_key(path) && self.exists(path)
+            !has_part && !self.files.contains_key(path) && self.is_visible(path)
         });
         if candidates.is_empty() {
             return Ok(());
@@ -108,7 +108,7 @@ impl Reader<'_> {
 
     /// Warns about an `include!` or `#[path]` that leaves a symlinked folder. In the copy that
     /// folder is a plain one, so `..` leads somewhere else.
-    pub fn note_paths_through_links(&mut self) {
+    pub fn note_paths_through_links(&mut self) -> Result<(), Reason> {
         let mut reads = Vec::new();
         for (path, file) in self.files.iter().filter(|(path, _)| path.ends_with(".rs")) {
             let Ok(code) = str::from_utf8(file.bytes()) else {
@@ -131,24 +131,27 @@ impl Reader<'_> {
                 paths::folder_of(&path),
                 "../".repeat(paths::parents(&literal)),
             );
-            let real = paths::join(&self.locate(folder), &up);
-            if real != self.locate(&paths::join(folder, &up)) {
-                return self.notes.push(format!(
+            let real = paths::join(&self.locate(folder)?, &up);
+            let in_copy = self.locate(&paths::join(folder, &up));
+            if in_copy.is_ok_and(|in_copy| in_copy != real) {
+                self.notes.push(format!(
                     "{} lies behind a link, so {literal:?} starts from {real} for cargo, but not in \
                      the copy that replug builds: make that folder a path dependency",
                     self.show(&path),
                 ));
+                break;
             }
         }
+        Ok(())
     }
 
     /// Warns about a crate that is a symlink into another project. replug looks for the project
     /// above the link, whereas cargo looks above its target.
-    pub fn note_link(&mut self, folder: &str, top: &str) {
-        let location = self.locate(folder);
+    pub fn note_link(&mut self, folder: &str, top: &str) -> Result<(), Reason> {
+        let location = self.locate(folder)?;
         let parent = paths::folder_of(&location);
         if folder.is_empty() || parent == top.trim_end_matches('/') {
-            return;
+            return Ok(());
         }
         let seen = paths::ancestors(top, "")
             .into_iter()
@@ -160,15 +163,17 @@ impl Reader<'_> {
         for above in unseen.take_while(|above| !seen.contains(above)) {
             for name in ["Cargo.lock", ".cargo/config.toml", "rust-toolchain.toml"] {
                 let path = paths::join(&above, name);
-                if self.is_file(&path) && !self.is_cargo_home(&above) {
-                    return self.notes.push(format!(
+                if self.is_visible(&path) && self.is_cargo_home(&above) == Ok(false) {
+                    self.notes.push(format!(
                         "{} is a link, and is built without {path} and the rest of that project: \
                          watch {parent} instead",
                         self.show(folder),
                     ));
+                    return Ok(());
                 }
             }
         }
+        Ok(())
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::differences::is_hidden_data;
 use super::reader::Reader;
-use super::{MAX_DEPTH, Node, ignore};
+use super::{DANGLING, MAX_DEPTH, Node, ignore};
 use crate::paths;
 use crate::source::Reason;
 use glob::{MatchOptions, Pattern};
@@ -67,6 +67,7 @@ impl Reader<'_> {
             }
             match (self.visit(&path, depth)?, parts.get(used)) {
                 (Node::Missing, _) => {}
+                (Node::Dangling, _) => self.note_skipped(&path, DANGLING),
                 (_, None) => {
                     found.insert(path);
                 }
@@ -94,6 +95,7 @@ impl Reader<'_> {
     fn add_included(&mut self, path: &str, take: Take, depth: usize) -> Result<(), Reason> {
         match self.visit(path, depth)? {
             Node::Missing => {}
+            Node::Dangling => self.note_skipped(path, DANGLING),
             Node::Unsupported(what) => self.note_skipped(path, what),
             Node::File { .. } if !paths::is_valid(path) => {
                 self.note_skipped(path, "named with a control character or a backslash");
@@ -104,7 +106,7 @@ impl Reader<'_> {
             }
             Node::File { .. } => self.add_file(path)?,
             Node::Folder { .. } => {
-                let is_vendored = self.is_file(&paths::join(path, VENDORED));
+                let is_vendored = self.is_file(&paths::join(path, VENDORED))?;
                 let take = if is_vendored { Take::Everything } else { take };
                 let mut names = self.eligible(path)?;
                 let hidden = names.extract_if(.., |name| name.starts_with('.'));

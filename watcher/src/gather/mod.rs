@@ -16,7 +16,7 @@ use crate::limits::SourceLimits;
 use crate::name::Name;
 use crate::paths;
 use crate::snapshot::{File, Kind, Snapshot};
-use crate::source::Found;
+use crate::source::{Found, Reason};
 use reader::Reader;
 use std::io;
 use std::sync::Arc;
@@ -24,6 +24,8 @@ use std::sync::Arc;
 pub(crate) const SIGNATURE: &str = ".minisig";
 const MAX_SIGNATURE_SIZE: u64 = 16 << 10;
 pub(crate) const MAX_DEPTH: usize = 64;
+/// Describes a [`Node::Dangling`] in a message.
+pub(crate) const DANGLING: &str = "a link to something that is missing";
 
 /// Files on a disk or in memory, by their path from the source's top.
 pub(crate) trait Tree {
@@ -33,11 +35,13 @@ pub(crate) trait Tree {
     /// Reads at most `max_size` bytes.
     fn read(&mut self, path: &str, max_size: u64) -> io::Result<File>;
     /// Where a folder is, as an absolute path free of links.
-    fn locate(&mut self, folder: &str) -> String;
+    fn locate(&mut self, folder: &str) -> io::Result<String>;
 }
 
 pub(crate) enum Node {
     Missing,
+    /// A link whose target is missing.
+    Dangling,
     File {
         size: u64,
         is_executable: bool,
@@ -80,7 +84,7 @@ pub(crate) struct Gathered {
 }
 
 impl Gathered {
-    fn note(note: String) -> Self {
+    pub fn note(note: String) -> Self {
         Self {
             notes: vec![note],
             ..Self::default()
@@ -132,7 +136,10 @@ pub(crate) fn gather_as(
         _ => (kind, paths::stem(entry)),
     };
     let Some((kind, stem)) = known.or_else(|| classify(&mut reader, entry).map(named)) else {
-        return Gathered::default();
+        return Gathered {
+            notes: reader.notes,
+            ..Gathered::default()
+        };
     };
     if let Err(rule) = stem.parse::<Name>() {
         return Gathered::note(format!(
@@ -154,16 +161,31 @@ pub(crate) fn gather_as(
     }
 }
 
-/// What kind of plugin the entry is, if it is one.
+/// What kind of plugin the entry is, if it is known to be one. What leaves that open gets a note.
 fn classify(reader: &mut Reader<'_>, entry: &str) -> Option<Kind> {
+    // A root-owned `lost+found` could not be a plugin, even if it could be read.
+    let has_valid_name = entry.parse::<Name>().is_ok();
+    let manifest = format!("{entry}/Cargo.toml");
     match reader.probe(entry) {
         Ok(Node::Missing) => None,
-        Ok(Node::Folder { .. }) => match reader.probe(&format!("{entry}/Cargo.toml")) {
+        Ok(Node::Dangling) => {
+            reader.note_skipped(entry, DANGLING);
+            None
+        }
+        Ok(Node::Folder { .. }) => match reader.probe(&manifest) {
             Ok(Node::Missing) => None,
-            // A root-owned `lost+found` is no plugin, but a crate that turned unreadable is.
-            Err(_) if entry.parse::<Name>().is_err() => None,
+            Ok(Node::Dangling) => {
+                reader.note_skipped(&manifest, DANGLING);
+                None
+            }
+            Err(_) if !has_valid_name => None,
             _ => Some(Kind::Crate),
         },
+        Err(reason) if Kind::of_file(entry).is_none() && has_valid_name => {
+            let note = format!("{reason}; if it is a plugin, it loads once it can be read");
+            reader.notes.push(note);
+            None
+        }
         _ => Kind::of_file(entry),
     }
 }
@@ -177,10 +199,15 @@ fn read_core(reader: &mut Reader<'_>, kind: Kind, entry: &str) -> Found {
         }
         Kind::Prebuilt | Kind::Executable => reader.add_file(entry)?,
     }
-    let signature = signature(reader, entry);
-    Ok(reader
-        .snapshot(kind, entry)?
-        .with_signature(signature.as_deref()))
+    let snapshot = reader.snapshot(kind, entry)?;
+    Ok(match signature(reader, entry) {
+        Ok(signature) => snapshot.with_signature(signature.as_deref()),
+        Err(reason) => {
+            let snapshot = snapshot.with_signature_error(Some(&reason));
+            reader.notes.push(reason);
+            snapshot
+        }
+    })
 }
 
 fn add_project(reader: &mut Reader<'_>, core: &Snapshot) -> Found {
@@ -190,12 +217,17 @@ fn add_project(reader: &mut Reader<'_>, core: &Snapshot) -> Found {
     reader.add_project(&core.main_file().0)?;
     Ok(reader
         .snapshot(core.kind(), core.entry())?
-        .with_signature(core.signature()))
+        .with_signature(core.signature())
+        .with_signature_error(core.signature_error()))
 }
 
-/// The entry's signature. An unreadable one counts as absent, which matters only where signatures
-/// are required.
-fn signature(reader: &mut Reader<'_>, entry: &str) -> Option<String> {
-    let file = reader.peek(&format!("{entry}{SIGNATURE}"), MAX_SIGNATURE_SIZE)?;
-    Some(crate::text::decode(file.bytes()).ok()?.into_owned())
+/// The entry's signature, if it has one. Whether the text makes sense is for its verifier to say.
+fn signature(reader: &mut Reader<'_>, entry: &str) -> Result<Option<String>, Reason> {
+    let path = format!("{entry}{SIGNATURE}");
+    let Some(file) = reader.peek(&path, MAX_SIGNATURE_SIZE)? else {
+        return Ok(None);
+    };
+    let text = crate::text::decode(file.bytes());
+    let text = text.unwrap_or_else(|_| String::from_utf8_lossy(file.bytes()));
+    Ok(Some(text.into_owned()))
 }

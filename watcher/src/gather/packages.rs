@@ -2,7 +2,7 @@
 
 use super::differences::is_hidden_data;
 use super::reader::Reader;
-use super::{MAX_DEPTH, Node, ignore};
+use super::{DANGLING, MAX_DEPTH, Node, ignore};
 use crate::source::Reason;
 use crate::{package, paths};
 use toml::{Table, Value};
@@ -89,6 +89,7 @@ impl Reader<'_> {
             let is_leftover = ignore::is_leftover(&path[walk.package.len()..]);
             match self.probe(&path)? {
                 Node::Missing => {}
+                Node::Dangling => self.note_skipped(&path, DANGLING),
                 Node::File { .. } if is_leftover => self.omit(&path),
                 Node::File { .. } => self.add_file(&path)?,
                 Node::Unsupported(what) => self.note_skipped(&path, what),
@@ -111,8 +112,11 @@ impl Reader<'_> {
     /// Leaves a leftover file out but records its digest, because an older pin or signature may
     /// cover it.
     fn omit(&mut self, path: &str) {
-        if let Some(file) = self.peek(path, self.options.limits.size) {
-            self.core.omitted.insert(path.to_owned(), file.digest());
+        match self.peek(path, self.options.limits.size) {
+            Ok(Some(file)) => drop(self.core.omitted.insert(path.to_owned(), file.digest())),
+            Ok(None) => {}
+            // No build reads it, so the plugin need not fail.
+            Err(reason) => self.notes.push(reason),
         }
     }
 
@@ -190,7 +194,7 @@ impl Reader<'_> {
     ) -> Result<Option<(String, Value)>, Reason> {
         for root in package::workspace_candidates(folder, manifest) {
             let path = paths::join(&root, "Cargo.toml");
-            if !matches!(self.probe(&path)?, Node::File { .. }) {
+            if !self.is_file(&path)? {
                 continue;
             }
             let table = package::parse(&path, self.read(&path)?.bytes()).ok();

@@ -35,7 +35,7 @@ impl Reader<'_> {
         let core = BTreeSet::from_iter(self.files.keys().cloned());
         let omitted = self.core.omitted.clone();
         let folder = paths::folder_of(main);
-        let top = self.locate("");
+        let top = self.locate("")?;
         let ancestors = paths::ancestors(&top, folder);
 
         let mut patches = Vec::new();
@@ -67,8 +67,8 @@ impl Reader<'_> {
             }
         }
         self.note_dot_files(main, root_folder, &top)?;
-        self.note_link(folder, &top);
-        self.note_paths_through_links();
+        self.note_link(folder, &top)?;
+        self.note_paths_through_links()?;
         project.workspace = root.map(|root| root.folder);
 
         // Only leftovers among the core's own files can be part of an older digest.
@@ -126,7 +126,7 @@ impl Reader<'_> {
         for folder in ancestors {
             for name in ["rust-toolchain", "rust-toolchain.toml"] {
                 let path = paths::join(folder, name);
-                if self.is_file(&path) {
+                if self.is_file(&path)? {
                     self.add_file(&path)?;
                     return Ok(Some(path));
                 }
@@ -155,7 +155,7 @@ impl Reader<'_> {
         };
         for candidate in candidates {
             let path = paths::join(&candidate, "Cargo.toml");
-            if path == main || !self.is_file(&path) {
+            if path == main || !self.is_file(&path)? {
                 continue;
             }
             let root = Root {
@@ -173,7 +173,7 @@ impl Reader<'_> {
             let is_member = inherits
                 || named.is_some()
                 || workspace::lists(table, &member)
-                || self.is_locked(&root, manifest);
+                || self.is_locked(&root, manifest)?;
             if !is_member {
                 self.notes.push(format!(
                     "{} is built without the lock file and patches of {}, which does not list it: \
@@ -189,10 +189,14 @@ impl Reader<'_> {
 
     /// Whether the workspace's lock file lists the package. A member's path dependency is a member
     /// too, and this shows that without reading every member's manifest.
-    fn is_locked(&mut self, root: &Root, manifest: &Table) -> bool {
-        let lock = self.read_toml(&paths::join(&root.folder, "Cargo.lock"));
+    fn is_locked(&mut self, root: &Root, manifest: &Table) -> Result<bool, Reason> {
+        let path = paths::join(&root.folder, "Cargo.lock");
+        if !self.is_file(&path)? {
+            return Ok(false);
+        }
+        let lock = package::parse(&path, self.read(&path)?.bytes());
         let name = package::name(manifest);
-        lock.is_ok_and(|lock| name.is_some_and(|name| lock::has_local(&lock, name)))
+        Ok(lock.is_ok_and(|lock| name.is_some_and(|name| lock::has_local(&lock, name))))
     }
 
     /// Adds the root's manifest, and as much of its lock file and patches as the plugin needs.
@@ -206,7 +210,7 @@ impl Reader<'_> {
     ) -> Result<BTreeSet<String>, Reason> {
         self.add_file(&paths::join(&root.folder, "Cargo.toml"))?;
         let path = paths::join(&root.folder, "Cargo.lock");
-        if self.is_file(&path) {
+        if self.is_file(&path)? {
             let whole = self.read_toml(&path)?;
             while let Some(part) = lock::Excerpt::new(&whole, &self.needs(main, root, needs_dev)) {
                 let known = self.packages.len();

@@ -1,6 +1,6 @@
 //! Collects one plugin's files within the size limits, and turns read errors into messages.
 
-use super::{GatherOptions, Node, Tree};
+use super::{DANGLING, GatherOptions, Node, Tree};
 use crate::limits::LimitExceeded;
 use crate::paths;
 use crate::snapshot::{CoreDifference, File, Kind, Snapshot};
@@ -75,29 +75,37 @@ impl<'a> Reader<'a> {
             return Ok(file.clone());
         }
         let shown = self.show(path);
-        match self.probe(path)? {
-            Node::File { size, .. } => self
-                .check_limits(size)
-                .map_err(|limit| format!("{shown}: {limit}"))?,
-            Node::Missing => return Err(format!("{shown} does not exist")),
-            Node::Folder { .. } => return Err(format!("{shown} is a folder, not a file")),
-            Node::Unsupported(what) => {
-                return Err(format!("{shown} is {what}, not a file: remove it"));
-            }
-        }
-        let max_size = self.options.limits.size.saturating_add(1);
-        let file = self.tree.read(&paths::join(self.folder, path), max_size);
-        file.map_err(|error| self.unreadable(path, error))
+        let Some(size) = self.size_of(path)? else {
+            return Err(format!("{shown} does not exist"));
+        };
+        self.check_limits(size)
+            .map_err(|limit| format!("{shown}: {limit}"))?;
+        self.read_at_most(path, self.options.limits.size.saturating_add(1))
     }
 
     /// Reads up to `max_size` bytes of an optional file, without adding it to the snapshot.
-    pub fn peek(&mut self, path: &str, max_size: u64) -> Option<File> {
-        if !self.is_file(path) {
-            return None;
+    pub fn peek(&mut self, path: &str, max_size: u64) -> Result<Option<File>, Reason> {
+        match self.size_of(path)? {
+            Some(_) => self.read_at_most(path, max_size).map(Some),
+            None => Ok(None),
         }
-        self.tree
-            .read(&paths::join(self.folder, path), max_size)
-            .ok()
+    }
+
+    /// `None` if nothing is at `path`. Anything there but a file is an error.
+    fn size_of(&mut self, path: &str) -> Result<Option<u64>, Reason> {
+        let shown = self.show(path);
+        match self.probe(path)? {
+            Node::File { size, .. } => Ok(Some(size)),
+            Node::Missing => Ok(None),
+            Node::Dangling => Err(format!("{shown} is {DANGLING}: restore or mount that")),
+            Node::Folder { .. } => Err(format!("{shown} is a folder, not a file")),
+            Node::Unsupported(what) => Err(format!("{shown} is {what}, not a file: remove it")),
+        }
+    }
+
+    fn read_at_most(&mut self, path: &str, max_size: u64) -> Result<File, Reason> {
+        let file = self.tree.read(&paths::join(self.folder, path), max_size);
+        file.map_err(|error| self.unreadable(path, error))
     }
 
     pub fn list(&mut self, folder: &str) -> Result<Vec<String>, Reason> {
@@ -112,20 +120,33 @@ impl<'a> Reader<'a> {
         node.map_err(|error| self.unreadable(path, error))
     }
 
-    /// As for cargo, a file that cannot be accessed counts as absent.
-    pub fn is_file(&mut self, path: &str) -> bool {
-        matches!(self.probe(path), Ok(Node::File { .. }))
+    /// Whether an optional file is there. Not knowing is an error, as a build without the file
+    /// would be another program. As for cargo, a link to nothing is no file.
+    pub fn is_file(&mut self, path: &str) -> Result<bool, Reason> {
+        let node = self.probe(path)?;
+        if matches!(node, Node::Dangling) {
+            self.note_skipped(path, DANGLING);
+        }
+        Ok(matches!(node, Node::File { .. }))
     }
 
-    pub fn exists(&mut self, path: &str) -> bool {
+    /// Whether a file or a folder can be seen at `path`. It hides errors, so it is only for hints.
+    pub fn is_visible(&mut self, path: &str) -> bool {
         matches!(
             self.probe(path),
             Ok(Node::File { .. } | Node::Folder { .. })
         )
     }
 
-    pub fn locate(&mut self, folder: &str) -> String {
-        self.tree.locate(&paths::join(self.folder, folder))
+    /// Whether this user lacks the permission to look at `path`.
+    pub fn is_forbidden(&mut self, path: &str) -> bool {
+        let node = self.tree.probe(&paths::join(self.folder, path));
+        node.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
+    }
+
+    pub fn locate(&mut self, folder: &str) -> Result<String, Reason> {
+        let location = self.tree.locate(&paths::join(self.folder, folder));
+        location.map_err(|error| self.unreadable(folder, error))
     }
 
     /// Notes that `path` is left out of the snapshot, because it is `what`.
