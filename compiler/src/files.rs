@@ -1,38 +1,11 @@
 //! File operations that stay correct when processes race or are killed.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-/// Whether a write must survive a power cut.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Durability {
-    /// The file and its folder are flushed to disk.
-    Synced,
-    /// Nothing is flushed. This is for files that can be made again.
-    Unsynced,
-}
-
-/// Replaces `path` with a file that only its owner can read, creating its folder. A reader sees
-/// either the old content or the new.
-pub fn write_atomically(path: &Path, bytes: &[u8], durability: Durability) -> io::Result<()> {
-    let folder = path
-        .parent()
-        .filter(|folder| !folder.as_os_str().is_empty());
-    let folder = folder.unwrap_or(Path::new("."));
-    fs::create_dir_all(folder)?;
-    let mut file = tempfile::NamedTempFile::new_in(folder)?;
-    file.write_all(bytes)?;
-    if durability == Durability::Synced {
-        file.as_file().sync_all()?;
-    }
-    file.persist(path)?;
-    if durability == Durability::Synced {
-        File::open(folder)?.sync_all()?;
-    }
-    Ok(())
-}
+pub use replug_watcher::files::{Durability, write_atomically};
 
 /// Takes an exclusive lock, if nobody holds it. It lasts until the file is closed.
 pub(crate) fn try_lock(path: &Path) -> io::Result<Option<File>> {
