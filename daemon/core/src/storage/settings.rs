@@ -8,7 +8,7 @@ use crate::model::settings::schema::{self, Mistakes, Secrets, Setting};
 use arc_swap::{ArcSwap, ArcSwapOption};
 use parking_lot::Mutex;
 use replug_compiler::{Durability, write_atomically};
-use replug_watcher::{Name, text};
+use replug_watcher::{Name, files, text};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
@@ -156,7 +156,9 @@ impl Settings {
             return Ok(values);
         }
         let mut values = json!({});
-        if let Some(path) = self.path.as_ref().filter(|path| path.exists()) {
+        if let Some(path) = &self.path
+            && exists(path)?
+        {
             let json = text::read(path).map_err(SettingsError::Unreadable)?;
             let mut file: Value = serde_json::from_str(&json).unwrap_or_default();
             if file["format"] != FORMAT || !file["values"].is_object() {
@@ -168,6 +170,14 @@ impl Settings {
         self.stored.store(Some(values.clone()));
         Ok(values)
     }
+}
+
+/// Not knowing is an error: the plugin would start with its defaults, and the next change would
+/// overwrite all that was set.
+fn exists(path: &Path) -> Result<bool, SettingsError> {
+    files::exists(path).map_err(|error| {
+        SettingsError::Unreadable(format!("cannot read {}: {error}", path.display()))
+    })
 }
 
 /// Reads the changes that a client sent, and refuses a number that would be rounded.
