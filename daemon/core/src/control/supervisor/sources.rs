@@ -117,18 +117,21 @@ impl Sources {
                     report,
                 })
             };
-            let feed = Feed::new(limits, self.folders.clone(), receiver);
-            self.tasks.spawn(
-                watched
-                    .source
-                    .watch(feed.with_memo(data_dir.memo(&watched.id))),
-            );
+            let last_good = data_dir.last_good().values();
+            let own = last_good.filter(|version| version.source == watched.id);
+            let own = own.map(|version| (version.place.clone(), version.snapshot.clone()));
+            let feed = Feed::new(limits, self.folders.clone(), receiver)
+                .with_memo(data_dir.memo(&watched.id))
+                .with_last_good(own.collect());
+            self.tasks.spawn(watched.source.watch(feed));
         }
         self.tasks
             .spawn(inbox.send_after(FIRST_REPORT_TIMEOUT, SupervisorMessage::SourcesOverdue));
     }
 
+    /// After this, `watch` begins anew even with the same folders.
     pub fn stop(&mut self) {
+        self.folders.clear();
         self.tasks = JoinSet::new();
     }
 
