@@ -99,6 +99,13 @@ impl Admission {
         candidate: &mut Candidate,
         data_dir: &mut DataDir,
     ) -> Desired<Version> {
+        let signature_error = candidate.found.as_ref().ok();
+        let signature_error = signature_error.and_then(Snapshot::signature_error);
+        if let Some(reason) = signature_error
+            && !self.policy.rules.trusted_keys.is_empty()
+        {
+            return Desired::Broken(reason.to_owned());
+        }
         let verdict = match &candidate.found {
             Ok(snapshot) => self.check(name, snapshot),
             Err(reason) => {
