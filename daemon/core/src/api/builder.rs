@@ -233,11 +233,13 @@ impl Builder {
             };
             // A directory that has served before may be a mount that is late; any other is a typo.
             let id = source.id();
-            if !path.is_dir() && !data_dir.last_good().values().any(|old| *old.source == *id) {
-                let message = format!(
-                    "{} is not a directory: create it, or name another",
-                    path.display()
-                );
+            let has_served = data_dir.last_good().values().any(|old| *old.source == *id);
+            if !path.is_dir() && !has_served && !data_dir.has_unread() {
+                let shown = path.display();
+                let message = match replug_watcher::files::exists(path) {
+                    Ok(_) => format!("{shown} is not a directory: create it, or name another"),
+                    Err(error) => format!("cannot read {shown}: {error}"),
+                };
                 return Err(StartError::new(StartErrorKind::MissingSource, message));
             }
         }

@@ -7,14 +7,15 @@
 //! `running/` holds the executables' private copies, and files that are being written;
 //! `.replug-own-folder` keeps it out of any source that it lies in;
 //! `signed/NAME` is the time of the newest signature accepted;
-//! `source-HASH` is the last index at which a Consul prefix had keys.
+//! `source-HASH` is a source's memo: the last index at which a Consul prefix had keys, or which
+//! folders of a directory were read.
 
 use super::libraries::{self, LibraryWriter};
 use crate::model::error::{StartError, StartErrorKind};
 use memmap2::Mmap;
 use replug_compiler::{Durability, write_atomically};
 use replug_watcher::text::one_line;
-use replug_watcher::{Digest, Name, OWN_FOLDER_MARK, Snapshot, SourceLimits, bundle};
+use replug_watcher::{Digest, Name, OWN_FOLDER_MARK, Snapshot, SourceLimits, bundle, files};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -54,6 +55,8 @@ pub(crate) struct DataDir {
     folder: Option<PathBuf>,
     existed: bool,
     last_good: BTreeMap<Name, Sourced>,
+    /// The files of last good versions that an I/O error has kept from being read so far.
+    unread: BTreeMap<Name, PathBuf>,
     signed: BTreeMap<Name, u64>,
     writer: Option<(mpsc::Sender<Change>, JoinHandle<()>)>,
     libraries: Option<LibraryWriter>,
@@ -86,9 +89,15 @@ impl DataDir {
         // What a killed daemon left.
         let _ = fs::remove_dir_all(folder.join(SCRATCH));
         let mut last_good = BTreeMap::new();
+        let mut unread = BTreeMap::new();
         for (name, path) in named_files(&versions).map_err(unusable)? {
             match read(&path) {
                 Ok(version) => drop(last_good.insert(name, version)),
+                Err(error) if error.raw_os_error().is_some() => {
+                    let shown = path.display();
+                    tracing::warn!("cannot read {shown}: {error}; it will be tried again");
+                    unread.insert(name, path);
+                }
                 Err(error) => tracing::warn!("ignoring {}: {error}", path.display()),
             }
         }
@@ -107,6 +116,7 @@ impl DataDir {
             folder: Some(folder.to_owned()),
             existed,
             last_good,
+            unread,
             signed,
             writer: Some((changes, writer.map_err(unusable)?)),
             libraries: Some(libraries),
@@ -131,7 +141,32 @@ impl DataDir {
         &self.last_good
     }
 
-    pub fn set_last_good(&mut self, name: &Name, version: Sourced) {
+    /// Whether there are last good versions that could not be read yet.
+    pub fn has_unread(&self) -> bool {
+        !self.unread.is_empty()
+    }
+
+    /// Tries again to read those. True if there are more last good versions now.
+    pub fn read_unread(&mut self) -> bool {
+        let known = self.last_good.len();
+        self.unread.retain(|name, path| match read(path) {
+            Ok(version) => {
+                tracing::info!("{} can be read again", path.display());
+                self.last_good.insert(name.clone(), version);
+                false
+            }
+            Err(error) if error.raw_os_error().is_some() => {
+                !matches!(files::exists(path), Ok(false))
+            }
+            Err(error) => {
+                tracing::warn!("ignoring {}: {error}", path.display());
+                false
+            }
+        });
+        self.last_good.len() > known
+    }
+
+    pub fn set_last_good(&mut self, name: &Name, mut version: Sourced) {
         fn stored_fields(
             Sourced {
                 snapshot,
@@ -140,6 +175,15 @@ impl DataDir {
             }: &Sourced,
         ) -> impl PartialEq {
             (snapshot.revision(), snapshot.signature(), source, place)
+        }
+        self.unread.remove(name);
+        // A signature that cannot be read just now must not erase the one that is stored.
+        if version.snapshot.signature_error().is_some()
+            && let Some(old) = self.last_good.get(name)
+            && old.snapshot.revision() == version.snapshot.revision()
+        {
+            let signature = old.snapshot.signature();
+            version.snapshot = version.snapshot.with_signature(signature);
         }
         // Even an equal one is replaced, so that it shares its files with the source's snapshot.
         let old = self.last_good.insert(name.clone(), version.clone());
@@ -241,7 +285,7 @@ fn check_format(path: &Path) -> io::Result<()> {
 /// The files in `folder` that are named for a plugin.
 fn named_files(folder: &Path) -> io::Result<Vec<(Name, PathBuf)>> {
     let mut files = Vec::new();
-    if !folder.exists() {
+    if !files::exists(folder)? {
         return Ok(files);
     }
     for entry in fs::read_dir(folder)? {
@@ -316,7 +360,7 @@ fn write(path: PathBuf, version: Option<&Sourced>) -> io::Result<()> {
         place,
     }) = version
     else {
-        return if path.exists() {
+        return if path.try_exists()? {
             fs::remove_file(path)
         } else {
             Ok(())

@@ -34,6 +34,8 @@ pub(crate) enum SupervisorMessage {
     RetryDue(Ticket),
     /// A plugin that is held for a reload loop may be due for another try.
     HoldDue,
+    /// It is time for another try at the last good versions that could not be read.
+    UnreadDue,
     Reload(Reload),
     /// Is answered to show that the loop is alive.
     Ping(oneshot::Sender<()>),

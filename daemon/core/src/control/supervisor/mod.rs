@@ -17,6 +17,7 @@ mod rules;
 mod sources;
 mod starting;
 mod stop;
+mod unread;
 
 use super::policy::Policy;
 use super::reconciler::{Input, Reconciler, StartOrder, Ticket};
@@ -108,6 +109,7 @@ impl Supervisor {
     pub async fn run(mut self, mut messages: Received) {
         let relay = tokio::spawn(announce::relay(self.status.clone(), self.registry.clone()));
         self.apply_rules();
+        self.schedule_unread();
         loop {
             tokio::select! {
                 message = messages.recv() => match message {
@@ -145,6 +147,7 @@ impl Supervisor {
             SupervisorMessage::Health(name) => self.health_changed(name),
             SupervisorMessage::RetryDue(ticket) => self.step(Input::RetryDue(ticket)),
             SupervisorMessage::HoldDue => self.reconcile(),
+            SupervisorMessage::UnreadDue => self.read_unread(),
             SupervisorMessage::Reload(reload) => self.reload(reload),
             SupervisorMessage::Ping(reply) => drop(reply.send(())),
             SupervisorMessage::Stop => {}
