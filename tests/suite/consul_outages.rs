@@ -150,3 +150,37 @@ fn an_index_that_goes_backwards_resynchronises_unless_the_prefix_is_empty() {
     node.await_answer("q", 3);
     node.await_gone("p");
 }
+
+#[test]
+fn an_empty_prefix_is_not_believed_while_the_recorded_index_is_unusable() {
+    let mut consul = Agent::dev();
+    consul.put(KEY, answering(1));
+    let project = consul.project();
+    let node = project.start_node("a", &[]);
+    let memo = wait_for(|| match project.shell("find a -name 'source-*'") {
+        found if found.is_empty() => Err("the memo".into()),
+        found => Ok(found),
+    });
+    node.stop();
+    consul.kill();
+    consul.start();
+    // An empty file is what a power cut left of a write by replug 0.1.0.
+    for (harm, cause) in [
+        (": >", "is damaged"),
+        ("rm", "no earlier index"),
+        ("mkdir", "Is a directory"),
+    ] {
+        project.shell(&format!("{harm} {memo}"));
+        let node = project.start_node("a", &[]);
+        node.await_outage(Some(cause));
+        assert_eq!(node.ask("p").ok(), 1);
+        node.stop();
+    }
+
+    let node = project.start_node("a", &["--consul-wait", "1s"]);
+    consul.put(KEY, answering(2));
+    node.await_answer("p", 2);
+    node.await_log(&format!("{memo}: Is a directory (os error 21); until"));
+    project.shell(&format!("rmdir {memo}"));
+    wait_until("the memo", || project.read(&memo).parse::<u64>().is_ok());
+}
