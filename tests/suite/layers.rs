@@ -148,7 +148,14 @@ fn the_check_of_the_layers_finds_each_kind_of_violation() {
 #[test]
 fn the_architecture_names_only_files_and_types_that_exist() {
     let page = fs::read_to_string(repository().join("docs/architecture.md")).unwrap();
-    let crates = ["daemon", "watcher", "compiler", "sdk", "tests/suite"];
+    let crates = [
+        "daemon",
+        "watcher",
+        "compiler",
+        "sdk",
+        "plugins",
+        "tests/suite",
+    ];
     let files = Vec::from_iter(
         crates
             .iter()
@@ -161,7 +168,7 @@ fn the_architecture_names_only_files_and_types_that_exist() {
         let exists = if quoted.ends_with(".rs") {
             files.iter().any(|file| file.ends_with(quoted))
         } else if quoted.starts_with(char::is_uppercase)
-            && !quoted.contains([' ', '=', '.'])
+            && !quoted.contains([' ', '=', '.', '('])
             && quoted.contains(char::is_lowercase)
         {
             quoted.split("::").all(|word| words.contains(word))
