@@ -1,7 +1,7 @@
 //! `replug build`: makes a library that loads without cargo.
 
 use super::local_builder::{self, BuildOptions, LocalBuilder};
-use super::output;
+use super::output::{self, note};
 use crate::config::options::ProfileName;
 use anyhow::{Result, anyhow, bail};
 use replug_core::Directory;
@@ -45,7 +45,7 @@ impl Build {
         output::replace_file(&path, artifact.bytes())?;
         let file = path.file_name().unwrap_or_default().to_string_lossy();
         if file.strip_suffix(".so") == Some(&name) && paths::stem(&file) != &*name {
-            eprintln!(
+            note!(
                 "warning: {file} would serve as {}: name it {}",
                 paths::stem(&file),
                 paths::library(&name)

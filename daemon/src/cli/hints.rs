@@ -6,7 +6,8 @@ use replug_core::{Command, Replug};
 use serde_json::{Map, Value};
 
 pub fn what_to_try(replug: &Replug, options: &RunOptions, address: &Address) -> String {
-    let program = std::env::args().next().unwrap_or_else(|| "replug".into());
+    let program = std::env::args_os().next().unwrap_or("replug".into());
+    let program = program.display();
     let addr_flag = if *address == Address::default() {
         String::new()
     } else {

@@ -1,5 +1,6 @@
 //! Reading and building plugins without a daemon.
 
+use super::output::note;
 use crate::config::options::{LimitOptions, RunOptions};
 use crate::system::logging::Logging;
 use crate::system::terminal::Terminal;
@@ -31,7 +32,7 @@ pub fn read_for(purpose: Purpose, path: &Path, limits: &Limits) -> Result<Vec<(N
     let listing = Directory::read(path, tools::source_limits(limits), purpose)
         .with_context(|| format!("cannot read {shown}"))?;
     for note in &listing.notes {
-        eprintln!("warning: {}", one_line(note));
+        note!("warning: {}", one_line(note));
     }
     if listing.plugins.is_empty() {
         bail!(

@@ -1,4 +1,4 @@
-//! Writes results, to stdout or to a file.
+//! Writes results to stdout or to a file, and notes to stderr.
 
 use anyhow::{Context, Result};
 use replug_core::Digest;
@@ -9,6 +9,19 @@ use std::path::Path;
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write the result: {0}")]
 pub struct StdoutError(pub io::Error);
+
+/// As `eprintln!`, but with control characters made harmless, and without its panic: a note that
+/// cannot be written is no reason to abandon a command.
+macro_rules! note {
+    ($($format:tt)*) => {
+        $crate::cli::output::write_note(&format!($($format)*))
+    };
+}
+pub(super) use note;
+
+pub fn write_note(text: &str) {
+    let _ = writeln!(io::stderr(), "{}", printable(text));
+}
 
 /// Prints a line, with any control characters made harmless to a terminal.
 pub fn line(text: impl AsRef<str>) -> Result<()> {
@@ -25,7 +38,9 @@ pub fn verbatim(text: &str) -> Result<()> {
 }
 
 pub fn bytes(bytes: &[u8]) -> Result<()> {
-    Ok(io::stdout().write_all(bytes).map_err(StdoutError)?)
+    let mut stdout = io::stdout();
+    let written = stdout.write_all(bytes).and_then(|()| stdout.flush());
+    Ok(written.map_err(StdoutError)?)
 }
 
 /// The first row of a [`table`].
@@ -46,11 +61,14 @@ pub fn table(rows: &[Vec<String>]) -> Result<()> {
     }
     for row in rows {
         let mut text = String::new();
+        // The last cell gets no padding, or one long result would cost its length in every row.
+        let mut padding = 0;
         for (cell, width) in row.iter().zip(&widths) {
             // `format!` cannot pad to more than 65,535 characters, and a result may be longer.
             let cell = one_line(cell);
+            text += &" ".repeat(padding);
             text += &cell;
-            text += &" ".repeat(width - cell.chars().count() + 2);
+            padding = width - cell.chars().count() + 2;
         }
         line(text.trim_end())?;
     }

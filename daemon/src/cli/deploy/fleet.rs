@@ -1,7 +1,7 @@
 //! `replug fleet`: shows what each node serves.
 
 use super::{FleetOptions, NO_NODE};
-use crate::cli::output::{self, error_summary, short_digest};
+use crate::cli::output::{self, error_summary, note, short_digest};
 use crate::fleet::view::{Fleet, Node, PluginState, SyncState};
 use anyhow::Result;
 use std::collections::BTreeSet;
@@ -23,7 +23,7 @@ impl ShowFleet {
             print_problems(node)?;
         }
         if fleet.nodes.is_empty() {
-            eprintln!("{NO_NODE}");
+            note!("{NO_NODE}");
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use super::FleetOptions;
 use super::history::find_version;
-use crate::cli::output;
+use crate::cli::output::{self, note};
 use anyhow::{Context, Result, anyhow, bail};
 use replug_core::{Name, Snapshot};
 use replug_watcher::consul::Deployed;
@@ -99,7 +99,7 @@ impl Pull {
             };
             let entry = snapshot.entry();
             if snapshot.lock().is_some() {
-                eprintln!(
+                note!(
                     "warning: if {entry} was signed by `push --key`, this copy needs signing again"
                 );
             }
@@ -132,7 +132,7 @@ impl Pull {
                     placed.push((self.output.join(path), file.bytes()));
                 }
             }
-            eprintln!(
+            note!(
                 "warning: {name} was pushed from a larger project: only its copy in {} builds as it did there",
                 root.join(top).display()
             );
@@ -143,7 +143,7 @@ impl Pull {
                 placed.push((join_within(&self.output, path), file.bytes()));
             } else {
                 let destination = join_within(&outside, path);
-                eprintln!(
+                note!(
                     "warning: {path} is outside the directory, so it goes to {}",
                     destination.display()
                 );

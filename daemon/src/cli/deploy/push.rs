@@ -4,7 +4,7 @@ use super::FleetOptions;
 use super::change::{self, Change};
 use super::rollout::WaitOptions;
 use crate::cli::local_builder::{self, BuildOptions, LocalBuilder};
-use crate::cli::output;
+use crate::cli::output::{self, note};
 use crate::cli::trust::signer::Signer;
 use anyhow::{Result, anyhow, bail};
 use replug_core::{Consul, Kind, Name, Profile, Snapshot};
@@ -80,7 +80,7 @@ impl Push {
             Kind::Prebuilt => snapshot,
             _ if self.prebuilt => {
                 if snapshot.signature().is_some() && self.key.is_none() {
-                    eprintln!(
+                    note!(
                         "warning: the signature of {name}'s source does not cover a library: give --key"
                     );
                 }
@@ -91,7 +91,7 @@ impl Push {
                 Ok(locked) => locked,
                 Err(error) if self.no_check => {
                     let cause = output::error_summary(&error.to_string());
-                    eprintln!(
+                    note!(
                         "warning: each node will choose the versions of {name}'s dependencies itself: {cause}"
                     );
                     snapshot
@@ -124,7 +124,7 @@ async fn warn_of_older_nodes(consul: &Consul, plugins: &[(Name, Snapshot)]) {
         .filter(|report| report.project_format < project::FORMAT);
     let older = Vec::from_iter(older.map(|report| report.node.as_str()));
     if !older.is_empty() {
-        eprintln!(
+        note!(
             "warning: {} of the nodes ({}) run an older replug, which builds {} without the \
              workspace's patches and lints, the cargo config and the toolchain file: upgrade \
              them, or push with --prebuilt",

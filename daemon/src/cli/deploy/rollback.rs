@@ -3,6 +3,7 @@
 use super::change::{self, Change};
 use super::rollout::WaitOptions;
 use super::{FleetOptions, history};
+use crate::cli::output::note;
 use crate::cli::trust::signer::Signer;
 use anyhow::{Context, Result, bail};
 use replug_core::Name;
@@ -46,7 +47,7 @@ impl Rollback {
         let mut snapshot = consul.fetch(name, release, SourceLimits::NONE).await?;
         let signer = self.key.as_deref().map(Signer::open).transpose()?;
         if signer.is_none() && snapshot.signature().is_some() {
-            eprintln!(
+            note!(
                 "warning: nodes that require signatures will refuse this as a downgrade; if there are \
                  any, run `replug rollback {name} --to {version} --key KEY`"
             );

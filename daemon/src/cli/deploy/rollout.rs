@@ -1,6 +1,7 @@
 //! `--wait`: follows the nodes' reports after a change, until each has applied it or failed.
 
 use super::NO_NODE;
+use crate::cli::output::note;
 use crate::cli::output::short_digest;
 use crate::config::units::Time;
 use crate::fleet::view::{Node, PluginState, SyncState, unique_name};
@@ -67,7 +68,7 @@ impl WaitOptions {
                 Err(error) => bail!("the change is made, but cannot be followed: {error}"),
             };
             if progress != shown {
-                eprintln!("{}", one_line(&progress));
+                note!("{}", one_line(&progress));
                 shown = progress;
             }
             tokio::time::sleep(POLL_INTERVAL).await;
@@ -131,7 +132,7 @@ impl Rollout {
         for Node { node, plugins, .. } in &self.nodes {
             for (name, plugin) in plugins {
                 if let Some(note) = plugin.note {
-                    eprintln!("warning: {}: {name}: {note}", one_line(node));
+                    note!("warning: {}: {name}: {note}", one_line(node));
                 }
                 if plugin.state != SyncState::Current {
                     let error = plugin.error.as_deref().unwrap_or("it was not done in time");
@@ -147,7 +148,7 @@ impl Rollout {
                 all - done
             );
         }
-        eprintln!("{done} of {all} nodes are done");
+        note!("{done} of {all} nodes are done");
         Ok(())
     }
 }

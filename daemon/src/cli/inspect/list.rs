@@ -1,7 +1,7 @@
 //! `replug list`: prints a table of a daemon's plugins.
 
 use crate::cli::client::{Client, PluginList};
-use crate::cli::output::{self, error_summary, short_digest};
+use crate::cli::output::{self, error_summary, note, short_digest};
 use crate::fleet::node::ill_health;
 use anyhow::Result;
 use replug_core::{PluginInfo, SourceHealth};
@@ -28,7 +28,7 @@ impl List {
             print_warnings(source);
         }
         if plugins.is_empty() {
-            eprintln!("there are no plugins yet: `replug new hello` writes one");
+            note!("there are no plugins yet: `replug new hello` writes one");
             return Ok(());
         }
         let mut rows = vec![output::header(&[
@@ -52,10 +52,10 @@ impl List {
 
 fn print_warnings(source: &SourceHealth) {
     if let Some(error) = &source.error {
-        eprintln!("warning: {}", one_line(&format!("{}: {error}", source.id)));
+        note!("warning: {}", one_line(&format!("{}: {error}", source.id)));
     }
     for note in &source.notes {
-        eprintln!("warning: {}", one_line(note));
+        note!("warning: {}", one_line(note));
     }
 }
 

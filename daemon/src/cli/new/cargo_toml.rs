@@ -1,6 +1,6 @@
 //! Edits a `Cargo.toml` and keeps its comments, its layout and its line endings.
 
-use crate::cli::output;
+use crate::cli::output::{self, note};
 use anyhow::{Context, Result, anyhow};
 use replug_watcher::{package, text};
 use std::collections::{HashMap, VecDeque};
@@ -186,7 +186,7 @@ impl CargoToml {
         if outcome.is_err()
             && let Err(error) = output::replace_file(&self.path, &self.original)
         {
-            eprintln!("warning: an edit could not be undone: {error:#}");
+            note!("warning: an edit could not be undone: {error:#}");
         }
         outcome
     }

@@ -3,6 +3,7 @@
 use super::cargo_toml::{CargoToml, inline};
 use super::workspace::Workspace;
 use super::{crates, sdk, warn_of_signature};
+use crate::cli::output::note;
 use anyhow::{Context, Result, anyhow, bail};
 use replug_core::Name;
 use replug_watcher::{frontmatter, package, paths, text};
@@ -56,12 +57,10 @@ pub(super) fn to_crate(file: &Path, folder: &Path, name: &Name) -> Result<()> {
         remove_original(file, &bytes, folder)
     })?;
     if has_moved_patches {
-        eprintln!(
-            "warning: its [patch] moved to the workspace's manifest, and applies to all members"
-        );
+        note!("warning: its [patch] moved to the workspace's manifest, and applies to all members");
     }
     if has_lost_profile {
-        eprintln!(
+        note!(
             "warning: a member's [profile] counts for nothing: move it to the workspace's manifest"
         );
     }
@@ -226,6 +225,6 @@ fn warn_of_relative_paths(code: &str, file: &Path) {
         } else {
             continue;
         };
-        eprintln!("warning: {}:{}: {remedy}", file.display(), index + 1);
+        note!("warning: {}:{}: {remedy}", file.display(), index + 1);
     }
 }

@@ -3,6 +3,7 @@
 use super::cargo_toml::{CargoToml, inline};
 use super::workspace::Workspace;
 use super::{GREETING_CODE, sdk, warn_of_signature};
+use crate::cli::output::note;
 use anyhow::{Context, Result, bail};
 use replug_core::Name;
 use std::fs::{self, Permissions};
@@ -114,7 +115,7 @@ fn write_durably(path: &Path, content: &str) -> std::io::Result<()> {
 pub(super) fn adopt(folder: &Path) -> Result<()> {
     let mut manifest = CargoToml::read(&folder.join("Cargo.toml"))?;
     if sdk::declared(&manifest).is_none() {
-        eprintln!(
+        note!(
             "warning: for cargo, add `replug-sdk = \"0.1\"` to the [dependencies] of {}",
             manifest.path.display()
         );
@@ -138,17 +139,17 @@ pub(super) fn adopt(folder: &Path) -> Result<()> {
         manifest.save_then(|| sdk::remove_from_crate(folder, &manifest))
     })?;
     if was_standalone {
-        eprintln!(
+        note!(
             "removed [workspace] from {}, as it is a member",
             manifest.path.display()
         );
         warn_of_signature(folder);
         if folder.join("Cargo.lock").exists() {
-            eprintln!("warning: the workspace's Cargo.lock now applies: delete the crate's own");
+            note!("warning: the workspace's Cargo.lock now applies: delete the crate's own");
         }
     }
     if manifest.get(&["patch"]).is_some() {
-        eprintln!("warning: cargo ignores a member's [patch]: move it to the workspace's manifest");
+        note!("warning: cargo ignores a member's [patch]: move it to the workspace's manifest");
     }
     Ok(())
 }
@@ -180,7 +181,7 @@ fn join_workspace(
     sdk::add_to_workspace(&mut workspace, member)?;
     workspace.manifest.save_then(next)?;
     if workspace.manifest.is_edited() {
-        eprintln!(
+        note!(
             "updated the workspace in {}",
             workspace.manifest.path.display()
         );

@@ -6,7 +6,7 @@ mod crates;
 mod sdk;
 mod workspace;
 
-use super::output;
+use super::output::{self, note};
 use anyhow::{Context, Result, bail};
 use replug_core::Name;
 use std::fs;
@@ -38,13 +38,13 @@ impl New {
         let (root, file) = (folder.join(&*name), folder.join(format!("{name}.rs")));
         if self.is_crate && root.join("Cargo.toml").is_file() {
             crates::adopt(&root)?;
-            eprintln!("the crate exists, so it got only what cargo needs to find the SDK");
+            note!("the crate exists, so it got only what cargo needs to find the SDK");
             return output::line(root.to_string_lossy());
         }
         if self.is_crate && file.is_file() {
             refuse_if_taken(&root)?;
             convert::to_crate(&file, &root, &name)?;
-            eprintln!(
+            note!(
                 "{} is now {}",
                 file.display(),
                 root.join("src/lib.rs").display()
@@ -58,7 +58,7 @@ impl New {
         } else {
             output::line(write_file(&folder, &name, GREETING_CODE)?.to_string_lossy())?;
         }
-        eprintln!(
+        note!(
             "while `replug run` watches that folder, try: replug call {name} greet '[\"world\"]'"
         );
         Ok(())
@@ -106,7 +106,7 @@ pub fn write_file(folder: &Path, name: &Name, code: &str) -> Result<PathBuf> {
 fn warn_of_signature(path: &Path) {
     let signature = path.with_added_extension("minisig");
     if signature.exists() {
-        eprintln!(
+        note!(
             "warning: {} no longer applies: sign the crate with `replug sign`",
             signature.display()
         );

@@ -2,6 +2,7 @@
 
 use super::cargo_toml::{CargoToml, inline};
 use super::workspace::Workspace;
+use crate::cli::output::note;
 use anyhow::{Context, Result};
 use replug_watcher::package::{self, SDK};
 use std::fs;
@@ -57,7 +58,7 @@ pub(super) fn add_to_crate(folder: &Path) -> Result<()> {
         .map_err(anyhow::Error::msg)?
         .contains(SDK)
     {
-        eprintln!("warning: add this to {}:\n{PATCH}", config.display());
+        note!("warning: add this to {}:\n{PATCH}", config.display());
     }
     Ok(())
 }

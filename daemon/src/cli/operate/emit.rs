@@ -3,6 +3,7 @@
 use super::request_body;
 use super::responses::Responses;
 use crate::cli::client::{Client, url_encode};
+use crate::cli::output::note;
 use anyhow::Result;
 use serde_json::value::RawValue;
 
@@ -39,7 +40,7 @@ impl Emit {
             responses.print_table()?;
         }
         if responses.is_empty() && !self.no_wait {
-            eprintln!("no plugin subscribes to {}", self.topic);
+            note!("no plugin subscribes to {}", self.topic);
         }
         responses.require_success()
     }

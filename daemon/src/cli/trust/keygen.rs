@@ -1,7 +1,7 @@
 //! `replug keygen`: makes a minisign key pair.
 
 use super::PASSWORD_VARIABLE;
-use crate::cli::output;
+use crate::cli::output::{self, note};
 use anyhow::{Context, Result, bail};
 use minisign::KeyPair;
 use std::fs::File;
@@ -41,7 +41,7 @@ impl Keygen {
         let public_text = pair.pk.to_box()?.into_string();
         create_file(&self.path, 0o600, &secret_text)?;
         create_file(&public, 0o644, &public_text)?;
-        eprintln!(
+        note!(
             "keep {} secret; give nodes --trusted-key {}",
             self.path.display(),
             public.display()

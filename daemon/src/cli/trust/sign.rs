@@ -2,7 +2,7 @@
 
 use super::read_plugins;
 use super::signer::Signer;
-use crate::cli::output;
+use crate::cli::output::{self, note};
 use crate::config::options::LimitOptions;
 use anyhow::Result;
 use replug_core::Snapshot;
@@ -45,7 +45,7 @@ fn warn_of_outside_files(snapshot: &Snapshot) {
             .map(|path| paths::show(snapshot.origin(), path)),
     );
     if !shown.is_empty() {
-        eprintln!(
+        note!(
             "warning: the signature of {} also covers {}: deploy the whole project, or use `replug push`",
             snapshot.entry(),
             replug_watcher::text::one_line(&shown.join(", "))
