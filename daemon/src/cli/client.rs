@@ -1,12 +1,13 @@
 //! Talks to a running daemon.
 
-use crate::config::address::{Address, DEFAULT};
-use crate::config::credentials::{Stream, Token, tls_connector};
-use anyhow::{Context, Result, anyhow, bail};
+use super::connect::{Connection, connect};
+use crate::config::address::Address;
+use crate::config::credentials::Token;
+use anyhow::{Context, Result, bail};
 use http_body_util::{BodyExt, Full};
 use hyper::body::{Bytes, Incoming};
 use hyper::header::{AUTHORIZATION, CONTENT_TYPE, HOST};
-use hyper::{Method, Request, Response};
+use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use replug_core::{PluginInfo, SourceHealth};
@@ -14,16 +15,12 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use std::path::PathBuf;
-use std::time::Duration;
-use tokio::net::{TcpStream, UnixStream};
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Client {
-    /// The daemon's address
-    #[arg(long, env = "REPLUG_ADDR", default_value = DEFAULT, value_name = "ADDR")]
-    addr: Address,
+    /// The daemon's address [default: 127.0.0.1:7584, or else the packaged service's socket]
+    #[arg(long, env = "REPLUG_ADDR", value_name = "ADDR")]
+    addr: Option<Address>,
     /// The daemon's token [default: the one in REPLUG_TOKEN, if set]
     #[arg(long, env = "REPLUG_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -63,18 +60,21 @@ impl Client {
         path: &str,
         mut on_event: impl FnMut(&str) -> Result<()>,
     ) -> Result<()> {
-        let mut body = self.send(Method::GET, path, Vec::new()).await?.into_body();
+        let (response, _) = self.send(Method::GET, path, Vec::new()).await?;
+        let mut body = response.into_body();
         let mut pending = Vec::new();
         while let Some(frame) = body.frame().await {
             let frame = frame.context("the connection to the daemon broke")?;
-            if let Some(data) = frame.data_ref() {
-                pending.extend_from_slice(data);
-            }
-            // A frame may end in the middle of a line, whose start stays in `pending`.
-            let Some(last_newline) = pending.iter().rposition(|byte| *byte == b'\n') else {
+            let Some(data) = frame.data_ref() else {
                 continue;
             };
-            let lines = String::from_utf8(pending.drain(..=last_newline).collect())?;
+            let start = pending.len();
+            pending.extend_from_slice(data);
+            // A frame may end in the middle of a line, whose start stays in `pending`.
+            let Some(last_newline) = data.iter().rposition(|byte| *byte == b'\n') else {
+                continue;
+            };
+            let lines = String::from_utf8(pending.drain(..=start + last_newline).collect())?;
             for line in lines.lines() {
                 if let Some(data) = line.strip_prefix("data: ") {
                     on_event(data)?;
@@ -90,53 +90,32 @@ impl Client {
         path: &str,
         body: Vec<u8>,
     ) -> Result<T> {
-        let response = self.send(method, path, body).await?;
-        let answer = response.collect().await?.to_bytes();
-        serde_json::from_slice(&answer)
-            .with_context(|| format!("{} does not answer as replug does", self.addr))
-    }
-
-    /// Returns a connection, and the value for its `Host` header.
-    async fn connect(&self) -> Result<(Box<dyn Stream>, &str)> {
-        let address = &self.addr;
-        let no_daemon = |error| {
-            anyhow!(
-                "no daemon answers at {address} ({error}): start one with `replug run`, or give --addr"
-            )
-        };
-        let (authority, is_tls) = match address {
-            Address::Unix(path) => {
-                let stream = UnixStream::connect(path).await.map_err(no_daemon)?;
-                return Ok((Box::new(stream), "localhost"));
-            }
-            Address::Tcp { authority, is_tls } => (authority, *is_tls),
-        };
-        let stream = TcpStream::connect(authority).await.map_err(no_daemon)?;
-        if !is_tls {
-            return Ok((Box::new(stream), authority));
-        }
-        let host = authority
-            .rsplit_once(':')
-            .map_or("", |(host, _)| host.trim_matches(['[', ']']));
-        let connector = tls_connector(self.ca_cert.as_deref())?;
-        let stream = connector
-            .connect(host.to_owned().try_into()?, stream)
+        let (response, address) = self.send(method, path, body).await?;
+        let answer = response
+            .collect()
             .await
-            .with_context(|| format!("TLS with {address} failed (is --ca-cert right?)"))?;
-        Ok((Box::new(stream), authority))
+            .context("the connection to the daemon broke")?
+            .to_bytes();
+        serde_json::from_slice(&answer)
+            .with_context(|| format!("{address} does not answer as replug does"))
     }
 
-    async fn send(&self, method: Method, path: &str, body: Vec<u8>) -> Result<Response<Incoming>> {
-        let address = &self.addr;
-        let connected = tokio::time::timeout(CONNECT_TIMEOUT, self.connect()).await;
-        let (stream, host) = connected.with_context(|| format!("{address} does not answer"))??;
+    /// Returns a successful response, and the address that gave it.
+    async fn send(
+        &self,
+        method: Method,
+        path: &str,
+        body: Vec<u8>,
+    ) -> Result<(Response<Incoming>, Address)> {
+        let Connection { stream, address } =
+            connect(self.addr.as_ref(), self.ca_cert.as_deref()).await?;
         let (mut sender, connection) =
             hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
         let mut request = Request::builder()
             .method(method)
             .uri(path)
-            .header(HOST, host);
+            .header(HOST, address.host_header());
         if let Some(token) = Token::load(self.token_file.as_deref())? {
             request = request.header(AUTHORIZATION, token.header());
         }
@@ -149,11 +128,15 @@ impl Client {
             .with_context(|| format!("{address} did not answer"))?;
         let status = response.status();
         if status.is_success() {
-            return Ok(response);
+            return Ok((response, address));
         }
         let answer: Value =
             serde_json::from_slice(&response.collect().await?.to_bytes()).unwrap_or_default();
         match answer["error"]["message"].as_str() {
+            // The remedy is a flag of `replug run`, which one might look for in this command.
+            Some(message) if status == StatusCode::PAYLOAD_TOO_LARGE => {
+                bail!("{message} (the limit is that of the daemon at {address})")
+            }
             Some(message) => bail!("{message}"),
             None => bail!("{address} answered {status}"),
         }

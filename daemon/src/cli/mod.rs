@@ -4,6 +4,7 @@
 mod build;
 mod check;
 mod client;
+mod connect;
 mod deploy;
 mod generate;
 mod hints;

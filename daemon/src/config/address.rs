@@ -4,7 +4,9 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-pub const DEFAULT: &str = "127.0.0.1:7584";
+const DEFAULT: &str = "127.0.0.1:7584";
+/// Where `deploy/replug.socket` listens.
+const PACKAGE_SOCKET: &str = "/run/replug/replug.sock";
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Address {
@@ -12,6 +14,21 @@ pub enum Address {
     Tcp { authority: String, is_tls: bool },
     /// `unix:PATH`
     Unix(PathBuf),
+}
+
+impl Address {
+    /// The socket of the packaged service.
+    pub fn of_package() -> Self {
+        Self::Unix(PACKAGE_SOCKET.into())
+    }
+
+    /// What a request to this address has in its `Host` header.
+    pub fn host_header(&self) -> &str {
+        match self {
+            Self::Tcp { authority, .. } => authority,
+            Self::Unix(_) => "localhost",
+        }
+    }
 }
 
 impl Default for Address {
