@@ -7,13 +7,15 @@ use std::process::{ExitStatus, Stdio};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
-/// Prefixes of the variables that hold the daemon's secrets, or let a process notify systemd in its
-/// name.
-const PRIVATE_PREFIXES: [&str; 5] = [
+/// Prefixes of the variables that hold the daemon's secrets, or that systemd addresses to it alone.
+/// `LISTEN_` would be too wide: a plugin may have a `LISTEN_ADDR` of its own.
+const PRIVATE_PREFIXES: [&str; 7] = [
     "CONSUL_",
     "REPLUG_",
     "NOTIFY_SOCKET",
     "WATCHDOG_",
+    "LISTEN_FD",
+    "LISTEN_PID",
     "CREDENTIALS_DIRECTORY",
 ];
 

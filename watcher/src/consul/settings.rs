@@ -67,7 +67,9 @@ pub(super) fn client_from_env() -> Result<Client, Reason> {
         http: rustify::clients::reqwest::Client::new(&base, http),
         settings,
     };
-    let token_file = variable("CONSUL_HTTP_TOKEN_FILE").map(PathBuf::from);
+    // It is read for each request, and an in-process plugin may change the working directory.
+    let token_file = variable("CONSUL_HTTP_TOKEN_FILE")
+        .map(|path| std::path::absolute(&path).unwrap_or_else(|_| PathBuf::from(path)));
     Client::new(consul, token_file).map_err(|error| error.to_string())
 }
 
