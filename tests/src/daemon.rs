@@ -5,6 +5,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use std::fs::{self, File};
 use std::ops::Deref;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
 use std::process::{Child, Command};
 
@@ -12,20 +13,21 @@ pub struct Launcher<'a> {
     project: &'a Project,
     arguments: Vec<String>,
     environment: Vec<(String, String)>,
-    prelude: Option<String>,
+    /// The start of a command line that ends with the daemon's.
+    wrapper: Vec<String>,
+    listens_on_free_port: bool,
+    socket: Option<OwnedFd>,
 }
 
 impl<'a> Launcher<'a> {
     pub(crate) fn new(project: &'a Project, arguments: &[&str]) -> Self {
-        let mut arguments = Vec::from_iter(arguments.iter().map(|text| text.to_string()));
-        if !arguments.iter().any(|flag| flag == "--listen") {
-            arguments.extend(["--listen".into(), "127.0.0.1:0".into()]);
-        }
         Self {
             project,
-            arguments,
+            arguments: Vec::from_iter(arguments.iter().map(|text| text.to_string())),
             environment: Vec::new(),
-            prelude: None,
+            wrapper: Vec::new(),
+            listens_on_free_port: !arguments.contains(&"--listen"),
+            socket: None,
         }
     }
 
@@ -36,24 +38,46 @@ impl<'a> Launcher<'a> {
     }
 
     /// Runs it in user and mount namespaces of its own, after `script` has set them up.
-    pub fn in_namespace(mut self, script: &str) -> Self {
-        self.prelude = Some(format!("{script} && exec \"$@\""));
+    pub fn in_namespace(self, script: &str) -> Self {
+        self.through(&["unshare", "-Urm"]).after(script)
+    }
+
+    /// Runs it through a command such as `nohup`, which takes the rest as its arguments.
+    pub fn through(mut self, wrapper: &[&str]) -> Self {
+        self.wrapper
+            .extend(wrapper.iter().map(|word| word.to_string()));
         self
     }
 
-    fn command(&self) -> Command {
+    /// Has a shell run `script` and then exec it.
+    pub fn after(self, script: &str) -> Self {
+        self.through(&["sh", "-c", &format!("{script} && exec \"$@\""), "sh"])
+    }
+
+    /// Passes it a socket as systemd does, in the place of a free port.
+    pub fn with_socket(mut self, socket: impl AsFd) -> Self {
+        self.socket = Some(socket.as_fd().try_clone_to_owned().unwrap());
+        self.listens_on_free_port = false;
+        self.after("exec 3<&0 </dev/null; export LISTEN_FDS=1 LISTEN_PID=$$ LISTEN_FDNAMES=test")
+    }
+
+    fn command(self) -> Command {
         let project = self.project;
         let mut command = project.command(&project.binary);
-        if let Some(prelude) = &self.prelude {
-            command = project.command("unshare");
-            command
-                .args(["-Urm", "sh", "-c", prelude, "sh"])
-                .arg(&project.binary);
+        if let [program, arguments @ ..] = &self.wrapper[..] {
+            command = project.command(program);
+            command.args(arguments).arg(&project.binary);
         }
         command
             .arg("run")
-            .args(&self.arguments)
-            .envs(self.environment.iter().cloned());
+            .args(self.arguments)
+            .envs(self.environment);
+        if self.listens_on_free_port {
+            command.args(["--listen", "127.0.0.1:0"]);
+        }
+        if let Some(socket) = self.socket {
+            command.stdin(socket);
+        }
         command
     }
 
@@ -61,6 +85,7 @@ impl<'a> Launcher<'a> {
     pub fn launch(self) -> Daemon {
         let log = self.project.path(format!("log-{}", fastrand::u64(..)));
         let file = File::create(&log).unwrap();
+        let binary = self.project.binary.clone();
         let child = self
             .command()
             .stdout(file.try_clone().unwrap())
@@ -71,7 +96,7 @@ impl<'a> Launcher<'a> {
             child,
             log,
             http: Http::new(""),
-            binary: self.project.binary.clone(),
+            binary,
         }
     }
 

@@ -154,3 +154,75 @@ fn a_flag_beats_its_variable_and_a_bad_value_is_a_usage_error() {
         "such as 500ms, 30s",
     );
 }
+
+/// Results that are hard to print, from a command and from a subscriber.
+const AWKWARD: &str = r#"
+    fn text() -> String { "é\u{202e}\u{0}\u{9b}\u{10ffff}👩‍🔬\r\n".repeat(20_000) }
+    #[command] fn long() -> String { log::warn!("{}", text()); text() }
+    #[command] fn fail() -> Result<()> { Err(std::io::Error::other(text()).into()) }
+    #[command] fn deep() -> Value { (0..500).fold(Value::Null, |inner, _| Value::Array(vec![inner])) }
+    #[subscribe("topic")] fn hear(_event: Event) -> String { text() }"#;
+
+#[test]
+fn no_result_and_no_broken_output_makes_a_command_panic() {
+    let project = Project::with("p.rs", plugin(AWKWARD));
+    project.save("q.rs", plugin("#[command] fn long() {}"));
+    let daemon = project.start(&[]);
+    let full = || Stdio::from(std::fs::File::create("/dev/full").unwrap());
+    let unread = || Stdio::from(std::io::pipe().unwrap().1);
+    for (line, code) in [
+        ("call p long", 0),
+        ("call p deep", 0),
+        ("call --all long", 0),
+        ("call --all deep", 0),
+        ("call --all deep --json", 0),
+        ("call --all fail", 1),
+        ("emit topic", 0),
+        ("list", 0),
+        ("show p --log", 0),
+        ("show p --source", 0),
+        ("settings p", 0),
+        ("completions bash", 0),
+        ("man", 0),
+    ] {
+        let command = || daemon.client(&Vec::from_iter(line.split(' ')));
+        assert_eq!(run(&mut command()).code, Some(code), "{line}");
+        let refused = run(command().stdout(full())).fails(1);
+        assert_contains(refused, "cannot write the result: No space left");
+        run(command().stdout(unread())).ok();
+        assert_eq!(run(command().stdout(full()).stderr(full())).code, Some(1));
+    }
+    // Each of these has something to say on stderr.
+    for broken in [full, unread] {
+        run(daemon.client(&["emit", "unheard"]).stderr(broken())).ok();
+        let project = Project::new();
+        for line in ["new hello", "keygen key", "run --check-config"] {
+            let mut command = project.command(&project.binary);
+            run(command.args(line.split(' ')).stderr(broken())).ok();
+        }
+    }
+}
+
+#[test]
+fn an_oversized_call_names_the_limit_and_whose_it_is() {
+    let project = Project::new();
+    project.write("large", format!("\"{}\"", "x".repeat(8 << 20)));
+    for listen in ["127.0.0.1:0", "unix:socket"] {
+        let flags = ["--listen", listen, "--max-payload-size", "1MiB"];
+        let daemon = project.launcher(&flags).spawn();
+        for _ in 0..3 {
+            let mut call = daemon.client(&["call", "p", "get", "-"]);
+            call.current_dir(project.path(""))
+                .stdin(std::fs::File::open(project.path("large")).unwrap());
+            let said = run(&mut call).fails(1);
+            for part in ["1048576 bytes", "max-payload-size", "of the daemon at"] {
+                assert_contains(&said, part);
+            }
+        }
+        // This client writes all of a request before it reads.
+        if listen != "unix:socket" {
+            let answer = daemon.call("p", "get", project.read("large"));
+            answer.error(413, "too_large");
+        }
+    }
+}

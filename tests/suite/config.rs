@@ -73,7 +73,7 @@ fn a_mistake_is_reported_with_its_line() {
         (b"\nlisten = ", "replug.toml:2: "),
         (b"format = 2", "newer replug"),
         (b"# caf\xE9", "Latin-1"),
-        (b"trusted-key = 'none.pub'", "cannot read etc/none.pub"),
+        (b"trusted-key = 'none.pub'", "etc/none.pub: No such file"),
     ] {
         project.write("etc/replug.toml", config);
         assert_contains(check(&project).fails(1), said);
@@ -146,9 +146,7 @@ fn a_stop_waits_as_long_as_a_plugins_own_timeout_and_for_events_that_events_caus
     let call = crate::running::begin_slow_call(&project, &daemon, "z");
     daemon.post("/v1/topics/first?wait=false", "").ok();
     daemon.signal(rustix::process::Signal::TERM);
-    wait_until("it to stop accepting", || {
-        Http::new(&daemon.address).get("/healthz").status == 0
-    });
+    daemon.await_log("stopping");
     project.write("go", "");
     assert_eq!(
         (call.join().unwrap().ok(), daemon.exit_code()),

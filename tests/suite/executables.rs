@@ -339,7 +339,10 @@ fn a_folder_that_cannot_be_read_is_reported_and_searched_once_it_can() {
         .launcher(&["--exec-dir", "exe", "--exec-convention", "commands"])
         .in_namespace(r#"set -- setpriv --bounding-set=-all "$@""#)
         .start();
-    daemon.await_log("cannot look for executables in exe/closed: Permission denied");
+    daemon.await_log(&format!(
+        "cannot look for executables in {}: Permission denied",
+        project.path("exe/closed").display()
+    ));
     project.shell("chmod 755 exe/closed");
     ["open", "inner"]
         .into_iter()

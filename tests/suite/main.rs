@@ -1,6 +1,7 @@
 //! Black-box tests of the real binary with real cargo, in one executable so that it links once.
 
 mod access;
+mod activation;
 mod as_cargo;
 mod authoring;
 mod building;
@@ -24,12 +25,14 @@ mod formats;
 mod handovers;
 mod health;
 mod http;
+mod inheriting;
 mod json;
 mod last_good;
 mod layers;
 mod library;
 mod limits;
 mod loading;
+mod logs;
 mod manifest;
 mod memory;
 mod mounts;
@@ -47,7 +50,9 @@ mod services;
 mod settings;
 mod shortages;
 mod signatures;
+mod slow_readers;
 mod state;
+mod stopping;
 mod tutorial;
 mod unloading;
 mod unreadable;

@@ -83,7 +83,7 @@ in_both_modes! {
             // As `timeout` sends it: to the process, and again to its group.
             daemon.signal(signal);
             daemon.signal(signal);
-            wait_until("it to stop accepting", || Http::new(&daemon.address).get("/healthz").status == 0);
+            daemon.await_log("stopping");
             project.write("go", "");
             assert_eq!(call.join().unwrap().ok(), 1);
             assert_eq!(daemon.exit_code(), Some(0));

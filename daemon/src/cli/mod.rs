@@ -1,6 +1,9 @@
 //! The command line. Results go to stdout, everything else to stderr.
 //! The exit code is 0 for success, 1 for failure and 2 for wrong usage.
 
+// `println!` and `eprintln!` panic if they cannot write. `output` has what to use instead.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod build;
 mod check;
 mod client;
@@ -19,11 +22,14 @@ mod test;
 mod trust;
 
 use crate::config::options::RunOptions;
-use anyhow::Result;
+use crate::system::inherited::Inherited;
+use crate::system::{journal, limits};
+use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 use replug_watcher::text::printable;
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
+use tracing::Level;
 
 /// Compiles Rust plugins as they change, and reloads them without dropping a call.
 #[derive(Parser)]
@@ -86,9 +92,9 @@ enum Command {
 }
 
 impl Command {
-    async fn run(self) -> Result<()> {
+    async fn run(self, inherited: Inherited) -> Result<()> {
         match self {
-            Self::Run(options) => run::run(*options).await,
+            Self::Run(options) => run::run(*options, inherited).await,
             Self::New(new) => new.run(),
             Self::Check(check) => check.run().await,
             Self::Test(test) => test.run().await,
@@ -116,24 +122,39 @@ impl Command {
     }
 }
 
-/// The whole of the `replug` program.
+/// The whole of the `replug` program. It must be the first thing that `main` does.
 pub fn main() -> ExitCode {
     replug_core::run_worker_if_asked();
-    match run_to_completion(Cli::parse().command) {
+    match start() {
         Ok(()) => ExitCode::SUCCESS,
         // The reader has all that it wants, as with `replug events | head -1`.
         Err(error) if is_stdout_closed(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            let message = format!("{error:#}");
-            let _ = writeln!(std::io::stderr(), "error: {}", printable(&message));
+            let message = format!("error: {}\n", printable(&format!("{error:#}")));
+            let message = journal::with_priority(Level::ERROR, message.as_bytes());
+            let _ = std::io::stderr().write_all(&message);
             ExitCode::FAILURE
         }
     }
 }
 
-fn run_to_completion(command: Command) -> Result<()> {
+fn start() -> Result<()> {
+    // SAFETY: the program has just begun, and has started no thread and opened no file.
+    let inherited = unsafe { Inherited::take() }?;
+    // The main thread's stack is only as large as the inherited limit allows.
+    let thread = std::thread::Builder::new()
+        .name("replug-cli".into())
+        .stack_size(limits::STACK as usize)
+        .spawn(|| run_to_completion(Cli::parse().command, inherited))
+        .context("cannot start a thread: raise the limits on processes and memory")?;
+    thread
+        .join()
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+fn run_to_completion(command: Command, inherited: Inherited) -> Result<()> {
     let runtime = tokio::runtime::Runtime::new()?;
-    let outcome = runtime.block_on(command.run());
+    let outcome = runtime.block_on(command.run(inherited));
     // Dropping the runtime would wait for blocking tasks, which may never end.
     runtime.shutdown_background();
     outcome

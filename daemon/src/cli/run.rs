@@ -1,11 +1,16 @@
 //! `replug run`: starts the library and the HTTP server, and follows signals until the end.
 
 use super::hints;
+use super::output::note;
 use crate::config::credentials::{Token, tls_acceptor};
 use crate::config::file::Config;
 use crate::config::options::{LogFormat, RunOptions};
+use crate::config::paths::StartDir;
 use crate::fleet::node;
-use crate::http::{self, Access, Listener};
+use crate::http::{self, Access, Listeners};
+use crate::system::hang_up::{HangUp, HangUps};
+use crate::system::inherited::Inherited;
+use crate::system::limits;
 use crate::system::logging::{self, Logging};
 use crate::system::signals::StopSignals;
 use crate::system::systemd;
@@ -15,10 +20,7 @@ use arc_swap::ArcSwap;
 use replug_core::{
     Builder, Consul, Executables, Isolation, Manifest, Readiness, Replug, Rules, TrustedKey,
 };
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use std::path::Path;
 use std::sync::Arc;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -31,18 +33,18 @@ struct LoadedConfig {
 }
 
 impl LoadedConfig {
-    fn load(flags: &RunOptions) -> Result<Self> {
+    fn load(flags: &RunOptions, start_dir: &StartDir) -> Result<Self> {
         let Config {
             mut options,
             overrides,
             exec,
-        } = Config::load(flags)?;
-        let mut executables = options.exec.resolve()?;
+        } = Config::load(flags, start_dir)?;
+        let mut executables = options.exec.resolve(start_dir)?;
         for table in &exec {
-            executables.extend(table.resolve()?);
+            executables.extend(table.resolve(start_dir)?);
         }
         if options.dirs.is_empty() && options.consul.is_none() && executables.is_empty() {
-            if !Path::new("plugins").is_dir() {
+            if !start_dir.resolve("plugins").is_dir() {
                 bail!(
                     "there is nothing to watch: name a directory, as in `replug run plugins`, or give --consul"
                 );
@@ -73,25 +75,26 @@ impl LoadedConfig {
     }
 }
 
-pub async fn run(flags: RunOptions) -> Result<()> {
-    let mut hang_up = signal(SignalKind::hangup())?;
+pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
+    let start_dir = StartDir::current();
+    let mut hang_ups = HangUps::listen(inherited.outlives_terminal)?;
     let mut stop_signals = StopSignals::listen()?;
     let LoadedConfig {
         options,
         executables,
         rules,
         access,
-    } = LoadedConfig::load(&flags)?;
+    } = LoadedConfig::load(&flags, &start_dir)?;
     let consul = node::source(&options)?;
     if options.check_config {
-        eprintln!("the configuration is valid");
+        note!("the configuration is valid");
         return Ok(());
     }
     let terminal = Terminal::new()?;
     let _flush = terminal.flush_on_drop();
     let logging = Logging::start(&options, &terminal)?;
-    raise_descriptor_limit();
     replug_core::tools::return_large_blocks();
+    limits::warn_if_low();
 
     let overridden = Vec::from_iter(rules.overrides.keys().cloned());
     let mut builder = builder(&options, &executables, consul.clone()).rules(rules);
@@ -106,16 +109,19 @@ pub async fn run(flags: RunOptions) -> Result<()> {
     // the first one rather than about a busy port. No plugin runs until both have succeeded.
     let prepared = builder.data_dir(&data_dir).prepare()?;
     let is_first_start = prepared.is_first_start();
-    let listener = Listener::bind(&options.listen.clone().unwrap_or_default(), &access).await?;
+    let listeners = Listeners::open(options.listen.as_ref(), inherited.sockets, &access).await?;
     let replug = prepared.start()?;
-    let address = listener.address.clone();
-    tracing::info!("listening on {address}");
+    let addresses = listeners.addresses();
+    for address in &addresses {
+        tracing::info!("listening on {address}");
+    }
 
     let running = Running {
         flags,
+        start_dir,
         options,
         executables,
-        is_public: listener.is_public,
+        is_public: listeners.is_public(),
         access: Arc::new(ArcSwap::from_pointee(access)),
         logging,
         replug: replug.clone(),
@@ -128,14 +134,14 @@ pub async fn run(flags: RunOptions) -> Result<()> {
             consul,
             replug.clone(),
             options,
-            &data_dir,
+            &running.start_dir.resolve(&data_dir),
             stopping.clone(),
         ));
     }
     let api = http::Api::new(replug.clone(), consul, stopping);
     let max_connections = options.max_connections.map(Into::into);
     services.spawn(http::serve(
-        listener,
+        listeners,
         api,
         running.access.clone(),
         max_connections,
@@ -153,14 +159,15 @@ pub async fn run(flags: RunOptions) -> Result<()> {
         }
         systemd::ready();
         if is_first_start {
-            tracing::info!("{}", hints::what_to_try(&replug, options, &address));
+            tracing::info!("{}", hints::what_to_try(&replug, options, &addresses[0]));
         }
         std::future::pending().await
     };
     let config_reloads = async {
-        while hang_up.recv().await.is_some() {
+        while let HangUp::Reload = hang_ups.next().await {
             running.on_hang_up();
         }
+        tracing::info!("the terminal is gone: start replug with nohup to keep it running");
     };
     let outcome: Result<()> = tokio::select! {
         () = stop_signals.next() => Ok(()),
@@ -169,9 +176,9 @@ pub async fn run(flags: RunOptions) -> Result<()> {
         never = systemd::keep_informed(&replug) => match never {},
     };
 
+    stop.send_replace(true);
     tracing::info!("stopping: waiting for running calls; signal again to stop at once");
     systemd::stopping();
-    stop.send_replace(true);
     let drain = async {
         services.join_all().await;
         replug.shutdown_async().await;
@@ -186,6 +193,7 @@ pub async fn run(flags: RunOptions) -> Result<()> {
 /// What a running daemon needs in order to reload its config.
 struct Running {
     flags: RunOptions,
+    start_dir: StartDir,
     /// As they were at the start, like `executables`.
     options: RunOptions,
     executables: Vec<Executables>,
@@ -218,7 +226,7 @@ impl Running {
             executables,
             rules,
             access,
-        } = LoadedConfig::load(&self.flags)?;
+        } = LoadedConfig::load(&self.flags, &self.start_dir)?;
         if self.is_public && access.token.is_none() {
             bail!("the daemon listens beyond loopback, so it must keep a token");
         }
@@ -257,12 +265,4 @@ fn builder(options: &RunOptions, executables: &[Executables], consul: Option<Con
         builder = builder.cache_dir(folder);
     }
     builder
-}
-
-/// Each plugin holds a few descriptors, and the usual soft limit is 1,024.
-fn raise_descriptor_limit() {
-    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
-    let current = current.max(Some(maximum.unwrap_or(u64::MAX).min(1 << 16)));
-    // If that is refused, the errors that follow name the limit.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current, maximum });
 }

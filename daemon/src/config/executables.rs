@@ -1,5 +1,6 @@
 //! The options that say which executables are plugins.
 
+use super::paths::StartDir;
 use anyhow::{Result, bail};
 use clap::{Args, ValueEnum};
 use replug_core::{CallError, Convention, Executables};
@@ -65,16 +66,17 @@ impl ExecOptions {
         self.exec_dir.is_empty() && self.exec_program.is_empty()
     }
 
-    pub fn resolve(&self) -> Result<Vec<Executables>> {
+    /// The paths become absolute, as an executable's neighbours are looked up at each load.
+    pub fn resolve(&self, start_dir: &StartDir) -> Result<Vec<Executables>> {
         let mut all = Vec::new();
         for directory in &self.exec_dir {
-            let mut executables = self.configure(Executables::new(directory));
+            let mut executables = self.configure(Executables::new(start_dir.resolve(directory)));
             executables.glob = self.exec_glob.clone();
             executables.prefix = self.exec_prefix.clone();
             all.push(executables);
         }
         for name in &self.exec_program {
-            let Some(path) = find_on_path(name) else {
+            let Some(path) = find_on_path(name, start_dir) else {
                 bail!("no program on the PATH is named {name:?}: install it, or use exec-dir");
             };
             let mut program = self.configure(Executables::program(path));
@@ -100,7 +102,7 @@ impl ExecOptions {
     }
 }
 
-fn find_on_path(name: &str) -> Option<PathBuf> {
+fn find_on_path(name: &str, start_dir: &StartDir) -> Option<PathBuf> {
     if name.contains('/') {
         return None;
     }
@@ -110,6 +112,6 @@ fn find_on_path(name: &str) -> Option<PathBuf> {
     };
     let folders = std::env::var_os("PATH").unwrap_or_default();
     std::env::split_paths(&folders)
-        .map(|folder| folder.join(name))
+        .map(|folder| start_dir.resolve(folder.join(name)))
         .find(is_executable)
 }

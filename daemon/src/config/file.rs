@@ -3,6 +3,7 @@
 
 use super::executables::ExecOptions;
 use super::options::{OverrideOptions, RunOptions};
+use super::paths::StartDir;
 use anyhow::{Result, anyhow};
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 use replug_core::{Name, Overrides};
@@ -44,7 +45,29 @@ impl ParseError {
 
 impl Config {
     /// Reads the config file that `given` names, if any, under this process's flags and variables.
-    pub fn load(given: &RunOptions) -> Result<Self> {
+    pub fn load(given: &RunOptions, start_dir: &StartDir) -> Result<Self> {
+        let mut config = Self::read(given, start_dir)?;
+        // These files are opened again while plugins run. `dirs` stay as they were written, which
+        // is how diagnostics show them: the core fixes their place before any plugin runs.
+        let options = &mut config.options;
+        let optional = [
+            &mut options.token_file,
+            &mut options.tls_cert,
+            &mut options.tls_key,
+            &mut options.manifest,
+            &mut options.log_dir,
+        ];
+        for path in optional
+            .into_iter()
+            .flatten()
+            .chain(&mut options.trusted_keys)
+        {
+            *path = start_dir.resolve(&path);
+        }
+        Ok(config)
+    }
+
+    fn read(given: &RunOptions, start_dir: &StartDir) -> Result<Self> {
         let Some(path) = &given.config else {
             return Ok(Self {
                 options: given.clone(),
@@ -52,7 +75,8 @@ impl Config {
                 exec: Vec::new(),
             });
         };
-        let text = replug_watcher::text::read(path).map_err(|error| anyhow!(error))?;
+        let text =
+            replug_watcher::text::read(&start_dir.resolve(path)).map_err(|error| anyhow!(error))?;
         // The first two are the program and `run`.
         let arguments = Vec::from_iter(std::env::args_os().skip(2));
         let parsed = Self::parse(&text, path.parent().unwrap_or(Path::new("")), arguments);

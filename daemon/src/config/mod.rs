@@ -5,4 +5,5 @@ pub mod credentials;
 mod executables;
 pub mod file;
 pub mod options;
+pub mod paths;
 pub mod units;

@@ -1,5 +1,6 @@
 //! What the handlers share.
 
+use super::stop::Stop;
 use replug_core::{Consul, Replug};
 use std::time::UNIX_EPOCH;
 use tokio::sync::watch;
@@ -7,7 +8,7 @@ use tokio::sync::watch;
 pub struct Api {
     pub(super) replug: Replug,
     pub(super) consul: Option<Consul>,
-    pub(super) stopping: watch::Receiver<bool>,
+    pub(super) stop: Stop,
     /// When this run began, in milliseconds. It tells its event ids from those of an earlier run.
     pub(super) boot: u128,
 }
@@ -18,7 +19,7 @@ impl Api {
         Self {
             replug,
             consul,
-            stopping,
+            stop: Stop::new(stopping),
             boot,
         }
     }

@@ -1,10 +1,11 @@
 //! Bounds the number of connections, so that idle or flooding clients cannot lock the others out.
 
+use super::stop::EarlierRequest;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::net::IpAddr;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 use tokio::task::{AbortHandle, Id};
 
@@ -19,21 +20,51 @@ pub(super) enum ConnectionState {
     Busy,
 }
 
-/// A [`ConnectionState`] that the connection's task sets and the limiter reads.
+/// What a connection is doing. Its handler, its socket and the limiter each have a clone.
 #[derive(Clone)]
-pub(super) struct SharedState(Arc<AtomicU8>);
+pub(super) struct SharedState(Arc<Shared>);
+
+struct Shared {
+    state: AtomicU8,
+    has_traffic: AtomicBool,
+    /// A request whose response is made, but not yet written.
+    unwritten: Mutex<Option<EarlierRequest>>,
+}
 
 impl SharedState {
     pub fn new() -> Self {
-        Self(Arc::new(AtomicU8::new(ConnectionState::New as u8)))
+        Self(Arc::new(Shared {
+            state: AtomicU8::new(ConnectionState::New as u8),
+            has_traffic: AtomicBool::new(false),
+            unwritten: Mutex::new(None),
+        }))
     }
 
     pub fn set(&self, state: ConnectionState) {
-        self.0.store(state as u8, Ordering::Relaxed);
+        self.0.state.store(state as u8, Ordering::Relaxed);
     }
 
     fn rank(&self) -> u8 {
-        self.0.load(Ordering::Relaxed)
+        self.0.state.load(Ordering::Relaxed)
+    }
+
+    pub fn note_traffic(&self) {
+        self.0.has_traffic.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether any byte was read or written since this was last asked.
+    pub fn take_traffic(&self) -> bool {
+        self.0.has_traffic.swap(false, Ordering::Relaxed)
+    }
+
+    /// Keeps `request` until its response is written.
+    pub fn hold_until_flushed(&self, request: Option<EarlierRequest>) {
+        let unwritten = self.0.unwritten.lock();
+        *unwritten.unwrap_or_else(PoisonError::into_inner) = request;
+    }
+
+    pub fn note_flushed(&self) {
+        self.hold_until_flushed(None);
     }
 }
 

@@ -30,18 +30,16 @@ fn last_position(request: &Request) -> Option<u64> {
         .ok()
 }
 
-/// An event stream that ends when the daemon stops, so that it does not hold up the stop.
+/// An event stream that ends when the daemon stops listening, so that it does not hold up the stop.
 pub(super) fn until_stopping(
     api: &Api,
     events: impl Stream<Item = Event> + Send + 'static,
 ) -> Response {
-    let mut stopping = api.stopping.clone();
-    let stopped = async move { drop(stopping.wait_for(|stopping| *stopping).await) };
     // Some clients and proxies show nothing of a response until its body has begun.
     let opening = stream::iter([Event::default().comment("connected")]);
     let events = opening
         .chain(events)
-        .take_until(stopped)
+        .take_until(api.stop.closing())
         .map(Ok::<_, Infallible>);
     Sse::new(events)
         .keep_alive(KeepAlive::default())

@@ -1,6 +1,7 @@
 //! `/metrics`, in Prometheus's text format.
 
 use super::request::Request;
+use crate::system::backlog;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use replug_core::{Counters, Histogram, Plugin, PluginCounters, PluginHealth, Status};
@@ -58,6 +59,12 @@ pub(super) async fn page(request: Request) -> impl IntoResponse {
         "gauge",
         help,
         [(String::new(), counters.lingering_libraries)],
+    );
+    page.family(
+        "log_lines_dropped_total",
+        "counter",
+        "Lines that stderr or the log file did not take.",
+        [(String::new(), backlog::lines_dropped())],
     );
     (
         [(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],

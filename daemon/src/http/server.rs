@@ -1,31 +1,44 @@
-//! Accepts connections, admits their requests, and drains them at a stop.
+//! Accepts connections, admits their requests, and takes them through the stages of a stop.
 
 use super::access::Access;
 use super::api::Api;
 use super::bodies::BodyReader;
 use super::connections::{ConnectionLimiter, ConnectionState, SharedState};
 use super::error::ApiError;
-use super::listener::Listener;
+use super::listener::Accepted;
+use super::listeners::Listeners;
 use super::router::Router;
+use super::transport::Transport;
 use super::{encoding, routes};
 use crate::config::credentials::Stream;
+use crate::system::limits;
 use arc_swap::ArcSwap;
+use axum::http::HeaderValue;
+use axum::http::header::CONNECTION;
 use axum::response::{IntoResponse, Response};
 use hyper::Request;
-use hyper::body::Incoming;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::convert::Infallible;
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 /// A connection that completes no handshake or request head for this long is closed.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_HEAD_SIZE: usize = 64 << 10;
 const MAX_CONNECTIONS: usize = 4096;
+/// At the end of a stop, a connection is closed when it has been quiet for this long.
+const QUIET_PERIOD: Duration = Duration::from_secs(1);
+/// How long the rest of a refused request is read and thrown away.
+const DISCARD_TIMEOUT: Duration = Duration::from_secs(5);
+/// What a stop allows a request, beyond the longest call, to arrive and to have its response read.
+const TRANSFER_ALLOWANCE: Duration = Duration::from_secs(5);
 
 struct Server {
     api: Arc<Api>,
@@ -34,79 +47,149 @@ struct Server {
     bodies: BodyReader,
 }
 
-/// Serves until the daemon is stopping, and then until the running requests are answered.
+/// Serves until the daemon is stopping, and then through the two stages that `stop.rs` describes.
 pub async fn serve(
-    listener: Listener,
+    mut listeners: Listeners,
     api: Api,
     access: Arc<ArcSwap<Access>>,
     max_connections: Option<usize>,
 ) {
-    let mut stopping = api.stopping.clone();
     let server = Arc::new(Server {
         bodies: BodyReader::new(*api.replug.limits()),
         api: Arc::new(api),
         router: Router::new(routes::all()),
         access,
     });
+    let stop = &server.api.stop;
+    let mut drained = pin!(async {
+        stop.begun().await;
+        let _ = timeout(server.stage_timeout(), stop.earlier_requests_answered()).await;
+    });
     let mut tasks = JoinSet::new();
-    let mut limiter = ConnectionLimiter::new(max_connections.unwrap_or(MAX_CONNECTIONS));
+    // Under a low limit on open files, clients must leave some for plugins and builds.
+    let default_max = MAX_CONNECTIONS.min(limits::max_descriptors() / 2);
+    let mut limiter = ConnectionLimiter::new(max_connections.unwrap_or(default_max));
     loop {
         tokio::select! {
             biased;
-            _ = stopping.changed() => break,
+            () = &mut drained => break,
             Some(ended) = tasks.join_next_with_id() => match ended {
                 Ok((task, ())) => limiter.remove(task),
                 Err(error) => limiter.remove(error.id()),
             },
-            accepted = listener.accept() => match accepted {
-                Ok((stream, peer)) => {
-                    let state = SharedState::new();
-                    let connection = server.clone().serve_connection(stream, peer, state.clone());
+            accepted = listeners.accept() => match accepted {
+                Ok(accepted) => {
+                    let (peer, state) = (accepted.peer, SharedState::new());
+                    let connection = server.clone().serve_connection(accepted, state.clone());
                     limiter.add(tasks.spawn(connection), peer, state);
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
+                    sleep(Duration::from_millis(100)).await;
                 }
             },
         }
     }
-    drop(listener);
-    let drain = async { while tasks.join_next().await.is_some() {} };
-    let _ = timeout(server.api.replug.longest_call_timeout(), drain).await;
+    for accepted in listeners.close() {
+        tasks.spawn(
+            server
+                .clone()
+                .serve_connection(accepted, SharedState::new()),
+        );
+    }
+    stop.begin_closing();
+    let all_closed = async { while tasks.join_next().await.is_some() {} };
+    if timeout(server.stage_timeout(), all_closed).await.is_err() {
+        tracing::warn!(
+            "{} connections are cut off: their requests outlasted the longest call-timeout",
+            tasks.len()
+        );
+    }
 }
 
 impl Server {
+    /// The longest that each stage of a stop may take.
+    fn stage_timeout(&self) -> Duration {
+        let longest_call = self.api.replug.longest_call_timeout();
+        longest_call.saturating_add(TRANSFER_ALLOWANCE)
+    }
+
     /// A connection that fails is the client's concern, so nothing is logged.
-    async fn serve_connection(
-        self: Arc<Self>,
-        mut stream: Box<dyn Stream>,
-        peer: Option<IpAddr>,
-        state: SharedState,
-    ) {
-        let mut stopping = self.api.stopping.clone();
-        let tls = self.access.load().tls.clone();
+    async fn serve_connection(self: Arc<Self>, accepted: Accepted, state: SharedState) {
+        let Accepted { socket, peer } = accepted;
+        let mut stream: Box<dyn Stream> = Box::new(Transport::new(socket, state.clone()));
+        // A Unix socket has no peer, and takes no TLS.
+        let tls = peer.and(self.access.load().tls.clone());
         if let Some(tls) = tls {
             let handshake = tokio::select! {
+                biased;
                 handshake = timeout(HEAD_TIMEOUT, tls.accept(stream)) => handshake,
-                _ = stopping.changed() => return,
+                () = self.quiet_while_closing(&state) => return,
             };
             let Ok(Ok(secured)) = handshake else { return };
             stream = Box::new(secured);
         }
-        let service = hyper::service::service_fn(|request| async {
-            Ok::<_, Infallible>(self.answer(request, peer, &state).await.into_response())
+        let may_be_sending = self.serve_requests(&mut stream, peer, &state).await;
+        if may_be_sending {
+            // Closing now would fail the client's writes, and most clients report that rather than
+            // read the response that says what was wrong.
+            let mut nowhere = tokio::io::sink();
+            let _ = timeout(DISCARD_TIMEOUT, tokio::io::copy(&mut stream, &mut nowhere)).await;
+        }
+    }
+
+    /// Speaks HTTP until the connection ends. Returns true if the last request had a body and was
+    /// refused, so that some of the body may be unread.
+    async fn serve_requests(
+        &self,
+        stream: &mut Box<dyn Stream>,
+        peer: Option<IpAddr>,
+        state: &SharedState,
+    ) -> bool {
+        let was_refused = AtomicBool::new(false);
+        let service = hyper::service::service_fn(|request: Request<Incoming>| async {
+            let tracked = self.api.stop.track_request();
+            let has_body = !request.body().is_end_stream();
+            let answer = self.answer(request, peer, state).await;
+            was_refused.store(has_body && answer.is_err(), Ordering::Relaxed);
+            let mut response = answer.into_response();
+            if self.api.stop.has_begun() {
+                // A client that knows of the close sends no request that could cross it.
+                let close = HeaderValue::from_static("close");
+                response.headers_mut().insert(CONNECTION, close);
+            }
+            state.hold_until_flushed(tracked);
+            Ok::<_, Infallible>(response)
         });
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(MAX_HEAD_SIZE);
-        let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
-        tokio::select! {
-            _ = &mut connection => return,
-            _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
+        let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
+        let ended = tokio::select! {
+            biased;
+            ended = &mut connection => ended,
+            () = self.quiet_while_closing(state) => {
+                // This closes the connection at once only if no request is running on it.
+                connection.as_mut().graceful_shutdown();
+                let _ = connection.await;
+                return false;
+            }
+        };
+        ended.is_ok() && was_refused.load(Ordering::Relaxed)
+    }
+
+    /// Waits until the server no longer listens, and this connection has then been quiet for a
+    /// moment. A client that has just connected, or has just been answered, is about to send.
+    async fn quiet_while_closing(&self, state: &SharedState) {
+        self.api.stop.closing().await;
+        state.take_traffic();
+        loop {
+            sleep(QUIET_PERIOD).await;
+            if !state.take_traffic() {
+                return;
+            }
         }
-        let _ = connection.await;
     }
 
     /// Every request passes through here, calls included, so a check added here covers them all.

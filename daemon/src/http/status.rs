@@ -15,6 +15,7 @@ pub(super) async fn alive(_: Request) -> Json<Value> {
 pub(super) async fn ready(request: Request) -> Result<Json<Value>, ApiError> {
     // It names no plugin, as this route needs no token.
     let reason = match request.api.replug.health().readiness {
+        _ if request.api.stop.has_begun() => "the daemon is stopping",
         Readiness::Ready => return Ok(Json(json!({ "status": "ready" }))),
         Readiness::Missing(_) => "a required plugin is not serving",
         Readiness::Unhealthy(_) => "a required plugin is not well",

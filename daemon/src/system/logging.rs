@@ -1,51 +1,38 @@
 //! Sets up the log.
 
+use super::log_file::LogFile;
 use super::terminal::Terminal;
 use crate::config::options::{LogFormat, RunOptions};
 use anyhow::{Context, Result};
-use std::path::Path;
-use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
-use tracing_appender::rolling::{RollingFileAppender, Rotation};
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, Layer, Registry, fmt, reload};
 
-const KEPT_DAYS: usize = 7;
-/// Lines that the file has not taken yet. Beyond this they are dropped: nothing waits for the log.
-const BACKLOG: usize = 4096;
-
 /// Dropping this writes out what is left for the file.
 pub struct Logging {
     filter: reload::Handle<EnvFilter, Registry>,
-    _file: Option<WorkerGuard>,
+    file: Option<LogFile>,
 }
 
 impl Logging {
     pub fn start(options: &RunOptions, terminal: &Terminal) -> Result<Self> {
         let (filter, handle) = reload::Layer::new(filter(options)?);
-        let (format, terminal) = (
-            options.log_format.unwrap_or(LogFormat::Text),
-            terminal.clone(),
-        );
-        let stderr = layer(format, Terminal::has_colour(), move || terminal.clone());
-        let (mut file, mut guard) = (None, None);
+        let format = options.log_format.unwrap_or(LogFormat::Text);
+        let mut file = None;
         if let Some(folder) = &options.log_dir {
-            let daily = daily_file(folder)
+            let opened = LogFile::open(folder)
                 .with_context(|| format!("cannot write logs in {}", folder.display()))?;
-            let (writer, flusher) = NonBlockingBuilder::default()
-                .buffered_lines_limit(BACKLOG)
-                .finish(daily);
-            file = Some(layer(format, false, writer));
-            guard = Some(flusher);
+            file = Some(opened);
         }
+        let to_file = |file: LogFile| layer(format, false, move || file.clone());
         tracing_subscriber::registry()
             .with(filter)
-            .with(stderr)
-            .with(file)
+            .with(layer(format, Terminal::has_colour(), terminal.clone()))
+            .with(file.clone().map(to_file))
             .try_init()?;
         Ok(Self {
             filter: handle,
-            _file: guard,
+            file,
         })
     }
 
@@ -55,15 +42,12 @@ impl Logging {
     }
 }
 
-fn daily_file(folder: &Path) -> Result<RollingFileAppender> {
-    std::fs::create_dir_all(folder)?;
-    let daily = RollingFileAppender::builder()
-        .rotation(Rotation::DAILY)
-        .max_log_files(KEPT_DAYS);
-    Ok(daily
-        .filename_prefix("replug")
-        .filename_suffix("log")
-        .build(folder)?)
+impl Drop for Logging {
+    fn drop(&mut self) {
+        if let Some(file) = &self.file {
+            file.wait();
+        }
+    }
 }
 
 fn layer<S>(

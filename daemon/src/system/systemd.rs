@@ -1,12 +1,40 @@
-//! Keeps systemd informed. Without `NOTIFY_SOCKET` none of this does anything.
+//! Takes systemd's sockets, and keeps it informed. Without its variables none of this does anything.
 
 use replug_core::{Readiness, Replug};
 use sd_notify::NotifyState;
 use std::convert::Infallible;
+use std::io;
+use std::os::fd::{FromRawFd, OwnedFd};
 use std::time::Duration;
 
 /// A first scan may compile for minutes, so the start's deadline is put off for as long as it goes on.
 const EXTENSION: Duration = Duration::from_secs(30);
+
+/// The sockets that were passed to this process. No child inherits them, or hears of them.
+///
+/// # Safety
+///
+/// The process must have only one thread, and must not have opened any file yet.
+pub(super) unsafe fn take_sockets() -> io::Result<Vec<OwnedFd>> {
+    // This checks that each descriptor is open, and has it closed at exec.
+    let passed = sd_notify::listen_fds().map_err(|error| {
+        io::Error::other(format!(
+            "cannot take the sockets that LISTEN_FDS announces ({error}): pass them, or unset it"
+        ))
+    })?;
+    for name in [
+        "LISTEN_FDS",
+        "LISTEN_FDNAMES",
+        "LISTEN_PID",
+        "LISTEN_PIDFDID",
+    ] {
+        // SAFETY: there is no other thread that could read the environment.
+        unsafe { std::env::remove_var(name) };
+    }
+    // SAFETY: each is open and was inherited, so nothing else in this process owns it.
+    let own = |socket| unsafe { OwnedFd::from_raw_fd(socket) };
+    Ok(passed.map(own).collect())
+}
 
 fn notify(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {

@@ -2,16 +2,18 @@
 //!
 //! One thread does the writing, so a paused terminal or a full pipe holds up nothing else.
 
+use super::backlog::Backlog;
+use super::journal;
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 use replug_core::BuildObserver;
 use replug_core::Name;
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal, Write};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tracing::{Level, Metadata};
+use tracing_subscriber::fmt::MakeWriter;
 
-/// How many lines may wait for stderr. Any more are dropped.
-const BACKLOG: usize = 4096;
 const TICK: Duration = Duration::from_millis(120);
 /// A build that ends sooner than this shows no spinner.
 const SPINNER_DELAY: Duration = Duration::from_millis(700);
@@ -21,19 +23,19 @@ const MAX_SPINNERS: usize = 8;
 
 #[derive(Clone)]
 pub struct Terminal {
-    messages: SyncSender<Output>,
+    backlog: Arc<Backlog<Output>>,
     is_interactive: bool,
 }
 
 enum Output {
     Text(Vec<u8>),
     Progress(Name, Option<String>),
-    Flush(SyncSender<()>),
 }
 
 impl Terminal {
     pub fn new() -> io::Result<Self> {
-        let (messages, received) = mpsc::sync_channel(BACKLOG);
+        let backlog = Arc::new(Backlog::new("stderr"));
+        let received = backlog.clone();
         let is_interactive = io::stderr().is_terminal();
         let screen = Screen {
             spinners: is_interactive.then(MultiProgress::new),
@@ -43,7 +45,7 @@ impl Terminal {
             .name("replug-stderr".into())
             .spawn(move || screen.run(&received))?;
         Ok(Self {
-            messages,
+            backlog,
             is_interactive,
         })
     }
@@ -54,8 +56,9 @@ impl Terminal {
 
     /// Prints text that may have colours, and waits for that.
     pub fn print(&self, text: &str) {
-        self.send(Output::Text(format!("{text}\n").into()));
-        self.wait();
+        self.backlog
+            .force_push(Output::Text(format!("{text}\n").into()));
+        self.backlog.flush();
     }
 
     /// Writes out what is left when the result is dropped.
@@ -63,40 +66,57 @@ impl Terminal {
         struct Guard(Terminal);
         impl Drop for Guard {
             fn drop(&mut self) {
-                self.0.wait();
+                self.0.backlog.flush();
             }
         }
         Guard(self.clone())
-    }
-
-    fn wait(&self) {
-        let (done, flushed) = mpsc::sync_channel(1);
-        self.send(Output::Flush(done));
-        let _ = flushed.recv_timeout(Duration::from_secs(5));
-    }
-
-    fn send(&self, message: Output) {
-        let _ = self.messages.try_send(message);
     }
 }
 
 impl BuildObserver for Terminal {
     fn progress(&self, plugin: &Name, doing: Option<&str>) {
-        let doing = doing.map(|doing| replug_watcher::text::one_line(doing).into_owned());
-        self.send(Output::Progress(plugin.clone(), doing));
+        match doing {
+            Some(doing) => {
+                let doing = replug_watcher::text::one_line(doing).into_owned();
+                self.backlog
+                    .try_push(Output::Progress(plugin.clone(), Some(doing)));
+            }
+            // If this were dropped, the build would be shown as running for ever.
+            None => self
+                .backlog
+                .force_push(Output::Progress(plugin.clone(), None)),
+        }
     }
 
     fn diagnostics(&self, _: &Name, rendered: &str) -> bool {
         if self.is_interactive {
-            self.send(Output::Text(format!("{rendered}\n").into()));
+            self.backlog
+                .push_line(Output::Text(format!("{rendered}\n").into()));
         }
         self.is_interactive
     }
 }
 
-impl Write for Terminal {
+impl<'a> MakeWriter<'a> for Terminal {
+    type Writer = LogWriter<'a>;
+
+    fn make_writer(&'a self) -> LogWriter<'a> {
+        LogWriter(self, Level::INFO)
+    }
+
+    fn make_writer_for(&'a self, event: &Metadata<'_>) -> LogWriter<'a> {
+        LogWriter(self, *event.level())
+    }
+}
+
+/// Takes one whole event of the log, of this level, in each write.
+pub struct LogWriter<'a>(&'a Terminal, Level);
+
+impl Write for LogWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.send(Output::Text(bytes.to_vec()));
+        let Self(terminal, level) = self;
+        let text = journal::with_priority(*level, bytes);
+        terminal.backlog.push_line(Output::Text(text));
         Ok(bytes.len())
     }
 
@@ -119,22 +139,21 @@ struct Build {
 }
 
 impl Screen {
-    fn run(mut self, messages: &Receiver<Output>) {
+    fn run(mut self, backlog: &Backlog<Output>) {
         loop {
-            match messages.recv_timeout(if self.builds.is_empty() {
+            match backlog.pop(if self.builds.is_empty() {
                 Duration::MAX
             } else {
                 TICK
             }) {
-                Ok(Output::Text(bytes)) => {
-                    // Nobody can be told that stderr is closed.
-                    let write = || drop(anstream::stderr().write_all(&bytes));
-                    match &self.spinners {
+                Some(Output::Text(bytes)) => {
+                    let write = || anstream::stderr().write_all(&bytes);
+                    backlog.record(match &self.spinners {
                         Some(spinners) => spinners.suspend(write),
                         None => write(),
-                    }
+                    });
                 }
-                Ok(Output::Progress(name, Some(doing))) => {
+                Some(Output::Progress(name, Some(doing))) => {
                     let now = Instant::now();
                     let new = Build {
                         began: now,
@@ -144,7 +163,7 @@ impl Screen {
                     };
                     self.builds.entry(name).or_insert(new).doing = doing;
                 }
-                Ok(Output::Progress(name, None)) => {
+                Some(Output::Progress(name, None)) => {
                     if let Some(Build {
                         spinner: Some(spinner),
                         ..
@@ -153,9 +172,7 @@ impl Screen {
                         spinner.finish_and_clear();
                     }
                 }
-                Ok(Output::Flush(done)) => drop(done.send(())),
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
+                None => {}
             }
             self.show_progress();
         }
