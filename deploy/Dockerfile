@@ -1,6 +1,6 @@
 # From the repository's root:
 #   docker build -f deploy/Dockerfile -t replug .
-#   docker run --init -e REPLUG_TOKEN -p 127.0.0.1:7584:7584 -v "$PWD/plugins:/plugins:ro" replug
+#   docker run -e REPLUG_TOKEN -p 127.0.0.1:7584:7584 -v "$PWD/plugins:/plugins:ro" replug
 
 # The toolchain stays in the image, as the daemon compiles with it.
 FROM rust:1-slim-bookworm AS toolchain
@@ -17,6 +17,5 @@ USER replug
 ENV CARGO_HOME=/var/lib/replug/.cargo REPLUG_LISTEN=0.0.0.0:7584
 VOLUME /var/lib/replug
 EXPOSE 7584
-# Killed compilers and workers leave orphans to reap, so run the container with --init.
 ENTRYPOINT ["replug"]
 CMD ["run", "/plugins"]

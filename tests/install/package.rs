@@ -12,7 +12,10 @@ for folder in etc usr var; do
 done
 mount -t tmpfs run /run
 dpkg --install replug_*.deb
-systemd-analyze verify --man=no /lib/systemd/system/replug.service 2>&1 | grep replug && exit 1
+systemd-analyze verify --man=no /lib/systemd/system/replug.s* 2>&1 | grep replug && exit 1
+test -s /lib/systemd/system/replug.socket
+# Each program that the unit runs is the package's own, or one that every Debian system has.
+sed -n 's/^Exec[A-Za-z]*=\([^ ]*\).*/\1/p' /lib/systemd/system/replug.service | grep -vxE '/usr/bin/replug|/bin/sh' && exit 1
 test -s /usr/share/man/man1/replug-run.1.gz -a -s /usr/share/bash-completion/completions/replug
 
 # What an operator adds: a toolchain, vendored crates and a plugin. The checkout goes out of sight.
@@ -32,10 +35,24 @@ cd /
 setpriv --reuid "$(unit User)" --regid "$(unit Group)" --clear-groups --no-new-privs env -i $(unit Environment) timeout 300 $(unit ExecStart) &
 daemon=$!
 until curl -sf --unix-socket /run/replug/replug.sock localhost/readyz; do kill -0 $daemon; sleep 0.1; done
-echo "answer: $(replug call p get --addr unix:/run/replug/replug.sock || true)"
+echo "answer: $(replug call p get || true)"
+echo "stranger: $(setpriv --reuid nobody --regid nogroup --clear-groups replug list 2>&1)"
+echo "named: $(replug list --addr 127.0.0.1:7584 2>&1)"
+kill $daemon
+wait $daemon
+
+# With the package's socket passed, a config that names no address still gets the default one.
+sed -i '/^listen/d' /etc/replug/replug.toml
+rm /etc/replug/plugins/p.rs
+ip link set lo up
+timeout 300 systemd-socket-activate --listen /run/replug/replug.sock $(unit ExecStart) --data-dir /run/data --cache-dir /run/cache &
+daemon=$!
+until curl -sf --unix-socket /run/replug/replug.sock localhost/readyz; do kill -0 $daemon; sleep 0.1; done
+echo "default: $(curl -s --noproxy '*' 127.0.0.1:7584/healthz)"
 kill $daemon
 wait $daemon
 dpkg --remove replug
+test ! -e /run/replug
 "#;
 
 #[test]
@@ -62,5 +79,12 @@ fn installed_and_run_as_its_own_user_it_builds_from_vendored_crates_with_no_netw
         "{as_root} unshare --mount --net bash trial \"$(rustc --print sysroot)\" {:?}",
         repository()
     ));
-    assert_contains(said, "answer: true");
+    for part in [
+        "answer: true",
+        "stranger: error: access to unix:/run/replug/replug.sock is denied: join the group replug ",
+        "named: error: no daemon answers at http://127.0.0.1:7584",
+        r#"default: {"status":"ok"}"#,
+    ] {
+        assert_contains(&said, part);
+    }
 }
