@@ -166,6 +166,13 @@ fn a_subscriber_that_stops_reading_holds_up_nothing_and_gets_a_fresh_scan() {
     let lines = BufReader::new(stalled.into_body().into_reader())
         .lines()
         .map(Result::unwrap);
-    let mut scans = lines.filter(|line| line.starts_with(r#"data: {"type":"scan""#));
-    assert_contains(scans.nth(1).unwrap(), r#""generation":1001"#);
+    // The kernel may find room for a scan before the last reload, and then updates follow that.
+    let mut scans = 0;
+    for line in lines {
+        scans += usize::from(line.starts_with(r#"data: {"type":"scan""#));
+        if line.contains(r#""generation":1001"#) {
+            return assert!(scans > 1, "it got no fresh scan");
+        }
+    }
+    panic!("the stream ended");
 }
