@@ -11,6 +11,7 @@ use replug_watcher::{Digest, paths};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -33,7 +34,7 @@ const MAX_ENTRIES: usize = 10_000;
 pub(crate) struct Inputs {
     /// Values may be secrets, so only their digests are kept.
     variables: BTreeMap<String, Option<Digest>>,
-    /// `None` for one that changed while the build ran, and so matches nothing.
+    /// `None` for one that changed while the build ran or could not be read, and so matches nothing.
     files: BTreeMap<String, Option<Digest>>,
 }
 
@@ -60,6 +61,8 @@ pub(crate) struct InputScan<'a> {
     read_by_own: BTreeSet<String>,
     /// Paths in the private copy that its build scripts look for, but that do not exist.
     missed: BTreeSet<String>,
+    /// Cargo's records that could not be read, so that some inputs are not known.
+    unreadable: Vec<String>,
 }
 
 /// Whose compilation or build script read a file.
@@ -85,13 +88,16 @@ impl<'a> InputScan<'a> {
             files: BTreeSet::new(),
             read_by_own: BTreeSet::new(),
             missed,
+            unreadable: Vec::new(),
         };
         let units = units::list(target, profile);
         for path in units::dep_info_files(target, profile, &units) {
-            scan.add_dep_info(&read(&path));
+            let text = scan.read(&path);
+            scan.add_dep_info(&text);
         }
         for unit in &units {
-            scan.add_script_output(&unit.package, &read(&unit.script_output(target)));
+            let text = scan.read(&unit.script_output(target));
+            scan.add_script_output(&unit.package, &text);
         }
         // Cargo knows only of the variables that a script declares, and many declare none.
         let literals = missing::script_literals(layout)
@@ -100,6 +106,16 @@ impl<'a> InputScan<'a> {
         scan.variables
             .extend(literals.filter(|literal| looks_like_variable(literal)));
         scan
+    }
+
+    fn read(&mut self, path: &Path) -> String {
+        let bytes = fs::read(path).unwrap_or_else(|error| {
+            if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) {
+                self.unreadable.push(path.to_string_lossy().into_owned());
+            }
+            Vec::new()
+        });
+        String::from_utf8_lossy(&bytes).into_owned()
     }
 
     fn add_dep_info(&mut self, text: &str) {
@@ -175,7 +191,9 @@ impl<'a> InputScan<'a> {
             variables: variables
                 .map(|name| (name.clone(), variable(name)))
                 .collect(),
-            files: files.collect(),
+            files: files
+                .chain(self.unreadable.iter().map(|path| (path.clone(), None)))
+                .collect(),
         }
     }
 
@@ -192,10 +210,6 @@ impl<'a> InputScan<'a> {
         }
         notices
     }
-}
-
-fn read(path: &Path) -> String {
-    String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned()
 }
 
 fn looks_like_variable(literal: &str) -> bool {

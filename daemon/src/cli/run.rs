@@ -15,7 +15,7 @@ use crate::system::logging::{self, Logging};
 use crate::system::signals::StopSignals;
 use crate::system::systemd;
 use crate::system::terminal::Terminal;
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use arc_swap::ArcSwap;
 use replug_core::{
     Builder, Consul, Executables, Isolation, Manifest, Readiness, Replug, Rules, TrustedKey,
@@ -169,7 +169,15 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
         }
         tracing::info!("the terminal is gone: start replug with nohup to keep it running");
     };
+    // The core ends by itself only if it has panicked. Exiting lets a service manager start it again.
+    let core_ended = async {
+        let mut changes = replug.changes();
+        while replug.health().readiness != Readiness::Stopped {
+            changes.changed().await;
+        }
+    };
     let outcome: Result<()> = tokio::select! {
+        () = core_ended => Err(anyhow!("replug has failed within: please report the panic in its log")),
         () = stop_signals.next() => Ok(()),
         () = config_reloads => Ok(()),
         failure = first_scan => failure,

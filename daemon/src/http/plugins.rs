@@ -7,7 +7,7 @@ use axum::body::Bytes;
 use axum::http::HeaderValue;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Response};
-use replug_core::{CallError, ErrorCode, Plugin, PluginInfo, SourceHealth};
+use replug_core::{CallError, ErrorCode, Plugin, PluginInfo, Readiness, Replug, SourceHealth};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -18,6 +18,7 @@ pub(super) async fn list(request: Request) -> Response {
         sources: Vec<SourceHealth>,
     }
     let replug = &request.api.replug;
+    first_listing(replug).await;
     let plugins = replug.plugins();
     let list = List {
         plugins: plugins.iter().map(Plugin::info).collect(),
@@ -27,12 +28,12 @@ pub(super) async fn list(request: Request) -> Response {
 }
 
 pub(super) async fn show(request: Request) -> Result<Response, ApiError> {
-    Ok(Json(named_plugin(&request)?.info()).into_response())
+    Ok(Json(named_plugin(&request).await?.info()).into_response())
 }
 
 pub(super) async fn source(request: Request) -> Result<Json<Value>, ApiError> {
     let query = request.query()?;
-    let plugin = named_plugin(&request)?;
+    let plugin = named_plugin(&request).await?;
     let name = plugin.name();
     let source = match query.all("version").last() {
         None | Some("serving") => plugin.source(),
@@ -59,7 +60,7 @@ pub(super) async fn source(request: Request) -> Result<Json<Value>, ApiError> {
 /// Gives the HTML inside JSON, so that a browser never runs it under the daemon's own origin.
 pub(super) async fn page(request: Request) -> Result<Json<Value>, ApiError> {
     let [name, id] = request.path();
-    let plugin = named_plugin(&request)?;
+    let plugin = named_plugin(&request).await?;
     match plugin
         .info()
         .metadata
@@ -73,13 +74,16 @@ pub(super) async fn page(request: Request) -> Result<Json<Value>, ApiError> {
 }
 
 pub(super) async fn log(request: Request) -> Result<Json<Value>, ApiError> {
-    Ok(Json(json!({ "lines": named_plugin(&request)?.log() })))
+    Ok(Json(
+        json!({ "lines": named_plugin(&request).await?.log() }),
+    ))
 }
 
 pub(super) async fn reload(request: Request) -> Result<Response, ApiError> {
     let [name] = request.path();
     let query = request.query()?;
     query.only(&["reset_state", "rebuild"])?;
+    first_listing(&request.api.replug).await;
     let reset_state = query.get("reset_state")?.unwrap_or(false);
     let plugin = if query.get("rebuild")?.unwrap_or(false) {
         request.api.replug.rebuild_async(name, reset_state).await?
@@ -90,11 +94,11 @@ pub(super) async fn reload(request: Request) -> Result<Response, ApiError> {
 }
 
 pub(super) async fn settings(request: Request) -> Result<Json<Value>, ApiError> {
-    Ok(Json(named_plugin(&request)?.settings()?))
+    Ok(Json(named_plugin(&request).await?.settings()?))
 }
 
 pub(super) async fn set_settings(request: Request) -> Result<Json<Value>, ApiError> {
-    let plugin = named_plugin(&request)?;
+    let plugin = named_plugin(&request).await?;
     let changes = serde_json::from_slice(&request.body)
         .map_err(|error| ApiError::bad_request(format!("the settings are not JSON: {error}")))?;
     tokio::task::block_in_place(|| plugin.set_settings_json(changes))?;
@@ -118,11 +122,21 @@ pub(super) async fn call(mut request: Request) -> Result<Response, ApiError> {
 }
 
 /// The plugin that the first placeholder of the path names.
-fn named_plugin(request: &Request) -> Result<Plugin, CallError> {
+async fn named_plugin(request: &Request) -> Result<Plugin, CallError> {
+    first_listing(&request.api.replug).await;
     let [name] = request.path();
     request
         .api
         .replug
         .plugin(name)
         .ok_or_else(|| CallError::unknown_plugin(name))
+}
+
+/// A request may come before the sources have been read, and must not be told that there are no
+/// plugins. A source that stays silent is given up on within seconds.
+async fn first_listing(replug: &Replug) {
+    let mut changes = replug.changes();
+    while replug.health().readiness == Readiness::Scanning && replug.plugins().is_empty() {
+        changes.changed().await;
+    }
 }

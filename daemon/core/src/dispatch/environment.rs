@@ -4,6 +4,7 @@ use super::intercept::Interceptor;
 use super::limiter::Limiter;
 use super::results::Budget;
 use crate::model::limits::Limits;
+use crate::storage::locations;
 use crate::storage::settings::Configured;
 use replug_watcher::Name;
 use serde_json::Value;
@@ -19,6 +20,8 @@ pub(crate) struct Environment {
     pub limits: Limits,
     pub runtime: Handle,
     pub data_dir: Option<PathBuf>,
+    /// The working directory at the start. A plugin may change that.
+    pub start_dir: PathBuf,
     pub interceptors: Vec<Interceptor>,
     pub services: BTreeMap<Name, Service>,
     pub configured: Arc<Configured>,
@@ -34,6 +37,7 @@ impl Environment {
             limits,
             runtime,
             data_dir: None,
+            start_dir: locations::fixed(".".into()),
             interceptors: Vec::new(),
             services: BTreeMap::new(),
             configured: Arc::default(),

@@ -137,6 +137,8 @@ pub(crate) struct Launch {
     pub image: Option<Arc<Image>>,
     /// Where a runner may keep files for as long as its instance lives.
     pub scratch: PathBuf,
+    /// What a relative path of the host's is relative to.
+    pub start_dir: PathBuf,
     pub host: Arc<dyn Host>,
     pub limits: Limits,
     pub run_config: RunConfig,

@@ -114,6 +114,7 @@ pub(crate) async fn load(
         snapshot,
         image,
         scratch,
+        start_dir: slot.environment.start_dir.clone(),
         host: host.clone(),
         limits,
         run_config,

@@ -62,7 +62,7 @@ impl PrivateCopy {
         // Scripts look for their helpers beside themselves, but no signature or pin covers those.
         if !launch.run_config.is_verified && !rules.is_lone_program {
             link_neighbours(
-                &Path::new(".").join(launch.snapshot.origin()),
+                &launch.start_dir.join(launch.snapshot.origin()),
                 folder.path(),
             );
         }
