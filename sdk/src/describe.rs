@@ -19,6 +19,7 @@ struct Description {
     /// It knows the requests for one state, and can take its state over on demand.
     streams_state: bool,
     is_exclusive: bool,
+    has_init: bool,
     has_health: bool,
     /// The topics of each subscriber.
     subscriptions: Vec<Vec<&'static str>>,
@@ -44,6 +45,7 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
         durable: durable_states().collect(),
         streams_state: true,
         is_exclusive: functions(Kind::ExclusiveInit).next().is_some(),
+        has_init: functions(Kind::Init).next().is_some(),
         has_health: functions(Kind::Health).next().is_some(),
         ..Description::default()
     };

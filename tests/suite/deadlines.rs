@@ -114,10 +114,13 @@ impl Drop for NoDescriptors {
 }
 
 #[test]
-fn a_worker_that_is_out_of_descriptors_refuses_a_call_and_keeps_its_state() {
+fn a_worker_that_is_out_of_descriptors_refuses_a_call_and_loses_no_state_or_event() {
     let project = Project::with(
         "p.rs",
-        slow(1) + COUNTER + "#[command] fn pid() -> u32 { std::process::id() }",
+        slow(1)
+            + COUNTER
+            + "#[command] fn pid() -> u32 { std::process::id() }
+            #[subscribe(\"tick\")] fn ticked(_: Event) { hit(); log::info!(\"ticked\") }",
     );
     let daemon = project.start(&[]);
     assert_eq!(daemon.call("p", "hit", "").ok(), 1);
@@ -125,6 +128,7 @@ fn a_worker_that_is_out_of_descriptors_refuses_a_call_and_keeps_its_state() {
     // It takes the one connection that the worker has.
     let running = begin_slow_call(&project, &daemon, "p");
     let exhausted = NoDescriptors::new(worker);
+    daemon.post("/v1/topics/tick?wait=false", "").ok();
     assert_contains(
         daemon.call("p", "hit", "").error(503, "overloaded"),
         "out of descriptors",
@@ -132,7 +136,8 @@ fn a_worker_that_is_out_of_descriptors_refuses_a_call_and_keeps_its_state() {
     drop(exhausted);
     project.write("go", "");
     running.join().unwrap().ok();
-    assert_eq!(daemon.call("p", "hit", "").ok(), 2);
+    daemon.await_log("ticked");
+    assert_eq!(daemon.call("p", "hit", "").ok(), 3);
 }
 
 #[test]

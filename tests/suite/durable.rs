@@ -110,3 +110,25 @@ fn a_host_without_a_data_directory_refuses_it() {
     );
     replug.shutdown();
 }
+
+#[test]
+fn a_call_that_hangs_with_the_lock_stops_neither_checkpoints_nor_health_checks() {
+    let code = "#[command] fn pid() -> u32 { std::process::id() }
+        #[command] fn hang() { let _held = TOTAL.lock(); loop { std::thread::park() } }
+        #[health] fn works() { drop(TOTAL.lock()) }";
+    let project = Project::with("p.rs", durable(0) + code);
+    let daemon = project.start(&[
+        "--data-dir",
+        "data",
+        "--call-timeout",
+        "4s",
+        "--health-interval",
+        "50ms",
+    ]);
+    let worker = daemon.call("p", "pid", "").ok().as_u64().unwrap() as u32;
+    daemon.call("p", "hang", "").error(504, "timeout");
+    wait_until("the worker to end", || !proc::is_alive(worker));
+    assert_eq!(daemon.ask("p").ok(), 1);
+    await_checkpoint(&project, 1);
+    crate::health::await_health(&daemon, "p", "ok");
+}

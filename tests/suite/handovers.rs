@@ -81,12 +81,12 @@ in_both_modes! {
         assert_eq!(log.matches("shuts down").count(), inits + 1);
     }
 
-    fn an_init_never_goes_on_with_a_state_that_did_not_fit(mode) {
+    fn a_version_that_the_state_does_not_fit_runs_no_init(mode) {
         let project = Project::with("p.rs", counter(0));
         let daemon = project.start_in(mode);
         assert_eq!(daemon.ask("p").ok(), 1);
         project.save("p.rs", plugin(r#"#[state] static HITS: State<String> = State::new();
-            #[init] fn start() { std::fs::write("copy", &*HITS.lock()).unwrap() }"#));
+            #[init] fn start() { std::fs::write("copy", "").unwrap() }"#));
         daemon.await_error("p", "failed", "the state HITS no longer fits");
         assert!(!project.path("copy").exists());
         assert_eq!(daemon.ask("p").ok(), 2);
@@ -191,4 +191,39 @@ fn a_state_that_nearly_fills_its_workers_memory_is_handed_over() {
     assert_eq!(daemon.call("p", "fill", "[48]").ok(), 48);
     assert_eq!(daemon.reload("p")["generation"], 2);
     assert_eq!(daemon.call("p", "fill", "[0]").ok(), 48);
+}
+
+#[test]
+fn an_exclusive_worker_that_hangs_is_gone_before_its_successor_starts() {
+    let project = Project::with(
+        "p.rs",
+        exclusive(1, "") + "#[command] fn hang() { stall() }",
+    );
+    let daemon = project.start(&["--call-timeout", "4s"]);
+    std::thread::scope(|scope| {
+        let first = scope.spawn(|| daemon.http.call("p", "hang", ""));
+        daemon.await_log("stalling");
+        // Not a wait: the second call has to be running still when the first one's time is up.
+        std::thread::sleep(std::time::Duration::from_secs(2));
+        scope.spawn(|| daemon.http.call("p", "hang", ""));
+        first.join().unwrap().error(504, "timeout");
+    });
+    assert_eq!(daemon.ask("p").ok(), 1);
+    assert_eq!(daemon.metric(r#"crashes_total{plugin="p"}"#), 1.0);
+}
+
+#[test]
+fn a_fix_loads_while_the_old_versions_new_worker_hangs_in_its_init() {
+    let hooks = r#"#[init] fn start() { if std::path::Path::new("armed").exists() { stall() } }
+        #[command] fn die() { std::process::abort() }"#;
+    let project = Project::with("p.rs", counter(0) + "\n" + STALL + hooks);
+    let daemon = project.start(&["--hook-timeout", "10m"]);
+    project.write("armed", "");
+    daemon.call("p", "die", "").error(500, "crash");
+    daemon.await_log("stalling");
+    let events = daemon.events();
+    project.save("p.rs", counter(1));
+    events.first("update", "p");
+    assert_eq!(daemon.ask("p").ok(), 1);
+    wait_until("one worker", || proc::children(daemon.pid()).len() == 1);
 }

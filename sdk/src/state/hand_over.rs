@@ -124,6 +124,8 @@ fn replace_value(name: &str, state: &dyn Carried, value: &[u8]) -> Result<(), Fa
     }
     IS_RESTORING.set(true);
     let _restoring = Restoring;
+    // It may hold an earlier copy, and there need not be room for two.
+    state.clear();
     let restored = state.restore(&mut Reader(value));
     restored.map_err(|error| failure(name, "no longer fits its type", error))
 }

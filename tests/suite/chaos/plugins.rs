@@ -71,6 +71,7 @@ impl Version {
             #[command] fn relay(command: &str) -> Option<String> {{ host::call::<()>("store", command, ()).err().map(|error| error.to_string()) }}
             #[command] fn pid() -> u32 {{ std::process::id() }}
             #[command] fn die() {{ std::process::abort() }}
+            #[command] fn hang_with_lock() {{ let _held = TOTAL.lock(); hang() }}
             #[command] fn hang() {{ loop {{ std::thread::park() }} }}"#
         );
         declaring(provides, &items)

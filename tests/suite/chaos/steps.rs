@@ -182,7 +182,7 @@ impl World {
             let (checkpoint, daemon) = (world.checkpoint("back"), world.daemon());
             let worker = daemon.call("back", "pid", "").ok().as_u64().unwrap() as u32;
             assert_contains(
-                daemon.call("front", "relay", r#"["hang"]"#).ok(),
+                daemon.call("front", "relay", r#"["hang_with_lock"]"#).ok(),
                 "no answer",
             );
             wait_until("the worker to be replaced", || !proc::is_alive(worker));

@@ -106,7 +106,7 @@ impl Plugin {
             // Only a call on another thread can be given up on.
             return pollster::block_on(self.call_async(command, arguments));
         }
-        call_blocking(&self.record.slot, command, arguments)
+        call_blocking(&self.record.slot, Context::root(), command, arguments)
     }
 
     /// As [`call`](Self::call), on another thread and with a timeout in either isolation.
@@ -199,6 +199,7 @@ impl std::fmt::Debug for Plugin {
 #[inline]
 pub(super) fn call_blocking<R: DeserializeOwned>(
     slot: &Arc<Slot>,
+    context: Context,
     command: &str,
     arguments: impl Serialize,
 ) -> Result<R, CallError> {
@@ -209,7 +210,7 @@ pub(super) fn call_blocking<R: DeserializeOwned>(
     }
     let (mut request, mut answer) = BUFFERS.try_with(Cell::take).unwrap_or_default();
     json::encode_into(&mut request, arguments)?;
-    slot.call(Context::root(), command, &request, &mut answer)?;
+    slot.call(context, command, &request, &mut answer)?;
     let result = json::decode(&answer);
     if request.capacity() + answer.capacity() <= MAX_KEPT {
         request.clear();

@@ -163,10 +163,11 @@ impl Replug {
         arguments: impl Serialize,
     ) -> Result<R, CallError> {
         if self.registry.is_starting() {
-            pollster::block_on(self.registry.find(plugin, Context::root()))?;
+            let (slot, context) = pollster::block_on(self.registry.find(plugin, Context::root()))?;
+            return plugin::call_blocking(&slot, context, command, arguments);
         }
         self.registry.with(plugin, |slot| {
-            plugin::call_blocking(slot, command, arguments)
+            plugin::call_blocking(slot, Context::root(), command, arguments)
         })
     }
 

@@ -5,7 +5,7 @@ use super::slot::{Slot, Waiter};
 use crate::bus::mailbox::Mailbox;
 use crate::bus::subscriber::{Answer, Delivery, Envelope, Subscriber};
 use crate::model::context::Context;
-use crate::model::error::{CallError, ErrorCode};
+use crate::model::error::CallError;
 use crate::telemetry::log::LogLevel;
 use replug_sdk::abi::Op;
 use replug_watcher::Name;
@@ -83,7 +83,7 @@ fn run_handlers(generation: &Generation, event: &Envelope, context: Context) -> 
             payload.as_bytes(),
             &mut answer,
         ) {
-            Err(error) if error.code == ErrorCode::Unavailable && outcomes.is_empty() => {
+            Err(error) if error.is_unseen() && outcomes.is_empty() => {
                 return None;
             }
             outcome => outcomes.push(outcome.map(|_| answer)),

@@ -55,6 +55,7 @@ pub(crate) struct Description {
     /// False for code that the first release built, which saves and restores all its states at once.
     pub(super) streams_state: bool,
     pub(super) is_exclusive: bool,
+    pub(super) has_init: bool,
     pub(super) has_health: bool,
     /// The topics of each of its handlers.
     pub subscriptions: Vec<Vec<Pattern>>,

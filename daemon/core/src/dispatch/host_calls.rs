@@ -36,8 +36,9 @@ pub(super) struct HostCalls {
     pub schema: Vec<Setting>,
     pub on_crash: CrashListener,
     pub health: HealthRecord,
-    /// The names of its durable states, once it is loaded.
+    /// The names of its durable states, and whether it is exclusive. Both are known once it is loaded.
     pub durable: OnceLock<Vec<String>>,
+    pub is_exclusive: OnceLock<bool>,
     pub state: StateOnDemand,
     pub nested_calls: Mutex<NestedCalls>,
 }
@@ -121,6 +122,10 @@ impl Host for HostCalls {
             }
         }
         Ok(found)
+    }
+
+    fn is_exclusive(&self) -> bool {
+        self.is_exclusive.get() == Some(&true)
     }
 
     fn has_waited_for_others(&self, since: Instant) -> bool {

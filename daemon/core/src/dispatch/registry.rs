@@ -91,6 +91,9 @@ impl Registry {
         let serving = || self.get(name).ok()?.gate.serving();
         // What a plugin provides is not known before it is loaded, so any name may yet be answered.
         let is_over = || serving().is_some() || (is_returning && !self.returning.contains(name));
+        if is_over() {
+            return Ok((self.get(name)?, context));
+        }
         let left = Deadline::new(context, began, self.limits().call_timeout).time_left();
         if timeout_on(
             &self.environment.runtime,

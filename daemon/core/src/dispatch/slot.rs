@@ -447,6 +447,10 @@ impl Waiter {
         let timeout = generation.bounds.timeout;
         match self {
             Self::Call(began) | Self::NestedCall(began) => Deadline::new(context, began, timeout),
+            // A runner that has a timeout of its own knows whether the event was seen, so it goes first.
+            Self::Event if generation.can_interrupt => {
+                Deadline::new(Context::root(), Instant::now(), timeout * 2)
+            }
             Self::Event => Deadline::new(Context::root(), Instant::now(), timeout),
         }
     }

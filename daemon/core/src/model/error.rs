@@ -127,6 +127,8 @@ pub struct CallError {
     #[serde(skip)]
     #[expect(clippy::box_collection, reason = "it keeps the error small")]
     fields: Option<Box<BTreeMap<String, String>>>,
+    #[serde(skip)]
+    is_unseen: bool,
 }
 
 /// The kinds of [`CallError`]. Over HTTP they are written in snake case.
@@ -166,6 +168,7 @@ impl CallError {
             code,
             message,
             fields: None,
+            is_unseen: false,
         }
     }
 
@@ -186,6 +189,19 @@ impl CallError {
             fields: Some(Box::new(fields)),
             ..self
         }
+    }
+
+    /// Says that the request never reached the plugin's code.
+    pub(crate) fn unseen(self) -> Self {
+        Self {
+            is_unseen: true,
+            ..self
+        }
+    }
+
+    /// Whether making the request again would not run it twice.
+    pub(crate) fn is_unseen(&self) -> bool {
+        self.is_unseen || self.code == ErrorCode::Unavailable
     }
 
     pub(crate) fn stopping() -> Self {

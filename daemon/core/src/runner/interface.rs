@@ -110,6 +110,8 @@ pub(crate) trait Host: Send + Sync {
     fn lost_process(&self, loss: Loss, reason: &str);
     /// The checkpoints that a new process starts from, each with the name of its state.
     fn checkpoints(&self) -> io::Result<Vec<(String, File)>>;
+    /// Whether two of its processes cannot run side by side.
+    fn is_exclusive(&self) -> bool;
     /// Whether the plugin has been waiting for another one at any time since then.
     fn has_waited_for_others(&self, since: Instant) -> bool;
 }

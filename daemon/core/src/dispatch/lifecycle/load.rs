@@ -102,6 +102,7 @@ pub(crate) async fn load(
         on_crash,
         health: Default::default(),
         durable: Default::default(),
+        is_exclusive: Default::default(),
         state: Default::default(),
         nested_calls: Default::default(),
     });
@@ -141,6 +142,7 @@ pub(crate) async fn load(
             ));
         }
         host.durable.get_or_init(|| description.durable.clone());
+        host.is_exclusive.get_or_init(|| description.is_exclusive);
         let unsaved = BTreeSet::from_iter(description.durable.iter().cloned());
         Ok(Arc::new(Generation {
             can_interrupt: instance.library().is_none(),

@@ -22,6 +22,8 @@ use tokio::time::{Instant, timeout};
 /// and the last run their `#[init]`. One that hangs must not hold up its own fix for long.
 const MAX_WAIT_FOR_EARLIER: Duration = Duration::from_secs(1);
 
+const MAX_WAIT_FOR_FIRST_COPY: Duration = Duration::from_secs(2);
+
 /// Closes when the start is no longer wanted.
 pub(crate) type Superseded = watch::Receiver<()>;
 
@@ -109,6 +111,16 @@ async fn wait_for_earlier_starts(generation: &Generation) -> Counted {
     alone.unwrap_or_else(|_| starting.add())
 }
 
+fn shared_states(old: &Generation, new: &Generation) -> Vec<String> {
+    let is_shared = |name: &&String| new.description.states.contains(name);
+    old.description
+        .states
+        .iter()
+        .filter(is_shared)
+        .cloned()
+        .collect()
+}
+
 fn no_longer_wanted() -> LoadError {
     LoadError::permanent("a newer version has come")
 }
@@ -120,8 +132,13 @@ impl Start {
         if description.is_exclusive {
             self.displace().await?;
         }
-        if !description.streams_state || description.states.is_empty() {
+        let has_hooks = description.has_init || description.has_health;
+        if !description.streams_state || description.states.is_empty() || !has_hooks {
             self.take_state().await?;
+        } else if self.state.is_none() && self.transfer == StateTransfer::Carry {
+            self.check_that_state_fits()
+                .await
+                .map_err(|error| self.with_remedy(error))?;
         }
         if self.rejection.is_some() {
             return Ok(());
@@ -195,6 +212,21 @@ impl Start {
         }
     }
 
+    /// Gives it a first copy of the state, with no pause, so that a version which cannot take the
+    /// state over runs no `#[init]`. A state that is too large or too busy for that is not checked.
+    async fn check_that_state_fits(&self) -> Result<(), LoadError> {
+        let new = &self.generation;
+        let mut saved = Arc::default();
+        if let Some(old) = new.slot().gate.serving() {
+            let save = SavedState::save(&old, shared_states(&old, new), new);
+            let Ok(Ok(copy)) = timeout(MAX_WAIT_FOR_FIRST_COPY, save).await else {
+                return Ok(());
+            };
+            saved = copy;
+        }
+        saved.restore(new, self.transfer).await
+    }
+
     /// Hands over the state, unless that has been done.
     async fn take_state(&mut self) -> Result<(), LoadError> {
         if let Some(outcome) = &self.state {
@@ -212,21 +244,18 @@ impl Start {
         if new.description.states.is_empty() {
             return Ok(());
         }
-        let shared = |old: &Generation| {
-            let names = old
-                .description
-                .states
-                .iter()
-                .filter(|_| transfer == StateTransfer::Carry);
-            Vec::from_iter(
-                names
-                    .filter(|name| new.description.states.contains(name))
-                    .cloned(),
-            )
+        let shared = |old: &Generation| match transfer {
+            StateTransfer::Carry => shared_states(old, &new),
+            StateTransfer::Reset => Vec::new(),
         };
-        // A version that is already rejected gets a copy for its hooks, and nobody waits for that.
-        if self.rejection.is_none() {
-            self.begin_hand_over(|old| !shared(old).is_empty()).await?;
+        // A version that is rejected gets a copy for its hooks, and nobody waits for that.
+        if self.rejection.is_none()
+            && let Err(error) = self.begin_hand_over(|old| !shared(old).is_empty()).await
+        {
+            self.reject(self.with_remedy(error.clone()));
+            if !self.has_begun_init {
+                return Err(error);
+            }
         }
         let copy = async {
             let saved = match new.slot().gate.serving() {

@@ -14,7 +14,7 @@ use crate::model::limits::Bounds;
 use crate::runner::interface::{Condition, Ending, Host, Instance, Loss, Sink};
 use parking_lot::{Condvar, Mutex};
 use policy::{RestartPolicy, Run};
-use process::{Life, Process};
+use process::{Life, NoAnswer, Process};
 use replug_sdk::abi::{self, Op, Request, Status};
 use std::fs::File;
 use std::io;
@@ -30,7 +30,7 @@ const MAX_WAIT_FOR_RESTART: Duration = Duration::from_secs(1);
 type Spawn<P> = Box<dyn Fn() -> io::Result<P> + Send + Sync>;
 
 /// An instance whose process is replaced when it is lost.
-pub(crate) struct WorkerSupervisor<P> {
+pub(crate) struct WorkerSupervisor<P: Process> {
     spawn: Spawn<P>,
     host: Arc<dyn Host>,
     hook_bounds: Bounds,
@@ -40,18 +40,21 @@ pub(crate) struct WorkerSupervisor<P> {
     changed: Condvar,
 }
 
-struct State<P> {
+struct State<P: Process> {
     current: Current<P>,
     policy: RestartPolicy,
     /// True between `#[init]` and `#[shutdown]`. Outside that, a lost process is not replaced.
     is_initialised: bool,
     /// Counts the stops. A restart that was begun before the last one is abandoned.
     stops: u64,
+    /// A replacement that is running its `#[init]`.
+    starting: Weak<P>,
 }
 
-enum Current<P> {
+enum Current<P: Process> {
     Running {
         process: Arc<P>,
+        needed: Arc<Needed<P>>,
         since: Instant,
         was_called: bool,
         /// Since when it has closed every connection, although it lives.
@@ -64,6 +67,22 @@ enum Current<P> {
         has_failed_to_start: bool,
     },
     Stopped,
+}
+
+/// Held for as long as a process is current, and by each of its calls. Dropping it kills the process.
+/// Hooks do not hold it: one that waits for the lock of a hung call would keep that alive for ever.
+struct Needed<P: Process>(Arc<P>);
+
+impl<P: Process> Drop for Needed<P> {
+    fn drop(&mut self) {
+        self.0.kill();
+    }
+}
+
+/// A process, as one request holds it.
+struct InUse<P: Process> {
+    process: Arc<P>,
+    _needed: Option<Arc<Needed<P>>>,
 }
 
 impl<P: Process> WorkerSupervisor<P> {
@@ -83,6 +102,7 @@ impl<P: Process> WorkerSupervisor<P> {
                 policy: RestartPolicy::default(),
                 is_initialised: false,
                 stops: 0,
+                starting: Weak::new(),
             }),
             changed: Condvar::new(),
         });
@@ -101,7 +121,8 @@ impl<P: Process> WorkerSupervisor<P> {
         let began = Instant::now();
         let mut has_waited = false;
         loop {
-            let process = self.process(request, began + bounds.timeout, &mut has_waited)?;
+            let in_use = self.process(request, began + bounds.timeout, &mut has_waited)?;
+            let process = &in_use.process;
             let (sent, mut timeout) = (Instant::now(), bounds.timeout);
             if has_waited {
                 // A socket takes no timeout of zero.
@@ -119,7 +140,11 @@ impl<P: Process> WorkerSupervisor<P> {
                     }
                     return Ok(status);
                 }
-                Err(no_answer) => match self.judge(&process, no_answer, request.op, sent, bounds) {
+                // It has not had its full time, so this says nothing against it.
+                Err(NoAnswer::NotRead) if has_waited => {
+                    return Err(CallError::timeout(bounds.timeout).unseen());
+                }
+                Err(no_answer) => match self.judge(process, no_answer, request.op, sent, bounds) {
                     Verdict::AskAgain => has_waited = true,
                     Verdict::Fail(error) => return Err(error),
                 },
@@ -127,13 +152,15 @@ impl<P: Process> WorkerSupervisor<P> {
         }
     }
 
-    /// The running process. If one is due soon, this waits for it.
+    /// The running process. If one is due soon, a call waits for it. A hook does not, as the lost
+    /// process has no state left to save and no health to check.
     fn process(
         &self,
         request: &Request<'_>,
         mut deadline: Instant,
         has_waited: &mut bool,
-    ) -> Result<Arc<P>, CallError> {
+    ) -> Result<InUse<P>, CallError> {
+        let is_call = matches!(request.op, Op::CALL | Op::EVENT);
         let mut state = self.state.lock();
         loop {
             // A call whose caller has given up must not run after all.
@@ -150,11 +177,15 @@ impl<P: Process> WorkerSupervisor<P> {
                 }
                 Current::Running {
                     process,
+                    needed,
                     was_called,
                     ..
                 } => {
-                    *was_called |= matches!(request.op, Op::CALL | Op::EVENT);
-                    return Ok(process.clone());
+                    *was_called |= is_call;
+                    return Ok(InUse {
+                        process: process.clone(),
+                        _needed: is_call.then(|| needed.clone()),
+                    });
                 }
                 Current::Lost {
                     reason, restart_at, ..
@@ -170,7 +201,7 @@ impl<P: Process> WorkerSupervisor<P> {
                 return Err(CallError::new(ErrorCode::Crash, &*reason));
             };
             let now = Instant::now();
-            if restart_at > now + MAX_WAIT_FOR_RESTART || now >= deadline {
+            if restart_at > now + MAX_WAIT_FOR_RESTART || now >= deadline || !is_call {
                 let wait = restart_at.saturating_duration_since(now);
                 let message = format!("{reason}; it restarts in {wait:.0?}");
                 return Err(CallError::new(ErrorCode::Unavailable, message));
@@ -195,6 +226,7 @@ impl<P: Process> WorkerSupervisor<P> {
             }
         });
         state.current = Current::Running {
+            needed: Arc::new(Needed(process.clone())),
             process,
             since: Instant::now(),
             was_called: false,
@@ -219,11 +251,23 @@ impl<P: Process> WorkerSupervisor<P> {
                 lifetime: since.elapsed(),
                 was_called: *was_called,
             };
-            self.schedule_restart(&mut state, reason, run);
+            // Its successor cannot start beside it, and all callers wait for that.
+            let ending = if self.host.is_exclusive() {
+                end(&**process)
+            } else {
+                Box::pin(async {})
+            };
+            self.schedule_restart(&mut state, reason, run, ending);
         }
     }
 
-    fn schedule_restart(self: &Arc<Self>, state: &mut State<P>, reason: String, run: Run) {
+    fn schedule_restart(
+        self: &Arc<Self>,
+        state: &mut State<P>,
+        reason: String,
+        run: Run,
+        ending: Ending,
+    ) {
         let delay = state.policy.delay_after(run);
         let has_failed_to_start = matches!(run, Run::FailedToStart);
         let mut restart_at = None;
@@ -236,7 +280,7 @@ impl<P: Process> WorkerSupervisor<P> {
             self.host.lost_process(loss, &reason);
             let (supervisor, stops) = (Arc::downgrade(self), state.stops);
             self.runtime.spawn(async move {
-                tokio::time::sleep(delay).await;
+                tokio::join!(tokio::time::sleep(delay), ending);
                 if let Some(supervisor) = supervisor.upgrade() {
                     tokio::task::spawn_blocking(move || supervisor.restart(stops));
                 }
@@ -262,12 +306,18 @@ impl<P: Process> WorkerSupervisor<P> {
         match started {
             _ if !is_wanted(&state) => {}
             Ok(process) => self.install(&mut state, process),
-            Err(error) => self.schedule_restart(&mut state, error.message, Run::FailedToStart),
+            Err(error) => self.schedule_restart(
+                &mut state,
+                error.message,
+                Run::FailedToStart,
+                Box::pin(async {}),
+            ),
         }
     }
 
     fn start_and_initialise(&self) -> Result<Arc<P>, LoadError> {
-        let process = (self.spawn)().map_err(cannot_start)?;
+        let process = Arc::new((self.spawn)().map_err(cannot_start)?);
+        self.state.lock().starting = Arc::downgrade(&process);
         let ask = |what: &str, request: Request<'_>, payload: Option<&File>| {
             let mut answer = Vec::new();
             let cause = match process.request(&request, payload, self.hook_bounds, &mut answer) {
@@ -288,7 +338,7 @@ impl<P: Process> WorkerSupervisor<P> {
             .number();
         let init = Request::new(Op::INIT, abi::STATE_IN_PLACE, b"");
         ask("#[init]", Request { context, ..init }, None)?;
-        Ok(Arc::new(process))
+        Ok(process)
     }
 }
 
@@ -346,14 +396,14 @@ impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
         let mut state = self.state.lock();
         (state.is_initialised, state.stops) = (false, state.stops + 1);
         self.changed.notify_all();
-        let Current::Running { process, .. } =
-            std::mem::replace(&mut state.current, Current::Stopped)
-        else {
-            return Box::pin(async {});
+        let process = match std::mem::replace(&mut state.current, Current::Stopped) {
+            Current::Running { process, .. } => Some(process),
+            _ => state.starting.upgrade(),
         };
-        process.kill();
-        let mut life = process.life();
-        Box::pin(async move { drop(life.wait_for(|life| *life != Life::Running).await) })
+        match process {
+            Some(process) => end(&*process),
+            None => Box::pin(async {}),
+        }
     }
 
     fn load_again(&self) -> Result<(), LoadError> {
@@ -361,6 +411,13 @@ impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
         self.install(&mut self.state.lock(), process);
         Ok(())
     }
+}
+
+/// Kills a process.
+fn end(process: &impl Process) -> Ending {
+    process.kill();
+    let mut life = process.life();
+    Box::pin(async move { drop(life.wait_for(|life| *life != Life::Running).await) })
 }
 
 fn cannot_start(error: io::Error) -> LoadError {

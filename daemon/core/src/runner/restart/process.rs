@@ -35,6 +35,8 @@ pub(crate) enum NoAnswer {
     Failed(CallError),
     /// It is still at work on the request. The future ends when it no longer is.
     TimedOut(Ending),
+    /// It has not even read the request in that time.
+    NotRead,
     /// The connection closed before the request was read, so the request may be made again.
     NotTaken,
     /// The connection closed with the request in hand.

@@ -32,6 +32,10 @@ impl<P: Process> WorkerSupervisor<P> {
         sent: Instant,
         bounds: Bounds,
     ) -> Verdict {
+        let no_answer = match no_answer {
+            NoAnswer::NotRead => NoAnswer::TimedOut(Box::pin(std::future::pending())),
+            other => other,
+        };
         let was_taken = match no_answer {
             NoAnswer::TimedOut(ending) if matches!(op, Op::CALL | Op::EVENT) => {
                 self.replace_if_it_hangs(process, ending, sent, bounds.timeout);
@@ -40,13 +44,14 @@ impl<P: Process> WorkerSupervisor<P> {
             NoAnswer::NotTaken => false,
             NoAnswer::Dropped => true,
             // A slow hook, such as the saving of a large state, is no sign that calls will fail.
-            NoAnswer::TimedOut(_) | NoAnswer::Failed(_) => {
+            NoAnswer::TimedOut(_) | NoAnswer::NotRead | NoAnswer::Failed(_) => {
                 return Verdict::Fail(self.explain(process, no_answer, bounds));
             }
         };
         let Some(reason) = self.reason_for_end(process) else {
             self.replace_if_it_only_refuses(process, bounds.timeout);
-            return Verdict::Fail(CallError::new(ErrorCode::Overloaded, REFUSAL));
+            let refusal = CallError::new(ErrorCode::Overloaded, REFUSAL);
+            return Verdict::Fail(if was_taken { refusal } else { refusal.unseen() });
         };
         self.replace(&Arc::downgrade(process), reason.clone());
         if was_taken {
@@ -60,7 +65,7 @@ impl<P: Process> WorkerSupervisor<P> {
     pub(super) fn explain(&self, process: &P, no_answer: NoAnswer, bounds: Bounds) -> CallError {
         match no_answer {
             NoAnswer::Failed(error) => error,
-            NoAnswer::TimedOut(_) => CallError::new(
+            NoAnswer::TimedOut(_) | NoAnswer::NotRead => CallError::new(
                 ErrorCode::Timeout,
                 format!("it took longer than {:?}", bounds.timeout),
             ),

@@ -111,15 +111,19 @@ impl Process for Worker {
             ErrorKind::FileTooLarge => {
                 NoAnswer::Failed(CallError::answer_too_large("result", bounds.max_size))
             }
-            // It does not even read.
-            ErrorKind::WouldBlock | ErrorKind::TimedOut => {
-                NoAnswer::TimedOut(Box::pin(std::future::pending()))
-            }
+            ErrorKind::WouldBlock | ErrorKind::TimedOut => NoAnswer::NotRead,
             ErrorKind::UnexpectedEof | ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => closed,
-            _ => NoAnswer::Failed(CallError::new(
-                ErrorCode::Overloaded,
-                format!("cannot reach the worker: {cause}"),
-            )),
+            _ => {
+                let error = CallError::new(
+                    ErrorCode::Overloaded,
+                    format!("cannot reach the worker: {cause}"),
+                );
+                NoAnswer::Failed(if matches!(closed, NoAnswer::NotTaken) {
+                    error.unseen()
+                } else {
+                    error
+                })
+            }
         })
     }
 
