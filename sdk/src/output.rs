@@ -11,17 +11,20 @@ pub(crate) const PART: usize = 64 << 10;
 /// The first release cannot be told that an answer broke off, so it gets each one whole.
 pub(crate) static HOST_TAKES_PARTS: AtomicBool = AtomicBool::new(false);
 
+/// Takes the next part of an answer.
+pub(crate) type SendPart<'a> = &'a mut dyn FnMut(&[u8]);
+
 /// The bytes of one reply.
 pub struct Output<'a> {
     short: [u8; SHORT_CAPACITY],
     length: usize,
     /// All that has not been sent, once it has outgrown `short`.
     long: Vec<u8>,
-    send: &'a mut dyn FnMut(&[u8]),
+    send: SendPart<'a>,
 }
 
 impl<'a> Output<'a> {
-    pub(crate) fn new(send: &'a mut dyn FnMut(&[u8])) -> Self {
+    pub(crate) fn new(send: SendPart<'a>) -> Self {
         Self {
             short: [0; SHORT_CAPACITY],
             length: 0,

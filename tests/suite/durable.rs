@@ -90,10 +90,15 @@ fn a_checkpoint_that_cannot_be_written_is_reported_and_made_up_for() {
     await_checkpoint(&project, 0);
     project.shell("rm -r data/running; touch data/running");
     daemon.ask("p").ok();
-    daemon.await_log("p: saving its durable state failed");
+    wait_until("a note", || {
+        daemon
+            .notes()
+            .contains("p: saving its durable state failed")
+    });
     assert_eq!(daemon.reload("p")["generation"], 2);
     project.shell("rm data/running");
     await_checkpoint(&project, 1);
+    wait_until("the note to go", || daemon.notes().is_empty());
 }
 
 #[test]
@@ -131,4 +136,15 @@ fn a_call_that_hangs_with_the_lock_stops_neither_checkpoints_nor_health_checks()
     assert_eq!(daemon.ask("p").ok(), 1);
     await_checkpoint(&project, 1);
     crate::health::await_health(&daemon, "p", "ok");
+}
+
+#[test]
+fn it_can_be_checked_and_prebuilt_without_a_data_directory() {
+    let project = Project::new();
+    project.write("p.rs", durable(0));
+    project.replug(&["check", "p.rs"]).ok();
+    project
+        .replug(&["build", "p.rs", "-o", "plugins/p.so"])
+        .ok();
+    assert_eq!(project.start(&[]).ask("p").ok(), 1);
 }

@@ -292,8 +292,34 @@ fn kept_library_1() {
 fn start_mark_1() {
     let project = Project::with("p.rs", CODE);
     project.write("data/format", "1\n");
-    project.write(&format!("data/starting/p@{REVISION}"), "replug-start 1 3\n");
+    project.write(&format!("data/starting/p@{REVISION}"), "replug-mark 1 3\n");
     let daemon = project.start(&["--data-dir", "data", "--isolation", "in-process"]);
     daemon.await_error("p", "failed", "3 times in a row");
     assert_eq!(daemon.reload("p")["status"], "ready");
+}
+
+#[test]
+fn probation_1() {
+    let project = Project::with("p.rs", CODE);
+    project.write("data/format", "1\n");
+    let rejection =
+        format!(r#"{{"format":1,"revision":"{REVISION}","trial":null,"reason":"why"}}"#);
+    project.write("data/rejected/p", rejection);
+    project
+        .start(&["--data-dir", "data"])
+        .await_error("p", "failed", "why");
+
+    project.shell("rm -r data/rejected");
+    project.save(
+        "p.rs",
+        answering(2) + "#[command] fn die() { std::process::abort() }",
+    );
+    project.start(&["--data-dir", "data"]).stop();
+    let provenance = r#"{"source":"/srv/plugins","place":"p","origin":"plugins/"}"#;
+    project.write("data/previous/p", format!("{provenance}\n{}", bundle_1()));
+    let daemon = project.start(&["--data-dir", "data", "--probation", "10m"]);
+    for _ in 0..3 {
+        daemon.call("p", "die", "").error(500, "crash");
+    }
+    daemon.await_answer("p", 1);
 }

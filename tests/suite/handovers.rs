@@ -52,7 +52,7 @@ in_both_modes! {
         daemon.await_log("stalling");
         assert_eq!(daemon.ask("p").ok(), 2);
         project.write("go", "");
-        daemon.await_error("p", "failed", "do slow work before locking a state");
+        daemon.await_error("p", "failed", "have #[init] do slow work before locking it");
         assert_eq!(daemon.ask("p").ok(), 3);
     }
 
@@ -126,6 +126,17 @@ in_both_modes! {
         let calls = callers.finish();
         assert_eq!((daemon.ask("p").ok(), daemon.call("p", "version", "").ok()), ((calls + 1).into(), 1.into()));
         assert_eq!(daemon.stop().matches("1 shuts down").count(), 2);
+    }
+
+    fn an_exclusive_version_gets_what_the_old_one_wrote_until_it_had_shut_down(mode) {
+        let source = |after_locking| exclusive(1, after_locking).replace("fn stop() {", "fn stop() { hit();");
+        let project = Project::with("p.rs", source(""));
+        let daemon = project.start_in(mode);
+        daemon.reload("p");
+        assert_eq!(daemon.ask("p").ok(), 2);
+        project.save("p.rs", source(r#"Err("no good")?"#));
+        daemon.await_error("p", "failed", "no good");
+        assert_eq!(daemon.ask("p").ok(), 4);
     }
 
     fn an_old_version_that_cannot_start_again_is_not_reported_as_serving_and_is_retried(mode) {
@@ -226,4 +237,14 @@ fn a_fix_loads_while_the_old_versions_new_worker_hangs_in_its_init() {
     events.first("update", "p");
     assert_eq!(daemon.ask("p").ok(), 1);
     wait_until("one worker", || proc::children(daemon.pid()).len() == 1);
+}
+
+#[test]
+fn an_in_process_init_that_returns_after_its_timeout_is_still_shut_down() {
+    let project = Project::with("p.rs", exclusive(1, "stall()"));
+    let daemon = project.start(&["--isolation", "in-process", "--hook-timeout", "3s"]);
+    daemon.await_error("p", "failed", "raise hook-timeout");
+    project.write("go", "");
+    daemon.await_log("1 shuts down");
+    assert_eq!(daemon.reload("p")["status"], "ready");
 }

@@ -39,6 +39,7 @@ mod mounts;
 mod not_sources;
 mod operating;
 mod prebuilt;
+mod probation;
 mod projects;
 mod released_api;
 mod released_sdk;

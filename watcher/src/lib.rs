@@ -23,6 +23,8 @@ mod name;
 pub mod package;
 pub mod paths;
 pub mod project;
+#[doc(hidden)]
+pub mod rollout;
 mod snapshot;
 mod source;
 pub mod text;

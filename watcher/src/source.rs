@@ -2,6 +2,7 @@
 
 use crate::limits::SourceLimits;
 use crate::memo::Memo;
+use crate::rollout::Terms;
 use crate::snapshot::Snapshot;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -129,6 +130,8 @@ pub struct Listing {
     /// The [cores](Snapshot::core) of the plugins whose project cannot be read. A pin or a
     /// signature may cover only the core, which can then still be built.
     pub cores: BTreeMap<Arc<str>, Snapshot>,
+    /// For the plugins that are offered on any.
+    pub terms: BTreeMap<Arc<str>, Terms>,
     /// Warnings for the user, such as about files that were ignored.
     pub notes: Vec<String>,
     /// The source's own change counter, if it has one, such as Consul's index.

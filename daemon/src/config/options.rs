@@ -1,7 +1,7 @@
 //! The options of `replug run`.
 
 use super::address::Address;
-use super::units::{Count, Size, Time};
+use super::units::{Count, Size, Time, TimeOrZero};
 use clap::{Args, ValueEnum};
 use replug_core::{Isolation, Limits, Profile};
 use std::path::PathBuf;
@@ -183,7 +183,7 @@ macro_rules! limits {
         #[derive(Args, Clone, Debug, Default, PartialEq)]
         #[command(next_help_heading = "Limits")]
         pub struct LimitOptions {
-            $(#[doc = $doc] #[arg(long, env = $variable, value_name = stringify!($ty).to_uppercase())] $name: Option<$ty>,)*
+            $(#[doc = $doc] #[arg(long, env = $variable, value_name = stringify!($ty).trim_end_matches("OrZero").to_uppercase())] $name: Option<$ty>,)*
         }
 
         impl LimitOptions {
@@ -205,6 +205,8 @@ limits! {
     hook_timeout: Time, "REPLUG_HOOK_TIMEOUT";
     /// From one run of #[health] to the next [default: 10s]
     health_interval: Time, "REPLUG_HEALTH_INTERVAL";
+    /// How long after an update the previous version can take over again; 0 is off [default: 30s]
+    probation: TimeOrZero, "REPLUG_PROBATION";
     /// A build [default: 15m]
     build_timeout: Time, "REPLUG_BUILD_TIMEOUT";
     /// One plugin's source [default: 16MiB]

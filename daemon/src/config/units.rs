@@ -23,6 +23,21 @@ impl FromStr for Time {
     }
 }
 
+/// A [`Time`], or `0` to turn something off.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct TimeOrZero(Duration);
+
+impl FromStr for TimeOrZero {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if humantime::parse_duration(&text.trim().to_lowercase()) == Ok(Duration::ZERO) {
+            return Ok(Self(Duration::ZERO));
+        }
+        Ok(Self(text.parse::<Time>()?.0))
+    }
+}
+
 /// A positive number of bytes, such as `4096`, `16MiB` or `10 GB`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Size(pub u64);
@@ -59,6 +74,12 @@ impl FromStr for Count {
 
 impl From<Time> for Duration {
     fn from(time: Time) -> Self {
+        time.0
+    }
+}
+
+impl From<TimeOrZero> for Duration {
+    fn from(time: TimeOrZero) -> Self {
         time.0
     }
 }

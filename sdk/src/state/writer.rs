@@ -1,7 +1,7 @@
 //! Writes a value in the state format.
 
 use super::format::*;
-use crate::output::PART;
+use crate::output::{PART, SendPart};
 use serde::ser::{self, Serialize, Serializer};
 
 #[derive(Default)]
@@ -9,7 +9,7 @@ pub struct Writer<'a> {
     /// What has not been sent.
     pub(super) bytes: Vec<u8>,
     /// Takes the bytes whenever there are many. Without it they are all kept.
-    pub(super) send: Option<&'a mut dyn FnMut(&[u8])>,
+    pub(super) send: Option<SendPart<'a>>,
 }
 
 impl Writer<'_> {

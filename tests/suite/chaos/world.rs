@@ -88,6 +88,8 @@ impl World {
                 "8s",
                 "--hook-timeout",
                 "5s",
+                "--probation",
+                "0",
                 "--health-interval",
                 "100ms",
             ],

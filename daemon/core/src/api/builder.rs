@@ -18,7 +18,7 @@ use crate::model::run_config::{Isolation, Overrides};
 use crate::runner::interface::STACK;
 use crate::storage::data_dir::DataDir;
 use crate::storage::locations;
-use crate::storage::start_marks::StartMarks;
+use crate::storage::marks::Marks;
 use replug_compiler::Profile;
 use replug_watcher::{Digest, Directory, Name, Snapshot, Source};
 use serde_json::Value;
@@ -270,11 +270,9 @@ impl Prepared {
         let compiler = locations::open_compiler(builder.cache_dir, &limits)?;
         let runtime = runtime(&limits).map_err(no_threads)?;
         let builds = build_runtime().map_err(no_threads)?;
-        let start_marks = builder
-            .data_dir
-            .as_deref()
-            .map(StartMarks::read)
-            .unwrap_or_default();
+        let marks =
+            |read: fn(&Path) -> Marks| builder.data_dir.as_deref().map(read).unwrap_or_default();
+        let (start_marks, probation_marks) = (marks(Marks::of_starts), marks(Marks::of_probations));
         let registry = Arc::new(Registry::new(Environment {
             data_dir: builder.data_dir,
             interceptors: builder.interceptors,
@@ -290,6 +288,7 @@ impl Prepared {
             recorder: Arc::default(),
             observer: builder.observer,
             start_marks,
+            probation_marks,
             suspect_starting: Default::default(),
             unloadable: Default::default(),
         };

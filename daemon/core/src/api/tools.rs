@@ -3,6 +3,7 @@
 //! These name types of the compiler and of minisign, so `replug` does not re-export them, and they
 //! may change.
 
+use super::plugin::Plugin;
 use crate::bus::topic::Pattern;
 use crate::control::policy::Policy;
 use crate::control::supervisor::jobs;
@@ -14,6 +15,7 @@ use crate::model::error::CallError;
 use crate::model::limits::Limits;
 use crate::model::run_config::Isolation;
 use replug_compiler::Artifact;
+use replug_watcher::rollout::Evidence;
 use replug_watcher::{Directory, Name, Snapshot, Source, SourceLimits};
 use std::sync::Arc;
 
@@ -73,4 +75,9 @@ pub fn source_limits(limits: &Limits) -> SourceLimits {
 /// Checks a topic in which `*` stands for any text.
 pub fn check_topic_pattern(pattern: &str) -> Result<(), CallError> {
     Pattern::try_from(pattern.to_owned()).map(drop)
+}
+
+/// How the version that serves has fared, if this node serves it as a canary.
+pub fn evidence(plugin: &Plugin) -> Option<Evidence> {
+    plugin.record.slot.serving().ok()?.evidence()
 }

@@ -1,12 +1,12 @@
 //! The one generation that calls may enter, and the pause in which its state is handed over.
 //!
-//! A pause waits for the running calls, which may themselves be calling back into the plugin. So
-//! it still admits calls that began before it, of which there are only so many, and holds the rest.
+//! A pause waits for the running calls, which may themselves be calling into the plugin. So it still
+//! admits the nested calls of those that began before it, and holds the rest.
 
 use super::generation::Generation;
 use crate::model::context::Context;
 use arc_swap::{ArcSwapOption, Guard};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use tokio::sync::watch;
 
 #[derive(Default)]
@@ -41,12 +41,23 @@ pub(super) struct Lease {
     pub generation: Arc<Generation>,
     /// Dropping this is what tells `Draining`.
     _held: watch::Sender<()>,
+    /// The lease that a pause has put in its place, which must not drain before this one.
+    next: OnceLock<Arc<Lease>>,
 }
 
 /// A generation that takes no new calls.
 pub(super) struct Draining {
     pub generation: Arc<Generation>,
     drained: watch::Receiver<()>,
+}
+
+/// A gate that has just been paused.
+pub(super) struct Paused {
+    /// The calls that were running.
+    pub earlier: Draining,
+    /// Those, and the nested calls that are admitted for as long as any call runs or `open` lives.
+    pub all: Draining,
+    pub open: Arc<Lease>,
 }
 
 pub(super) enum Entry {
@@ -82,7 +93,11 @@ impl Gate {
         match (pause, lease) {
             (None, Some(lease)) => Entry::Open(lease),
             (None, None) => Entry::Closed,
-            (Some(pause), Some(lease)) if context.began_before(pause.began) => Entry::Open(lease),
+            (Some(pause), Some(lease))
+                if context.is_nested() && context.began_before(pause.began) =>
+            {
+                Entry::Open(lease)
+            }
             (Some(pause), _) if context.is_within(pause.start) => Entry::OwnPause,
             (Some(_), _) => Entry::Paused(Wake(changes)),
         }
@@ -108,16 +123,29 @@ impl Gate {
     }
 
     /// Holds new calls until [`Self::resume`] or [`Self::swap`], for the `start` with this context.
-    pub fn pause(&self, start: Context) -> Option<Draining> {
-        let mut draining = None;
-        Context::begin_epoch(|began| {
-            self.state.send_modify(|state| {
-                draining = state.serving.as_ref().map(Serving::draining);
-                state.pause = draining.as_ref().map(|_| Pause { began, start });
-                self.current.store(None);
+    /// It is called within [`Context::begin_epoch`], which gives `began`.
+    pub fn pause(&self, began: Context, start: Context) -> Option<Paused> {
+        let mut paused = None;
+        self.state.send_modify(|state| {
+            let Some(serving) = &state.serving else {
+                return;
+            };
+            let (renewed, open) = Serving::new(serving.generation.clone());
+            if let Some(earlier) = serving.lease.upgrade() {
+                earlier.next.get_or_init(|| open.clone());
+            }
+            paused = Some(Paused {
+                earlier: serving.draining(),
+                all: renewed.draining(),
+                open,
             });
+            *state = State {
+                serving: Some(renewed),
+                pause: Some(Pause { began, start }),
+            };
+            self.current.store(None);
         });
-        draining
+        paused
     }
 
     /// Lets the paused generation serve again, unless that pause has ended.
@@ -140,22 +168,7 @@ impl Gate {
     }
 
     fn open(&self, state: &mut State, generation: Option<Arc<Generation>>) {
-        let opened = generation.map(|generation| {
-            let (held, drained) = watch::channel(());
-            let lease = Arc::new(Lease {
-                generation: generation.clone(),
-                _held: held,
-            });
-            (
-                Serving {
-                    generation,
-                    lease: Arc::downgrade(&lease),
-                    drained,
-                },
-                lease,
-            )
-        });
-        let (serving, lease) = opened.unzip();
+        let (serving, lease) = generation.map(Serving::new).unzip();
         self.current.store(lease);
         *state = State {
             serving,
@@ -165,6 +178,23 @@ impl Gate {
 }
 
 impl Serving {
+    fn new(generation: Arc<Generation>) -> (Self, Arc<Lease>) {
+        let (held, drained) = watch::channel(());
+        let lease = Arc::new(Lease {
+            generation: generation.clone(),
+            _held: held,
+            next: OnceLock::new(),
+        });
+        (
+            Self {
+                generation,
+                lease: Arc::downgrade(&lease),
+                drained,
+            },
+            lease,
+        )
+    }
+
     fn draining(&self) -> Draining {
         Draining {
             generation: self.generation.clone(),

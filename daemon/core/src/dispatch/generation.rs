@@ -51,7 +51,7 @@ pub(crate) struct Description {
     pub(super) metadata: Option<Metadata>,
     pub(super) states: Vec<String>,
     /// Those of `states` that are durable.
-    pub(super) durable: Vec<String>,
+    pub durable: Vec<String>,
     /// False for code that the first release built, which saves and restores all its states at once.
     pub(super) streams_state: bool,
     pub(super) is_exclusive: bool,
@@ -109,6 +109,16 @@ impl Generation {
 
     pub(super) fn number(&self) -> u64 {
         self.recorder().number.load(Ordering::Relaxed)
+    }
+
+    /// Whether this is its name, or a service that it provides.
+    pub(super) fn answers_to(&self, name: &str) -> bool {
+        *self.slot().name == *name
+            || self
+                .metadata
+                .provides
+                .iter()
+                .any(|service| **service == *name)
     }
 
     pub(super) fn has_subscriptions(&self) -> bool {

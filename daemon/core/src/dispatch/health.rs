@@ -4,6 +4,7 @@ use super::generation::Generation;
 use crate::model::health::PluginHealth;
 use crate::runner::interface::Condition;
 use parking_lot::Mutex;
+use replug_watcher::rollout::Evidence;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::{Notify, oneshot};
@@ -28,6 +29,10 @@ struct Facts {
     faults: Option<Faults>,
     /// Why its `#[health]` failed, the last time that it ran.
     failed_check: Option<String>,
+    /// Why its durable state could not be saved, the last time that this was tried.
+    failed_checkpoint: Option<String>,
+    /// Since when it serves as a canary's candidate.
+    on_trial_since: Option<Instant>,
     /// Why it is stopped for good.
     lost: Option<String>,
     /// Calls that still run although their callers have gone.
@@ -63,6 +68,10 @@ impl HealthRecord {
         self.change(|facts| facts.failed_check = failure);
     }
 
+    pub fn record_checkpoint(&self, failure: Option<String>) {
+        self.change(|facts| facts.failed_checkpoint = failure);
+    }
+
     pub fn record_loss(&self, reason: String) {
         self.change(|facts| facts.lost = Some(reason));
     }
@@ -79,7 +88,9 @@ impl HealthRecord {
 
 impl Generation {
     pub fn health(&self) -> HealthReport {
-        if let Condition::Down(reason) = self.instance.condition() {
+        if let Condition::Absent(reason) | Condition::CannotStart(reason) =
+            self.instance.condition()
+        {
             return (PluginHealth::Down, Some(reason));
         }
         let facts = self.host.health.facts.lock();
@@ -107,6 +118,44 @@ impl Generation {
         } else {
             (PluginHealth::Ok, None)
         }
+    }
+
+    /// Its calls are still answered, so this is no matter of its health.
+    pub fn checkpoint_failure(&self) -> Option<String> {
+        self.host.health.facts.lock().failed_checkpoint.clone()
+    }
+
+    /// Why it fails its probation, if it does. A worker that is only slow to come back does not.
+    pub fn unfitness(&self) -> Option<String> {
+        match self.instance.condition() {
+            Condition::CannotStart(reason) => Some(format!("it cannot restart: {reason}")),
+            Condition::Absent(_) => None,
+            Condition::Up | Condition::Restarting => self.health().1,
+        }
+    }
+
+    /// Whether it has crashed or hung, and no call has ever succeeded.
+    pub fn has_only_failed(&self) -> bool {
+        self.host.health.facts.lock().faults.is_some() && self.recorder().successes() == 0
+    }
+
+    pub fn set_on_trial(&self, is_on_trial: bool) {
+        let since = &mut self.host.health.facts.lock().on_trial_since;
+        *since = is_on_trial.then(|| since.unwrap_or_else(Instant::now));
+    }
+
+    /// How it has fared, while it is on trial.
+    pub fn evidence(&self) -> Option<Evidence> {
+        let facts = self.host.health.facts.lock();
+        let (since, counters) = (facts.on_trial_since?, self.recorder().read());
+        Some(Evidence {
+            calls: counters.total.calls - counters.total.mistakes,
+            errors: counters.total.errors - counters.total.mistakes,
+            mistakes: counters.total.mistakes,
+            crashes: counters.crashes,
+            served_secs: since.elapsed().as_secs(),
+            passes_health_check: self.description.has_health && facts.failed_check.is_none(),
+        })
     }
 
     /// Whether it has been stopped for good while it was meant to serve.

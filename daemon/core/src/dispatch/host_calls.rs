@@ -1,6 +1,7 @@
 //! Answers what one generation of a plugin asks of the daemon: the SDK's `host` module, and its log.
 
 use super::environment::Service;
+use super::generation::Generation;
 use super::health::HealthRecord;
 use super::registry::Registry;
 use super::slot::Slot;
@@ -40,6 +41,8 @@ pub(super) struct HostCalls {
     pub durable: OnceLock<Vec<String>>,
     pub is_exclusive: OnceLock<bool>,
     pub state: StateOnDemand,
+    /// While it starts together with others: those whose hooks are done. Its own hooks call these.
+    pub siblings: Mutex<Vec<Arc<Generation>>>,
     pub nested_calls: Mutex<NestedCalls>,
 }
 
@@ -153,7 +156,7 @@ impl HostCalls {
                 let (target, command) = name.split_once('/').unwrap_or((&name, ""));
                 let (registry, context) = (registry()?, nested()?);
                 let answer = self.waiting_for_others(context, || {
-                    call(&registry, context, target, command, payload)
+                    self.call(&registry, context, target, command, payload)
                 });
                 answer.map_err(|error| HostError::Call {
                     target: target.into(),
@@ -174,9 +177,11 @@ impl HostCalls {
                     };
                     registry.bus.collect(&name, payload, collector).await
                 };
-                Ok(json::encode(self.waiting_for_others(context, || {
-                    pollster::block_on(collect)
-                })?)?)
+                let responses = self.waiting_for_others(context, || pollster::block_on(collect))?;
+                for response in &responses {
+                    self.slot.note_callee(&response.plugin);
+                }
+                Ok(json::encode(responses)?)
             }
             Op::NEED_STATE => {
                 self.state.wanted.notify_one();
@@ -191,6 +196,37 @@ impl HostCalls {
             Op::DATA_DIR => self.data_dir(),
             _ => Err(HostError::UnknownRequest),
         }
+    }
+
+    /// The host's services come first, so that no plugin can pose as one.
+    fn call(
+        &self,
+        registry: &Registry,
+        context: Context,
+        target: &str,
+        command: &str,
+        json: &[u8],
+    ) -> Result<Vec<u8>, CallError> {
+        if let Some(service) = registry.environment.services.get(target) {
+            return call_service(service, command, json);
+        }
+        let mut answer = Vec::new();
+        if context.is_starting() {
+            let sibling = self
+                .siblings
+                .lock()
+                .iter()
+                .find(|sibling| sibling.answers_to(target))
+                .cloned();
+            if let Some(sibling) = sibling {
+                sibling.call(Op::CALL, context, command, json, &mut answer)?;
+                return Ok(answer);
+            }
+        }
+        let (slot, context) = pollster::block_on(registry.find(target, context))?;
+        self.slot.note_callee(&slot.name);
+        slot.call(context, command, json, &mut answer)?;
+        Ok(answer)
     }
 
     fn waiting_for_others<T>(&self, context: Context, wait: impl FnOnce() -> T) -> T {
@@ -225,23 +261,6 @@ impl HostCalls {
             Err(error) => Err(HostError::DataDir { folder, error }),
         }
     }
-}
-
-/// The host's services come first, so that no plugin can pose as one.
-fn call(
-    registry: &Registry,
-    context: Context,
-    target: &str,
-    command: &str,
-    json: &[u8],
-) -> Result<Vec<u8>, CallError> {
-    if let Some(service) = registry.environment.services.get(target) {
-        return call_service(service, command, json);
-    }
-    let mut answer = Vec::new();
-    let (slot, context) = pollster::block_on(registry.find(target, context))?;
-    slot.call(context, command, json, &mut answer)?;
-    Ok(answer)
 }
 
 fn call_service(service: &Service, command: &str, json: &[u8]) -> Result<Vec<u8>, CallError> {

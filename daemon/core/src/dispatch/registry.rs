@@ -219,6 +219,25 @@ impl Registry {
         });
     }
 
+    /// These plugins and all that call them, directly or through others, by name.
+    pub(super) fn with_callers(&self, mut names: BTreeSet<Name>) -> Vec<Arc<Slot>> {
+        let index = self.index.load_full();
+        let is_new_caller = |slot: &Slot, names: &BTreeSet<Name>| {
+            !names.contains(&slot.name) && !slot.callees.lock().is_disjoint(names)
+        };
+        while let Some(caller) = index
+            .slots
+            .values()
+            .find(|slot| is_new_caller(slot, &names))
+        {
+            names.insert(caller.name.clone());
+        }
+        names
+            .iter()
+            .filter_map(|name| index.slots.get(name).cloned())
+            .collect()
+    }
+
     /// Turns all further calls away, where there can be no orderly stop.
     pub fn close(&self) {
         self.expect_only(|_| false);

@@ -21,8 +21,10 @@ use crate::storage::checkpoints::Checkpoints;
 use crate::storage::settings::Settings;
 use crate::telemetry::calls::{PluginCounters, PluginRecorder};
 use crate::telemetry::log::PluginLog;
+use parking_lot::Mutex;
 use replug_sdk::abi::Op;
 use replug_watcher::Name;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Instant;
@@ -45,6 +47,8 @@ pub(crate) struct Slot {
     /// The generations that are starting, and those that no longer serve but have not ended yet.
     pub(super) starting: Tally,
     pub(super) retiring: Tally,
+    /// The plugins that it has called, or has collected from.
+    pub(super) callees: Mutex<BTreeSet<Name>>,
     /// `None` without a data directory.
     pub(super) checkpoints: Option<Checkpoints>,
     /// Events wait here, whichever generation is to get them.
@@ -92,6 +96,7 @@ impl Slot {
             handing_over: Arc::default(),
             starting: Tally::default(),
             retiring: Tally::default(),
+            callees: Mutex::default(),
             waiting_calls: AtomicUsize::new(0),
         }
     }
@@ -406,6 +411,13 @@ impl Slot {
         let (_queued, deadline) = (self.join_queue()?, waiter.deadline(context, generation));
         let turn = timeout_on(&self.environment.runtime, deadline.time_left(), turn).await;
         turn.ok_or_else(|| deadline.error())
+    }
+
+    pub(super) fn note_callee(&self, name: &Name) {
+        let mut callees = self.callees.lock();
+        if !callees.contains(name) {
+            callees.insert(name.clone());
+        }
     }
 
     pub(super) fn has_waiting_calls(&self) -> bool {

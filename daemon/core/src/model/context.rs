@@ -146,6 +146,10 @@ impl Context {
         context
     }
 
+    pub fn is_nested(self) -> bool {
+        self.get(DEPTH) > 0
+    }
+
     pub fn began_before(self, pause: Self) -> bool {
         BEGAN.distance(self.get(BEGAN), pause.get(BEGAN)) > 0
     }

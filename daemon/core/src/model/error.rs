@@ -69,6 +69,8 @@ pub struct LoadError {
     pub(crate) rendered: Option<String>,
     /// The cause lies outside the version, so trying again may succeed.
     pub(crate) is_transient: bool,
+    /// It could not take the state over, and may start with another.
+    pub(crate) is_about_state: bool,
 }
 
 impl LoadError {
@@ -79,6 +81,7 @@ impl LoadError {
             diagnostics: Vec::new(),
             rendered: None,
             is_transient: false,
+            is_about_state: false,
         }
     }
 
@@ -110,6 +113,7 @@ impl From<BuildError> for LoadError {
             diagnostics: error.diagnostics,
             rendered: Some(error.rendered),
             is_transient: error.is_transient,
+            is_about_state: false,
         }
     }
 }

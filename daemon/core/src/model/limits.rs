@@ -25,6 +25,9 @@ pub struct Limits {
     pub hook_timeout: Duration,
     /// The time from one run of `#[health]` to the next: 10 seconds.
     pub health_interval: Duration,
+    /// How long after an update the previous version takes over again if the new one keeps
+    /// crashing, cannot restart or fails its `#[health]`: 30 seconds. Zero turns that off.
+    pub probation: Duration,
     /// A build: 15 minutes.
     pub build_timeout: Duration,
     /// Asynchronous and HTTP calls that run at once in one plugin: 64.
@@ -53,6 +56,7 @@ impl Default for Limits {
             call_timeout: Duration::from_secs(30),
             hook_timeout: Duration::from_secs(10),
             health_interval: Duration::from_secs(10),
+            probation: Duration::from_secs(30),
             build_timeout: Duration::from_secs(15 * 60),
             max_running_calls: 64,
             max_waiting_calls: 1024,

@@ -33,7 +33,7 @@ impl Response {
 
 /// A [`Response`] whose result is still the plugin's own text, to be passed on unchanged.
 pub(crate) struct RawResponse {
-    plugin: Name,
+    pub plugin: Name,
     command: Option<String>,
     json: Result<Box<RawValue>, CallError>,
 }

@@ -82,7 +82,9 @@ pub(crate) enum Condition {
     Up,
     /// It is about to be back, and calls wait for that.
     Restarting,
-    Down(String),
+    /// It is taking long to come back.
+    Absent(String),
+    CannotStart(String),
 }
 
 /// Where an answer goes, part by part.

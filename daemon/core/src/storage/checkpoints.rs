@@ -1,7 +1,8 @@
 //! The files in which one plugin's durable states outlive it.
 //!
 //! `state/PLUGIN/STATE` in the data directory holds one value, as the SDK writes it, with the version
-//! of its format in its first line. A file is only ever replaced whole.
+//! of its format in its first line. A file is only ever replaced whole. `STATE.before-update` is the
+//! checkpoint from before the last update, and `STATE.set-aside` the one that was last given up.
 
 use super::data_dir::SCRATCH;
 use parking_lot::Mutex;
@@ -12,6 +13,9 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
+
+const BEFORE_UPDATE: &str = "before-update";
+const SET_ASIDE: &str = "set-aside";
 
 pub(crate) struct Checkpoints {
     folder: PathBuf,
@@ -32,15 +36,21 @@ impl Checkpoints {
 
     /// `None` only if the state has never been saved.
     pub fn open(&self, state: &str) -> io::Result<Option<File>> {
+        open(&self.path(state))
+    }
+
+    /// The checkpoint as it was at [`Self::keep_from_before_update`].
+    pub fn open_from_before_update(&self, state: &str) -> io::Result<Option<File>> {
+        open(&self.path(state).with_extension(BEFORE_UPDATE))
+    }
+
+    /// The new version may store what the old one cannot read. A link costs nothing.
+    pub fn keep_from_before_update(&self, state: &str) {
         let path = self.path(state);
-        match File::open(&path) {
-            Ok(file) => Ok(Some(file)),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            Err(error) => Err(io::Error::new(
-                error.kind(),
-                format!("cannot read {}: {error}", path.display()),
-            )),
-        }
+        let kept = path.with_extension(BEFORE_UPDATE);
+        // Without the link, an old version that cannot read the new checkpoint starts from none.
+        let _ = fs::remove_file(&kept);
+        let _ = fs::hard_link(path, kept);
     }
 
     pub fn exists(&self, state: &str) -> bool {
@@ -77,10 +87,11 @@ impl Checkpoints {
         File::open(&self.folder)?.sync_all()
     }
 
-    pub fn remove(&self, state: &str) -> io::Result<()> {
-        match fs::remove_file(self.path(state)) {
+    pub fn set_aside(&self, state: &str) -> io::Result<()> {
+        let path = self.path(state);
+        match fs::rename(&path, path.with_extension(SET_ASIDE)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed,
+            renamed => renamed,
         }
     }
 
@@ -92,5 +103,16 @@ impl Checkpoints {
         };
         self.folder
             .join(String::from_iter(state.bytes().map(escape)))
+    }
+}
+
+fn open(path: &Path) -> io::Result<Option<File>> {
+    match File::open(path) {
+        Ok(file) => Ok(Some(file)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(io::Error::new(
+            error.kind(),
+            format!("cannot read {}: {error}", path.display()),
+        )),
     }
 }

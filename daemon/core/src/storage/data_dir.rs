@@ -3,7 +3,9 @@
 //! Format 1: the file `format` holds `1`; `lock` names the process that holds it; `last-good/NAME`
 //! is one line of JSON that says where the version came from, followed by its bundle;
 //! `settings/` and `plugins/` hold each plugin's settings and own files;
-//! `last-good-built/`, `state/` and `starting/` are described in the modules beside this one;
+//! `previous/NAME`, in the same form, is the version before it while that is on probation;
+//! the modules beside this one describe `last-good-built/`, `state/`, `starting/`, `on-probation/`
+//! and `rejected/`;
 //! `running/` holds the executables' private copies, and files that are being written;
 //! `.replug-own-folder` keeps it out of any source that it lies in;
 //! `signed/NAME` is the time of the newest signature accepted;
@@ -11,6 +13,7 @@
 //! folders of a directory were read.
 
 use super::libraries::{self, LibraryWriter};
+use super::rejection::Rejection;
 use crate::model::error::{StartError, StartErrorKind};
 use memmap2::Mmap;
 use replug_compiler::{Durability, write_atomically};
@@ -27,6 +30,9 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 pub(crate) const SCRATCH: &str = "running";
+const LAST_GOOD: &str = "last-good";
+const PREVIOUS: &str = "previous";
+const REJECTED: &str = "rejected";
 const FORMAT: &str = "1";
 /// A killed daemon's lock can outlast it by the moment that its children take to start or die.
 const LOCK_TIMEOUT: Duration = Duration::from_millis(300);
@@ -46,7 +52,13 @@ struct Provenance {
     origin: String,
 }
 
-type Change = (Name, Option<Sourced>);
+/// A file by its folder and its plugin, and what it is to hold. `None` removes it.
+type Change = ((&'static str, Name), Option<Content>);
+
+enum Content {
+    Version(Sourced),
+    Rejection(Rejection),
+}
 
 /// Changes to the last good versions reach the disk in the background, and before this is dropped.
 /// The default has no directory, and keeps them in memory alone.
@@ -58,6 +70,9 @@ pub(crate) struct DataDir {
     /// The files of last good versions that an I/O error has kept from being read so far.
     unread: BTreeMap<Name, PathBuf>,
     signed: BTreeMap<Name, u64>,
+    /// As they were when it was opened.
+    previous: BTreeMap<Name, Sourced>,
+    rejections: BTreeMap<Name, Rejection>,
     writer: Option<(mpsc::Sender<Change>, JoinHandle<()>)>,
     libraries: Option<LibraryWriter>,
 }
@@ -75,7 +90,7 @@ impl DataDir {
                 format!("cannot use the data directory {shown}: {error}; choose another"),
             )
         };
-        let versions = folder.join("last-good");
+        let versions = folder.join(LAST_GOOD);
         DirBuilder::new()
             .recursive(true)
             .mode(0o700)
@@ -105,10 +120,13 @@ impl DataDir {
         let _ = named_files(&folder.join(libraries::FOLDER));
         let libraries = LibraryWriter::start(folder.to_owned()).map_err(unusable)?;
         let signed = read_signed(&folder.join("signed")).map_err(unusable)?;
-        let (changes, received) = mpsc::channel();
+        let previous = read_each(&folder.join(PREVIOUS), read).map_err(unusable)?;
+        let read_rejection = |path: &Path| Rejection::decode(&fs::read(path)?);
+        let rejections = read_each(&folder.join(REJECTED), read_rejection).map_err(unusable)?;
+        let (root, (changes, received)) = (folder.to_owned(), mpsc::channel());
         let thread = std::thread::Builder::new().name("replug-store".into());
         let writer = thread.spawn(move || {
-            write_changes(&versions, &received);
+            write_changes(&root, &received);
             // Closing would not unlock while a child that is being started shares the file.
             let _ = lock.unlock();
         });
@@ -118,6 +136,8 @@ impl DataDir {
             last_good,
             unread,
             signed,
+            previous,
+            rejections,
             writer: Some((changes, writer.map_err(unusable)?)),
             libraries: Some(libraries),
         })
@@ -188,8 +208,54 @@ impl DataDir {
         // Even an equal one is replaced, so that it shares its files with the source's snapshot.
         let old = self.last_good.insert(name.clone(), version.clone());
         if old.is_none_or(|old| stored_fields(&old) != stored_fields(&version)) {
-            self.write((name.clone(), Some(version)));
+            self.write(LAST_GOOD, name, Some(Content::Version(version)));
         }
+    }
+
+    /// Makes a canary's candidate the last good version for this run only, or with `None`, undoes that
+    /// where there was none before. After a restart the node has the stable version.
+    pub fn set_last_good_for_now(&mut self, name: &Name, version: Option<Sourced>) {
+        match version {
+            Some(version) => self.last_good.insert(name.clone(), version),
+            None => self.last_good.remove(name),
+        };
+    }
+
+    /// Stores what was set only for now.
+    pub fn store_last_good(&mut self, name: &Name) {
+        self.unread.remove(name);
+        self.write(
+            LAST_GOOD,
+            name,
+            self.last_good.get(name).cloned().map(Content::Version),
+        );
+    }
+
+    /// The previous versions of the plugins that were on probation when the last run ended.
+    pub fn take_previous(&mut self) -> BTreeMap<Name, Sourced> {
+        std::mem::take(&mut self.previous)
+    }
+
+    pub fn set_previous(&self, name: &Name, version: Option<Sourced>) {
+        self.write(PREVIOUS, name, version.map(Content::Version));
+    }
+
+    pub fn rejection(&self, name: &Name) -> Option<&Rejection> {
+        self.rejections.get(name)
+    }
+
+    pub fn reject(&mut self, name: &Name, rejection: Rejection) {
+        self.rejections.insert(name.clone(), rejection.clone());
+        self.write(REJECTED, name, Some(Content::Rejection(rejection)));
+    }
+
+    /// True if it had one.
+    pub fn clear_rejection(&mut self, name: &Name) -> bool {
+        let had_one = self.rejections.remove(name).is_some();
+        if had_one {
+            self.write(REJECTED, name, None);
+        }
+        had_one
     }
 
     /// Keeps what was built from the last good version, which has this `revision`.
@@ -204,7 +270,10 @@ impl DataDir {
             if let Some(libraries) = &self.libraries {
                 libraries.send((name.clone(), None));
             }
-            self.write((name, None));
+            self.write(LAST_GOOD, &name, None);
+        }
+        for (name, _) in Vec::from_iter(self.rejections.extract_if(.., |name, _| !keep(name))) {
+            self.write(REJECTED, &name, None);
         }
     }
 
@@ -230,9 +299,9 @@ impl DataDir {
         }
     }
 
-    fn write(&self, change: Change) {
+    fn write(&self, folder: &'static str, name: &Name, content: Option<Content>) {
         if let Some((changes, _)) = &self.writer {
-            let _ = changes.send(change);
+            let _ = changes.send(((folder, name.clone()), content));
         }
     }
 }
@@ -299,6 +368,21 @@ fn named_files(folder: &Path) -> io::Result<Vec<(Name, PathBuf)>> {
     Ok(files)
 }
 
+/// What cannot be read is left out: the plugin is then only not on probation, or is tried again.
+fn read_each<T>(
+    folder: &Path,
+    read: impl Fn(&Path) -> io::Result<T>,
+) -> io::Result<BTreeMap<Name, T>> {
+    let mut all = BTreeMap::new();
+    for (name, path) in named_files(folder)? {
+        match read(&path) {
+            Ok(found) => drop(all.insert(name, found)),
+            Err(error) => tracing::warn!("ignoring {}: {error}", path.display()),
+        }
+    }
+    Ok(all)
+}
+
 fn read_signed(folder: &Path) -> io::Result<BTreeMap<Name, u64>> {
     let read = |(name, path): (Name, PathBuf)| {
         let damaged = |_| io::Error::other(format!("{} is damaged; delete it", path.display()));
@@ -328,7 +412,7 @@ fn read(path: &Path) -> io::Result<Sourced> {
 }
 
 /// Writes until the `DataDir` is dropped. What cannot be written is tried again.
-fn write_changes(folder: &Path, changes: &mpsc::Receiver<Change>) {
+fn write_changes(root: &Path, changes: &mpsc::Receiver<Change>) {
     let mut pending = BTreeMap::new();
     let mut is_open = true;
     while is_open {
@@ -341,8 +425,8 @@ fn write_changes(folder: &Path, changes: &mpsc::Receiver<Change>) {
         is_open = !matches!(first, Err(mpsc::RecvTimeoutError::Disconnected));
         let is_retry = first.is_err();
         pending.extend(first.into_iter().chain(changes.try_iter()));
-        pending.retain(|name: &Name, version| {
-            let written = write(folder.join(&**name), version.as_ref());
+        pending.retain(|(folder, name): &(&str, Name), content| {
+            let written = write(&root.join(folder).join(&**name), content.as_ref());
             if let Err(error) = &written
                 && !is_retry
             {
@@ -353,25 +437,28 @@ fn write_changes(folder: &Path, changes: &mpsc::Receiver<Change>) {
     }
 }
 
-fn write(path: PathBuf, version: Option<&Sourced>) -> io::Result<()> {
-    let Some(Sourced {
-        snapshot,
-        source,
-        place,
-    }) = version
-    else {
-        return if path.try_exists()? {
-            fs::remove_file(path)
-        } else {
-            Ok(())
-        };
+fn write(path: &Path, content: Option<&Content>) -> io::Result<()> {
+    let bytes = match content {
+        None if path.try_exists()? => return fs::remove_file(path),
+        None => return Ok(()),
+        Some(Content::Rejection(rejection)) => serde_json::to_vec(rejection)?,
+        Some(Content::Version(Sourced {
+            snapshot,
+            source,
+            place,
+        })) => {
+            let provenance = Provenance {
+                source: source.clone(),
+                place: place.clone(),
+                origin: snapshot.origin().to_owned(),
+            };
+            [
+                serde_json::to_vec(&provenance)?,
+                vec![b'\n'],
+                bundle::encode(snapshot),
+            ]
+            .concat()
+        }
     };
-    let mut bytes = serde_json::to_vec(&Provenance {
-        source: source.clone(),
-        place: place.clone(),
-        origin: snapshot.origin().to_owned(),
-    })?;
-    bytes.push(b'\n');
-    bytes.extend(bundle::encode(snapshot));
-    write_atomically(&path, &bytes, Durability::Synced)
+    write_atomically(path, &bytes, Durability::Synced)
 }

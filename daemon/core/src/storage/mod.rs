@@ -4,5 +4,6 @@ pub(crate) mod checkpoints;
 pub(crate) mod data_dir;
 pub(crate) mod libraries;
 pub(crate) mod locations;
+pub(crate) mod marks;
+pub(crate) mod rejection;
 pub(crate) mod settings;
-pub(crate) mod start_marks;

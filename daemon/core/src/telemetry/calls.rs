@@ -2,6 +2,7 @@
 //!
 //! Each call adds to exactly one counter, which keeps counting cheap. Totals are summed on reading.
 
+use crate::model::error::{CallError, ErrorCode};
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
@@ -16,6 +17,8 @@ pub struct CallCounters {
     pub calls: u64,
     /// Those that ended in an error, whoever's mistake it was.
     pub errors: u64,
+    /// Those of the errors that were the caller's mistake: wrong arguments, or an unknown command.
+    pub mistakes: u64,
 }
 
 /// What has happened to one plugin since the start.
@@ -127,7 +130,7 @@ impl GenerationRecorder {
         all.chain([&self.other]).map(CallRecorder::successes).sum()
     }
 
-    fn read(&self) -> GenerationCounters {
+    pub fn read(&self) -> GenerationCounters {
         let (mut total, mut commands) = (self.other.read(), BTreeMap::new());
         for (name, recorder) in self.commands() {
             let counted = recorder.read();
@@ -151,6 +154,7 @@ pub(crate) struct CallRecorder {
     /// Threads add to different shards, so that they do not contend for one cache line.
     successes: [Shard; SHARDS],
     errors: AtomicU64,
+    mistakes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -160,13 +164,21 @@ struct Shard(AtomicU64);
 impl CallRecorder {
     /// Counts a call that has ended, and passes its outcome on.
     #[inline]
-    pub fn record<T, E>(&self, outcome: Result<T, E>) -> Result<T, E> {
+    pub fn record<T>(&self, outcome: Result<T, CallError>) -> Result<T, CallError> {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local! {
             static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS;
         }
-        let counter = match outcome {
+        let counter = match &outcome {
             Ok(_) => &self.successes[SHARD.with(|shard| *shard)].0,
+            Err(error)
+                if matches!(
+                    error.code,
+                    ErrorCode::BadArguments | ErrorCode::UnknownCommand
+                ) =>
+            {
+                &self.mistakes
+            }
             Err(_) => &self.errors,
         };
         counter.fetch_add(1, Relaxed);
@@ -181,10 +193,12 @@ impl CallRecorder {
     }
 
     fn read(&self) -> CallCounters {
-        let errors = self.errors.load(Relaxed);
+        let mistakes = self.mistakes.load(Relaxed);
+        let errors = self.errors.load(Relaxed) + mistakes;
         CallCounters {
             calls: self.successes() + errors,
             errors,
+            mistakes,
         }
     }
 }
@@ -193,5 +207,6 @@ impl AddAssign for CallCounters {
     fn add_assign(&mut self, other: Self) {
         self.calls += other.calls;
         self.errors += other.errors;
+        self.mistakes += other.mistakes;
     }
 }

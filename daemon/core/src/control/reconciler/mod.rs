@@ -4,6 +4,7 @@
 pub(crate) mod order;
 #[cfg(test)]
 mod tests;
+mod together;
 
 use crate::model::error::LoadError;
 use order::Needs;
@@ -34,6 +35,8 @@ pub(crate) struct DesiredPlugin<V> {
     pub desired: Desired<V>,
     /// What served last, if it still may. Without one, whatever serves has to go.
     pub last_good: Option<V>,
+    /// The plugins that must switch to their desired versions when it does.
+    pub together: Vec<Name>,
 }
 
 /// How the plugins of the first scan start.
@@ -66,11 +69,16 @@ pub(crate) enum Input<V> {
     Built(Ticket, Result<Built, LoadError>),
     /// With what it provides, which an executable tells only when it runs.
     Started(Ticket, Result<Vec<Name>, LoadError>),
+    /// It has failed only because one that started with it has.
+    NotStarted(Ticket),
     RetryDue(Ticket),
     /// Start the desired version again, even if it is serving.
     Reload(Name),
     /// What served has stopped for good.
     Lost(Name),
+    /// What serves as these plugins must give way, all at once, to the last good versions of the next
+    /// listing. It serves until then.
+    GoBack(Vec<Name>),
 }
 
 /// What a build has come to.
@@ -84,7 +92,8 @@ pub(crate) struct Built {
 #[derive(Debug, PartialEq)]
 pub(crate) enum Effect<V> {
     Build(Ticket, Name, V, Purpose),
-    Start(Ticket),
+    /// Several start together, and all of them succeed or none does. They are in the order of their names.
+    Start(Vec<Ticket>),
     RetryAfter(Ticket, Duration),
     /// Withdraws the ticket.
     Cancel(Ticket),
@@ -147,10 +156,19 @@ struct PluginState<V> {
     /// Without one, the rules no longer allow what serves, and that stays only while a replacement
     /// is being built.
     last_good: Option<V>,
+    together: Vec<Name>,
+    /// While what serves is to give way to the last good version: all the plugins that go back with it.
+    going_back: Option<Vec<Name>>,
     /// Those of the serving version.
     needs: Needs,
     /// Its place in the order in which the plugins began to serve.
     first_served: u64,
+}
+
+impl<V> PluginState<V> {
+    fn lacks_a_version(&self) -> bool {
+        self.serving.is_none() || self.going_back.is_some()
+    }
 }
 
 /// One try at bringing one version to serve, with its retries.
@@ -175,7 +193,7 @@ impl<V> Attempt<V> {
 pub(crate) enum Purpose {
     /// It is for the version that the source has now.
     Desired,
-    /// It restores the last good version, and matters only while nothing serves.
+    /// It restores the last good version, and matters only while nothing serves that may stay.
     Fallback,
 }
 
@@ -258,7 +276,17 @@ impl<V: Clone + PartialEq> Reconciler<V> {
                     self.attempt_desired(&name, version);
                 }
             }
+            Input::NotStarted(ticket) => {
+                self.advance(ticket, Stage::Starting, Stage::Waiting);
+            }
             Input::Lost(name) => self.lost(name),
+            Input::GoBack(names) => {
+                for name in &names {
+                    if let Some(plugin) = self.plugins.get_mut(name) {
+                        plugin.going_back = Some(names.clone());
+                    }
+                }
+            }
         }
         self.start_ready_attempts();
         self.retire_revoked();
@@ -299,6 +327,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             name,
             desired,
             last_good,
+            together,
         } in plugins
         {
             let known = self.plugins.get(&name);
@@ -318,7 +347,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
                 self.change(name.clone(), desired);
             }
             if let Some(plugin) = self.plugins.get_mut(&name) {
-                plugin.last_good = last_good;
+                (plugin.last_good, plugin.together) = (last_good, together);
             }
         }
     }
@@ -355,11 +384,11 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         }
     }
 
-    /// Whether nothing serves, and no last good version is on its way.
+    /// Whether nothing serves that may stay, and no last good version is on its way.
     fn needs_fallback(&self, name: &Name) -> bool {
         self.plugins
             .get(name)
-            .is_none_or(|plugin| plugin.serving.is_none())
+            .is_none_or(PluginState::lacks_a_version)
             && !self
                 .attempts
                 .values()
@@ -380,6 +409,8 @@ impl<V: Clone + PartialEq> Reconciler<V> {
                 serving: None,
                 is_stand_in: false,
                 last_good: None,
+                together: Vec::new(),
+                going_back: None,
                 needs: Needs::default(),
                 first_served: 0,
             });
@@ -460,7 +491,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             Change::Add
         };
         (plugin.serving, plugin.last_good) = (Some(version.clone()), Some(version));
-        (plugin.is_stand_in, plugin.needs) = (is_stand_in, needs);
+        (plugin.is_stand_in, plugin.needs, plugin.going_back) = (is_stand_in, needs, None);
         self.commits += 1;
         if change == Change::Add {
             plugin.first_served = self.commits;
@@ -480,7 +511,7 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         // It has started before, so what it lacks now, such as a database, may only be late.
         let plugin = &self.plugins[&name];
         let is_last_good =
-            plugin.serving.is_none() && plugin.last_good.as_ref() == Some(&attempt.version);
+            plugin.lacks_a_version() && plugin.last_good.as_ref() == Some(&attempt.version);
         if error.is_transient || (is_last_good && attempt.stage == Stage::Starting) {
             self.effects
                 .push(Effect::RetryAfter(ticket, attempt.backoff));

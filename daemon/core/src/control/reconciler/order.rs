@@ -40,14 +40,20 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             .min();
         let mut blocked = Vec::new();
         for (position, ticket) in waiting {
-            if let Some(obstacle) = self.obstacle(&self.attempts[&ticket]) {
-                blocked.push((ticket, obstacle));
-            } else if position
+            // It may have just started, with an earlier one.
+            if self.attempts[&ticket].stage == Stage::Starting {
+                continue;
+            }
+            let is_its_turn = position
                 .zip(first_busy)
-                .is_none_or(|(position, busy)| position <= busy)
-            {
-                first_busy = first_busy.into_iter().chain(position).min();
-                self.start(ticket);
+                .is_none_or(|(position, busy)| position <= busy);
+            match self.team_of(ticket) {
+                Err(obstacle) => blocked.push((ticket, obstacle)),
+                Ok(team) if is_its_turn => {
+                    first_busy = first_busy.into_iter().chain(position).min();
+                    self.start(team);
+                }
+                Ok(_) => {}
             }
         }
         // What a plugin provides is known only once it is built, so a first scan gets to finish.
@@ -106,14 +112,16 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         order
     }
 
-    fn start(&mut self, ticket: Ticket) {
-        let was_blocked = self.advance(ticket, Stage::Blocked, Stage::Starting);
-        self.advance(ticket, Stage::Waiting, Stage::Starting);
-        self.effects.push(Effect::Start(ticket));
-        let Attempt { name, purpose, .. } = &self.attempts[&ticket];
-        if was_blocked && *purpose == Purpose::Desired {
-            self.set_status(&name.clone(), VersionStatus::Building, Change::Building);
+    fn start(&mut self, team: Vec<Ticket>) {
+        for ticket in &team {
+            let was_blocked = self.advance(*ticket, Stage::Blocked, Stage::Starting);
+            self.advance(*ticket, Stage::Waiting, Stage::Starting);
+            let Attempt { name, purpose, .. } = &self.attempts[ticket];
+            if was_blocked && *purpose == Purpose::Desired {
+                self.set_status(&name.clone(), VersionStatus::Building, Change::Building);
+            }
         }
+        self.effects.push(Effect::Start(team));
     }
 
     /// Reports an obstacle, unless it is a plugin that is on its way.
@@ -126,6 +134,10 @@ impl<V: Clone + PartialEq> Reconciler<V> {
             {
                 return;
             }
+            Obstacle::TeamBuilding => return,
+            Obstacle::TeamFailed(other) => format!(
+                "it must switch together with {other}, which cannot: it will start once that can"
+            ),
             Obstacle::Missing(service) => format!(
                 "it requires {service}, which nothing serves: it will start once something does"
             ),
@@ -144,7 +156,8 @@ impl<V: Clone + PartialEq> Reconciler<V> {
         }
     }
 
-    fn obstacle(&self, attempt: &Attempt<V>) -> Option<Obstacle> {
+    /// `team` are the attempts that would start with it.
+    pub(super) fn obstacle(&self, attempt: &Attempt<V>, team: &[Ticket]) -> Option<Obstacle> {
         let mut path = vec![attempt.name.to_string()];
         if self.leads_back(attempt, &attempt.needs, &mut path, &mut BTreeSet::new()) {
             return Some(Obstacle::Circle(path));
@@ -154,7 +167,9 @@ impl<V: Clone + PartialEq> Reconciler<V> {
                 .plugins
                 .iter()
                 .filter(|(_, plugin)| plugin.serving.is_some());
+            let mut team = team.iter().map(|ticket| &self.attempts[ticket]);
             self.services.contains(*service)
+                || team.any(|other| other.needs.answers_to(&other.name, service))
                 || serving.any(|(name, plugin)| plugin.needs.answers_to(name, service))
         };
         attempt
@@ -225,7 +240,10 @@ impl<V: Clone + PartialEq> Reconciler<V> {
     }
 }
 
-enum Obstacle {
+pub(super) enum Obstacle {
+    /// Another plugin that must switch with it is not built yet.
+    TeamBuilding,
+    TeamFailed(Name),
     Missing(Name),
     Circle(Vec<String>),
 }

@@ -39,6 +39,8 @@ enum Step {
     /// The rules stop allowing a version of a plugin, or allow it again.
     Revoke(usize, bool),
     Lose(usize),
+    /// These plugins get these versions in one listing, to switch together.
+    SaveTogether(BTreeMap<usize, Version>),
     /// Completes some job, perhaps a withdrawn one, perhaps with a transient error.
     Complete(Index, bool),
     /// Completes everything, and checks the outcome.
@@ -55,6 +57,9 @@ enum Job {
 struct World {
     reconciler: Reconciler<Version>,
     offered: BTreeMap<Name, Desired<Version>>,
+    together: BTreeMap<Name, Vec<Name>>,
+    /// The tickets that have started with each one, itself included.
+    teams: BTreeMap<Ticket, Vec<Ticket>>,
     revoked: BTreeSet<(Name, Version)>,
     jobs: Vec<(Ticket, Job)>,
     live: BTreeMap<Ticket, (Name, Version, Purpose)>,
@@ -106,6 +111,7 @@ impl World {
             name: name.clone(),
             desired: self.desired(name),
             last_good: self.allowed_last_good(name),
+            together: self.together.get(name).cloned().unwrap_or_default(),
         });
         self.apply(Input::Listed {
             plugins: plugins.collect(),
@@ -125,13 +131,10 @@ impl World {
                     self.live.insert(ticket, (name, version, purpose));
                     self.jobs.push((ticket, Job::Build));
                 }
-                Effect::Start(ticket) => {
-                    let requires = needs(self.live[&ticket].1).requires;
-                    assert!(
-                        requires.iter().all(|service| self.is_served(service)),
-                        "started too soon"
-                    );
-                    self.jobs.push((ticket, Job::Start));
+                Effect::Start(team) => {
+                    self.check_team(&team);
+                    self.jobs.push((team[0], Job::Start));
+                    self.teams.insert(team[0], team);
                 }
                 Effect::RetryAfter(ticket, _) => self.jobs.push((ticket, Job::Rest)),
                 Effect::Cancel(ticket) => assert!(self.live.remove(&ticket).is_some()),
@@ -196,6 +199,74 @@ impl World {
         }
     }
 
+    fn check_team(&self, team: &[Ticket]) {
+        let members = Vec::from_iter(team.iter().map(|ticket| &self.live[ticket]));
+        let is_member = |service: &Name| {
+            members.iter().any(|(name, version, _)| {
+                name == service || needs(*version).provides.contains(service)
+            })
+        };
+        for (name, version, purpose) in &members {
+            let requires = needs(*version).requires;
+            assert!(
+                requires
+                    .iter()
+                    .all(|service| self.is_served(service) || is_member(service)),
+                "started too soon"
+            );
+            if *purpose == Purpose::Desired {
+                assert!(
+                    self.waits_for(name).all(|other| is_member(&other)),
+                    "{name} switches alone"
+                );
+            }
+        }
+    }
+
+    /// The plugins without which this one must not switch.
+    fn waits_for(&self, name: &Name) -> impl Iterator<Item = Name> {
+        let is_yet_to_switch = |name: &Name| {
+            self.offered.contains_key(name)
+                && self.allowed_last_good(name).map(Desired::Version) != Some(self.desired(name))
+        };
+        let names = |one: &Name, other: &Name| {
+            self.together
+                .get(one)
+                .is_some_and(|all| all.contains(other))
+        };
+        let others = self
+            .offered
+            .keys()
+            .filter(|other| names(name, other) || names(other, name));
+        Vec::from_iter(
+            others
+                .filter(|other| is_yet_to_switch(name) && is_yet_to_switch(other))
+                .cloned(),
+        )
+        .into_iter()
+    }
+
+    /// As the supervisor does it: the first failure is told, and the rest have not started.
+    fn complete_start(&mut self, team: Vec<Ticket>, is_unlucky: bool) {
+        let is_bad = |ticket: &&Ticket| {
+            is_unlucky || self.live.get(ticket).is_none_or(|live| !is_good(live.1))
+        };
+        let failed = team.iter().find(is_bad).copied();
+        if let Some(failed) = failed {
+            let error = LoadError {
+                is_transient: is_unlucky,
+                ..LoadError::permanent("")
+            };
+            self.apply(Input::Started(failed, Err(error)));
+        }
+        for ticket in team {
+            self.apply(match failed {
+                Some(_) => Input::NotStarted(ticket),
+                None => Input::Started(ticket, Ok(needs(self.live[&ticket].1).provides)),
+            });
+        }
+    }
+
     fn complete(&mut self, index: usize, is_unlucky: bool) {
         let (ticket, job) = self.jobs.remove(index);
         let live = self.live.get(&ticket).cloned();
@@ -215,14 +286,14 @@ impl World {
             needs: needs(version),
             is_stand_in: is_kept && purpose == Purpose::Fallback,
         };
-        self.apply(match job {
-            Job::Build => Input::Built(ticket, outcome(compiles(version)).map(|()| built)),
-            Job::Start => Input::Started(
+        match job {
+            Job::Build => self.apply(Input::Built(
                 ticket,
-                outcome(is_good(version)).map(|()| built.needs.provides),
-            ),
-            Job::Rest => Input::RetryDue(ticket),
-        });
+                outcome(compiles(version)).map(|()| built),
+            )),
+            Job::Start => self.complete_start(self.teams[&ticket].clone(), is_unlucky),
+            Job::Rest => self.apply(Input::RetryDue(ticket)),
+        }
     }
 
     /// A last good version that no longer starts is tried again for ever.
@@ -255,10 +326,12 @@ impl World {
         while let Some(index) = self.jobs.iter().position(|job| !self.is_endless(*job)) {
             self.complete(index, false);
         }
-        for (ticket, (_, version, _)) in &self.live {
+        for (ticket, (name, version, _)) in &self.live {
             let is_retried = self.jobs.iter().any(|(retried, _)| retried == ticket);
             assert!(
-                is_retried || !self.has_no_obstacle(*version),
+                is_retried
+                    || !self.has_no_obstacle(*version)
+                    || self.waits_for(name).any(|other| other != *name),
                 "an attempt was left hanging"
             );
         }
@@ -314,6 +387,8 @@ fn check(
         last_good: BTreeMap::from_iter(last_good.map(|old| (name(0), old))),
         order: [StartOrder::AsListed, StartOrder::Any][steps.len() % 2],
         offered: BTreeMap::from([(name(0), first), (name(1), Desired::Version(0))]),
+        together: BTreeMap::new(),
+        teams: BTreeMap::new(),
         revoked: BTreeSet::new(),
         jobs: Vec::new(),
         live: BTreeMap::new(),
@@ -327,7 +402,16 @@ fn check(
     world.list();
     for step in steps {
         match step {
+            Step::SaveTogether(versions) => {
+                let names = Vec::from_iter(versions.keys().map(|index| name(*index)));
+                for (index, version) in versions {
+                    world.offered.insert(name(index), Desired::Version(version));
+                    world.together.insert(name(index), names.clone());
+                }
+                world.list();
+            }
             Step::Save(index, desired) => {
+                world.together.remove(&name(index));
                 world.offered.remove(&name(index));
                 world
                     .offered
@@ -374,6 +458,7 @@ fn step() -> impl Strategy<Value = Step> {
     let plugin = || 0..NAMES.len();
     prop_oneof![
         10 => (plugin(), prop::option::weighted(0.85, desired())).prop_map(|(p, w)| Step::Save(p, w)),
+        3 => prop::collection::btree_map(plugin(), 0..VERSIONS, 2..=3).prop_map(Step::SaveTogether),
         2 => plugin().prop_map(Step::Reload),
         3 => (plugin(), any::<bool>()).prop_map(|(p, r)| Step::Revoke(p, r)),
         1 => plugin().prop_map(Step::Lose),

@@ -1,7 +1,7 @@
 //! Turns what the sources offer into what the reconciler is asked for, under the rules in force.
 
 use super::notes;
-use super::sources::{Candidate, Narrowed};
+use super::sources::{self, Candidate, Narrowed};
 use crate::control::policy::Policy;
 use crate::control::reconciler::{Desired, DesiredPlugin};
 use crate::control::trust::error::TrustError;
@@ -84,6 +84,7 @@ impl Admission {
             };
             let last_good = self.last_good(&name, data_dir);
             plugins.push(DesiredPlugin {
+                together: sources::together_with(&name, candidates),
                 name,
                 desired,
                 last_good,
@@ -126,8 +127,9 @@ impl Admission {
             Ok(accepted) => accepted,
             Err(error) => return Desired::Refused(error.to_string()),
         };
+        let trial = candidate.terms.trial.map(|trial| trial.version);
         if let Some(time) = signed_at.filter(|_| !candidate.is_last_good)
-            && let Err(error) = accept_time(name, &snapshot, time, data_dir)
+            && let Err(error) = accept_time(name, &snapshot, time, trial.is_none(), data_dir)
         {
             return Desired::Refused(error.to_string());
         }
@@ -142,13 +144,23 @@ impl Admission {
             digest: snapshot.digest(),
             notice,
         });
+        if let Some(rejection) = data_dir.rejection(name) {
+            if rejection.revision == snapshot.revision()
+                && (trial.is_none() || trial == rejection.trial)
+            {
+                return Desired::Broken(rejection.reason.clone());
+            }
+            if !candidate.is_last_good {
+                data_dir.clear_rejection(name);
+            }
+        }
         let sourced = Sourced {
             snapshot,
             source: candidate.source.clone(),
             place: candidate.place.clone(),
         };
         // The same version may have moved to another source, or been signed again.
-        let last_good = data_dir.last_good().get(name);
+        let last_good = data_dir.last_good().get(name).filter(|_| trial.is_none());
         if last_good.is_some_and(|old| old.snapshot.revision() == sourced.snapshot.revision()) {
             data_dir.set_last_good(name, sourced.clone());
         }
@@ -158,9 +170,26 @@ impl Admission {
     /// The version that served last, if the rules still vouch for all that it was built from.
     fn last_good(&mut self, name: &Name, data_dir: &DataDir) -> Option<Version> {
         let old = data_dir.last_good().get(name)?;
-        let accepted = self.check(name, &old.snapshot).ok()?;
-        (accepted.snapshot.revision() == old.snapshot.revision())
+        self.allows(name, &old.snapshot)
             .then(|| self.version(name, old.clone()))
+    }
+
+    /// The revision that would be built from a snapshot, if any would.
+    pub fn part_to_build(&self, name: &Name, snapshot: &Snapshot) -> Option<Digest> {
+        Some(
+            self.policy
+                .trust()
+                .check(name, snapshot)
+                .ok()?
+                .snapshot
+                .revision(),
+        )
+    }
+
+    /// Whether the rules vouch for all of a snapshot that has served.
+    pub fn allows(&mut self, name: &Name, snapshot: &Snapshot) -> bool {
+        self.check(name, snapshot)
+            .is_ok_and(|accepted| accepted.snapshot.revision() == snapshot.revision())
     }
 
     fn check(&mut self, name: &Name, snapshot: &Snapshot) -> Result<Accepted, TrustError> {
@@ -182,11 +211,13 @@ impl Admission {
     }
 }
 
-/// Refuses a signature that is older than the last one, and otherwise records its time.
+/// Refuses a signature that is older than the last one. The time of a stable version is recorded. That
+/// of a canary's candidate is not, so that going back from it is no downgrade.
 fn accept_time(
     name: &Name,
     snapshot: &Snapshot,
     time: u64,
+    is_stable: bool,
     data_dir: &mut DataDir,
 ) -> Result<(), TrustError> {
     if !signature::is_plausible(time) {
@@ -205,7 +236,9 @@ fn accept_time(
         {
             return Err(TrustError::Downgrade { time, newest });
         }
-        data_dir.record_signature(name, time);
+        if is_stable {
+            data_dir.record_signature(name, time);
+        }
     }
     Ok(())
 }

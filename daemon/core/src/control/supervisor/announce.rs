@@ -36,11 +36,17 @@ impl Supervisor {
             return;
         };
         let (health, reason) = serving.generation.health();
+        let has_durable_state = !serving.generation.description.durable.is_empty();
         if serving.generation.is_lost() {
-            self.step(Input::Lost(name));
-        } else if (told.info.health, &told.info.health_reason) != (Some(health), &reason) {
+            return self.step(Input::Lost(name));
+        }
+        if (told.info.health, &told.info.health_reason) != (Some(health), &reason) {
             self.announce(&name, Change::Status);
         }
+        if has_durable_state {
+            self.publish_sources();
+        }
+        self.review_probation(&name);
     }
 
     fn log_health(&self, info: &PluginInfo) {
@@ -116,7 +122,7 @@ impl Supervisor {
         };
         if let Some(serving) = serving {
             let description = &serving.generation.description;
-            info.serving = Some(serving.snapshot.digest());
+            info.serving = Some(serving.built.snapshot.digest());
             let (health, reason) = serving.generation.health();
             (info.health, info.health_reason) = (Some(health), reason);
             info.loaded_at = Some(serving.loaded_at);
@@ -135,7 +141,7 @@ impl Supervisor {
                 .cloned(),
             stands_for: candidate.and_then(Candidate::stands_for),
             failed_source: failed.and_then(|candidate| candidate.found.clone().ok()),
-            serving_source: serving.map(|serving| serving.snapshot.clone()),
+            serving_source: serving.map(|serving| serving.built.snapshot.clone()),
             info,
             slot,
         }

@@ -11,18 +11,18 @@ use crate::dispatch::generation::Generation;
 use crate::dispatch::lifecycle::load::BuiltPlugin;
 use crate::dispatch::lifecycle::monitor;
 use crate::dispatch::lifecycle::start::{Start, StateTransfer};
+use crate::dispatch::lifecycle::team::{self, Failure};
 use crate::dispatch::slot::Retired;
 use crate::model::error::LoadError;
 use crate::model::time::now_ms;
 use crate::runner::memory;
-use crate::runner::native::image::Image;
 use replug_compiler::Reuse;
+use replug_watcher::Name;
 use replug_watcher::text::one_line;
-use replug_watcher::{Kind, Name, Snapshot};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::watch;
-use tokio::task::{AbortHandle, JoinHandle, JoinSet};
+use tokio::task::{AbortHandle, JoinError, JoinSet};
 
 /// What a ticket has come to so far.
 pub(super) struct Work {
@@ -35,21 +35,16 @@ pub(super) struct Work {
     /// A start is not aborted, as `#[shutdown]` must follow `#[init]`. Dropping this tells it to end.
     is_wanted: watch::Sender<()>,
     built: Option<BuiltPlugin>,
-    /// What is to be kept in the data directory if it serves.
-    library: Option<Arc<Image>>,
-    notices: Vec<String>,
     started: Option<Start>,
 }
 
 /// The version of a plugin that serves.
 pub(super) struct Serving {
     pub generation: Arc<Generation>,
-    pub snapshot: Snapshot,
+    pub built: BuiltPlugin,
     pub loaded_at: u64,
     /// From noticing its source until it served.
     pub took: Duration,
-    /// How its build differs from cargo's.
-    pub notices: Vec<String>,
     /// The files in which it differs from the version before it, for the log.
     pub changes: Option<String>,
     /// Ends when this is dropped.
@@ -62,7 +57,7 @@ impl Supervisor {
             Effect::Build(ticket, name, version, purpose) => {
                 self.build(ticket, name, version, purpose)
             }
-            Effect::Start(ticket) => self.start(ticket),
+            Effect::Start(team) => self.start(&team),
             Effect::RetryAfter(ticket, delay) => {
                 if let Some(work) = self.work.get_mut(&ticket) {
                     let backoff = self
@@ -127,15 +122,18 @@ impl Supervisor {
             reuse,
             kept,
         };
-        let build = self
-            .jobs
-            .build_runtime
-            .spawn(async move { jobs.build(job).await });
+        let kept_ready = self.kept_ready(&name, version.sourced.snapshot.revision());
+        let build = self.jobs.build_runtime.spawn(async move {
+            match kept_ready {
+                Some(built) => Ok(built),
+                None => jobs.build(job).await,
+            }
+        });
         let task = build.abort_handle();
         tokio::spawn(async move {
             inbox.send(SupervisorMessage::Built(
                 ticket,
-                Box::new(outcome_of(build).await),
+                Box::new(build.await.unwrap_or_else(|error| Err(panicked(&error)))),
             ));
         });
         let work = Work {
@@ -146,8 +144,6 @@ impl Supervisor {
             task,
             is_wanted: watch::Sender::default(),
             built: None,
-            library: None,
-            notices: Vec::new(),
             started: None,
         };
         self.work.insert(ticket, work);
@@ -158,17 +154,12 @@ impl Supervisor {
             return;
         };
         let outcome = match built {
-            Ok(mut built) => {
+            Ok(built) => {
                 let needs = Needs {
                     requires: built.metadata.requires.clone(),
                     provides: built.metadata.provides.clone(),
                 };
                 let is_stand_in = built.is_kept;
-                // A prebuilt plugin's source is its library.
-                if !built.is_kept && built.snapshot.kind() != Kind::Prebuilt {
-                    work.library = built.image.clone();
-                }
-                work.notices = std::mem::take(&mut built.notices);
                 work.built = Some(built);
                 Ok(Built { needs, is_stand_in })
             }
@@ -177,58 +168,96 @@ impl Supervisor {
         self.step(Input::Built(ticket, outcome));
     }
 
-    fn start(&mut self, ticket: Ticket) {
-        let work = self
-            .work
-            .get_mut(&ticket)
-            .expect("only live tickets are started");
-        let name = work.name.clone();
-        let mut job = StartJob {
-            slot: self.registry.slot(&name),
-            built: work.built.take().expect("a start follows a build"),
-            run_config: work.version.run_config.clone(),
-            purpose: work.purpose,
-            transfer: StateTransfer::Carry,
-            is_reload: false,
-            superseded: work.is_wanted.subscribe(),
-        };
-        // A reload is of the newest source. It must not reset the state of a last good version.
-        if job.purpose == Purpose::Desired {
-            for reload in self.reloads_of(&name) {
-                job.is_reload = true;
-                if reload.transfer == StateTransfer::Reset {
-                    job.transfer = StateTransfer::Reset;
-                }
-            }
-        }
+    fn start(&mut self, tickets: &[Ticket]) {
+        let start_jobs = Vec::from_iter(tickets.iter().map(|ticket| self.start_job(*ticket)));
+        let team = Vec::from_iter(
+            tickets
+                .iter()
+                .map(|ticket| (*ticket, self.work[ticket].name.clone())),
+        );
+        let probe = team
+            .iter()
+            .filter_map(|(_, name)| self.loops.starting(name))
+            .max();
         let (jobs, inbox) = (self.jobs.clone(), self.inbox.clone());
-        let probe = self.loops.starting(&name);
         self.tasks.spawn(async move {
-            let started = outcome_of(tokio::spawn(async move { jobs.start(job).await })).await;
+            let started = tokio::spawn(async move { jobs.start(start_jobs).await }).await;
+            let started = started.unwrap_or_else(|error| {
+                Err(Failure {
+                    member: 0,
+                    error: panicked(&error),
+                })
+            });
             if let Some(probe) = probe {
                 tokio::time::sleep(probe).await;
             }
-            inbox.send(SupervisorMessage::Started(ticket, name, Box::new(started)));
+            inbox.send(SupervisorMessage::Started(team, started));
         });
+    }
+
+    fn start_job(&self, ticket: Ticket) -> StartJob {
+        let work = &self.work[&ticket];
+        let built = work.built.clone().expect("a start follows a build");
+        // A reload is of the newest source. It must not reset the state of a last good version.
+        let reloads = || {
+            self.reloads_of(&work.name)
+                .filter(|_| work.purpose == Purpose::Desired)
+        };
+        let is_reset = reloads().any(|reload| reload.transfer == StateTransfer::Reset);
+        StartJob {
+            slot: self.registry.slot(&work.name),
+            run_config: work.version.run_config.clone(),
+            purpose: work.purpose,
+            transfer: if is_reset {
+                StateTransfer::Reset
+            } else {
+                StateTransfer::Carry
+            },
+            is_reload: reloads().next().is_some(),
+            is_going_back: self.is_going_back_to(&work.name, built.snapshot.revision()),
+            superseded: work.is_wanted.subscribe(),
+            built,
+        }
     }
 
     pub(super) fn started(
         &mut self,
-        ticket: Ticket,
-        name: &Name,
-        started: Result<Start, LoadError>,
+        team: Vec<(Ticket, Name)>,
+        started: Result<Vec<Start>, Failure>,
     ) {
-        self.loops.started(name, Instant::now());
-        match (self.work.get_mut(&ticket), started) {
-            (Some(work), Ok(started)) => {
-                let provides = started.generation.metadata.provides.clone();
-                work.started = Some(started);
-                self.step(Input::Started(ticket, Ok(provides)));
+        for (_, name) in &team {
+            self.loops.started(name, Instant::now());
+        }
+        match started {
+            Ok(starts)
+                if team
+                    .iter()
+                    .all(|(ticket, _)| self.work.contains_key(ticket)) =>
+            {
+                // The others' calls wait for their own swaps. One that is new has no calls to hold.
+                let mut members = Vec::from_iter(team.into_iter().zip(starts));
+                members.sort_by_key(|((_, name), _)| self.serving.contains_key(name));
+                for ((ticket, _), start) in members {
+                    let provides = start.generation.metadata.provides.clone();
+                    if let Some(work) = self.work.get_mut(&ticket) {
+                        work.started = Some(start);
+                        self.step(Input::Started(ticket, Ok(provides)));
+                    }
+                }
+                return;
             }
-            (Some(_), Err(error)) => self.step(Input::Started(ticket, Err(error))),
             // A newer source has come meanwhile.
-            (None, Ok(outdated)) => drop(self.tasks.spawn(outdated.abandon())),
-            (None, Err(_)) => {}
+            Ok(outdated) => drop(self.tasks.spawn(team::abandon(outdated))),
+            Err(Failure { member, error }) => {
+                if self.work.contains_key(&team[member].0) {
+                    self.step(Input::Started(team[member].0, Err(error)));
+                }
+            }
+        }
+        for (ticket, _) in team {
+            if self.work.contains_key(&ticket) {
+                self.step(Input::NotStarted(ticket));
+            }
         }
     }
 
@@ -237,38 +266,38 @@ impl Supervisor {
             .work
             .remove(&ticket)
             .expect("only live tickets are committed");
-        let generation = work
-            .started
-            .as_ref()
-            .expect("a commit follows a start")
-            .generation
-            .clone();
-        self.retire(self.registry.swap(&work.name, Some(generation.clone())));
-        let (snapshot, took) = (work.version.sourced.snapshot.clone(), work.began.elapsed());
-        let before = self.serving.get(&work.name);
-        let changes = before.and_then(|before| notes::changes(&before.snapshot, &snapshot));
-        let have_notes_changed = before.map_or(&[][..], |before| &before.notices) != work.notices;
-        self.data_dir
-            .set_last_good(&work.name, work.version.sourced);
-        if let Some(Ok(library)) = work.library.map(|image| image.bytes()) {
-            self.data_dir
-                .keep_library(&work.name, snapshot.revision(), library);
-        }
+        let (Some(start), Some(built)) = (work.started, work.built) else {
+            unreachable!("a commit follows a build and a start");
+        };
+        let (name, generation, took) = (work.name, start.generation.clone(), work.began.elapsed());
+        let before = self.serving.remove(&name);
+        // First, as the new version could end the process with its very first call.
+        self.record_version(
+            &name,
+            work.version.sourced,
+            &built,
+            &generation,
+            before.as_ref(),
+        );
+        self.retire(self.registry.swap(&name, Some(generation.clone())));
+        drop(start);
         self.jobs.recorder.record_reload(took);
-        let (inbox, name, mut watching) = (self.inbox.clone(), work.name.clone(), JoinSet::new());
+        let before = before.map(|before| before.built);
+        let have_notes_changed =
+            before.as_ref().map_or(&[][..], |before| &before.notices) != built.notices;
+        let (inbox, own_name, mut watching) = (self.inbox.clone(), name.clone(), JoinSet::new());
         watching.spawn(monitor::monitor(generation.clone(), move || {
-            inbox.send(SupervisorMessage::Health(name.clone()))
+            inbox.send(SupervisorMessage::Health(own_name.clone()))
         }));
         let serving = Serving {
             generation,
-            snapshot,
             loaded_at: now_ms(),
             took,
-            notices: work.notices,
-            changes,
+            changes: before.and_then(|before| notes::changes(&before.snapshot, &built.snapshot)),
+            built,
             _monitor: watching,
         };
-        self.serving.insert(work.name, serving);
+        self.serving.insert(name, serving);
         if have_notes_changed {
             self.publish_sources();
         }
@@ -288,10 +317,6 @@ impl Supervisor {
 }
 
 /// A task that panics, as in the host's observer, fails its version rather than leave it building.
-async fn outcome_of<T>(task: JoinHandle<Result<T, LoadError>>) -> Result<T, LoadError> {
-    task.await.unwrap_or_else(|error| {
-        Err(LoadError::transient(format!(
-            "replug's own work on it failed: {error}"
-        )))
-    })
+fn panicked(error: &JoinError) -> LoadError {
+    LoadError::transient(format!("replug's own work on it failed: {error}"))
 }

@@ -6,6 +6,7 @@ use crate::control::status::PluginRecord;
 use crate::control::trust::manifest::Manifest;
 use crate::dispatch::lifecycle::load::BuiltPlugin;
 use crate::dispatch::lifecycle::start::{Start, StateTransfer};
+use crate::dispatch::lifecycle::team::Failure;
 use crate::model::error::{CallError, LoadError};
 use replug_compiler::Reuse;
 use replug_watcher::{Name, Report};
@@ -28,7 +29,10 @@ pub(crate) enum SupervisorMessage {
     /// The build has to compile, and a kept library can serve meanwhile.
     StandInFound(Ticket),
     Built(Ticket, Box<Result<BuiltPlugin, LoadError>>),
-    Started(Ticket, Name, Box<Result<Start, LoadError>>),
+    /// For all the versions that have started together.
+    Started(Vec<(Ticket, Name)>, Result<Vec<Start>, Failure>),
+    /// It is time to look at the versions that are on probation.
+    ProbationDue,
     /// The health of what serves may have changed.
     Health(Name),
     RetryDue(Ticket),

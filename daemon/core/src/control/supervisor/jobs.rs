@@ -2,7 +2,7 @@
 
 use crate::control::status::StatusStore;
 use crate::dispatch::registry::Registry;
-use crate::storage::start_marks::StartMarks;
+use crate::storage::marks::Marks;
 use crate::telemetry::builds::BuildRecorder;
 use parking_lot::Mutex;
 use replug_compiler::Compiler;
@@ -28,7 +28,8 @@ pub(crate) struct Jobs {
     pub status: Arc<StatusStore>,
     pub recorder: Arc<BuildRecorder>,
     pub observer: Option<Box<dyn BuildObserver>>,
-    pub start_marks: StartMarks,
+    pub start_marks: Marks,
+    pub probation_marks: Marks,
     /// Held while a version starts that may end the process, so that only the guilty one is blamed.
     pub suspect_starting: tokio::sync::Mutex<()>,
     /// The plugins whose kept library has failed to load.

@@ -13,6 +13,7 @@ pub(crate) mod inbox;
 pub(crate) mod jobs;
 mod loops;
 mod notes;
+mod probation;
 mod rules;
 mod sources;
 mod starting;
@@ -30,6 +31,7 @@ use effects::{Serving, Work};
 use inbox::{Inbox, Received, Reload, SupervisorMessage};
 use jobs::Jobs;
 use loops::LoopGuard;
+use probation::Probation;
 use replug_watcher::{Name, Source};
 use sources::{Candidate, Sources};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -66,6 +68,7 @@ pub(crate) struct Supervisor {
     candidates: BTreeMap<Name, Candidate>,
     work: HashMap<Ticket, Work>,
     serving: HashMap<Name, Serving>,
+    probations: HashMap<Name, Probation>,
     /// The requests that are not answered yet.
     reloads: Vec<Reload>,
     /// Starts and retirements, which a stop waits for.
@@ -73,6 +76,7 @@ pub(crate) struct Supervisor {
     /// Each holds one task at most, which ends when the set is replaced.
     manifest_watch: JoinSet<()>,
     hold_timer: JoinSet<()>,
+    probation_timer: JoinSet<()>,
 }
 
 impl Supervisor {
@@ -99,15 +103,18 @@ impl Supervisor {
             candidates: BTreeMap::new(),
             work: HashMap::new(),
             serving: HashMap::new(),
+            probations: HashMap::new(),
             reloads: Vec::new(),
             tasks: JoinSet::new(),
             manifest_watch: JoinSet::new(),
             hold_timer: JoinSet::new(),
+            probation_timer: JoinSet::new(),
         }
     }
 
     pub async fn run(mut self, mut messages: Received) {
         let relay = tokio::spawn(announce::relay(self.status.clone(), self.registry.clone()));
+        self.resume_probations();
         self.apply_rules();
         self.schedule_unread();
         loop {
@@ -140,9 +147,8 @@ impl Supervisor {
             SupervisorMessage::Rules(rules) => self.set_rules(*rules),
             SupervisorMessage::Manifest(manifest) => self.set_manifest(manifest),
             SupervisorMessage::Built(ticket, built) => self.built(ticket, *built),
-            SupervisorMessage::Started(ticket, name, started) => {
-                self.started(ticket, &name, *started)
-            }
+            SupervisorMessage::Started(team, started) => self.started(team, started),
+            SupervisorMessage::ProbationDue => self.review_probations(),
             SupervisorMessage::StandInFound(ticket) => self.step(Input::StandInFound(ticket)),
             SupervisorMessage::Health(name) => self.health_changed(name),
             SupervisorMessage::RetryDue(ticket) => self.step(Input::RetryDue(ticket)),
@@ -164,6 +170,7 @@ impl Supervisor {
         };
         if let Some(mut candidates) = self.sources.merge(self.data_dir.last_good(), manifest) {
             self.hold_loops(&mut candidates);
+            self.follow_trials(&candidates);
             let plugins = self.admission.decide(&mut candidates, &mut self.data_dir);
             let before = std::mem::replace(&mut self.candidates, candidates);
             let listed = BTreeSet::from_iter(plugins.iter().map(|plugin| &plugin.name));
@@ -214,7 +221,15 @@ impl Supervisor {
                 .send(Err(CallError::unknown_plugin(&reload.name)));
             return;
         };
-        if self.loops.release(&reload.name) {
+        let mut has_changed = self.loops.release(&reload.name);
+        let name = &plugin.info.name;
+        for name in sources::together_with(name, &self.candidates)
+            .iter()
+            .chain([name])
+        {
+            has_changed |= self.data_dir.clear_rejection(name);
+        }
+        if has_changed {
             self.reconcile();
         }
         self.reloads.push(reload);

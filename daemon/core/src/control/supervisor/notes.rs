@@ -1,5 +1,5 @@
 //! What an author should know about a plugin that serves all the same: how its build differs from
-//! cargo's, what its signature leaves out, and a reload loop. They are shown with its source's notes.
+//! cargo's, what its signature leaves out, a reload loop, and checkpoints that fail. They are shown with its source's notes.
 
 use super::effects::Serving;
 use super::loops::LoopGuard;
@@ -23,9 +23,17 @@ pub(super) fn of_plugins<'a>(
         let of_build = serving
             .get(name)
             .into_iter()
-            .flat_map(|serving| &serving.notices);
+            .flat_map(|serving| &serving.built.notices);
         let of_loop = loops.note(name);
-        for note in of_trust.into_iter().chain(of_build).chain(&of_loop) {
+        let of_state = serving
+            .get(name)
+            .and_then(|serving| serving.generation.checkpoint_failure());
+        for note in of_trust
+            .into_iter()
+            .chain(of_build)
+            .chain(&of_loop)
+            .chain(&of_state)
+        {
             notes.push((&*candidate.source, format!("{name}: {note}")));
         }
     }

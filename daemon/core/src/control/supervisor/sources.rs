@@ -4,6 +4,7 @@ use super::inbox::{Inbox, SupervisorMessage};
 use crate::control::trust::manifest::Manifest;
 use crate::model::health::SourceHealth;
 use crate::storage::data_dir::{DataDir, Sourced};
+use replug_watcher::rollout::Terms;
 use replug_watcher::text::one_line;
 use replug_watcher::{Digest, Feed, Found, Listing, Name, Report, Snapshot, Source, SourceLimits};
 use std::collections::{BTreeMap, BTreeSet};
@@ -48,6 +49,7 @@ pub(super) struct Candidate {
     /// Its core, if only the project around it cannot be read.
     pub core: Option<Snapshot>,
     pub narrowed: Option<Narrowed>,
+    pub terms: Terms,
 }
 
 /// A pin or a signature covers only part of what is offered, and only that is built.
@@ -72,6 +74,28 @@ impl Candidate {
             .as_ref()
             .and(self.found.as_ref().ok().map(Snapshot::digest))
     }
+}
+
+/// The plugins that are to switch with `name`. A manifest may have left some out, or renamed them.
+pub(super) fn together_with(name: &Name, candidates: &BTreeMap<Name, Candidate>) -> Vec<Name> {
+    let Some(own) = candidates
+        .get(name)
+        .filter(|own| !own.terms.together.is_empty())
+    else {
+        return Vec::new();
+    };
+    let is_named = |other: &Candidate| {
+        other.source == own.source
+            && own
+                .terms
+                .together
+                .iter()
+                .any(|place| **place == *other.place)
+    };
+    let others = candidates
+        .iter()
+        .filter(|(other, candidate)| *other != name && is_named(candidate));
+    others.map(|(other, _)| other.clone()).collect()
 }
 
 impl Sources {
@@ -221,6 +245,12 @@ impl Sources {
                                 .and_then(|all| all.cores.get(place))
                                 .cloned(),
                             narrowed: None,
+                            terms: watched
+                                .listing
+                                .as_ref()
+                                .and_then(|all| all.terms.get(place))
+                                .cloned()
+                                .unwrap_or_default(),
                         },
                     );
                 }

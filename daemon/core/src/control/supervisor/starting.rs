@@ -1,14 +1,16 @@
-//! Loads and starts a version that has been built, and guards against one that ends the process.
+//! Loads and starts versions that have been built, and guards against one that ends the process.
 
 use super::jobs::Jobs;
 use crate::control::reconciler::Purpose;
 use crate::dispatch::generation::Generation;
 use crate::dispatch::lifecycle::load::{self, BuiltPlugin};
 use crate::dispatch::lifecycle::start::{self, Start, StateTransfer, Superseded};
+use crate::dispatch::lifecycle::team::{self, Failure, Member};
 use crate::dispatch::slot::Slot;
 use crate::model::error::LoadError;
 use crate::model::run_config::{Isolation, RunConfig};
 use crate::runner::worker;
+use replug_watcher::text::one_line;
 use std::sync::Arc;
 
 pub(super) struct StartJob {
@@ -19,35 +21,76 @@ pub(super) struct StartJob {
     pub transfer: StateTransfer,
     /// Somebody has asked for this very start.
     pub is_reload: bool,
+    /// It takes over from a version that has failed its probation, so no state may keep it from starting.
+    pub is_going_back: bool,
     pub superseded: Superseded,
 }
 
+impl StartJob {
+    fn can_end_the_process(&self) -> bool {
+        self.run_config.isolation == Isolation::InProcess && self.built.image.is_some()
+    }
+
+    /// Settles for less state, if it may. True if it has.
+    fn give_up_state(&mut self) -> bool {
+        self.transfer = match self.transfer {
+            _ if !self.is_going_back => return false,
+            StateTransfer::Carry => StateTransfer::FromBeforeUpdate,
+            StateTransfer::FromBeforeUpdate => StateTransfer::Reset,
+            StateTransfer::Reset => return false,
+        };
+        true
+    }
+}
+
 impl Jobs {
-    pub(super) async fn start(&self, job: StartJob) -> Result<Start, LoadError> {
-        // The operator may mend the config or the file at any time.
-        job.slot
-            .settings
-            .review(&job.built.metadata.settings)
-            .map_err(|error| LoadError::transient(error.to_string()))?;
-        if job.run_config.isolation != Isolation::InProcess || job.built.image.is_none() {
-            let _permit = self.registry.environment.limiter.acquire().await;
-            return self.load_and_start(job).await;
-        }
-        let (name, revision) = (job.slot.name.clone(), job.built.snapshot.revision());
-        let mut _alone = None;
-        let deaths = self.start_marks.unfinished(&name, revision);
-        if deaths > 0 {
-            _alone = Some(self.suspect_starting.lock().await);
-            self.clear_suspect(&job, deaths).await?;
+    /// All of `jobs` succeed, or none does.
+    pub(super) async fn start(&self, mut jobs: Vec<StartJob>) -> Result<Vec<Start>, Failure> {
+        let mut alone = None;
+        for (member, job) in jobs.iter().enumerate() {
+            let failure = |error| Failure { member, error };
+            // The operator may mend the config or the file at any time.
+            let reviewed = job.slot.settings.review(&job.built.metadata.settings);
+            reviewed.map_err(|error| failure(LoadError::transient(error.to_string())))?;
+            let deaths = self
+                .start_marks
+                .unfinished(&job.slot.name, job.built.snapshot.revision());
+            if job.can_end_the_process() && deaths > 0 {
+                if alone.is_none() {
+                    alone = Some(self.suspect_starting.lock().await);
+                }
+                self.clear_suspect(job, deaths).await.map_err(failure)?;
+            }
         }
         let _permit = self.registry.environment.limiter.acquire().await;
-        let purpose = job.purpose;
-        tokio::task::block_in_place(|| self.start_marks.begin(&name, revision));
-        let started = self.load_and_start(job).await;
-        tokio::task::block_in_place(|| {
-            self.start_marks.end(&name, revision);
-            if started.is_ok() && purpose == Purpose::Desired {
-                self.start_marks.forget(&name);
+        for_each_marked(&jobs, |job| {
+            self.start_marks
+                .begin(&job.slot.name, job.built.snapshot.revision())
+        });
+        let started = loop {
+            match self.load_and_start(&jobs).await {
+                Err(Failure { member, error })
+                    if error.is_about_state && jobs[member].give_up_state() =>
+                {
+                    let cause = error
+                        .message
+                        .split("; to start it afresh")
+                        .next()
+                        .unwrap_or_default();
+                    tracing::warn!(
+                        "{}: its previous version goes on without the present state: {}",
+                        jobs[member].slot.name,
+                        one_line(cause)
+                    );
+                }
+                started => break started,
+            }
+        };
+        for_each_marked(&jobs, |job| {
+            self.start_marks
+                .end(&job.slot.name, job.built.snapshot.revision());
+            if started.is_ok() && job.purpose == Purpose::Desired {
+                self.start_marks.forget(&job.slot.name);
             }
         });
         started
@@ -83,13 +126,22 @@ impl Jobs {
         })
     }
 
-    async fn load_and_start(&self, job: StartJob) -> Result<Start, LoadError> {
-        let is_kept = job.built.is_kept;
-        let loaded = self.load(&job.slot, job.built, job.run_config).await;
-        if is_kept && loaded.as_ref().is_err_and(|error| !error.is_transient) {
-            self.unloadable.lock().insert(job.slot.name.clone());
+    async fn load_and_start(&self, jobs: &[StartJob]) -> Result<Vec<Start>, Failure> {
+        let mut members = Vec::new();
+        for (member, job) in jobs.iter().enumerate() {
+            let loaded = self
+                .load(&job.slot, job.built.clone(), job.run_config.clone())
+                .await;
+            if job.built.is_kept && loaded.as_ref().is_err_and(|error| !error.is_transient) {
+                self.unloadable.lock().insert(job.slot.name.clone());
+            }
+            members.push(Member {
+                generation: loaded.map_err(|error| Failure { member, error })?,
+                transfer: job.transfer,
+                superseded: job.superseded.clone(),
+            });
         }
-        start::start(loaded?, job.transfer, job.superseded).await
+        team::start(members).await
     }
 
     async fn load(
@@ -105,5 +157,12 @@ impl Jobs {
             }
         });
         load::load(slot, &self.registry, built, run_config, on_crash).await
+    }
+}
+
+/// Marks are files, so they are written off the runtime.
+fn for_each_marked(jobs: &[StartJob], mark: impl Fn(&StartJob)) {
+    for job in jobs.iter().filter(|job| job.can_end_the_process()) {
+        tokio::task::block_in_place(|| mark(job));
     }
 }

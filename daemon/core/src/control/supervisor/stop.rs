@@ -14,6 +14,7 @@ impl Supervisor {
             work.task.abort();
         }
         self.reloads.clear();
+        self.suspend_probations();
         let hook_timeout = self.registry.limits().hook_timeout;
         let drain_timeout = self.registry.longest_call_timeout() + hook_timeout;
         let _ = timeout(drain_timeout, self.finish_tasks(&mut messages)).await;
@@ -44,8 +45,8 @@ impl Supervisor {
         loop {
             // A start that has just ended may be holding calls for its hand-over.
             while let Ok(message) = messages.try_recv() {
-                if let SupervisorMessage::Started(ticket, name, started) = message {
-                    self.started(ticket, &name, *started);
+                if let SupervisorMessage::Started(team, started) = message {
+                    self.started(team, started);
                 }
             }
             if self.tasks.join_next().await.is_none() {

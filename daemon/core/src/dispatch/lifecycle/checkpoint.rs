@@ -5,6 +5,7 @@ use crate::dispatch::generation::Generation;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode, LoadError};
 use replug_sdk::abi::Op;
+use replug_watcher::text::one_line;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use tokio::sync::OwnedMutexGuard;
@@ -22,7 +23,6 @@ impl Generation {
 
     /// Saves those of its durable states that may have changed.
     pub(super) async fn checkpoint(self: &Arc<Self>) -> Result<(), LoadError> {
-        const WHAT: &str = "saving its durable state";
         if !self.owns_checkpoints() {
             return Ok(());
         }
@@ -33,13 +33,26 @@ impl Generation {
         match saved {
             // Its worker is down, and the next one starts from the last checkpoint.
             Err(error) if error.code == ErrorCode::Unavailable => Ok(()),
-            saved => saved.map_err(|error| self.explain(WHAT, error)),
+            Err(error) if error.code == ErrorCode::Timeout => Err(LoadError::transient(format!(
+                "saving its durable state took longer than {:?}: a call may be holding its lock; if \
+                 it is just large, raise hook-timeout",
+                self.hook_timeout()
+            ))),
+            saved => saved.map_err(|error| self.explain("saving its durable state", error)),
         }
     }
 
     pub(super) async fn checkpoint_or_warn(self: &Arc<Self>) {
         if let Err(error) = self.checkpoint().await {
             self.warn(&error);
+        }
+    }
+
+    /// For the last chance to save its durable states.
+    pub(super) async fn last_checkpoint(self: &Arc<Self>) {
+        if let Err(error) = self.checkpoint().await {
+            let (name, cause) = (&self.slot().name, one_line(&error.message));
+            tracing::error!("{name} has lost what it wrote since its last checkpoint: {cause}");
         }
     }
 
@@ -87,17 +100,26 @@ impl Generation {
         }
     }
 
-    /// For a reset, so that a crash before its first checkpoint does not bring the old values back.
-    pub(super) async fn remove_checkpoints(self: &Arc<Self>) -> Result<(), LoadError> {
-        let remove = |this: &Self| {
+    /// For an update, before this one takes its first checkpoint.
+    pub(crate) fn keep_checkpoints_from_before(&self) {
+        if let Some(checkpoints) = &self.slot().checkpoints {
+            for name in &self.description.durable {
+                checkpoints.keep_from_before_update(name);
+            }
+        }
+    }
+
+    /// Where it has not taken their values over, so that a crash does not bring those back.
+    pub(super) async fn set_checkpoints_aside(self: &Arc<Self>) -> Result<(), LoadError> {
+        let set_aside = |this: &Self| {
             if let Some(checkpoints) = &this.slot().checkpoints {
                 for name in &this.description.durable {
-                    checkpoints.remove(name).map_err(shortage)?;
+                    checkpoints.set_aside(name).map_err(shortage)?;
                 }
             }
             Ok(())
         };
-        let removed = self.run(remove).await;
-        removed.map_err(|error| self.explain("removing its checkpoints", error))
+        let outcome = self.run(set_aside).await;
+        outcome.map_err(|error| self.explain("setting its checkpoints aside", error))
     }
 }

@@ -14,38 +14,60 @@ use tokio::sync::OwnedMutexGuard;
 /// It is still the generation in the gate. Its calls wait until this is dropped.
 pub(super) struct Displaced {
     old: Arc<Generation>,
-    saved: Arc<SavedState>,
+    /// Its state as its `#[shutdown]` left it, or if that cannot be had, from just before.
+    pub saved: Arc<SavedState>,
     context: Context,
-    _hand_over: HandOver,
+    _hand_over: Arc<HandOver>,
     /// These keep its monitor from checking it, and from saving a state that it no longer has.
     _checking: Option<OwnedMutexGuard<()>>,
-    _checkpointing: Option<OwnedMutexGuard<BTreeSet<String>>>,
+    unsaved: Option<OwnedMutexGuard<BTreeSet<String>>>,
 }
 
 impl Displaced {
     pub async fn shut_down(
         old: Arc<Generation>,
         saved: Arc<SavedState>,
-        hand_over: HandOver,
+        hand_over: Arc<HandOver>,
         context: Context,
     ) -> Self {
         old.checkpoint_or_warn().await;
-        let displaced = Self {
+        let mut displaced = Self {
             _checking: old.suspend_health_checks().await,
-            _checkpointing: old.suspend_checkpoints().await,
+            unsaved: old.suspend_checkpoints().await,
             _hand_over: hand_over,
-            old,
+            old: old.clone(),
             saved,
             context,
         };
-        let old = &displaced.old;
-        if old.is_initialised.swap(false, Ordering::SeqCst)
-            && let Err(error) = old.run(move |old| old.ask(Op::SHUTDOWN, "", context)).await
-        {
-            old.warn(&old.explain("#[shutdown]", error));
+        if old.is_initialised.swap(false, Ordering::SeqCst) {
+            // Its threads, such as a listener's, write until its `#[shutdown]` has stopped them.
+            let keeps_state = old.description.streams_state && !displaced.saved.is_empty();
+            let state = if keeps_state { abi::KEEP_STATE } else { "" };
+            match old
+                .run(move |old| old.ask(Op::SHUTDOWN, state, context))
+                .await
+            {
+                Ok(_) if keeps_state => displaced.save_again().await,
+                Ok(_) => {}
+                Err(error) => old.warn(&old.explain("#[shutdown]", error)),
+            }
         }
         old.stop().await;
         displaced
+    }
+
+    async fn save_again(&mut self) {
+        let (old, context) = (&self.old, self.context);
+        match SavedState::save(old, old.description.states.clone(), old).await {
+            Ok(last) if !last.is_empty() => self.saved = last,
+            Ok(_) => {}
+            Err(error) => old.warn(&error),
+        }
+        // If it starts again, its checkpoints lack what was written last.
+        if let Some(unsaved) = &mut self.unsaved {
+            unsaved.extend(old.description.durable.iter().cloned());
+        }
+        let _ = old.run(move |old| old.ask(Op::RELEASE, "", context)).await;
     }
 
     /// Starts it again, with the state that it had. If that fails too, it is lost, and the

@@ -1,9 +1,11 @@
-//! The pause in which a plugin's calls wait while its state moves to the next version.
+//! The pause in which calls wait while state moves to a new version, or while several plugins switch
+//! at once.
 
 use crate::dispatch::generation::Generation;
 use crate::dispatch::slot::Slot;
 use crate::model::context::Context;
 use crate::model::error::LoadError;
+use parking_lot::Mutex;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::OwnedMutexGuard;
@@ -13,73 +15,84 @@ const FIRST_DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
 /// How often a pause looks for waiting calls.
 const POLL: Duration = Duration::from_millis(10);
 
-/// The right to take a plugin's state. Dropping it gives any waiting calls back to the old version.
+/// The right to take the state of some plugins. Dropping it gives any waiting calls back to the
+/// versions that serve.
 pub(super) struct HandOver {
-    pause: Option<Pause>,
-    /// Keeps another hand-over from starting meanwhile.
-    _turn: OwnedMutexGuard<()>,
+    pause: Pause,
+    /// These keep another hand-over from starting meanwhile.
+    _turns: Vec<OwnedMutexGuard<()>>,
 }
 
 struct Pause {
-    old: Arc<Generation>,
+    /// The versions whose calls are held. There may be none.
+    paused: Vec<Arc<Generation>>,
     start: Context,
     /// Since when calls have been waiting.
-    holding_since: Option<Instant>,
+    holding_since: Mutex<Option<Instant>>,
 }
 
 impl Drop for Pause {
     fn drop(&mut self) {
-        self.old.slot().gate.resume(self.start);
+        for old in &self.paused {
+            old.slot().gate.resume(self.start);
+        }
     }
 }
 
 impl HandOver {
-    /// If what serves `must_pause`, this returns with its calls held and none running. `start` is
-    /// the context of the new version's hooks.
+    /// Returns once those of the serving versions that `must_pause` have their calls held and none
+    /// running. `slots` are in the order of their names, so that two hand-overs cannot wait for each
+    /// other. `start` is the context of the new versions' hooks.
     pub async fn begin(
-        slot: &Slot,
+        slots: &[Arc<Slot>],
         start: Context,
         must_pause: impl Fn(&Generation) -> bool,
     ) -> Result<Self, LoadError> {
-        let turn = slot.handing_over.clone().lock_owned().await;
-        let mut pause = None;
-        if slot.gate.serving().is_some_and(|old| must_pause(&old)) {
-            pause = drain(slot, start).await?;
+        let mut turns = Vec::new();
+        for slot in slots {
+            turns.push(slot.handing_over.clone().lock_owned().await);
         }
-        Ok(Self { pause, _turn: turn })
+        let to_pause = slots
+            .iter()
+            .filter(|slot| slot.gate.serving().is_some_and(|old| must_pause(&old)));
+        Ok(Self {
+            pause: drain(&Vec::from_iter(to_pause), start).await?,
+            _turns: turns,
+        })
     }
 
-    /// The version whose calls are held.
-    pub fn paused(&self) -> Option<&Arc<Generation>> {
-        self.pause.as_ref().map(|pause| &pause.old)
+    /// The version in `slot` whose calls are held.
+    pub fn paused(&self, slot: &Slot) -> Option<&Arc<Generation>> {
+        self.pause
+            .paused
+            .iter()
+            .find(|old| old.slot().name == slot.name)
     }
 
     /// Returns when calls have waited for as long as they can afford. The hand-over must then end.
-    pub async fn overdue(&mut self) -> LoadError {
-        let Some(pause) = &mut self.pause else {
-            return std::future::pending().await;
-        };
-        let limit = pause.overdue().await;
+    pub async fn overdue(&self) -> LoadError {
+        let limit = self.pause.overdue().await;
         LoadError::permanent(format!(
             "calls waited {limit:?} for it to take over the state, which is half of their timeout: \
-             in #[init], do slow work before locking a state, or raise call-timeout"
+             raise call-timeout, or if the state is small, have #[init] do slow work before locking it"
         ))
     }
 }
 
 impl Pause {
     /// A call that has waited for half of its time still has the other half to run in.
-    async fn overdue(&mut self) -> Duration {
-        let limit = self.old.bounds.timeout / 2;
+    async fn overdue(&self) -> Duration {
         loop {
             tokio::time::sleep(POLL).await;
-            if !self.old.slot().has_waiting_calls() {
-                self.holding_since = None;
-            } else if self
-                .holding_since
-                .get_or_insert_with(Instant::now)
-                .elapsed()
-                >= limit
+            let waited_for = self
+                .paused
+                .iter()
+                .filter(|old| old.slot().has_waiting_calls());
+            let limit = waited_for.map(|old| old.bounds.timeout / 2).min();
+            let mut since = self.holding_since.lock();
+            *since = limit.map(|_| since.unwrap_or_else(Instant::now));
+            if let (Some(limit), Some(since)) = (limit, *since)
+                && since.elapsed() >= limit
             {
                 return limit;
             }
@@ -89,25 +102,47 @@ impl Pause {
 
 /// A pause that does not drain is given up for a moment, which lets the waiting calls through and
 /// breaks any circle of calls that wait for each other.
-async fn drain(slot: &Slot, start: Context) -> Result<Option<Pause>, LoadError> {
+async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<Pause, LoadError> {
     let (began, mut timeout) = (Instant::now(), FIRST_DRAIN_TIMEOUT);
     loop {
-        let Some(mut draining) = slot.gate.pause(start) else {
-            return Ok(None);
-        };
-        let mut pause = Pause {
-            old: draining.generation.clone(),
+        let mut gates = Vec::new();
+        Context::begin_epoch(|epoch| {
+            gates.extend(
+                slots
+                    .iter()
+                    .filter_map(|slot| slot.gate.pause(epoch, start)),
+            )
+        });
+        let paused = Vec::from_iter(gates.iter().map(|gate| gate.all.generation.clone()));
+        let call_timeout = paused
+            .iter()
+            .map(|old| old.bounds.timeout)
+            .max()
+            .unwrap_or_default();
+        let pause = Pause {
+            paused,
             start,
-            holding_since: None,
+            holding_since: Mutex::default(),
         };
-        let call_timeout = pause.old.bounds.timeout;
+        let drained = async {
+            // A call that is running in one of them may yet call another, so none closes before then.
+            for gate in &mut gates {
+                gate.earlier.drained().await;
+            }
+            let (open, closing): (Vec<_>, Vec<_>) =
+                gates.into_iter().map(|gate| (gate.open, gate.all)).unzip();
+            drop(open);
+            for mut all in closing {
+                all.drained().await;
+            }
+        };
         let has_drained = tokio::select! {
-            () = draining.drained() => true,
+            () = drained => true,
             () = tokio::time::sleep(timeout) => false,
             _ = pause.overdue() => false,
         };
         if has_drained {
-            return Ok(Some(pause));
+            return Ok(pause);
         }
         if began.elapsed() > call_timeout * 2 {
             return Err(LoadError::permanent(format!(

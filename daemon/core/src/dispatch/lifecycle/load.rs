@@ -16,9 +16,10 @@ use crate::runner::interface::{Instance, Launch};
 use crate::runner::native::image::{self, Image};
 use crate::storage::data_dir;
 use crate::telemetry::calls::GenerationRecorder;
+use memmap2::Mmap;
 use replug_compiler::Artifact;
 use replug_sdk::abi::{Op, Request};
-use replug_watcher::{Name, Snapshot};
+use replug_watcher::{Kind, Name, Snapshot};
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::sync::Arc;
@@ -54,6 +55,15 @@ impl BuiltPlugin {
             is_kept: false,
             cache_lock: artifact.take_cache_lock().map(Arc::new),
         })
+    }
+
+    /// What to keep in the data directory. A prebuilt plugin's source is its library already.
+    pub fn library_to_keep(&self) -> Option<Mmap> {
+        let image = self
+            .image
+            .as_ref()
+            .filter(|_| self.snapshot.kind() != Kind::Prebuilt)?;
+        image.bytes().ok()
     }
 
     /// An executable runs as it is.
@@ -104,6 +114,7 @@ pub(crate) async fn load(
         durable: Default::default(),
         is_exclusive: Default::default(),
         state: Default::default(),
+        siblings: Default::default(),
         nested_calls: Default::default(),
     });
     let scratch = match &slot.environment.data_dir {
@@ -136,11 +147,6 @@ pub(crate) async fn load(
             &commands,
         )?;
         recorder.set_commands(&commands);
-        if !description.durable.is_empty() && host.slot.checkpoints.is_none() {
-            return Err(LoadError::permanent(
-                "#[state(durable)] needs a data directory: give the host's builder a data_dir",
-            ));
-        }
         host.durable.get_or_init(|| description.durable.clone());
         host.is_exclusive.get_or_init(|| description.is_exclusive);
         let unsaved = BTreeSet::from_iter(description.durable.iter().cloned());

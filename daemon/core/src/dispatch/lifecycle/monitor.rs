@@ -34,9 +34,10 @@ async fn report_changes(generation: &Generation, on_change: impl Fn()) {
         let is_up = matches!(generation.instance.condition(), Condition::Up);
         let health = generation.health();
         let is_well = is_up && health.0 == PluginHealth::Ok;
-        if reported.as_ref() != Some(&health) {
+        let now = (health, generation.checkpoint_failure());
+        if reported.as_ref() != Some(&now) {
             on_change();
-            reported = Some(health);
+            reported = Some(now);
         }
         let changed = generation.host.health.changed.notified();
         if is_well {
@@ -74,21 +75,20 @@ async fn check_health(generation: &Arc<Generation>) {
 }
 
 async fn take_checkpoints(generation: &Arc<Generation>) {
-    let mut logged = None;
     while generation.owns_checkpoints() {
         let permit = generation.slot().environment.limiter.acquire().await;
         let began = Instant::now();
         let failure = generation.checkpoint().await.err();
         drop(permit);
-        if let Some(error) = failure.as_ref().filter(|_| failure != logged) {
-            generation.warn(error);
-        }
         let took = if failure.is_none() {
             began.elapsed()
         } else {
             Duration::ZERO
         };
-        logged = failure;
+        generation
+            .host
+            .health
+            .record_checkpoint(failure.map(|error| error.message));
         sleep(CHECKPOINT_INTERVAL.max(took * CHECKPOINT_SHARE)).await;
     }
 }

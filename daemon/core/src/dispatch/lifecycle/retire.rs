@@ -19,7 +19,7 @@ impl Retired {
     /// As [`Self::finish`], but false if its calls run for longer than `limit`. It is then left as it is.
     pub async fn finish_within(mut self, limit: Duration) -> bool {
         if timeout(limit, self.draining.drained()).await.is_err() {
-            self.draining.generation.checkpoint_or_warn().await;
+            self.draining.generation.last_checkpoint().await;
             return false;
         }
         self.finish().await;
@@ -41,7 +41,7 @@ impl Generation {
                 .run(move |this| this.ask(Op::SHUTDOWN, state, Context::root()))
                 .await
             {
-                Ok(_) => self.checkpoint_or_warn().await,
+                Ok(_) => self.last_checkpoint().await,
                 Err(error) => self.warn(&self.explain("#[shutdown]", error)),
             }
             if is_state_needed {

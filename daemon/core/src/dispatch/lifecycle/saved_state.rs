@@ -26,6 +26,8 @@ const MAX_MESSAGE: usize = 4096;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum StateTransfer {
     Carry,
+    /// For going back to the previous version: its durable states as they were before the update.
+    FromBeforeUpdate,
     Reset,
 }
 
@@ -40,6 +42,10 @@ pub(super) struct SavedState {
 }
 
 impl SavedState {
+    pub fn is_empty(&self) -> bool {
+        self.names.is_empty()
+    }
+
     /// Saves these states of `old`, in a form that `reader` can read.
     pub async fn save(
         old: &Arc<Generation>,
@@ -84,7 +90,18 @@ impl SavedState {
         }
         let saved = self.clone();
         let restore = move |new: &Generation| {
-            if transfer == StateTransfer::Carry {
+            if let (StateTransfer::FromBeforeUpdate, Some(checkpoints)) =
+                (transfer, &new.slot().checkpoints)
+            {
+                for name in &new.description.durable {
+                    if let Some(file) = checkpoints
+                        .open_from_before_update(name)
+                        .map_err(shortage)?
+                    {
+                        read_from(new, Op::RESTORE_ONE, name, &file)?;
+                    }
+                }
+            } else if transfer == StateTransfer::Carry {
                 let checkpoints = new.host.checkpoints().map_err(shortage)?;
                 let others = checkpoints
                     .iter()

@@ -7,6 +7,7 @@ use super::exclusive::Displaced;
 use super::handover::HandOver;
 use super::saved_state::SavedState;
 pub(crate) use super::saved_state::StateTransfer;
+use super::team::{Member, Team};
 use crate::dispatch::generation::Generation;
 use crate::dispatch::tally::Counted;
 use crate::model::context::Context;
@@ -15,67 +16,30 @@ use replug_sdk::abi::{self, Op};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
-use tokio::sync::watch;
-use tokio::time::{Instant, timeout};
-
-/// How long a start waits for an earlier one, so that of many in quick succession only the first
-/// and the last run their `#[init]`. One that hangs must not hold up its own fix for long.
-const MAX_WAIT_FOR_EARLIER: Duration = Duration::from_secs(1);
-
-const MAX_WAIT_FOR_FIRST_COPY: Duration = Duration::from_secs(2);
+use tokio::sync::{oneshot, watch};
+use tokio::time::Instant;
 
 /// Closes when the start is no longer wanted.
 pub(crate) type Superseded = watch::Receiver<()>;
 
 /// A generation on its way to serving. Once it is ready, calls may be waiting: for it to be swapped
-/// in and this dropped, or for it to be [abandoned](Self::abandon).
+/// in and this dropped, or for it to be abandoned.
 pub(crate) struct Start {
     pub generation: Arc<Generation>,
-    transfer: StateTransfer,
-    /// For its hooks.
-    context: Context,
-    superseded: Superseded,
-    hand_over: Option<HandOver>,
+    pub(super) transfer: StateTransfer,
+    pub(super) team: Arc<Team>,
+    position: usize,
+    pub(super) superseded: Superseded,
+    pub(super) hand_over: Option<Arc<HandOver>>,
     /// The old version, where that had to stop first.
-    displaced: Option<Displaced>,
+    pub(super) displaced: Option<Displaced>,
     /// Once its state has been copied, or has failed to be.
-    state: Option<Result<(), LoadError>>,
-    has_begun_init: bool,
-    /// Why it will not serve. Its hooks still run to their end.
-    rejection: Option<LoadError>,
+    pub(super) state: Option<Result<(), LoadError>>,
+    /// Once its `#[init]` has begun. This resolves when that has returned.
+    pub(super) init: Option<oneshot::Receiver<()>>,
+    /// It will not serve. A hook that has begun still runs to its end.
+    pub(super) is_rejected: bool,
     _counted: Counted,
-}
-
-pub(crate) async fn start(
-    generation: Arc<Generation>,
-    transfer: StateTransfer,
-    mut superseded: Superseded,
-) -> Result<Start, LoadError> {
-    let counted = tokio::select! {
-        biased;
-        _ = superseded.changed() => return Err(no_longer_wanted()),
-        counted = wait_for_earlier_starts(&generation) => counted,
-    };
-    let mut start = Start {
-        generation,
-        transfer,
-        context: Context::starting(),
-        superseded,
-        hand_over: None,
-        displaced: None,
-        state: None,
-        has_begun_init: false,
-        rejection: None,
-        _counted: counted,
-    };
-    let outcome = start.run().await;
-    match start.rejection.clone().or(outcome.err()) {
-        None => Ok(start),
-        Some(error) => {
-            start.abandon().await;
-            Err(error)
-        }
-    }
 }
 
 /// Runs a generation's `#[init]` and `#[shutdown]`, apart from whatever serves, to see if it can.
@@ -102,260 +66,201 @@ pub(crate) async fn try_out(generation: Arc<Generation>) -> Result<(), LoadError
     outcome
 }
 
-async fn wait_for_earlier_starts(generation: &Generation) -> Counted {
-    let starting = &generation.slot().starting;
-    if generation.description.is_exclusive {
-        return starting.add_alone().await;
-    }
-    let alone = timeout(MAX_WAIT_FOR_EARLIER, starting.add_alone()).await;
-    alone.unwrap_or_else(|_| starting.add())
-}
-
-fn shared_states(old: &Generation, new: &Generation) -> Vec<String> {
-    let is_shared = |name: &&String| new.description.states.contains(name);
-    old.description
-        .states
-        .iter()
-        .filter(is_shared)
-        .cloned()
-        .collect()
-}
-
-fn no_longer_wanted() -> LoadError {
+pub(super) fn no_longer_wanted() -> LoadError {
     LoadError::permanent("a newer version has come")
 }
 
 impl Start {
-    async fn run(&mut self) -> Result<(), LoadError> {
-        let (generation, context) = (self.generation.clone(), self.context);
-        let description = &generation.description;
+    pub(super) fn new(member: Member, team: Arc<Team>, position: usize, counted: Counted) -> Self {
+        Self {
+            generation: member.generation,
+            transfer: member.transfer,
+            team,
+            position,
+            superseded: member.superseded,
+            hand_over: None,
+            displaced: None,
+            state: None,
+            init: None,
+            is_rejected: false,
+            _counted: counted,
+        }
+    }
+
+    /// Its team has the outcome.
+    pub(super) async fn run(mut self) -> Self {
+        if let Err(error) = self.get_ready().await {
+            self.reject(error);
+        }
+        self
+    }
+
+    async fn get_ready(&mut self) -> Result<(), LoadError> {
+        let (generation, team, position) =
+            (self.generation.clone(), self.team.clone(), self.position);
+        let (description, context) = (&generation.description, team.context);
+        if !description.durable.is_empty() && generation.slot().checkpoints.is_none() {
+            return Err(LoadError::permanent(
+                "#[state(durable)] needs a data directory: give the host's builder a data_dir",
+            ));
+        }
+        self.wait(None, team.required_ready(position)).await;
+        self.check_wanted()?;
         if description.is_exclusive {
             self.displace().await?;
         }
         let has_hooks = description.has_init || description.has_health;
-        if !description.streams_state || description.states.is_empty() || !has_hooks {
+        if !description.streams_state
+            || description.states.is_empty()
+            || (!has_hooks && team.is_of_one())
+        {
             self.take_state().await?;
         } else if self.state.is_none() && self.transfer == StateTransfer::Carry {
-            self.check_that_state_fits()
-                .await
-                .map_err(|error| self.with_remedy(error))?;
+            self.check_that_state_fits().await?;
         }
-        if self.rejection.is_some() {
-            return Ok(());
-        }
+        self.check_wanted()?;
         let state = match self.state {
             Some(_) => abi::STATE_IN_PLACE,
             None => abi::STATE_ON_DEMAND,
         };
-        self.has_begun_init = true;
-        self.run_hook("#[init]", move |this| this.init(state, context))
-            .await?;
-        if description.has_health && self.rejection.is_none() {
+        let (running, returned) = oneshot::channel();
+        self.init = Some(returned);
+        let init = move |this: &Generation| {
+            let _running: oneshot::Sender<()> = running;
+            this.init(state, context)
+        };
+        self.run_hook("#[init]", init).await?;
+        self.check_wanted()?;
+        if description.has_health {
             self.run_hook("#[health]", move |this| this.check_health(context))
                 .await?;
         }
-        if self.rejection.is_none() {
-            self.take_state().await?;
+        team.set_ready(position);
+        self.wait(None, team.all_ready()).await;
+        self.check_wanted()?;
+        if !team.is_of_one() && self.hand_over.is_none() && self.displaced.is_none() {
+            self.begin_hand_over(|_| true).await?;
         }
-        if self.rejection.is_none() && self.transfer == StateTransfer::Reset {
-            generation.remove_checkpoints().await?;
+        self.take_state().await?;
+        self.check_wanted()?;
+        if self.transfer != StateTransfer::Carry {
+            generation.set_checkpoints_aside().await?;
         }
         Ok(())
     }
 
-    /// Ends a generation that will not serve, and gives the calls back to the old one.
-    pub async fn abandon(mut self) {
-        self.reject(no_longer_wanted());
-        let (generation, context) = (self.generation.clone(), self.context);
+    /// The error does not matter, as the team already has the reason.
+    pub(super) fn check_wanted(&self) -> Result<(), LoadError> {
+        if self.is_rejected || self.team.has_failed() {
+            return Err(no_longer_wanted());
+        }
+        Ok(())
+    }
+
+    /// Ends a generation that has been rejected, and starts the old one again if it has displaced it.
+    pub(super) async fn abandon(mut self) {
+        let generation = self.generation.clone();
+        let is_running = |init: &mut oneshot::Receiver<()>| {
+            init.try_recv() == Err(oneshot::error::TryRecvError::Empty)
+        };
+        if !generation.can_interrupt
+            && let Some(init) = self.init.take_if(is_running)
+        {
+            tokio::spawn(shut_down_when_started(generation, init));
+        } else {
+            self.shut_down().await;
+        }
+        if let Some(displaced) = self.displaced.take() {
+            displaced.start_again().await;
+        }
+    }
+
+    async fn shut_down(&mut self) {
+        let (generation, context) = (self.generation.clone(), self.team.context);
         if generation.is_initialised.swap(false, Ordering::SeqCst) {
             let shut_down = move |this: &Generation| this.ask(Op::SHUTDOWN, "", context).map(drop);
             if let Err(error) = self.run_hook("#[shutdown]", shut_down).await {
                 generation.warn(&error);
             }
-        } else if !self.has_begun_init && generation.description.streams_state {
+        } else if self.init.is_none() && generation.description.streams_state {
             // A failed `#[init]` frees the state by itself.
             let _ = generation
                 .run(move |this| this.ask(Op::RELEASE, "", context))
                 .await;
         }
         generation.stop().await;
-        if let Some(displaced) = self.displaced.take() {
-            displaced.start_again().await;
-        }
     }
 
-    /// Waits for a hook, and meanwhile hands over the state if the hook asks for it.
     async fn run_hook(
         &mut self,
         what: &str,
         hook: impl FnOnce(&Generation) -> Result<(), CallError> + Send + 'static,
     ) -> Result<(), LoadError> {
-        let generation = self.generation.clone();
-        let mut deadline = Instant::now() + generation.hook_timeout();
-        let mut hook = std::pin::pin!(generation.spawn(hook));
+        let (generation, timeout) = (self.generation.clone(), self.generation.hook_timeout());
+        let outcome = self.wait(Some(timeout), generation.spawn(hook)).await;
+        let outcome = outcome.unwrap_or_else(|| Err(CallError::timeout(timeout)));
+        outcome.map_err(|error| generation.explain(what, error))
+    }
+
+    /// Waits for `work`, and meanwhile hands over the state if the plugin's code asks for it. The time
+    /// that this takes does not count towards the `timeout`, after which the result is `None`.
+    async fn wait<T>(
+        &mut self,
+        timeout: Option<Duration>,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let (generation, team) = (self.generation.clone(), self.team.clone());
+        let mut deadline = Instant::now() + timeout.unwrap_or_default();
+        let mut work = std::pin::pin!(work);
         loop {
             tokio::select! {
                 biased;
-                outcome = &mut hook => return outcome.map_err(|error| generation.explain(what, error)),
-                _ = self.superseded.changed(), if self.rejection.is_none() => self.reject(no_longer_wanted()),
-                error = overdue(&mut self.hand_over) => self.reject(error),
+                outcome = &mut work => return Some(outcome),
+                _ = self.superseded.changed(), if !self.is_rejected => self.reject(no_longer_wanted()),
+                () = team.failed(), if !self.is_rejected => self.reject(no_longer_wanted()),
+                error = overdue(self.hand_over.as_deref()) => self.reject(error),
                 () = generation.host.state.wanted.notified() => {
                     let began = Instant::now();
-                    // The hook is told of a failure, and `rejection` has it too.
+                    // The plugin is told of a failure, and the team has it too.
                     let _ = self.take_state().await;
                     deadline += began.elapsed();
                 }
-                () = tokio::time::sleep_until(deadline) => {
-                    return Err(generation.explain(what, CallError::timeout(generation.hook_timeout())));
-                }
+                () = tokio::time::sleep_until(deadline), if timeout.is_some() => return None,
             }
         }
     }
 
-    /// Gives it a first copy of the state, with no pause, so that a version which cannot take the
-    /// state over runs no `#[init]`. A state that is too large or too busy for that is not checked.
-    async fn check_that_state_fits(&self) -> Result<(), LoadError> {
-        let new = &self.generation;
-        let mut saved = Arc::default();
-        if let Some(old) = new.slot().gate.serving() {
-            let save = SavedState::save(&old, shared_states(&old, new), new);
-            let Ok(Ok(copy)) = timeout(MAX_WAIT_FOR_FIRST_COPY, save).await else {
-                return Ok(());
-            };
-            saved = copy;
-        }
-        saved.restore(new, self.transfer).await
-    }
-
-    /// Hands over the state, unless that has been done.
-    async fn take_state(&mut self) -> Result<(), LoadError> {
-        if let Some(outcome) = &self.state {
-            return outcome.clone();
-        }
-        let outcome = self
-            .copy_state()
-            .await
-            .map_err(|error| self.with_remedy(error));
-        self.finish_state(outcome)
-    }
-
-    async fn copy_state(&mut self) -> Result<(), LoadError> {
-        let (new, transfer) = (self.generation.clone(), self.transfer);
-        if new.description.states.is_empty() {
-            return Ok(());
-        }
-        let shared = |old: &Generation| match transfer {
-            StateTransfer::Carry => shared_states(old, &new),
-            StateTransfer::Reset => Vec::new(),
-        };
-        // A version that is rejected gets a copy for its hooks, and nobody waits for that.
-        if self.rejection.is_none()
-            && let Err(error) = self.begin_hand_over(|old| !shared(old).is_empty()).await
-        {
-            self.reject(self.with_remedy(error.clone()));
-            if !self.has_begun_init {
-                return Err(error);
-            }
-        }
-        let copy = async {
-            let saved = match new.slot().gate.serving() {
-                Some(old) => SavedState::save(&old, shared(&old), &new).await?,
-                None => {
-                    new.wait_for_last_checkpoints().await;
-                    Arc::default()
-                }
-            };
-            saved.restore(&new, transfer).await
-        };
-        tokio::select! {
-            copied = copy => copied,
-            error = overdue(&mut self.hand_over) => Err(error),
-        }
-    }
-
-    /// For `#[init(exclusive)]`: takes the state, and then shuts the old version down.
-    async fn displace(&mut self) -> Result<(), LoadError> {
-        let (new, transfer) = (self.generation.clone(), self.transfer);
-        // Earlier versions may still hold what it needs. If one hangs, `#[init]` will say so.
-        let _ = timeout(new.hook_timeout() * 2, new.slot().retiring.none_left()).await;
-        self.begin_hand_over(|_| true).await?;
-        let Some(old) = self.hand_over.as_ref().and_then(HandOver::paused).cloned() else {
-            self.hand_over = None;
-            return Ok(());
-        };
-        let copy = async {
-            // All of it, as the old version needs it back if the new one fails.
-            let saved = match SavedState::save(&old, old.description.states.clone(), &new).await {
-                Err(_) if transfer == StateTransfer::Reset => Arc::default(),
-                saved => saved?,
-            };
-            saved.restore(&new, transfer).await?;
-            Ok(saved)
-        };
-        let saved = tokio::select! {
-            saved = copy => saved,
-            error = overdue(&mut self.hand_over) => Err(error),
-        };
-        let saved = saved.map_err(|error| self.with_remedy(error))?;
-        self.finish_state(Ok(()))?;
-        let hand_over = self
-            .hand_over
-            .take()
-            .expect("it has paused the old version");
-        self.displaced = Some(Displaced::shut_down(old, saved, hand_over, self.context).await);
-        Ok(())
-    }
-
-    async fn begin_hand_over(
-        &mut self,
-        must_pause: impl Fn(&Generation) -> bool,
-    ) -> Result<(), LoadError> {
-        let slot = self.generation.slot().clone();
-        tokio::select! {
-            biased;
-            _ = self.superseded.changed() => self.reject(no_longer_wanted()),
-            begun = HandOver::begin(&slot, self.context, must_pause) => self.hand_over = Some(begun?),
-        }
-        Ok(())
-    }
-
-    /// Records how the copying of the state has ended, and tells any hook that waits for it.
-    fn finish_state(&mut self, outcome: Result<(), LoadError>) -> Result<(), LoadError> {
-        if let Err(error) = &outcome {
-            self.reject(error.clone());
-        }
-        let told = outcome.clone().map_err(|error| error.message);
-        self.generation.host.state.outcome.send_replace(Some(told));
-        self.state.insert(outcome).clone()
-    }
-
-    fn with_remedy(&self, error: LoadError) -> LoadError {
-        if error.is_transient {
-            return error;
-        }
-        let name = &self.generation.slot().name;
-        error.reworded(|cause| {
-            format!("{cause}; to start it afresh, run `replug reload {name} --reset-state`")
-        })
-    }
-
-    /// The first reason stands.
-    fn reject(&mut self, reason: LoadError) {
-        self.rejection.get_or_insert(reason);
-        self.hand_over = None;
+    pub(super) fn reject(&mut self, reason: LoadError) {
+        self.team.fail(self.position, reason);
+        (self.is_rejected, self.hand_over) = (true, None);
     }
 }
 
 impl Drop for Start {
-    /// A thread of the plugin's may yet ask for state, and must not wait for ever.
     fn drop(&mut self) {
+        self.team.disband();
+        // A thread of the plugin's may yet ask for state, and must not wait for ever.
         if self.state.is_none() {
             let _ = self.finish_state(Err(no_longer_wanted()));
         }
     }
 }
 
-async fn overdue(hand_over: &mut Option<HandOver>) -> LoadError {
+/// In-process, an `#[init]` that has timed out cannot be stopped. It may yet take a port or start a
+/// thread, which only its `#[shutdown]` gives up.
+async fn shut_down_when_started(generation: Arc<Generation>, init: oneshot::Receiver<()>) {
+    let _ = init.await;
+    if generation.is_initialised.swap(false, Ordering::SeqCst)
+        && let Err(error) = generation
+            .run(|this| this.ask(Op::SHUTDOWN, "", Context::starting()))
+            .await
+    {
+        generation.warn(&generation.explain("#[shutdown]", error));
+    }
+    generation.stop().await;
+}
+
+pub(super) async fn overdue(hand_over: Option<&HandOver>) -> LoadError {
     match hand_over {
         Some(hand_over) => hand_over.overdue().await,
         None => std::future::pending().await,

@@ -6,9 +6,14 @@ use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// A sealed file in memory. It has no path, so even SIGKILL leaves nothing of it behind.
-pub(crate) struct Image(OwnedFd);
+pub(crate) struct Image {
+    file: OwnedFd,
+    was_loaded: AtomicBool,
+}
 
 impl Image {
     pub fn new(name: &str, bytes: &[u8]) -> io::Result<Self> {
@@ -20,7 +25,16 @@ impl Image {
         file.write_all(bytes)?;
         let seals = SealFlags::WRITE | SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL;
         fcntl_add_seals(&file, seals)?;
-        Ok(Self(file.into()))
+        Ok(Self::from(OwnedFd::from(file)))
+    }
+
+    /// This image, or if it has been loaded into this process before, a copy. Loading the same file
+    /// again could give the old mapping, with its statics as they were left.
+    pub fn for_loading(self: &Arc<Self>, name: &str) -> io::Result<Arc<Self>> {
+        if self.was_loaded.swap(true, Ordering::SeqCst) {
+            return Ok(Arc::new(Self::new(name, &self.bytes()?)?));
+        }
+        Ok(self.clone())
     }
 
     /// Unique for as long as this image lives. `dlopen` of a path that is still loaded gives the
@@ -30,12 +44,12 @@ impl Image {
     /// gives this process's number in `/proc`, which in a PID namespace may differ from its id.
     pub fn path(&self) -> String {
         let process = std::fs::read_link("/proc/self").unwrap_or_else(|_| "self".into());
-        format!("/proc/{}/fd/{}", process.display(), self.0.as_raw_fd())
+        format!("/proc/{}/fd/{}", process.display(), self.file.as_raw_fd())
     }
 
     pub fn bytes(&self) -> io::Result<Mmap> {
         // SAFETY: the file is sealed, so nothing can change or shorten it while it is mapped.
-        unsafe { MmapOptions::new().map_copy_read_only(&self.0) }
+        unsafe { MmapOptions::new().map_copy_read_only(&self.file) }
     }
 }
 
@@ -45,12 +59,15 @@ pub(crate) fn cannot_copy(error: io::Error) -> LoadError {
 
 impl From<OwnedFd> for Image {
     fn from(file: OwnedFd) -> Self {
-        Self(file)
+        Self {
+            file,
+            was_loaded: false.into(),
+        }
     }
 }
 
 impl AsFd for Image {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+        self.file.as_fd()
     }
 }

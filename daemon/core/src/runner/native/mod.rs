@@ -56,7 +56,7 @@ impl Runner for InProcessRunner {
                  use process isolation, or raise max-lingering"
             )));
         }
-        let library = open(&name, image.clone(), host.clone())?;
+        let library = open(&name, &image, host.clone())?;
         Ok(Box::new(InProcess {
             name,
             image,
@@ -74,7 +74,8 @@ struct InProcess {
     library: ArcSwapOption<Library>,
 }
 
-fn open(name: &Name, image: Arc<Image>, host: Arc<dyn Host>) -> Result<Library, LoadError> {
+fn open(name: &Name, image: &Arc<Image>, host: Arc<dyn Host>) -> Result<Library, LoadError> {
+    let image = image.for_loading(name).map_err(image::cannot_copy)?;
     let options = library::Options {
         name: name.clone(),
         reclaim: true,
@@ -113,13 +114,7 @@ impl Instance for InProcess {
     }
 
     fn load_again(&self) -> Result<(), LoadError> {
-        // From a copy, as the same file would give the old mapping, with its statics as they were.
-        let copy = self
-            .image
-            .bytes()
-            .and_then(|bytes| Image::new(&self.name, &bytes));
-        let copy = Arc::new(copy.map_err(image::cannot_copy)?);
-        let library = open(&self.name, copy, self.host.clone())?;
+        let library = open(&self.name, &self.image, self.host.clone())?;
         self.library.store(Some(Arc::new(library)));
         Ok(())
     }

@@ -381,8 +381,10 @@ impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
                 has_failed_to_start,
                 ..
             } => {
-                if *has_failed_to_start || since.elapsed() > MAX_WAIT_FOR_RESTART {
-                    Condition::Down(reason.clone())
+                if *has_failed_to_start {
+                    Condition::CannotStart(reason.clone())
+                } else if since.elapsed() > MAX_WAIT_FOR_RESTART {
+                    Condition::Absent(reason.clone())
                 } else {
                     Condition::Restarting
                 }

@@ -1,7 +1,8 @@
-//! Remembers which versions were starting in-process, in case one of them ends the process.
+//! Remembers which versions were in a risky stage in-process, in case one of them ends the process.
 //!
-//! `starting/NAME@REVISION` in the data directory exists while that version starts. It is the line
-//! `replug-start 1 COUNT`, where the count is of the starts in a row that have not come to an end.
+//! `starting/NAME@REVISION` in the data directory exists while that version starts, and
+//! `on-probation/NAME@REVISION` while it is on probation. Each is the line `replug-mark 1 COUNT`,
+//! where the count is of the runs in a row that have ended in that stage.
 
 use parking_lot::Mutex;
 use replug_watcher::{Digest, Name};
@@ -9,19 +10,26 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const PREFIX: &str = "replug-start 1 ";
+const PREFIX: &str = "replug-mark 1 ";
 
 /// A mark that cannot be written or removed is no reason not to start, so errors are ignored.
 #[derive(Default)]
-pub(crate) struct StartMarks {
+pub(crate) struct Marks {
     folder: Option<PathBuf>,
     /// The marks that an earlier run left, by their file names.
     unfinished: Mutex<BTreeMap<String, u32>>,
 }
 
-impl StartMarks {
-    pub fn read(data_dir: &Path) -> Self {
-        let folder = data_dir.join("starting");
+impl Marks {
+    pub fn of_starts(data_dir: &Path) -> Self {
+        Self::read(data_dir.join("starting"))
+    }
+
+    pub fn of_probations(data_dir: &Path) -> Self {
+        Self::read(data_dir.join("on-probation"))
+    }
+
+    fn read(folder: PathBuf) -> Self {
         let mut unfinished = BTreeMap::new();
         for entry in fs::read_dir(&folder).into_iter().flatten().flatten() {
             let text = fs::read_to_string(entry.path()).unwrap_or_default();
@@ -39,13 +47,24 @@ impl StartMarks {
         }
     }
 
-    /// How many runs in a row have ended while this version was starting.
+    /// How many runs in a row have ended while this version was in the stage.
     pub fn unfinished(&self, name: &Name, revision: Digest) -> u32 {
         self.unfinished
             .lock()
             .get(&file_name(name, revision))
             .copied()
             .unwrap_or(0)
+    }
+
+    /// The versions for which that is at least `count`.
+    pub fn with_at_least(&self, count: u32) -> Vec<(Name, Digest)> {
+        let parse = |file: &str| {
+            let (name, revision) = file.split_once('@')?;
+            Some((name.parse().ok()?, revision.parse().ok()?))
+        };
+        let unfinished = self.unfinished.lock();
+        let reached = unfinished.iter().filter(|(_, own)| **own >= count);
+        reached.filter_map(|(file, _)| parse(file)).collect()
     }
 
     /// It is not synced: a power cut says nothing against the version.
@@ -60,7 +79,7 @@ impl StartMarks {
         }
     }
 
-    /// The start has come to an end, good or bad, and this process lives.
+    /// The stage has come to an end, good or bad, and this process lives.
     pub fn end(&self, name: &Name, revision: Digest) {
         self.remove(&file_name(name, revision));
     }
