@@ -63,7 +63,7 @@ export function toast(text, isError = false) {
 const TONES = {
   good: ["ready", "add", "update", "current", "live"],
   bad: ["failing", "down", "failed", "skipped", "crashed", "drift", "reconnecting"],
-  busy: ["building", "pending", "starting"],
+  busy: ["building", "pending", "starting", "warning"],
 };
 
 /** @param {string} state @returns {HTMLElement} */

@@ -77,11 +77,28 @@ export interface Setting {
 
 export interface Fleet {
   plugins: Record<string, string | null>;
-  nodes: {
-    node: string;
-    error: string | null;
-    plugins: Record<string, FleetPlugin>;
-  }[];
+  nodes: FleetNode[];
+  exceptions: FleetException[];
+}
+
+export interface FleetNode {
+  node: string;
+  error: string | null;
+  plugins: Record<string, FleetPlugin>;
+}
+
+export interface FleetException {
+  mark: string;
+  plugins: string[];
+  reason: string | null;
+  nodes: string[];
+}
+
+/** Parts of a node's and a plugin's name, and a mark. An empty one matches all. */
+export interface FleetFilter {
+  node: string;
+  plugin: string;
+  mark: string;
 }
 
 export interface FleetPlugin {
@@ -89,6 +106,7 @@ export interface FleetPlugin {
   serving: string | null;
   health: string | null;
   error: string | null;
+  note?: string;
 }
 
 export type Lifecycle =

@@ -412,6 +412,77 @@ scenario("the fleet table follows Consul", async (site, page) => {
   await picture(page, "fleet");
 });
 
+/** Starts a daemon on `prefix`, and has `count` nodes report there under a session, as real ones do. */
+async function simulateFleet(site, prefix, { count, plugins, alter }) {
+  const put = async (path, body) => {
+    const address = `http://${process.env.CONSUL_ADDRESS}/v1/${path}`;
+    return (await fetch(address, { method: "PUT", body: JSON.stringify(body) })).json();
+  };
+  const names = Array.from({ length: plugins }, (_, index) => `plugin-${index + 10}`);
+  for (const name of names) await put(`kv/${prefix}/${name}.rs`, "");
+  // The daemon's manifest lists nothing, so it has nothing to compile.
+  site.write("manifest.json", '{"plugins":[]}');
+  await site.start(["--consul", prefix, "--node", "viewer", "--manifest", "manifest.json"], {
+    CONSUL_HTTP_ADDR: process.env.CONSUL_ADDRESS,
+  });
+  const digests = (await (await fetch(site.url("v1/fleet"))).json()).plugins;
+  const session = (await put("session/create", { Behavior: "delete" })).ID;
+  for (let number = 0; number < count; number++) {
+    const entries = names.map((name) => [name, { status: "ready", serving: digests[name] }]);
+    const [node, plugins] = [`web-${String(number).padStart(3, "0")}`, Object.fromEntries(entries)];
+    alter(number, plugins);
+    const report = { format: 1, node, instance: "1", index: 2 ** 40, plugins };
+    await put(`kv/${prefix}.replug/v1/nodes/${node}.1?acquire=${session}`, report);
+  }
+}
+
+const rowsOf = (page, name) => page.getByRole("region", { name }).locator("tbody tr");
+
+scenario("a small fleet shows every node, and a reason stays text", async (site, page) => {
+  const alter = (number, plugins) => {
+    if (number === 1) plugins["plugin-11"].error = "<i>no database</i>";
+  };
+  await simulateFleet(site, "small", { count: 2, plugins: 3, alter });
+  await site.open(page, "#/fleet");
+  await see(page, "3 nodes, 3 plugins");
+  await see(rowsOf(page, "Exceptions").filter({ hasText: "web-001" }), "<i>no database</i>");
+  await see(rowsOf(page, "Nodes").filter({ hasText: "web-000" }), "current");
+  await picture(page, "fleet-3");
+});
+
+scenario("a thousand nodes are summed up, and can be filtered", async (site, page) => {
+  const alter = (number, plugins) => {
+    if (number < 300) plugins["plugin-17"].error = "#[init] failed: no database";
+    else if (number < 310) plugins["plugin-18"].status = "building";
+    else if (number === 998)
+      Object.assign(plugins["plugin-59"], { health: "down", error: "it is down: it crashed" });
+  };
+  await simulateFleet(site, "large", { count: 999, plugins: 50, alter });
+  await site.open(page, "#/fleet");
+  await see(page, "1000 nodes, 50 plugins");
+  await see(page.getByRole("status").filter({ hasText: "1000 nodes" }), "688 current");
+  await see(rowsOf(page, "Exceptions").nth(0), "web-998");
+  await see(rowsOf(page, "Exceptions").nth(1), "300 nodes: web-000");
+  await see(rowsOf(page, "Exceptions").filter({ hasText: "viewer" }), "50 plugins");
+  assert.equal(await rowsOf(page, "Exceptions").count(), 4);
+  await see(rowsOf(page, "Nodes").first(), "web-998");
+  assert.equal(await rowsOf(page, "Nodes").count(), 25);
+  const overflowing = (all) => all.filter((card) => card.scrollWidth > card.clientWidth).length;
+  assert.equal(await page.locator(".card").evaluateAll(overflowing), 0);
+  await picture(page, "fleet-1000");
+
+  await page.getByLabel("State").selectOption("pending");
+  await see(page, "10 of 1000 nodes, 1 plugin");
+  await page.getByRole("searchbox", { name: "Node" }).fill("web-305");
+  assert.equal(await rowsOf(page, "Nodes").count(), 1);
+  await page.getByRole("searchbox", { name: "Plugin" }).fill("plugin-17");
+  await see(page, "No node matches the filter.");
+  await page.getByLabel("State").selectOption("");
+  await page.getByRole("searchbox", { name: "Node" }).fill("");
+  await page.getByRole("button", { name: "Show all 1000 nodes" }).click();
+  assert.equal(await rowsOf(page, "Nodes").count(), 1000);
+});
+
 scenario("among 500 plugins, one change redraws one row", async (site, page) => {
   for (let index = 0; index < 500; index++) site.write(`hooks/hook-${index}`, "#!/bin/sh\n", 0o755);
   await site.start(["--exec-dir", "hooks"]);

@@ -21,6 +21,7 @@ mod editing;
 mod examples;
 mod executables;
 mod fan_out;
+mod fleet;
 mod formats;
 mod handovers;
 mod health;

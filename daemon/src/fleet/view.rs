@@ -1,5 +1,6 @@
 //! Compares what each node reports with what Consul holds.
 
+use super::exceptions::{self, Exception};
 use replug_core::{Consul, ConsulError, Digest, Name};
 use replug_watcher::SourceLimits;
 use replug_watcher::consul::{Deployed, NodeReport, PluginReport, ReportedStatus};
@@ -12,11 +13,16 @@ pub struct Fleet {
     /// The digest that each plugin should have, or null where Consul's copy is unreadable.
     pub plugins: BTreeMap<Name, Option<Digest>>,
     pub nodes: Vec<Node>,
+    /// All in `nodes` that is not current, the worst first.
+    pub exceptions: Vec<Exception>,
 }
 
 #[derive(Serialize)]
 pub struct Node {
+    /// Its name, followed by its instance if another node has the same name.
     pub node: String,
+    #[serde(skip)]
+    given_name: String,
     pub error: Option<String>,
     pub plugins: BTreeMap<Name, PluginState>,
 }
@@ -47,22 +53,88 @@ pub enum SyncState {
     Drift,
 }
 
+/// The one word that a person is shown for a plugin's state and health. The worst comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Mark {
+    /// It cannot answer calls
+    Down,
+    /// It answers, but is not well
+    Failing,
+    /// The node cannot run the version in Consul
+    Failed,
+    /// The node will go on serving something else
+    Drift,
+    /// The node is still catching up
+    Pending,
+    /// The node cannot read Consul, or its build may differ from that of other nodes
+    Warning,
+    /// It serves the version in Consul
+    Current,
+}
+
+impl Mark {
+    /// In capitals if it needs attention.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Down => "DOWN",
+            Self::Failing => "FAILING",
+            Self::Failed => "FAILED",
+            Self::Drift => "DRIFT",
+            Self::Pending => "PENDING",
+            Self::Warning => "WARNING",
+            Self::Current => "current",
+        }
+    }
+}
+
 impl Fleet {
+    pub fn new(plugins: BTreeMap<Name, Option<Digest>>, nodes: Vec<Node>) -> Self {
+        Self {
+            exceptions: exceptions::all(&nodes),
+            plugins,
+            nodes,
+        }
+    }
+
     pub async fn read(consul: &Consul) -> Result<Self, ConsulError> {
         let (deployed, index) = consul.deployed(SourceLimits::NONE).await?;
         let (reports, _) = consul.nodes(None).await?;
         let plugins = deployed
             .iter()
             .map(|(name, plugin)| (name.clone(), plugin.digest()));
-        let nodes = reports.iter().map(|report| Node {
-            node: unique_name(report, &reports),
+        let named = unique_names(&reports).into_iter().zip(&reports);
+        let nodes = named
+            .map(|(name, report)| Node::new(name, report, compare_all(report, &deployed, index)));
+        Ok(Self::new(plugins.collect(), nodes.collect()))
+    }
+}
+
+impl Node {
+    pub fn new(name: String, report: &NodeReport, plugins: BTreeMap<Name, PluginState>) -> Self {
+        Self {
+            node: name,
+            given_name: report.node.clone(),
             error: report.error.clone(),
-            plugins: compare_all(report, &deployed, index),
-        });
-        Ok(Self {
-            plugins: plugins.collect(),
-            nodes: nodes.collect(),
-        })
+            plugins,
+        }
+    }
+
+    /// Its name as `--node` gave it, which other nodes may share.
+    pub fn given_name(&self) -> &str {
+        &self.given_name
+    }
+
+    /// The worst mark of the node and its plugins.
+    pub fn mark(&self) -> Mark {
+        let own = match self.error {
+            Some(_) => Mark::Warning,
+            None => Mark::Current,
+        };
+        self.plugins
+            .values()
+            .map(PluginState::mark)
+            .fold(own, Mark::min)
     }
 }
 
@@ -96,15 +168,44 @@ fn compare_all(
     states
 }
 
-/// The node's name, followed by its instance if another node has the same name.
-pub fn unique_name(report: &NodeReport, all: &[NodeReport]) -> String {
-    match all.iter().filter(|other| other.node == report.node).count() {
+/// Each node's name, followed by its instance if another node has the same name.
+pub fn unique_names(reports: &[NodeReport]) -> Vec<String> {
+    let mut counts = BTreeMap::new();
+    for report in reports {
+        *counts.entry(&report.node).or_insert(0) += 1;
+    }
+    let name = |report: &NodeReport| match counts[&report.node] {
         1 => report.node.clone(),
         _ => format!("{} ({})", report.node, report.instance),
-    }
+    };
+    reports.iter().map(name).collect()
 }
 
 impl PluginState {
+    /// A failure that no report describes.
+    pub fn failed(reason: &str) -> Self {
+        Self {
+            state: SyncState::Failed,
+            serving: None,
+            health: None,
+            error: Some(reason.into()),
+            note: None,
+        }
+    }
+
+    /// Ill health comes before the state, as it is what callers notice.
+    pub fn mark(&self) -> Mark {
+        match (self.health.as_deref().unwrap_or("ok"), self.state) {
+            ("ok", SyncState::Current) if self.note.is_some() => Mark::Warning,
+            ("ok", SyncState::Current) => Mark::Current,
+            ("ok", SyncState::Pending) => Mark::Pending,
+            ("ok", SyncState::Failed) => Mark::Failed,
+            ("ok", SyncState::Drift) => Mark::Drift,
+            ("down", _) => Mark::Down,
+            _ => Mark::Failing,
+        }
+    }
+
     /// Compares a node's report with the change that Consul stored at `index`. That change asks
     /// for the digest `wanted`, or with `None`, for the plugin's removal.
     pub fn compare(report: &NodeReport, name: &Name, wanted: Option<Digest>, index: u64) -> Self {

@@ -33,6 +33,7 @@ const FILES: &[(&str, &str)] = files![
     "dom.js",
     "failure.js",
     "fleet.js",
+    "fleet-filter.js",
     "format.js",
     "frame.js",
     "json.js",

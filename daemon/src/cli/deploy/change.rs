@@ -1,7 +1,7 @@
 //! The steps that `push`, `rm` and `rollback` share: signing, and reporting what has changed.
 
 use super::FleetOptions;
-use super::rollout::{Goal, WaitOptions};
+use super::wait::{Goal, Wait};
 use crate::cli::output;
 use crate::cli::trust::signer::Signer;
 use crate::fleet::node;
@@ -9,6 +9,7 @@ use anyhow::Result;
 use replug_core::{Consul, Name, Snapshot};
 use replug_watcher::consul::{Published, Release};
 use serde_json::{Value, json};
+use std::process::Command;
 
 /// A change to one plugin, which Consul has stored.
 pub struct Change {
@@ -68,19 +69,22 @@ pub async fn finish(
     consul: &Consul,
     changes: Vec<Change>,
     options: &FleetOptions,
-    wait: &WaitOptions,
+    wait: Option<Wait>,
 ) -> Result<()> {
     let (goals, plugins): (Vec<_>, Vec<_>) = changes
         .into_iter()
         .map(|change| (change.goal, change.json))
         .unzip();
-    let rollout = wait.follow(consul, &goals).await?;
+    let progress = match wait {
+        Some(wait) => Some(wait.follow(consul, &goals).await?),
+        None => None,
+    };
     if options.json {
-        let nodes = rollout.as_ref().map(|rollout| &rollout.nodes);
+        let nodes = progress.as_ref().map(|progress| &progress.nodes);
         output::json(&json!({ "plugins": plugins, "nodes": nodes }))?;
     }
-    if let Some(rollout) = rollout {
-        rollout.report()?;
+    if let Some(progress) = progress {
+        progress.report()?;
     }
     Ok(())
 }
@@ -103,9 +107,20 @@ pub async fn sign(
     )
 }
 
-/// Who is making the change, as `replug history` shows it.
+/// Who is making the change, as `replug history` shows it. It is a record, and no proof: anyone can
+/// set these variables.
 pub fn publisher() -> String {
-    let user =
-        std::env::var("USER").unwrap_or_else(|_| rustix::process::getuid().as_raw().to_string());
+    let variable = |name| std::env::var(name).ok().filter(|user| !user.is_empty());
+    let user = variable("SUDO_USER")
+        .or_else(|| variable("USER"))
+        .or_else(account_name)
+        .unwrap_or_else(|| rustix::process::getuid().as_raw().to_string());
     format!("{user}@{}", node::host_name())
+}
+
+/// The name for this process's uid. Unlike `/etc/passwd`, `id` also knows the accounts in LDAP.
+fn account_name() -> Option<String> {
+    let output = Command::new("id").arg("-run").output().ok()?;
+    let name = String::from_utf8(output.stdout).ok()?.trim().to_owned();
+    (output.status.success() && !name.is_empty()).then_some(name)
 }

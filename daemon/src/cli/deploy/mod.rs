@@ -1,13 +1,16 @@
 //! The commands that work on a fleet through Consul, and the options that they share.
 
+mod brief;
 mod change;
+mod filter;
 pub mod fleet;
 pub mod history;
 pub mod pull;
 pub mod push;
 pub mod remove;
 pub mod rollback;
-mod rollout;
+mod roster;
+mod wait;
 
 use crate::fleet::node;
 use anyhow::Result;

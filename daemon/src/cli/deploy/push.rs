@@ -2,7 +2,7 @@
 
 use super::FleetOptions;
 use super::change::{self, Change};
-use super::rollout::WaitOptions;
+use super::wait::WaitOptions;
 use crate::cli::local_builder::{self, BuildOptions, LocalBuilder};
 use crate::cli::output::{self, note};
 use crate::cli::trust::signer::Signer;
@@ -49,6 +49,7 @@ impl Push {
             }
         }
         warn_of_older_nodes(&consul, &ready).await;
+        let wait = self.wait.begin(&consul).await;
         let mut changes = Vec::new();
         for (name, snapshot) in ready {
             let snapshot = change::sign(&consul, &name, snapshot, signer.as_ref()).await?;
@@ -62,7 +63,7 @@ impl Push {
             change.print(&self.fleet)?;
             changes.push(change);
         }
-        change::finish(&consul, changes, &self.fleet, &self.wait).await
+        change::finish(&consul, changes, &self.fleet, wait).await
     }
 
     /// Checks a plugin, and returns what to ship: a library, or its source with a lock file.

@@ -2,7 +2,7 @@
 
 use super::FleetOptions;
 use super::change::{self, Change};
-use super::rollout::WaitOptions;
+use super::wait::WaitOptions;
 use anyhow::Result;
 use replug_core::Name;
 
@@ -22,11 +22,12 @@ pub struct Remove {
 impl Remove {
     pub async fn run(self) -> Result<()> {
         let consul = self.fleet.connect()?;
+        let wait = self.wait.begin(&consul).await;
         let index = consul
             .remove(&self.name, self.purge, &change::publisher())
             .await?;
         let change = Change::removed(&self.name, index);
         change.print(&self.fleet)?;
-        change::finish(&consul, vec![change], &self.fleet, &self.wait).await
+        change::finish(&consul, vec![change], &self.fleet, wait).await
     }
 }

@@ -1,7 +1,7 @@
 //! `replug rollback`: publishes an earlier version of a plugin again.
 
 use super::change::{self, Change};
-use super::rollout::WaitOptions;
+use super::wait::WaitOptions;
 use super::{FleetOptions, history};
 use crate::cli::output::note;
 use crate::cli::trust::signer::Signer;
@@ -63,12 +63,13 @@ impl Rollback {
                 .with_context(remedy)?;
         }
         let snapshot = change::sign(&consul, name, snapshot, signer.as_ref()).await?;
+        let wait = self.wait.begin(&consul).await;
         let published = consul
             .publish(name, &snapshot, Some(release), None, &change::publisher())
             .await?;
         let verb = format!("rolled back to version {version}");
         let change = Change::published(name, published, &verb);
         change.print(&self.fleet)?;
-        change::finish(&consul, vec![change], &self.fleet, &self.wait).await
+        change::finish(&consul, vec![change], &self.fleet, wait).await
     }
 }
