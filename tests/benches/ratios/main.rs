@@ -6,8 +6,10 @@ mod fleet;
 mod load;
 mod measure;
 mod peer;
+mod push;
 mod reload;
 mod servers;
+mod simulated;
 mod soak;
 mod start;
 mod subjects;
@@ -33,12 +35,15 @@ const SOAKS: Figures = &[
     ("reloads", soak::reloads),
     ("kills", soak::kills),
     ("fleet", fleet::twenty_daemons),
+    ("push-real", push::to_daemons),
+    ("push-simulated", push::to_simulated_nodes),
     ("fuzz", soak::fuzz),
 ];
 
 fn main() {
     replug::run_worker_if_asked();
     servers::serve_if_asked();
+    simulated::simulate_if_asked();
     let (flags, wanted): (Vec<_>, Vec<_>) = std::env::args()
         .skip(1)
         .partition(|word| word.starts_with('-'));
