@@ -141,7 +141,12 @@ impl Supervisor {
                 self.reconcile();
             }
             SupervisorMessage::SourcesOverdue => {
-                self.sources.mark_silent_as_unavailable();
+                let manifest = self.admission.policy.rules.manifest.as_ref();
+                self.sources.mark_silent_as_unavailable(
+                    self.data_dir.last_good(),
+                    manifest,
+                    &self.inbox,
+                );
                 self.reconcile();
             }
             SupervisorMessage::Rules(rules) => self.set_rules(*rules),

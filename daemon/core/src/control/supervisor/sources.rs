@@ -9,11 +9,13 @@ use replug_watcher::text::one_line;
 use replug_watcher::{Digest, Feed, Found, Listing, Name, Report, Snapshot, Source, SourceLimits};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
 
 /// A source that has said nothing for this long no longer holds up the others.
 const FIRST_REPORT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The same, while it may hold a required plugin. Going on without that would end the start.
+const REQUIRED_REPORT_TIMEOUT: Duration = Duration::from_secs(120);
 /// The most odd entries of one source that are reported.
 const MAX_NOTES: usize = 100;
 
@@ -23,6 +25,7 @@ pub(super) struct Sources {
     folders: Vec<String>,
     /// Counts the times that watching has begun. Reports from an earlier time are dropped.
     round: u64,
+    round_began: Instant,
 }
 
 struct Watched {
@@ -114,6 +117,7 @@ impl Sources {
             tasks: JoinSet::new(),
             folders: Vec::new(),
             round: 0,
+            round_began: Instant::now(),
         }
     }
 
@@ -130,6 +134,7 @@ impl Sources {
         }
         self.stop();
         (self.folders, self.round) = (folders, self.round + 1);
+        self.round_began = Instant::now();
         let round = self.round;
         for (index, watched) in self.all.iter_mut().enumerate() {
             (watched.listing, watched.outage) = (None, None);
@@ -183,7 +188,31 @@ impl Sources {
         }
     }
 
-    pub fn mark_silent_as_unavailable(&mut self) {
+    /// Stops waiting for the silent sources, unless a required plugin can only come from them: it
+    /// may be downloading. Then this is due again later.
+    pub fn mark_silent_as_unavailable(
+        &mut self,
+        last_good: &BTreeMap<Name, Sourced>,
+        manifest: Option<&Manifest>,
+        inbox: &Inbox,
+    ) {
+        let offered = Vec::from_iter(self.all.iter().map(|watched| watched.plugins(last_good)));
+        let lacks_required = manifest
+            .into_iter()
+            .flat_map(Manifest::entries)
+            .any(|entry| {
+                entry.is_required
+                    && !offered
+                        .iter()
+                        .any(|plugins| plugins.contains_key(&*entry.place))
+            });
+        // Only the first round is a start. Later, a missing plugin ends nothing.
+        let is_starting = self.round == 1 && self.round_began.elapsed() < REQUIRED_REPORT_TIMEOUT;
+        if lacks_required && is_starting && self.all.iter().any(Watched::is_silent) {
+            self.tasks
+                .spawn(inbox.send_after(FIRST_REPORT_TIMEOUT, SupervisorMessage::SourcesOverdue));
+            return;
+        }
         for index in 0..self.all.len() {
             if self.all[index].is_silent() {
                 self.report(
