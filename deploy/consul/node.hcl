@@ -1,10 +1,17 @@
 # What `replug run --consul app/plugins` needs. Replace app/plugins with your prefix.
 
+# `list` includes `read`, and is needed where Consul has acl.enable_key_list_policy.
 key_prefix "app/plugins/" {
-  policy = "read"
+  policy = "list"
 }
 
 key_prefix "app/plugins.replug/v1/chunks/" {
+  policy = "read"
+}
+
+# Optional. It tells which version was current in a backup that has both a plugin's plain keys and
+# its release.
+key_prefix "app/plugins.replug/v1/history/" {
   policy = "read"
 }
 

@@ -12,6 +12,7 @@ key_prefix "app/plugins.replug/v1/history/" {
   policy = "write"
 }
 
+# `list` includes `read`, and is needed where Consul has acl.enable_key_list_policy.
 key_prefix "app/plugins.replug/v1/nodes/" {
-  policy = "read"
+  policy = "list"
 }

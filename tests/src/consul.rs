@@ -140,6 +140,25 @@ impl Agent {
         self.http.send("DELETE", &format!("/v1/kv/{key}"), b"").ok();
     }
 
+    /// Writes a key that a session holds, as a live node's report is.
+    pub fn put_held(&self, key: &str, value: impl ToString) {
+        let session = self.http.put("/v1/session/create", "{}").ok();
+        let id = session["ID"].as_str().unwrap();
+        self.put(&format!("{key}?acquire={id}"), value);
+    }
+
+    /// A key's value as JSON, or null.
+    pub fn value(&self, key: &str) -> Value {
+        self.http.get(&format!("/v1/kv/{key}?raw")).json()
+    }
+
+    /// Writes all of `other`'s keys, with `kv export` and `kv import`.
+    pub fn import_from(&self, other: &Self) {
+        self.home
+            .write("backup.json", other.cli(&["kv", "export"]).ok());
+        self.cli(&["kv", "import", "@backup.json"]).ok();
+    }
+
     pub fn keys(&self, prefix: &str) -> Vec<String> {
         serde_json::from_value(self.http.get(&format!("/v1/kv/{prefix}?keys")).json())
             .unwrap_or_default()

@@ -93,7 +93,8 @@ fn crates_dotted_prefixes_and_directories_combine() {
     assert_eq!(daemon.ask("add").ok(), 4);
     daemon.await_error("broken", "failed", "broken.rs:2:");
     project
-        .start_node("b", &["--datacenter", "elsewhere"])
+        .launcher(&["--data-dir", "b", "--datacenter", "elsewhere"])
+        .spawn()
         .await_outage(Some("No path to datacenter"));
 }
 

@@ -184,3 +184,67 @@ fn an_empty_prefix_is_not_believed_while_the_recorded_index_is_unusable() {
     project.shell(&format!("rmdir {memo}"));
     wait_until("the memo", || project.read(&memo).parse::<u64>().is_ok());
 }
+
+#[test]
+fn a_recursive_delete_removes_although_the_index_goes_back() {
+    let consul = Agent::dev();
+    consul.put("app/plugins/note.txt", "");
+    consul.delete("app/plugins/note.txt");
+    consul.put(KEY, answering(1));
+    let project = consul.project();
+    let flags = ["--node-ttl", "10s", "--consul-wait", "10m"];
+    let (running, stopped) = (
+        project.start_node("a", &flags),
+        project.start_node("b", &flags),
+    );
+    project.await_nodes(2);
+    stopped.stop();
+    consul.delete("app/?recurse");
+    running.await_gone("p");
+    project.start_node("b", &flags).await_gone("p");
+}
+
+#[test]
+fn a_replaced_cluster_with_a_higher_index_removes_nothing() {
+    let (old, new) = (Agent::dev(), Agent::dev());
+    old.put(KEY, answering(1));
+    (0..200).for_each(|value| new.put("elsewhere", value));
+    let proxy = Proxy::to(&old.http.address);
+    let project = Project::on_consul(&proxy.address);
+    let node = project.start_node("a", &["--consul-wait", "1s", "--node-ttl", "10m"]);
+    project.await_nodes(1);
+    proxy.switch_to(&new.http.address);
+    node.await_outage(Some("as after a lost cluster"));
+    assert_eq!(node.ask("p").ok(), 1);
+}
+
+#[test]
+fn back_off_does_not_grow_while_a_proxy_cuts_every_long_poll() {
+    let consul = Agent::dev();
+    let proxy = Proxy::to(&consul.http.address);
+    proxy.set(Fault::CutLongPolls);
+    let project = Project::on_consul(&proxy.address);
+    let _node = project.start_node("a", &[]);
+    wait_until("ten polls", || proxy.requests("index=").len() >= 10);
+    // A back-off that kept growing would make each of these gaps at least four seconds long.
+    let polls = proxy.requests("index=");
+    let shortest = polls[5..].windows(2).map(|pair| pair[1] - pair[0]).min();
+    assert!(shortest.unwrap().as_secs() < 4, "{shortest:?}");
+}
+
+#[test]
+fn the_cli_retries_while_consul_is_busy_but_not_for_ever() {
+    let consul = Agent::dev();
+    let proxy = Proxy::to(&consul.http.address);
+    let project = Project::on_consul(&proxy.address);
+    for (method, status) in [("GET", 429), ("PUT", 503)] {
+        proxy.set(Fault::Busy(method, status, 2));
+        project.save("p.rs", answering(status));
+        assert_contains(
+            project.replug(&["push", "plugins", "--no-check"]).ok(),
+            "pushed",
+        );
+    }
+    proxy.set(Fault::Busy("GET", 429, usize::MAX));
+    assert_contains(project.replug(&["fleet"]).fails(1), "429");
+}

@@ -308,6 +308,8 @@ fn waiting_follows_a_manifests_names_and_requirements_and_a_mended_release() {
     assert_eq!(node.ask("alias").ok(), 2);
 
     node.stop();
+    project.save("q.rs", answering(3));
+    project.replug(&["push", "plugins"]).ok();
     consul.delete("app/plugins.replug/v1/chunks/?recurse");
     let node = project.start_node("a", &["--manifest", "plugins.json"]);
     node.await_error("alias", "failed", "push it again");
@@ -317,5 +319,5 @@ fn waiting_follows_a_manifests_names_and_requirements_and_a_mended_release() {
         project.replug(&["rm", "q", "--wait"]).fails(1),
         "the manifest lists it",
     );
-    assert_eq!(node.ask("alias").ok(), 2);
+    assert_eq!(node.ask("alias").ok(), 3);
 }

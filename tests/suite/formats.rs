@@ -45,7 +45,7 @@ fn consul_keys_1() {
     let report = format!(
         r#"{{"format":1,"node":"old","instance":"0","index":9,"error":null,"plugins":{plugins}}}"#
     );
-    consul.put("app/plugins.replug/v1/nodes/old.0", report);
+    consul.put_held("app/plugins.replug/v1/nodes/old.0", report);
     assert_eq!(
         project.replug(&["fleet", "--json"]).json()["nodes"][0]["plugins"]["p"]["state"],
         "current"
@@ -57,6 +57,34 @@ fn consul_keys_1() {
     consul.put("app/plugins/p.replug", r#"{"format":2}"#);
     node.await_error("p", "failed", "upgrade this one");
     assert_eq!(node.ask("p").ok(), 1);
+}
+
+#[test]
+fn compressed_chunks_1() {
+    const ZLIB: &str = "\
+        789c2d8e410a83301444f73d4548372dd4926012358b5e44a498fc1f096a2a892e8a78f7a6a5cb370c6f26e2\
+        326d4361b60013127edae9e803504d9d9f90de288635be332ef79832821f30ad99598f4d632a2e5d5d19ae0c\
+        4059b2aa77a66146360244ce98039b49e5666d8c45c1d0d5284ba96a9b5ddf854475dbfee54274dd713ab7f1\
+        77e99960d4dabee6b90fd01117c880ebe54a8a07f14a909d70727c0096e93961";
+    let consul = Agent::dev();
+    let project = consul.project();
+    let (chunk, digest) = (
+        "0efad939e6ef47e5f14d3c6dce83cecbf1347671ee22779977b471d23ff72446",
+        "0ae99b715f87b16bdd3307afb90b594d416b0fdc0b56e998bbce40ef8e53568c",
+    );
+    let copy = (0..ZLIB.len())
+        .step_by(2)
+        .map(|at| u8::from_str_radix(&ZLIB[at..at + 2], 16).unwrap());
+    let key = format!("/v1/kv/app/plugins.replug/v1/chunks/p/{chunk}.zlib");
+    consul.http.send("PUT", &key, &Vec::from_iter(copy)).ok();
+    consul.put(
+        "app/plugins/p.replug",
+        format!(
+            r#"{{"format":1,"version":1,"digest":"{digest}","chunks":["{chunk}"],"compression":"zlib","left_no_plain_keys":true,"previous":null,"time":1,"by":"a@b","note":null}}"#
+        ),
+    );
+    project.replug(&["pull", "p", "-o", "out"]).ok();
+    assert_eq!(project.read("out/p.rs"), CODE);
 }
 
 #[test]
@@ -181,7 +209,7 @@ fn a_signature_of_0_1_can_be_pushed_and_nodes_of_0_1_are_named() {
     assert_contains(node.notes(), "sign or pin it again");
 
     let report = r#"{"format":1,"node":"old","instance":"0","index":9,"error":null,"plugins":{}}"#;
-    consul.put("app/plugins.replug/v1/nodes/old.0", report);
+    consul.put_held("app/plugins.replug/v1/nodes/old.0", report);
     let said = project.replug(&["push", "plugins/p", "--no-check"]).stderr;
     assert_contains(said, "(old) run an older replug, which builds p without");
     let digest = project.replug(&["hash", "plugins/p"]).ok();

@@ -4,18 +4,20 @@
 //! index of a 404, encodes keys twice, has no timeouts or transactions, and logs each 404 as an
 //! error.
 
+use super::backoff::Backoff;
 use super::error::{ConsulError, Result};
+use super::transport::{Answer, Transport, TransportError};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use consulrs::api::kv::common::KVPair;
 use consulrs::api::kv::requests::{
-    DeleteKeyRequest, ReadKeyRequest, ReadKeysRequest, SetKeyRequest,
+    DeleteKeyRequest, ReadKeyRequest, ReadKeysRequest, ReadRawKeyRequest, SetKeyRequest,
 };
 use consulrs::api::session::requests::{
     CreateSessionRequest, DeleteSessionRequest, RenewSessionRequest,
 };
 use consulrs::api::session::responses::CreateSessionResponse;
 use consulrs::client::ConsulClient;
-use reqwest::header::HeaderValue;
+use reqwest::header::{AUTHORIZATION, HeaderValue};
 use reqwest::{Request, StatusCode};
 use rustify::Endpoint;
 use serde::de::DeserializeOwned;
@@ -27,19 +29,44 @@ use std::time::Duration;
 /// For an ordinary request, and on top of a blocking one's wait. Consul holds a request for up to
 /// seven seconds while it elects a leader.
 const TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_RESPONSE_SIZE: usize = 512 << 20;
+/// How often a request is sent to a Consul that is too busy for it. The pauses add up to between
+/// four and eight seconds.
+const MAX_ATTEMPTS: usize = 6;
+const CONNECTION_LIMIT: &str = "one address may hold only `limits.http_max_conns_per_client` \
+    connections, 200 by default, and a node holds two: raise that, or give each machine an agent";
 
 #[derive(Clone)]
 pub(super) struct Client {
     consul: Arc<ConsulClient>,
-    token_file: Option<PathBuf>,
-    pub datacenter: Option<String>,
+    transport: Transport,
+    credentials: Credentials,
+    pub scope: Scope,
 }
 
+/// What proves who is asking, besides a token from the environment, which consulrs holds.
+#[derive(Clone)]
+pub(super) struct Credentials {
+    pub token_file: Option<PathBuf>,
+    /// For a proxy in front of Consul.
+    pub basic_auth: Option<HeaderValue>,
+}
+
+/// Which of Consul's key stores is meant. What is unset is left to the agent and the token.
+#[derive(Clone)]
+pub(super) struct Scope {
+    pub datacenter: Option<String>,
+    pub partition: Option<String>,
+    pub namespace: Option<String>,
+}
+
+#[derive(Default)]
 pub(super) struct Entry {
     pub key: String,
     pub value: Vec<u8>,
+    pub created: u64,
     pub modified: u64,
+    /// The session that holds the key.
+    pub session: Option<String>,
 }
 
 pub(super) struct Listed {
@@ -53,6 +80,8 @@ pub(super) enum Operation {
     /// Fails the transaction unless the key was last modified at this index, or for 0, is absent.
     CheckAndSet(String, Vec<u8>, u64),
     Delete(String),
+    /// Fails the transaction if the key has been modified since this index.
+    CheckAndDelete(String, u64),
     DeleteTree(String),
 }
 
@@ -63,11 +92,17 @@ struct Response {
 }
 
 impl Client {
-    pub fn new(consul: ConsulClient, token_file: Option<PathBuf>) -> Result<Self> {
+    pub fn new(
+        consul: ConsulClient,
+        transport: Transport,
+        credentials: Credentials,
+        scope: Scope,
+    ) -> Result<Self> {
         let client = Self {
             consul: Arc::new(consul),
-            token_file,
-            datacenter: None,
+            transport,
+            credentials,
+            scope,
         };
         // Report an unreadable token now, rather than at the first request.
         client.token()?;
@@ -100,15 +135,29 @@ impl Client {
 
     /// Unlike a listing, this tells a key that is absent from one that may not be read.
     pub async fn get(&self, key: &str) -> Result<Option<Entry>> {
+        Ok(self.get_indexed(key).await?.0)
+    }
+
+    /// As [`get`](Self::get), with the index of the last change to any key in the whole store.
+    pub async fn get_indexed(&self, key: &str) -> Result<(Option<Entry>, u64)> {
         let request = self.request(ReadKeyRequest {
             key: key.into(),
             ..Default::default()
         })?;
-        Ok(self
-            .send(request, || format!("reading {key}"))
-            .await?
-            .entries()?
-            .pop())
+        let response = self.send(request, || format!("reading {key}")).await?;
+        Ok((response.entries()?.pop(), response.index()?))
+    }
+
+    /// A key's value alone, which Consul sends as it is rather than in base64.
+    pub async fn get_raw(&self, key: &str) -> Result<Option<Vec<u8>>> {
+        let request = self.request(ReadRawKeyRequest {
+            key: key.into(),
+            raw: true,
+            ..Default::default()
+        })?;
+        let response = self.send(request, || format!("reading {key}")).await?;
+        response.index()?;
+        Ok(response.status.is_success().then_some(response.body))
     }
 
     pub async fn keys(&self, prefix: &str) -> Result<Vec<String>> {
@@ -154,9 +203,21 @@ impl Client {
                 Operation::Set(key, value) => ("set", key, &value[..], 0),
                 Operation::CheckAndSet(key, value, index) => ("cas", key, &value[..], *index),
                 Operation::Delete(key) => ("delete", key, &[][..], 0),
+                Operation::CheckAndDelete(key, index) => ("delete-cas", key, &[][..], *index),
                 Operation::DeleteTree(key) => ("delete-tree", key, &[][..], 0),
             };
-            json!({ "KV": { "Verb": verb, "Key": key, "Value": BASE64_STANDARD.encode(value), "Index": index } })
+            let value = BASE64_STANDARD.encode(value);
+            let mut step = json!({ "Verb": verb, "Key": key, "Value": value, "Index": index });
+            // Each step of a transaction has a scope of its own.
+            for (field, name) in [
+                ("Partition", &self.scope.partition),
+                ("Namespace", &self.scope.namespace),
+            ] {
+                if let Some(name) = name {
+                    step[field] = name.as_str().into();
+                }
+            }
+            json!({ "KV": step })
         });
         let http = &self.consul.http;
         let request = http
@@ -166,7 +227,7 @@ impl Client {
             .build();
         let what = || "changing the plugin and its history".to_owned();
         let response = self
-            .send(request.map_err(|error| self.unavailable(&error))?, what)
+            .send(request.map_err(|error| unusable(&error))?, what)
             .await?;
         let outcome: serde_json::Value = serde_json::from_slice(&response.body).unwrap_or_default();
         match outcome["Errors"][0]["What"].as_str() {
@@ -182,10 +243,18 @@ impl Client {
         }
     }
 
-    /// A session that takes its keys with it unless it is renewed within `ttl`.
-    pub async fn create_session(&self, name: &str, ttl: Duration) -> Result<String> {
+    /// A session that takes its keys with it unless it is renewed within `ttl`. It belongs to the
+    /// agent's node and ends if that fails, or else to `node`, whose health does not matter.
+    pub async fn create_session(
+        &self,
+        name: &str,
+        ttl: Duration,
+        node: Option<&str>,
+    ) -> Result<String> {
         let request = self.request(CreateSessionRequest {
             name: Some(name.into()),
+            node: node.map(String::from),
+            node_checks: node.map(|_| Vec::new()),
             behavior: Some("delete".into()),
             lock_delay: Some("0s".into()),
             ttl: Some(format!("{}s", ttl.as_secs())),
@@ -195,6 +264,19 @@ impl Client {
         created
             .json()
             .map(|session: CreateSessionResponse| session.id)
+    }
+
+    /// The node name of one of the datacenter's servers, if the token may see any.
+    pub async fn server_node(&self) -> Result<Option<String>> {
+        let http = &self.consul.http;
+        let request = http
+            .http
+            .get(format!("{}/catalog/service/consul", http.base))
+            .build();
+        let request = request.map_err(|error| unusable(&error))?;
+        let response = self.send(request, || "listing the servers".into()).await?;
+        let servers: serde_json::Value = response.json()?;
+        Ok(servers[0]["Node"].as_str().map(String::from))
     }
 
     /// False if the session has ended.
@@ -221,9 +303,6 @@ impl Client {
     }
 
     fn request(&self, endpoint: impl Endpoint) -> Result<Request> {
-        let unusable = |error: &dyn std::error::Error| {
-            ConsulError::Invalid(format!("cannot ask Consul that: {error}"))
-        };
         let request = endpoint
             .request(&self.consul.http.base)
             .map_err(|error| unusable(&error))?;
@@ -232,29 +311,15 @@ impl Client {
 
     /// Gives any success, 404 or 409. `what` says what was tried, for a refusal.
     async fn send(&self, mut request: Request, what: impl Fn() -> String) -> Result<Response> {
-        request.timeout_mut().get_or_insert(TIMEOUT);
-        if let Some(datacenter) = &self.datacenter {
-            request
-                .url_mut()
-                .query_pairs_mut()
-                .append_pair("dc", datacenter);
-        }
-        if let Some(token) = self.token()? {
-            request.headers_mut().insert("X-Consul-Token", token);
-        }
-        let mut response = self
-            .consul
-            .http
-            .http
-            .execute(request)
-            .await
-            .map_err(|error| self.unavailable(&error))?;
-        let header = |name| {
-            response
-                .headers()
-                .get(name)
-                .and_then(|value| value.to_str().ok())
-        };
+        self.add_scope_and_credentials(&mut request)?;
+        let is_listing = has_parameter(&request, "recurse") || has_parameter(&request, "keys");
+        let answer = self.exchange(request).await;
+        let Answer {
+            status,
+            headers,
+            body,
+        } = answer.map_err(|error| self.unavailable(error))?;
+        let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
         if header("X-Consul-Results-Filtered-By-ACLs") == Some("true") {
             return Err(ConsulError::Denied(format!(
                 "{} in full (the listing is filtered)",
@@ -262,28 +327,73 @@ impl Client {
             )));
         }
         let index = header("X-Consul-Index").and_then(|index| index.parse().ok());
-        let mut collected = Response {
-            status: response.status(),
+        let response = Response {
+            status,
             index,
-            body: Vec::new(),
+            body,
         };
-        while let Some(part) = response
-            .chunk()
-            .await
-            .map_err(|error| self.unavailable(&error))?
-        {
-            collected.body.extend_from_slice(&part);
-            if collected.body.len() > MAX_RESPONSE_SIZE {
-                return Err(ConsulError::Invalid(
-                    "Consul's answer is over 512 MiB: use a narrower prefix".into(),
-                ));
+        let hint = match status.as_u16() {
+            200 | 404 | 409 => return Ok(response),
+            401 => " (or a proxy wants a password in CONSUL_HTTP_AUTH)",
+            403 if is_listing
+                && String::from_utf8_lossy(&response.body).contains("Permission denied") =>
+            {
+                " (under acl.enable_key_list_policy, that needs `list` rather than `read`)"
+            }
+            403 => "",
+            _ => return Err(response.unexpected()),
+        };
+        Err(ConsulError::Denied(what() + hint))
+    }
+
+    fn add_scope_and_credentials(&self, request: &mut Request) -> Result<()> {
+        let Scope {
+            datacenter,
+            partition,
+            namespace,
+        } = &self.scope;
+        for (parameter, name) in [
+            ("dc", datacenter),
+            ("partition", partition),
+            ("ns", namespace),
+        ] {
+            if let Some(name) = name {
+                request
+                    .url_mut()
+                    .query_pairs_mut()
+                    .append_pair(parameter, name);
             }
         }
-        match collected.status.as_u16() {
-            200 | 404 | 409 => Ok(collected),
-            401 | 403 => Err(ConsulError::Denied(what())),
-            _ => Err(collected.unexpected()),
+        if let Some(token) = self.token()? {
+            request.headers_mut().insert("X-Consul-Token", token);
         }
+        if let Some(value) = &self.credentials.basic_auth {
+            request.headers_mut().insert(AUTHORIZATION, value.clone());
+        }
+        Ok(())
+    }
+
+    /// Sends a request, and again while Consul is too busy. A write can be repeated, because it
+    /// either sets a fixed value or has a check.
+    async fn exchange(&self, mut request: Request) -> std::result::Result<Answer, TransportError> {
+        let timeout = request.timeout_mut().take().unwrap_or(TIMEOUT);
+        // A proxy may cut every blocking query, so its caller follows it with a plain one instead.
+        let attempts = if has_parameter(&request, "index") {
+            1
+        } else {
+            MAX_ATTEMPTS
+        };
+        let mut backoff = Backoff::new();
+        for _ in 1..attempts {
+            let copy = request.try_clone().expect("no body is a stream");
+            match self.transport.exchange(copy, timeout).await {
+                Ok(answer) if matches!(answer.status.as_u16(), 429 | 503) => {}
+                Err(TransportError::Closed) => {}
+                outcome => return outcome,
+            }
+            backoff.wait().await;
+        }
+        self.transport.exchange(request, timeout).await
     }
 
     /// The ACL token. Its file is read each time, so that it can be rotated. As in Consul's own
@@ -302,7 +412,7 @@ impl Client {
             Ok(text.into_owned())
         };
         let tokens = [
-            self.token_file.as_ref().map(read).transpose()?,
+            self.credentials.token_file.as_ref().map(read).transpose()?,
             self.consul.settings.token.clone(),
         ];
         let Some(token) = tokens
@@ -320,23 +430,34 @@ impl Client {
         Ok(Some(value))
     }
 
-    fn unavailable(&self, error: &reqwest::Error) -> ConsulError {
-        let cause = if error.is_timeout() {
-            "no answer in time".into()
-        } else {
-            root_cause(error)
+    fn unavailable(&self, error: TransportError) -> ConsulError {
+        let address = match &self.transport {
+            Transport::Tcp(_) => self.consul.settings.address.clone(),
+            Transport::Unix(path) => format!("unix://{}", path.display()),
         };
-        ConsulError::Down(format!(
-            "{} ({cause}); check CONSUL_HTTP_ADDR",
-            self.consul.settings.address
-        ))
+        ConsulError::Down(match error {
+            TransportError::TooLarge => {
+                return ConsulError::Invalid(
+                    "Consul's answer is over 512 MiB: use a narrower prefix".into(),
+                );
+            }
+            TransportError::Closed => format!(
+                "{address} closed the connection; check CONSUL_HTTP_ADDR, and note that {CONNECTION_LIMIT}"
+            ),
+            TransportError::TimedOut => {
+                format!("{address} (no answer in time); check CONSUL_HTTP_ADDR")
+            }
+            TransportError::Other(cause) => format!("{address} ({cause}); check CONSUL_HTTP_ADDR"),
+        })
     }
 }
 
-/// The innermost cause, which has no URL in it and so stays the same from one try to the next.
-pub(super) fn root_cause(error: &dyn std::error::Error) -> String {
-    let chain = std::iter::successors(Some(error), |error| error.source());
-    chain.last().unwrap_or(error).to_string()
+fn has_parameter(request: &Request, name: &str) -> bool {
+    request.url().query_pairs().any(|(given, _)| given == name)
+}
+
+fn unusable(error: &dyn std::error::Error) -> ConsulError {
+    ConsulError::Invalid(format!("cannot ask Consul that: {error}"))
 }
 
 impl Response {
@@ -374,7 +495,9 @@ impl Response {
             Ok(Entry {
                 key: pair.key,
                 value: value.unwrap_or_default(),
+                created: pair.create_index,
                 modified: pair.modify_index,
+                session: pair.session.filter(|id| !id.is_empty()),
             })
         };
         self.list()?.into_iter().map(entry).collect()
@@ -386,10 +509,11 @@ impl Response {
             .lines()
             .next()
             .filter(|line| line.starts_with(char::is_alphabetic));
-        ConsulError::Down(format!(
-            "it answered {}: {}",
-            self.status,
-            line.unwrap_or("not as Consul does")
-        ))
+        let line = line.unwrap_or("not as Consul does");
+        let mut message = format!("it answered {}: {line}", self.status);
+        if line.contains("too many concurrent connections") {
+            message += &format!("; {CONNECTION_LIMIT}");
+        }
+        ConsulError::Down(message)
     }
 }

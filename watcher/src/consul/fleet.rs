@@ -1,21 +1,13 @@
 //! Node reports: each daemon writes what it serves to a key that is deleted when its Consul session
 //! ends.
 
-use super::backoff::Backoff;
-use super::error::{ConsulError, Result};
+use super::error::Result;
 use super::{Consul, release};
 use crate::digest::Digest;
 use crate::name::Name;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
-use tokio::sync::watch;
-use tokio::time::{Instant, sleep, sleep_until, timeout};
-
-/// Changes within this long of each other make one write.
-const DEBOUNCE: Duration = Duration::from_millis(100);
-/// Consul's limit for a value is 512 KiB.
-const MAX_REPORT_SIZE: usize = 500 << 10;
 
 /// What one node reports about itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -86,8 +78,13 @@ impl Consul {
         if listed.entries.is_empty() {
             self.check_readable(&folder).await?;
         }
+        // `kv import` writes reports without their sessions, and nothing would ever delete those.
+        let live = listed
+            .entries
+            .iter()
+            .filter(|entry| entry.session.is_some());
         // A report that cannot be read still stands for a node, which must not be overlooked.
-        let reports = listed.entries.iter().map(|entry| {
+        let reports = live.map(|entry| {
             release::decode(&entry.key, &entry.value).unwrap_or_else(|error| NodeReport {
                 node: entry.key.trim_start_matches(&folder).to_owned(),
                 error: Some(error.to_string()),
@@ -95,136 +92,6 @@ impl Consul {
             })
         });
         Ok((reports.collect(), listed.index))
-    }
-}
-
-/// Keeps one node's report in Consul.
-pub struct Reporter {
-    consul: Consul,
-    ttl: Duration,
-    session: Option<String>,
-}
-
-impl Reporter {
-    /// A node that stops renewing drops out after one to two times `ttl`.
-    pub fn new(consul: Consul, ttl: Duration) -> Self {
-        // The range that Consul allows by default.
-        let ttl = ttl.clamp(Duration::from_secs(10), Duration::from_secs(86_400));
-        Self {
-            consul,
-            ttl,
-            session: None,
-        }
-    }
-
-    /// Writes each report until the sender is dropped, and then withdraws the node.
-    pub async fn run(mut self, mut reports: watch::Receiver<NodeReport>) {
-        let mut closing = reports.clone();
-        tokio::select! {
-            denial = self.keep_reporting(&mut reports) => {
-                tracing::warn!("this node does not report to the fleet, because {denial}");
-            }
-            () = async { while closing.changed().await.is_ok() {} } => {}
-        }
-        if let Some(session) = &self.session {
-            // If Consul is unreachable, the session expires by itself.
-            let _ = timeout(
-                Duration::from_secs(2),
-                self.consul.client.destroy_session(session),
-            )
-            .await;
-        }
-    }
-
-    /// Reports, and retries on errors. It returns only if the token can read the prefix but is not
-    /// allowed to report.
-    async fn keep_reporting(&mut self, reports: &mut watch::Receiver<NodeReport>) -> ConsulError {
-        let (mut backoff, mut has_reported) = (Backoff::new(), false);
-        loop {
-            let Err(error) = self.report(reports, &mut has_reported).await else {
-                backoff = Backoff::new();
-                continue;
-            };
-            let is_denied = matches!(error, ConsulError::Denied(_)) && !has_reported;
-            if is_denied
-                && self
-                    .consul
-                    .check_readable(self.consul.prefix.as_str())
-                    .await
-                    .is_ok()
-            {
-                return error;
-            }
-            tracing::debug!("cannot report to the fleet: {error}");
-            backoff.wait().await;
-        }
-    }
-
-    /// Reports under one session, until that has ended.
-    async fn report(
-        &mut self,
-        reports: &mut watch::Receiver<NodeReport>,
-        has_reported: &mut bool,
-    ) -> Result<()> {
-        let client = &self.consul.client;
-        let NodeReport { node, instance, .. } = reports.borrow().clone();
-        let key_safe_name = node.replace(
-            |c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c),
-            "_",
-        );
-        let key = format!("{}{key_safe_name}.{instance}", self.consul.prefix.nodes());
-        let session = match self.session.clone() {
-            Some(session) if client.renew_session(&session).await? => session,
-            _ => {
-                client
-                    .create_session(&format!("replug {node}"), self.ttl)
-                    .await?
-            }
-        };
-        self.session = Some(session.clone());
-        let renew_every = self.ttl * 2 / 5;
-        let mut renewal = Instant::now() + renew_every;
-        reports.mark_changed();
-        loop {
-            tokio::select! {
-                biased;
-                () = sleep_until(renewal) => {
-                    if !client.renew_session(&session).await? {
-                        return Ok(());
-                    }
-                    renewal = Instant::now() + renew_every;
-                }
-                Ok(()) = reports.changed() => {
-                    let value = encode_within_limit(reports.borrow_and_update().clone());
-                    if !client.put(&key, value, Some(&session)).await? {
-                        // This node's own session from before it was killed still holds the key.
-                        client.delete(&key).await?;
-                        reports.mark_changed();
-                    }
-                    *has_reported = true;
-                    sleep(DEBOUNCE).await;
-                }
-            }
-        }
-    }
-}
-
-/// Shortens the errors until the report fits in a value.
-fn encode_within_limit(mut report: NodeReport) -> Vec<u8> {
-    let mut max_error_length = 4096;
-    loop {
-        for error in report
-            .plugins
-            .values_mut()
-            .filter_map(|plugin| plugin.error.as_mut())
-        {
-            error.truncate(error.floor_char_boundary(max_error_length));
-        }
-        let value = release::encode(&report);
-        if value.len() <= MAX_REPORT_SIZE || max_error_length == 0 {
-            return value;
-        }
-        max_error_length /= 4;
     }
 }
 

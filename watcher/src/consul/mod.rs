@@ -2,25 +2,34 @@
 
 mod backoff;
 mod catalog;
+mod chunks;
 mod client;
+mod continuity;
 mod error;
 mod fleet;
 mod floor;
 mod prefix;
 mod publish;
 mod release;
+mod reporter;
+mod session;
 mod settings;
+mod superseded;
+mod transport;
 mod watch;
 
 pub use catalog::{Deployed, plain_plugins};
 pub use error::ConsulError;
-pub use fleet::{NodeReport, PluginReport, ReportedStatus, Reporter};
+pub use fleet::{NodeReport, PluginReport, ReportedStatus};
 pub use publish::Published;
 pub use release::Release;
+pub use reporter::Reporter;
 
 use crate::source::{Feed, Source, Watching};
 use client::Client;
+use continuity::Continuity;
 use prefix::Prefix;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// The plugins under a Consul key prefix, watched with blocking queries.
@@ -29,6 +38,8 @@ pub struct Consul {
     client: Client,
     prefix: Prefix,
     wait: Duration,
+    /// Shared by the clones that watch and report for one node.
+    continuity: Arc<Continuity>,
 }
 
 impl Consul {
@@ -39,12 +50,13 @@ impl Consul {
             prefix: prefix.parse().map_err(ConsulError::Invalid)?,
             client: settings::client_from_env().map_err(ConsulError::Invalid)?,
             wait: Duration::from_secs(55),
+            continuity: Arc::default(),
         })
     }
 
     /// Uses this datacenter instead of the agent's own.
     pub fn datacenter(mut self, name: impl Into<String>) -> Self {
-        self.client.datacenter = Some(name.into());
+        self.client.scope.datacenter = Some(name.into());
         self
     }
 
@@ -59,16 +71,18 @@ impl Consul {
 
 impl Source for Consul {
     fn id(&self) -> String {
-        let datacenter = self
-            .client
-            .datacenter
-            .as_ref()
-            .map(|name| format!("@{name}"));
-        format!(
-            "consul:{}{}",
-            self.prefix.as_str(),
-            datacenter.unwrap_or_default()
-        )
+        let scope = &self.client.scope;
+        let mut id = format!("consul:{}", self.prefix.as_str());
+        for (mark, name) in [
+            ("@", &scope.datacenter),
+            (",partition=", &scope.partition),
+            (",namespace=", &scope.namespace),
+        ] {
+            if let Some(name) = name {
+                id += &format!("{mark}{name}");
+            }
+        }
+        id
     }
 
     fn watch(&self, feed: Feed) -> Watching {

@@ -57,6 +57,18 @@ impl Prefix {
         format!("{}{digest}", self.chunks(name))
     }
 
+    /// Among the chunks, so that the first release's policies cover it and its `rm` deletes it.
+    pub fn compressed_chunk(&self, name: &Name, digest: Digest) -> String {
+        format!("{}.zlib", self.chunk(name, digest))
+    }
+
+    pub fn report(&self, node: &str, instance: &str) -> String {
+        let is_safe = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+        let name = format!("{node}.{instance}").replace(|c| !is_safe(c), "_");
+        // Consul 1.21.5 refuses a key with `..` in it.
+        format!("{}{}", self.nodes(), name.replace("..", "__"))
+    }
+
     pub fn nodes(&self) -> String {
         format!("{}nodes/", self.metadata_root())
     }

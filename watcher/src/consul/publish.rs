@@ -5,17 +5,16 @@
 //! transaction succeeds, nobody has collected one in between. No clock is involved.
 
 use super::backoff::Backoff;
-use super::client::Operation;
+use super::chunks::Uploaded;
+use super::client::{Listed, Operation};
 use super::error::{ConsulError, Result};
-use super::release::{self, CHUNK_SIZE, History, Release};
-
-use super::{Consul, Deployed};
-use crate::digest::Digest;
+use super::release::{self, History, Release, WAS_PLAIN_KEYS};
+use super::{Consul, Deployed, superseded};
 use crate::gather::SIGNATURE;
 use crate::limits::SourceLimits;
 use crate::name::Name;
+use crate::paths;
 use crate::snapshot::Snapshot;
-use crate::{bundle, paths};
 use std::collections::BTreeSet;
 
 const KEPT_RELEASES: usize = 20;
@@ -49,8 +48,8 @@ impl Consul {
         Ok(HistoryUpdate::read(self, name).await?.history.releases)
     }
 
-    /// Makes `snapshot` the current version. `restores` is the release that it brings back, if any,
-    /// and `target` what a prebuilt library is for.
+    /// Makes `snapshot` the current version, in the place of any plain keys. `restores` is the
+    /// release that it brings back, if any, and `target` what a prebuilt library is for.
     pub async fn publish(
         &self,
         name: &Name,
@@ -62,28 +61,48 @@ impl Consul {
         let mut backoff = Backoff::new();
         for _ in 0..MAX_ATTEMPTS {
             let mut update = HistoryUpdate::read(self, name).await?;
-            let (mut deployed, index) = self.deployed(SourceLimits::NONE).await?;
-            let current = deployed.remove(name);
+            let Listed { entries, index } = self.list_prefix().await?;
+            let deletions = superseded::deletions(&self.prefix, name, &entries);
+            let left_no_plain_keys = deletions.is_some();
+            let mut operations = deletions.unwrap_or_default();
+            let current = self
+                .deployed_among(entries, SourceLimits::NONE)
+                .await?
+                .remove(name);
             // Nodes download again only when the release changes, so repairing damaged chunks needs
             // a new release.
             let is_same_and_intact = match &current {
                 Some(Deployed::Pushed(release)) if release.digest == snapshot.digest() => {
-                    self.fetch(name, release, SourceLimits::NONE).await.is_ok()
+                    // Older nodes read the chunks themselves, so intact copies are not enough.
+                    let uncompressed = Release {
+                        compression: None,
+                        ..release.clone()
+                    };
+                    self.fetch(name, &uncompressed, SourceLimits::NONE)
+                        .await
+                        .is_ok()
                 }
                 _ => false,
             };
-            let chunks = update.upload(snapshot).await?;
+            let uploaded = self.upload(name, snapshot).await?;
             let current = match current {
                 Some(Deployed::Pushed(release))
-                    if release.chunks == chunks && is_same_and_intact =>
+                    if release.chunks == uploaded.chunks && is_same_and_intact =>
                 {
+                    // A push by an older replug has left plain keys behind.
+                    if !operations.is_empty() && update.commit(operations).await?.is_none() {
+                        backoff.wait().await;
+                        continue;
+                    }
                     return Ok(Published {
                         release,
                         index,
                         is_new: false,
                     });
                 }
-                Some(Deployed::Pushed(release)) if release.chunks == chunks => release.previous,
+                Some(Deployed::Pushed(release)) if release.chunks == uploaded.chunks => {
+                    release.previous
+                }
                 Some(Deployed::Pushed(release)) => Some(release.version),
                 Some(Deployed::Plain(Ok(plain))) => Some(update.adopt(&plain, by).await?),
                 _ => None,
@@ -91,9 +110,14 @@ impl Consul {
             let previous = restores.map_or(current, |restored| restored.previous);
             let note = restores.map(|restored| format!("rollback to {}", restored.version));
             let note = note.or(target.map(|target| format!("prebuilt for {target}")));
-            let release = update.add(snapshot, chunks, previous, by, note);
+            let release = Release {
+                left_no_plain_keys,
+                ..update.describe(snapshot, uploaded, previous, by, note)
+            };
+            update.add(release.clone());
             let pointer = Operation::Set(self.prefix.pointer(name), release::encode(&release));
-            if let Some(index) = update.commit(vec![pointer]).await? {
+            operations.push(pointer);
+            if let Some(index) = update.commit(operations).await? {
                 self.collect_garbage(name).await;
                 return Ok(Published {
                     release,
@@ -167,7 +191,12 @@ impl Consul {
             .releases
             .iter()
             .flat_map(|release| &release.chunks);
-        let needed = BTreeSet::from_iter(needed.map(|digest| self.prefix.chunk(name, *digest)));
+        let needed = BTreeSet::from_iter(needed.flat_map(|digest| {
+            [
+                self.prefix.chunk(name, *digest),
+                self.prefix.compressed_chunk(name, *digest),
+            ]
+        }));
         let stored = self.client.keys(&self.prefix.chunks(name)).await.ok()?;
         let unused = stored.into_iter().filter(|key| !needed.contains(key));
         let deletions = Vec::from_iter(unused.take(MAX_DELETIONS).map(Operation::Delete));
@@ -197,54 +226,46 @@ impl<'a> HistoryUpdate<'a> {
         })
     }
 
-    /// Writes every chunk, even one that seems to be there, so that pushing again mends damage.
-    async fn upload(&self, snapshot: &Snapshot) -> Result<Vec<Digest>> {
-        let Consul { client, prefix, .. } = self.consul;
-        let mut digests = Vec::new();
-        for chunk in bundle::encode(snapshot).chunks(CHUNK_SIZE) {
-            let digest = Digest::of(chunk);
-            client
-                .put(&prefix.chunk(self.name, digest), chunk.to_vec(), None)
-                .await?;
-            digests.push(digest);
-        }
-        Ok(digests)
-    }
-
     /// Records plain keys that are about to be replaced, so that a rollback can return to them.
     async fn adopt(&mut self, plain: &Snapshot, by: &str) -> Result<u64> {
-        let chunks = self.upload(plain).await?;
+        let uploaded = self.consul.upload(self.name, plain).await?;
         let previous = self.history.releases.last().map(|release| release.version);
-        Ok(self
-            .add(plain, chunks, previous, by, Some("was plain keys".into()))
-            .version)
+        let release = self.describe(plain, uploaded, previous, by, Some(WAS_PLAIN_KEYS.into()));
+        self.add(release);
+        Ok(self.history.last_version)
     }
 
-    fn add(
-        &mut self,
+    /// The release that would come next.
+    fn describe(
+        &self,
         snapshot: &Snapshot,
-        chunks: Vec<Digest>,
+        uploaded: Uploaded,
         previous: Option<u64>,
         by: &str,
         note: Option<String>,
     ) -> Release {
-        let history = &mut self.history;
-        history.last_version += 1;
         let time = std::time::UNIX_EPOCH
             .elapsed()
             .map_or(0, |since| since.as_secs());
-        let release = Release {
-            version: history.last_version,
+        Release {
+            version: self.history.last_version + 1,
             digest: snapshot.digest(),
             has_project: snapshot.file(crate::project::FILE).is_some(),
+            left_no_plain_keys: false,
             signed_at: snapshot.signed_at(),
-            chunks,
+            chunks: uploaded.chunks,
+            compression: uploaded.compression,
             previous,
             time,
             by: by.into(),
             note,
-        };
-        history.releases.push(release.clone());
+        }
+    }
+
+    fn add(&mut self, release: Release) {
+        let (history, previous) = (&mut self.history, release.previous);
+        history.last_version = release.version;
+        history.releases.push(release);
         if history.releases.len() > KEPT_RELEASES {
             let oldest = history
                 .releases
@@ -252,11 +273,10 @@ impl<'a> HistoryUpdate<'a> {
                 .position(|old| Some(old.version) != previous);
             history.releases.remove(oldest.unwrap_or(0));
         }
-        release
     }
 
     /// Applies `operations` and writes the history in one transaction. Returns its index, or `None`
-    /// if someone else has changed the history since it was read.
+    /// if someone else has changed the history, or a key that is checked, since it was read.
     async fn commit(mut self, mut operations: Vec<Operation>) -> Result<Option<u64>> {
         self.history.writes += 1;
         let key = self.consul.prefix.history(self.name);

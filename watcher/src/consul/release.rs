@@ -1,6 +1,7 @@
 //! What `push` stores: a release names a bundle by its chunks, and a history lists releases.
 
 use super::Consul;
+use super::chunks::{self, CHUNK_SIZE};
 use super::error::{ConsulError, Result};
 use crate::bundle;
 use crate::digest::Digest;
@@ -11,8 +12,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 1;
-/// Half of what a value may hold.
-pub(super) const CHUNK_SIZE: usize = 256 << 10;
+/// The note on a release that records plain keys.
+pub(super) const WAS_PLAIN_KEYS: &str = "was plain keys";
 /// What a bundle may hold beyond its files: their list, a lock file and a signature.
 const OVERHEAD: u64 = 4 << 20;
 
@@ -25,6 +26,9 @@ pub struct Release {
     pub digest: Digest,
     /// The SHA-256 of each piece of its bundle, in order.
     pub chunks: Vec<Digest>,
+    /// The format of its chunks' compressed copies, if it has any. One that is unknown is ignored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub compression: Option<String>,
     /// The version that a rollback from this one goes to.
     pub previous: Option<u64>,
     /// When it was published, in seconds since 1970.
@@ -34,6 +38,9 @@ pub struct Release {
     /// Whether its source has a project record, which an older node does not follow.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_project: bool,
+    /// Whether it left no plain keys of the plugin behind, so that any there are came later.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub left_no_plain_keys: bool,
     /// Who says that they published it.
     pub by: String,
     /// How it came about, or what it is built for, if it is no plain push of sources.
@@ -99,6 +106,17 @@ impl Consul {
         release: &Release,
         limits: SourceLimits,
     ) -> Result<Snapshot> {
+        self.fetch_missing(name, release, limits, None).await
+    }
+
+    /// As [`fetch`](Self::fetch), but it downloads no chunk that is also one of `held`.
+    pub(super) async fn fetch_missing(
+        &self,
+        name: &Name,
+        release: &Release,
+        limits: SourceLimits,
+        held: Option<&Snapshot>,
+    ) -> Result<Snapshot> {
         let invalid = |what: &str| {
             ConsulError::Invalid(format!("version {} {what}: push it again", release.version))
         };
@@ -114,13 +132,15 @@ impl Consul {
                 .saturating_sub(1)
                 .saturating_mul(CHUNK_SIZE),
         )?;
+        let mut known = held.map(chunks::split).unwrap_or_default();
         let mut bytes = Vec::new();
         for digest in &release.chunks {
-            let chunk = self.client.get(&self.prefix.chunk(name, *digest)).await?;
-            let chunk = chunk
-                .filter(|chunk| Digest::of(&chunk.value) == *digest)
-                .ok_or_else(|| invalid("has a missing or damaged chunk"))?;
-            bytes.extend(chunk.value);
+            if !known.contains_key(digest) {
+                let chunk = self.download_chunk(name, release, *digest).await?;
+                let chunk = chunk.ok_or_else(|| invalid("has a missing or damaged chunk"))?;
+                known.insert(*digest, chunk);
+            }
+            bytes.extend_from_slice(&known[digest]);
             check_size(bytes.len())?;
         }
         let snapshot = bundle::decode(&bytes, limits)

@@ -1,8 +1,11 @@
 //! Makes a client from the variables that Consul's own tools read.
 
-use super::client::Client;
+use super::client::{Client, Credentials, Scope};
+use super::transport::{self, Transport};
 use crate::source::Reason;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use consulrs::client::{ConsulClient, ConsulClientSettings, ConsulClientSettingsBuilder};
+use reqwest::header::HeaderValue;
 use reqwest::{Certificate, ClientBuilder, Identity, Url};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -26,7 +29,14 @@ fn bool_variable(name: &str) -> Result<Option<bool>, Reason> {
 }
 
 pub(super) fn client_from_env() -> Result<Client, Reason> {
-    let mut url = address()?;
+    let given = variable("CONSUL_HTTP_ADDR").unwrap_or("127.0.0.1:8500".into());
+    let socket = given
+        .strip_prefix("unix://")
+        .filter(|path| !path.is_empty());
+    let mut url = match socket {
+        Some(_) => Url::parse("http://localhost").expect("it is a valid URL"),
+        None => address(&given)?,
+    };
     let mut builder = ConsulClientSettingsBuilder::default();
     builder
         .address(url.as_str())
@@ -55,7 +65,7 @@ pub(super) fn client_from_env() -> Result<Client, Reason> {
     let http = http.build().map_err(|error| {
         format!(
             "cannot set up TLS for Consul: {}",
-            super::client::root_cause(&error)
+            transport::root_cause(&error)
         )
     })?;
     let base = format!(
@@ -63,19 +73,44 @@ pub(super) fn client_from_env() -> Result<Client, Reason> {
         url.as_str().trim_end_matches('/'),
         settings.version
     );
+    let transport = match socket {
+        Some(path) => Transport::Unix(absolute(path)),
+        None => Transport::Tcp(http.clone()),
+    };
     let consul = ConsulClient {
         http: rustify::clients::reqwest::Client::new(&base, http),
         settings,
     };
-    // It is read for each request, and an in-process plugin may change the working directory.
-    let token_file = variable("CONSUL_HTTP_TOKEN_FILE")
-        .map(|path| std::path::absolute(&path).unwrap_or_else(|_| PathBuf::from(path)));
-    Client::new(consul, token_file).map_err(|error| error.to_string())
+    let credentials = Credentials {
+        token_file: variable("CONSUL_HTTP_TOKEN_FILE").as_deref().map(absolute),
+        basic_auth: variable("CONSUL_HTTP_AUTH").map(basic_auth),
+    };
+    let scope = Scope {
+        datacenter: None,
+        partition: variable("CONSUL_PARTITION"),
+        namespace: variable("CONSUL_NAMESPACE"),
+    };
+    Client::new(consul, transport, credentials, scope).map_err(|error| error.to_string())
 }
 
-fn address() -> Result<Url, Reason> {
-    let given = variable("CONSUL_HTTP_ADDR").unwrap_or("127.0.0.1:8500".into());
-    let (scheme, rest) = given.split_once("://").unwrap_or(("http", &given));
+/// A path is used for each request, and an in-process plugin may change the working directory.
+fn absolute(path: &str) -> PathBuf {
+    std::path::absolute(path).unwrap_or_else(|_| PathBuf::from(path))
+}
+
+/// The header for `USER:PASSWORD`, or for `USER` with an empty password.
+fn basic_auth(mut login: String) -> HeaderValue {
+    if !login.contains(':') {
+        login.push(':');
+    }
+    let text = format!("Basic {}", BASE64_STANDARD.encode(login));
+    let mut value = HeaderValue::from_str(&text).expect("base64 is plain text");
+    value.set_sensitive(true);
+    value
+}
+
+fn address(given: &str) -> Result<Url, Reason> {
+    let (scheme, rest) = given.split_once("://").unwrap_or(("http", given));
     let scheme = match (&*scheme.to_lowercase(), bool_variable("CONSUL_HTTP_SSL")?) {
         ("https", _) | ("http", Some(true)) => Some("https"),
         ("http", _) => Some("http"),
@@ -85,7 +120,7 @@ fn address() -> Result<Url, Reason> {
     // The message does not quote the address, which may hold a password.
     url.filter(|url| url.username().is_empty() && url.password().is_none())
         .ok_or(
-            "CONSUL_HTTP_ADDR is not usable: write HOST:PORT, perhaps after http:// or https://"
+            "CONSUL_HTTP_ADDR is not usable: write HOST:PORT, perhaps after http:// or https://, or unix://PATH"
                 .into(),
         )
 }

@@ -20,24 +20,33 @@ use std::time::{Duration, Instant};
 const MIN_QUERY_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) async fn run(consul: Consul, mut feed: Feed) {
-    let has_last_good = !feed.take_last_good().is_empty();
+    let last_good = feed.take_last_good();
+    let has_last_good = !last_good.is_empty();
+    let held = last_good.into_iter().filter_map(|(place, snapshot)| {
+        Some((
+            place.parse().ok()?,
+            Held {
+                chunks: None,
+                snapshot,
+            },
+        ))
+    });
     let mut watch = Watch {
         floor: Floor::new(feed.memo(), has_last_good),
         position: None,
+        losses: consul.continuity.losses(),
         consul,
         feed,
         keys: BTreeSet::new(),
-        fetched: BTreeMap::new(),
+        held: held.collect(),
     };
     let (mut after, mut backoff) = (None, Backoff::new());
     loop {
         let started = Instant::now();
         match watch.query(after).await {
             Ok((index, has_changed)) => {
-                after = Some(index);
-                if has_changed || started.elapsed() > MIN_QUERY_INTERVAL {
-                    backoff = Backoff::new();
-                } else {
+                (after, backoff) = (Some(index), Backoff::new());
+                if !has_changed && started.elapsed() < MIN_QUERY_INTERVAL {
                     tokio::time::sleep(MIN_QUERY_INTERVAL).await;
                 }
             }
@@ -64,20 +73,22 @@ struct Watch {
     /// The index that was last reported in a listing.
     position: Option<u64>,
     keys: BTreeSet<String>,
-    fetched: BTreeMap<Name, (Vec<Digest>, Snapshot)>,
+    /// How often Consul had been seen to lose data, when `keys` were listed.
+    losses: u64,
+    held: BTreeMap<Name, Held>,
+}
+
+/// The newest version of a pushed plugin that this node has.
+struct Held {
+    /// What it was made from, unless it is a last good version from before a restart.
+    chunks: Option<Vec<Digest>>,
+    snapshot: Snapshot,
 }
 
 impl Watch {
     /// Gives the index to block on next, and whether any key had changed.
     async fn query(&mut self, after: Option<u64>) -> Result<(u64, bool)> {
-        let Consul {
-            client,
-            prefix,
-            wait,
-        } = &self.consul;
-        let Listed { entries, index } = client
-            .list(prefix.as_str(), after.map(|index| (index, *wait)))
-            .await?;
+        let (Listed { entries, index }, losses) = self.list(after).await?;
         let keys = BTreeSet::from_iter(entries.iter().map(|entry| entry.key.clone()));
         let floor = match self.floor.get().await {
             Ok(floor) => floor,
@@ -90,20 +101,21 @@ impl Watch {
             }
         };
         let has_changed = keys != self.keys || (index != floor && !keys.is_empty());
+        let is_lost = keys.is_empty() && self.may_have_lost_keys(floor).await?;
         self.confirm_deletions(&keys).await?;
-        if keys.is_empty() && index <= floor {
+        if is_lost {
             // A new cluster's index will pass the floor in time, so from now on trust only a
             // listing with keys.
             self.floor.set(floor::NEVER).await;
             self.feed.unavailable(
-                "Consul's index went backwards and the prefix is empty, as after a lost cluster: \
-                 restore its keys, or write any key under it to accept what is there",
+                "the prefix is empty, and Consul's index went backwards or this node's session \
+                 vanished, as after a lost cluster: restore its keys, or write any key under it \
+                 to accept what is there",
             );
             return Ok((index, false));
         }
-        let mut listing = self
-            .download(Catalog::new(&self.consul.prefix, entries, &self.feed))
-            .await?;
+        let catalog = self.consul.catalog(entries, &self.feed).await?;
+        let mut listing = self.download(catalog).await?;
         // For an empty prefix Consul returns the index of the whole store, which node reports
         // advance. Reporting that index would make each node report trigger the next.
         if has_changed || self.position.is_none() {
@@ -114,22 +126,67 @@ impl Watch {
         self.floor
             .set(if keys.is_empty() { 0 } else { index })
             .await;
-        self.keys = keys;
+        (self.keys, self.losses) = (keys, losses);
         Ok((index, has_changed))
+    }
+
+    /// Lists the prefix, and gives the count of losses from before that. The reporter can cut a
+    /// blocking query short.
+    async fn list(&self, after: Option<u64>) -> Result<(Listed, u64)> {
+        let Consul {
+            client,
+            prefix,
+            wait,
+            continuity,
+        } = &self.consul;
+        if let Some(index) = after {
+            let losses = continuity.losses();
+            tokio::select! {
+                biased;
+                () = continuity.listing_requested() => {}
+                listed = client.list(prefix.as_str(), Some((index, *wait))) => return Ok((listed?, losses)),
+            }
+        }
+        let losses = continuity.losses();
+        Ok((client.list(prefix.as_str(), None).await?, losses))
+    }
+
+    /// Whether the prefix may be empty for another reason than that its keys were deleted.
+    async fn may_have_lost_keys(&self, floor: u64) -> Result<bool> {
+        let Consul {
+            client,
+            prefix,
+            continuity,
+            ..
+        } = &self.consul;
+        // The listing's own index will not do. A recursive delete above the prefix leaves its
+        // tombstone out of sight, so that index stays at an older one. The store's always advances.
+        if self.consul.check_readable(prefix.as_str()).await? <= floor {
+            return Ok(true);
+        }
+        // There were no keys to lose.
+        if floor == 0 {
+            return Ok(false);
+        }
+        // Another cluster may have a higher index, but it does not know this node's session.
+        if let Some(session) = continuity.unexpired_session()
+            && !client.renew_session(&session).await?
+        {
+            return Ok(true);
+        }
+        Ok(continuity.losses() != self.losses)
     }
 
     /// Checks that keys missing from a listing are really deleted. Older servers silently leave out
     /// the keys that the token may not read.
     async fn confirm_deletions(&self, keys: &BTreeSet<String>) -> Result<()> {
         let prefix = self.consul.prefix.as_str();
-        if keys.is_empty() {
-            self.consul.check_readable(prefix).await?;
-        }
         let mut plugins = BTreeSet::new();
         for key in self.keys.difference(keys) {
+            // Consul 1.21.5 refuses to be asked about a key with `..` anywhere in it.
             let path = key
                 .strip_prefix(prefix)
-                .filter(|path| paths::is_inside(path));
+                .filter(|path| paths::is_inside(path) && !key.contains(".."));
             let Some(path) = path else { continue };
             // One key of each plugin is enough.
             let is_first_of_plugin = plugins.insert(path.split('/').next());
@@ -146,18 +203,31 @@ impl Watch {
         let Catalog {
             plain: mut listing,
             pushed,
+            ..
         } = catalog;
-        self.fetched
-            .retain(|name, (chunks, _)| pushed.get(name).is_some_and(|now| now.chunks == *chunks));
+        self.held.retain(|name, _| pushed.contains_key(name));
         for (name, release) in pushed {
-            let fetched = match self.fetched.get(&name) {
-                Some((_, snapshot)) => Ok(snapshot.clone()),
-                None => self.consul.fetch(&name, &release, self.feed.limits()).await,
+            let fetched = match self.held.get(&name) {
+                Some(held)
+                    if held.chunks.as_ref() == Some(&release.chunks)
+                        && held.snapshot.digest() == release.digest =>
+                {
+                    Ok(held.snapshot.clone())
+                }
+                older => {
+                    let older = older.map(|held| &held.snapshot);
+                    self.consul
+                        .fetch_missing(&name, &release, self.feed.limits(), older)
+                        .await
+                }
             };
             let found = match fetched {
                 Ok(snapshot) => {
-                    self.fetched
-                        .insert(name.clone(), (release.chunks, snapshot.clone()));
+                    let held = Held {
+                        chunks: Some(release.chunks),
+                        snapshot: snapshot.clone(),
+                    };
+                    self.held.insert(name.clone(), held);
                     Ok(snapshot)
                 }
                 Err(outage @ ConsulError::Down(_)) => return Err(outage),
