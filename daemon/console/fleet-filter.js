@@ -52,5 +52,8 @@ export function narrow(fleet, filter) {
     const isLeft = isWanted(exception.mark) && nodes.length && (isOfNodes || plugins.length);
     return isLeft ? [{ ...exception, nodes, plugins }] : [];
   });
-  return { plugins: Object.fromEntries(plugins), nodes, exceptions };
+  const rollouts = fleet.rollouts.filter(({ candidates }) =>
+    Object.keys(candidates).some((name) => has(name, filter.plugin)),
+  );
+  return { plugins: Object.fromEntries(plugins), nodes, exceptions, rollouts };
 }

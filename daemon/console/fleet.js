@@ -1,13 +1,13 @@
-// The fleet: a summary, then the exceptions, then its plugins and its nodes.
+// The fleet: a summary, the roll-outs, the exceptions, then its plugins and its nodes.
 
-/** @import { Fleet, FleetException, FleetNode, FleetPlugin, View } from "./types.js" */
+/** @import { Candidate, Fleet, FleetException, FleetNode, FleetPlugin, Rollout, View } from "./types.js" */
 import { json } from "./api.js";
 import { badge, h, redraw, table } from "./dom.js";
 import { MARKS, markOf, narrow, pluginNames, worstMark } from "./fleet-filter.js";
 import { gist, reason, short } from "./format.js";
 
 /** How many rows a table has until all are asked for. */
-const MAX_ROWS = { exceptions: 10, plugins: 10, nodes: 25 };
+const MAX_ROWS = { candidates: 10, exceptions: 10, plugins: 10, nodes: 25 };
 /** With more plugins, a node's row counts them instead of having a column for each. */
 const MAX_COLUMNS = 6;
 const MAX_NAMES = 3;
@@ -24,9 +24,10 @@ export function fleetView() {
 
   const trouble = h("p", { class: "card alarm error" });
   const summary = h("div", { class: "row", role: "status" });
-  const [exceptions, plugins, nodes] = ["Exceptions", "Plugins", "Nodes"].map((name) =>
+  const sections = ["Roll-outs", "Exceptions", "Plugins", "Nodes"].map((name) =>
     h("section", { class: `stack ${name.toLowerCase()}`, "aria-label": name }),
   );
+  const [rollouts, exceptions, plugins, nodes] = sections;
   const [nodeBox, pluginBox] = ["Node", "Plugin"].map((name) =>
     h("input", { type: "search", placeholder: name, "aria-label": name, input: draw }),
   );
@@ -49,6 +50,13 @@ export function fleetView() {
     const part = marks.length < live ? `${marks.length} of ` : "";
     const size = `${part}${count(live, "node")}, ${count(names.length, "plugin")}`;
     redraw(summary, [size, marks], () => [h("strong", {}, size), ...tally(marks)]);
+
+    drawTable(rollouts, "candidates", ["Roll-out", "Candidate", "Canaries", "Progress"], {
+      items: shown.rollouts.flatMap((rollout) =>
+        Object.entries(rollout.candidates).map(([name, candidate]) => ({ name, candidate, rollout })),
+      ),
+      row: ({ name, candidate, rollout }) => candidateRow(name, candidate, rollout),
+    });
 
     drawTable(exceptions, "exceptions", ["State", "Plugins", "Reason", "Nodes"], {
       items: shown.exceptions,
@@ -121,11 +129,31 @@ export function fleetView() {
     h("div", { class: "row" }, h("h1", {}, "Fleet"), filters),
     trouble,
     summary,
-    exceptions,
-    plugins,
-    nodes,
+    ...sections,
   );
   return { title: "Fleet", element, poll };
+}
+
+/** @param {string} name @param {Candidate} candidate @param {Rollout} rollout @returns {HTMLElement} */
+function candidateRow(name, { version, digest, serving, evidence }, rollout) {
+  const { stage, by, canaries, soak_secs: soak } = rollout;
+  let progress = "No canary serves it yet";
+  if (stage !== "running") {
+    progress = `It is ${stage}, and no longer served`;
+  } else if (evidence) {
+    const time =
+      serving < canaries.length
+        ? `${serving} of ${canaries.length} canaries serve it`
+        : `${Math.min(evidence.served_secs, soak)} of ${soak} s`;
+    const crashes = evidence.crashes ? `, ${evidence.crashes} crashes` : "";
+    progress = `${time}; ${evidence.errors} of ${evidence.calls} calls failed${crashes}`;
+  }
+  return row(
+    h("strong", {}, name),
+    h("div", {}, `version ${version} `, h("code", {}, short(digest)), ` by ${by}`),
+    canaries.length > MAX_NAMES ? count(canaries.length, "node") : canaries.join(", "),
+    progress,
+  );
 }
 
 /** @param {FleetException} exception @param {Set<string>} opened @returns {HTMLElement} */
@@ -160,7 +188,8 @@ function nodeRow({ node, error, plugins }, columns) {
 function gridCell(plugin) {
   const serving = h("code", {}, plugin.serving ? short(plugin.serving) : "nothing");
   const detail = plugin.state !== "current" && h("small", { class: "muted" }, "serving ", serving);
-  return h("div", {}, badge(markOf(plugin)), detail);
+  const canary = plugin.candidate && h("small", { class: "muted" }, "as a canary");
+  return h("div", {}, badge(markOf(plugin)), canary, detail);
 }
 
 /** Each plugin's mark on each node. @param {Fleet} fleet @param {string[]} names @returns {{ name: string, marks: string[] }[]} */

@@ -79,6 +79,22 @@ export interface Fleet {
   plugins: Record<string, string | null>;
   nodes: FleetNode[];
   exceptions: FleetException[];
+  rollouts: Rollout[];
+}
+
+export interface Rollout {
+  stage: "running" | "expired" | "overtaken";
+  by: string;
+  canaries: string[];
+  soak_secs: number;
+  candidates: Record<string, Candidate>;
+}
+
+export interface Candidate {
+  version: number;
+  digest: string;
+  serving: number;
+  evidence: { calls: number; errors: number; crashes: number; served_secs: number } | null;
 }
 
 export interface FleetNode {
@@ -107,6 +123,7 @@ export interface FleetPlugin {
   health: string | null;
   error: string | null;
   note?: string;
+  candidate?: string;
 }
 
 export type Lifecycle =

@@ -412,6 +412,38 @@ scenario("the fleet table follows Consul", async (site, page) => {
   await picture(page, "fleet");
 });
 
+scenario("the fleet shows a roll-out with its evidence", async (site, page) => {
+  const put = (key, body) =>
+    fetch(`http://${process.env.CONSUL_ADDRESS}/v1/kv/staged${key}`, {
+      method: "PUT",
+      body: JSON.stringify(body),
+    });
+  const digest = "ab".repeat(32);
+  const release = { version: 2, digest, chunks: [], time: 1, by: "<b>ci</b>" };
+  await put("/orders.replug-canary", {
+    format: 1,
+    id: 1,
+    candidates: { orders: { release, replaces: null } },
+    canaries: [{ node: "web-000", instance: "1" }],
+    soak_secs: 60,
+    min_calls: 20,
+    max_error_rate: 0.01,
+    chosen_at: Math.floor(Date.now() / 1000),
+    lasts_secs: 3600,
+  });
+  const alter = (number, plugins) => {
+    const evidence = { calls: 431, errors: 2, served_secs: 12 };
+    if (number === 0) plugins.orders = { status: "ready", serving: digest, evidence };
+  };
+  await simulateFleet(site, "staged", { count: 2, plugins: 0, alter });
+  await site.open(page, "#/fleet");
+  await see(rowsOf(page, "Roll-outs"), "by <b>ci</b>");
+  await see(rowsOf(page, "Roll-outs"), "12 of 60 s; 2 of 431 calls failed");
+  await see(rowsOf(page, "Nodes").filter({ hasText: "web-000" }), "as a canary");
+  assert.equal(await rowsOf(page, "Exceptions").count(), 0);
+  await picture(page, "fleet-canary");
+});
+
 /** Starts a daemon on `prefix`, and has `count` nodes report there under a session, as real ones do. */
 async function simulateFleet(site, prefix, { count, plugins, alter }) {
   const put = async (path, body) => {

@@ -68,6 +68,24 @@ impl Agent {
         Self::new(json!({})).started()
     }
 
+    /// Three running servers, the leader first.
+    pub fn cluster() -> [Self; 3] {
+        let mut servers =
+            [(); 3].map(|()| Self::new(json!({ "server": true, "bootstrap_expect": 3 })));
+        let seed = format!("127.0.0.1:{}", servers[0].config["ports"]["serf_lan"]);
+        for server in &mut servers {
+            server.config["retry_join"] = json!([seed]);
+            server.config["retry_interval"] = "200ms".into();
+            server.launch();
+        }
+        servers.iter().for_each(Self::await_leader);
+        let leader = servers[0].http.get("/v1/status/leader").ok();
+        servers.sort_by_key(|server| {
+            leader != format!("127.0.0.1:{}", server.config["ports"]["server"])
+        });
+        servers
+    }
+
     pub fn started(mut self) -> Self {
         self.start();
         self

@@ -5,6 +5,7 @@
     reason = "the names say it, and nothing outside this folder uses them"
 )]
 
+mod background;
 mod consul;
 mod daemon;
 mod events;
@@ -14,6 +15,7 @@ pub mod proc;
 mod project;
 mod proxy;
 
+pub use background::Background;
 pub use consul::{Agent, free_port};
 pub use daemon::{Daemon, Launcher};
 pub use events::EventLog;

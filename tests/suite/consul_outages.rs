@@ -39,18 +39,7 @@ fn plugins_serve_while_consul_is_down_also_across_a_restart() {
 
 #[test]
 fn killing_the_leader_of_three_servers_fails_no_call() {
-    let mut servers =
-        [(); 3].map(|()| Agent::new(json!({ "server": true, "bootstrap_expect": 3 })));
-    let seed = format!("127.0.0.1:{}", servers[0].config["ports"]["serf_lan"]);
-    for server in &mut servers {
-        server.config["retry_join"] = json!([seed]);
-        server.config["retry_interval"] = "200ms".into();
-        server.launch();
-    }
-    servers.iter().for_each(Agent::await_leader);
-    let leader = servers[0].http.get("/v1/status/leader").ok();
-    servers
-        .sort_by_key(|server| leader != format!("127.0.0.1:{}", server.config["ports"]["server"]));
+    let mut servers = Agent::cluster();
     let [leader, follower, _] = &mut servers;
     follower.put(KEY, answering(1));
     let project = follower.project();

@@ -2,7 +2,6 @@
 
 use replug_tests::*;
 use serde_json::{Value, json};
-use std::process::{Child, Stdio};
 use std::time::Duration;
 
 const REPORTS: &str = "app/plugins.replug/v1/nodes/";
@@ -55,43 +54,30 @@ impl<'a> Nodes<'a> {
 
 /// A running `replug rm p --wait --json`, which needs no compiler.
 struct Removal {
-    project: Project,
-    child: Child,
+    command: Background,
+    _project: Project,
 }
 
 impl Removal {
     fn start(consul: &Agent, project: Project, timeout: &str) -> Self {
         consul.put("app/plugins/p.rs", answering(1));
-        let file = |name| std::fs::File::create(project.path(name)).unwrap();
-        let child = project
-            .command(&project.binary)
-            .args(["rm", "p", "--wait", "--json", "--timeout", timeout])
-            .stdout(Stdio::from(file("out")))
-            .stderr(Stdio::from(file("said")))
-            .spawn()
-            .unwrap();
-        let removal = Self { project, child };
-        removal.await_saying("nodes");
-        removal
+        let command = project.in_background(&["rm", "p", "--wait", "--json", "--timeout", timeout]);
+        command.await_saying("nodes");
+        Self {
+            command,
+            _project: project,
+        }
     }
 
     fn await_saying(&self, part: &str) {
-        wait_until(part, || self.project.read("said").contains(part));
+        self.command.await_saying(part);
     }
 
     /// What it said, and its JSON.
-    fn ends_with(mut self, code: i32) -> (String, Value) {
-        let status = wait_for(|| self.child.try_wait().unwrap().ok_or("its end".into()));
-        let said = self.project.read("said");
-        assert_eq!(status.code(), Some(code), "{said}");
-        (said, self.project.read("out").parse().unwrap())
-    }
-}
-
-impl Drop for Removal {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+    fn ends_with(self, code: i32) -> (String, Value) {
+        let ran = self.command.finish();
+        let json = ran.stdout.clone();
+        (ran.fails(code), json.parse().unwrap())
     }
 }
 

@@ -60,6 +60,43 @@ fn consul_keys_1() {
 }
 
 #[test]
+fn roll_out_1() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    let node = project.start_node("a", &[]);
+    project.await_nodes(1);
+    let instance = &consul.value(&consul.keys("app/plugins.replug/v1/nodes/")[0])["instance"];
+    let (chunk, digest) = (
+        "0efad939e6ef47e5f14d3c6dce83cecbf1347671ee22779977b471d23ff72446",
+        "0ae99b715f87b16bdd3307afb90b594d416b0fdc0b56e998bbce40ef8e53568c",
+    );
+    let release = format!(
+        r#"{{"version":1,"digest":"{digest}","chunks":["{chunk}"],"previous":null,"together":{{"q":4}},"time":1,"signed_at":null,"by":"a@b","note":"canary running"}}"#
+    );
+    consul.put(
+        &format!("app/plugins.replug/v1/chunks/p/{chunk}"),
+        bundle_1(),
+    );
+    consul.put(
+        "app/plugins.replug/v1/history/p",
+        format!(r#"{{"format":1,"writes":1,"last_version":1,"releases":[{release}]}}"#),
+    );
+    consul.put(
+        "app/plugins/p.replug-canary",
+        format!(
+            r#"{{"format":1,"id":7,"candidates":{{"p":{{"release":{release},"replaces":null}}}},"canaries":[{{"node":"a","instance":{instance}}}],"vanished":null,"soak_secs":1,"min_calls":1,"max_error_rate":0.01,"chosen_at":1,"lasts_secs":99999999999}}"#
+        ),
+    );
+    node.await_answer("p", 1);
+    crate::canaries::await_evidence(&project, 1);
+    assert_contains(
+        project.replug(&["promote", "p"]).ok(),
+        "p: promoted, version 1",
+    );
+    assert_contains(project.replug(&["history", "p"]).ok(), "together with q");
+}
+
+#[test]
 fn compressed_chunks_1() {
     const ZLIB: &str = "\
         789c2d8e410a83301444f73d4548372dd4926012358b5e44a498fc1f096a2a892e8a78f7a6a5cb370c6f26e2\

@@ -69,13 +69,17 @@ enum Command {
     Reload(operate::reload::Reload),
     /// Publish plugins to a fleet through Consul
     Push(deploy::push::Push),
+    /// Send the candidate of a running roll-out to all nodes
+    Promote(deploy::promote::Promote),
+    /// End a roll-out, and return its canaries to the stable version
+    Abort(deploy::abort::Abort),
     /// Copy plugins out of Consul
     Pull(deploy::pull::Pull),
     /// Remove a plugin from Consul
     Rm(deploy::remove::Remove),
     /// List a plugin's pushed versions
     History(deploy::history::History),
-    /// Return a fleet to a plugin's previous version
+    /// Return a fleet to the previous version of plugins
     Rollback(deploy::rollback::Rollback),
     /// Show what each node serves
     Fleet(deploy::fleet::ShowFleet),
@@ -108,6 +112,8 @@ impl Command {
             Self::Events(events) => events.run().await,
             Self::Reload(reload) => reload.run().await,
             Self::Push(push) => push.run().await,
+            Self::Promote(promote) => promote.run().await,
+            Self::Abort(abort) => abort.run().await,
             Self::Pull(pull) => pull.run().await,
             Self::Rm(remove) => remove.run().await,
             Self::History(history) => history.run().await,

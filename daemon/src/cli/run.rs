@@ -105,6 +105,10 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
         Some(chosen) => chosen.clone(),
         None => builder.default_data_dir()?,
     };
+    let node_id = node::id(&options, &start_dir.resolve(&data_dir));
+    if let Some(consul) = &consul {
+        consul.identify(node_id.clone());
+    }
     // The data directory is locked before the port is taken, so that a second daemon is told about
     // the first one rather than about a busy port. No plugin runs until both have succeeded.
     let prepared = builder.data_dir(&data_dir).prepare()?;
@@ -134,7 +138,7 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
             consul,
             replug.clone(),
             options,
-            &running.start_dir.resolve(&data_dir),
+            node_id,
             stopping.clone(),
         ));
     }

@@ -72,6 +72,32 @@ impl FromStr for Count {
     }
 }
 
+/// A share from 0 to 1, written as `0.5%` or as `0.005`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Rate(pub f64);
+
+impl FromStr for Rate {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let rate = match text.trim().strip_suffix('%') {
+            Some(percent) => percent
+                .trim()
+                .parse()
+                .ok()
+                .map(|percent: f64| percent / 100.0),
+            // A bare `1` was more likely meant as 1% than as all.
+            None => text.trim().parse().ok().filter(|rate| *rate < 1.0),
+        };
+        match rate {
+            Some(rate @ 0.0..=1.0) => Ok(Self(rate)),
+            _ => Err(format!(
+                "{text:?} is not a rate: write one such as 0.5%, from 0% to 100%"
+            )),
+        }
+    }
+}
+
 impl From<Time> for Duration {
     fn from(time: Time) -> Self {
         time.0

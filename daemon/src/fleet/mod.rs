@@ -2,4 +2,5 @@
 
 pub mod exceptions;
 pub mod node;
+pub mod rollouts;
 pub mod view;

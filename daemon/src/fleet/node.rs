@@ -2,12 +2,16 @@
 
 use crate::config::options::RunOptions;
 use replug_core::{Consul, ConsulError, Digest, PluginInfo, Replug, Source, Status};
-use replug_watcher::consul::{NodeReport, PluginReport, ReportedStatus, Reporter};
+use replug_watcher::consul::{
+    NodeId, NodeReport, PluginReport, ROLLOUT_FORMAT, ReportedStatus, Reporter,
+};
 use std::path::Path;
 use std::time::Duration;
 use tokio::sync::watch;
 
 const NODE_TTL: Duration = Duration::from_secs(20);
+/// How often a canary reports its evidence, which changes with every call.
+const EVIDENCE_INTERVAL: Duration = Duration::from_secs(1);
 
 pub fn connect(prefix: &str, datacenter: Option<&str>) -> Result<Consul, ConsulError> {
     let named = std::env::var("CONSUL_DATACENTER").ok();
@@ -39,18 +43,27 @@ pub fn host_name() -> String {
         .into_owned()
 }
 
+/// It stays the same when the node restarts.
+pub fn id(options: &RunOptions, data_dir: &Path) -> NodeId {
+    let data_dir = std::path::absolute(data_dir).unwrap_or_default();
+    NodeId {
+        node: options.node.clone().unwrap_or_else(host_name),
+        instance: Digest::of(format!("{} {}", host_name(), data_dir.display())).short(),
+    }
+}
+
 /// Keeps this node's report current until it stops.
 pub fn report(
     consul: Consul,
     replug: Replug,
     options: &RunOptions,
-    data_dir: &Path,
+    NodeId { node, instance }: NodeId,
     mut stopping: watch::Receiver<bool>,
 ) -> impl Future<Output = ()> + use<> {
-    let data_dir = std::path::absolute(data_dir).unwrap_or_default();
     let identity = NodeReport {
-        node: options.node.clone().unwrap_or_else(host_name),
-        instance: Digest::of(format!("{} {}", host_name(), data_dir.display())).short(),
+        node,
+        instance,
+        rollout_format: ROLLOUT_FORMAT,
         project_format: replug_watcher::project::FORMAT,
         ..NodeReport::default()
     };
@@ -62,7 +75,12 @@ pub fn report(
         loop {
             let report = describe(&replug, &source, identity.clone());
             reports.send_if_modified(|old| std::mem::replace(old, report.clone()) != report);
+            let is_canary = report
+                .plugins
+                .values()
+                .any(|plugin| plugin.evidence.is_some());
             tokio::select! {
+                () = tokio::time::sleep(EVIDENCE_INTERVAL), if is_canary => {}
                 () = changes.changed() => {}
                 _ = stopping.changed() => return,
             }
@@ -94,6 +112,7 @@ fn describe(replug: &Replug, source: &str, mut report: NodeReport) -> NodeReport
                 .name_in_source()
                 .filter(|place| *place != plugin.name())
                 .map(String::from),
+            evidence: replug_core::tools::evidence(&plugin),
         };
         report.plugins.insert(info.name.clone(), entry);
     }

@@ -1,9 +1,10 @@
 //! Compares what each node reports with what Consul holds.
 
 use super::exceptions::{self, Exception};
+use super::rollouts::RolloutState;
 use replug_core::{Consul, ConsulError, Digest, Name};
 use replug_watcher::SourceLimits;
-use replug_watcher::consul::{Deployed, NodeReport, PluginReport, ReportedStatus};
+use replug_watcher::consul::{Deployed, NodeReport, PluginReport, ReportedStatus, Stage, Stored};
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,6 +16,7 @@ pub struct Fleet {
     pub nodes: Vec<Node>,
     /// All in `nodes` that is not current, the worst first.
     pub exceptions: Vec<Exception>,
+    pub rollouts: Vec<RolloutState>,
 }
 
 #[derive(Serialize)]
@@ -38,6 +40,9 @@ pub struct PluginState {
     /// How a build that is current may still differ from that of other nodes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub note: Option<&'static str>,
+    /// The digest that this node is to serve in the place of the stable one, as a canary.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub candidate: Option<Digest>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -89,24 +94,36 @@ impl Mark {
 }
 
 impl Fleet {
-    pub fn new(plugins: BTreeMap<Name, Option<Digest>>, nodes: Vec<Node>) -> Self {
+    pub fn new(
+        plugins: BTreeMap<Name, Option<Digest>>,
+        nodes: Vec<Node>,
+        rollouts: Vec<RolloutState>,
+    ) -> Self {
         Self {
             exceptions: exceptions::all(&nodes),
             plugins,
             nodes,
+            rollouts,
         }
     }
 
     pub async fn read(consul: &Consul) -> Result<Self, ConsulError> {
-        let (deployed, index) = consul.deployed(SourceLimits::NONE).await?;
+        let stored = consul.stored(SourceLimits::NONE).await?;
         let (reports, _) = consul.nodes(None).await?;
-        let plugins = deployed
+        let plugins = stored
+            .plugins
             .iter()
             .map(|(name, plugin)| (name.clone(), plugin.digest()));
         let named = unique_names(&reports).into_iter().zip(&reports);
-        let nodes = named
-            .map(|(name, report)| Node::new(name, report, compare_all(report, &deployed, index)));
-        Ok(Self::new(plugins.collect(), nodes.collect()))
+        let nodes =
+            named.map(|(name, report)| Node::new(name, report, compare_all(report, &stored)));
+        let rollouts = stored.rollouts.values().flatten();
+        let rollouts = rollouts.map(|rollout| RolloutState::new(rollout, &reports));
+        Ok(Self::new(
+            plugins.collect(),
+            nodes.collect(),
+            rollouts.collect(),
+        ))
     }
 }
 
@@ -139,12 +156,15 @@ impl Node {
 }
 
 /// The state on one node of each deployed plugin, and of any that it still has from the prefix.
-fn compare_all(
-    report: &NodeReport,
-    deployed: &BTreeMap<Name, Deployed>,
-    index: u64,
-) -> BTreeMap<Name, PluginState> {
-    let mut names = BTreeSet::from_iter(deployed.keys());
+fn compare_all(report: &NodeReport, stored: &Stored) -> BTreeMap<Name, PluginState> {
+    let (deployed, index) = (&stored.plugins, stored.index);
+    let mut candidates = BTreeMap::new();
+    for rollout in stored.rollouts.values().flatten() {
+        if rollout.stage() == Stage::Running && rollout.plan.canaries.contains(&report.id()) {
+            candidates.extend(&rollout.candidates);
+        }
+    }
+    let mut names = BTreeSet::from_iter(deployed.keys().chain(candidates.keys().copied()));
     for (name, plugin) in &report.plugins {
         if plugin.source.is_none() && plugin.place.is_none() {
             names.insert(name);
@@ -152,7 +172,10 @@ fn compare_all(
     }
     let mut states = BTreeMap::new();
     for name in names {
-        let wanted = deployed.get(name).and_then(Deployed::digest);
+        let candidate = candidates
+            .get(name)
+            .map(|candidate| candidate.release.digest);
+        let wanted = candidate.or(deployed.get(name).and_then(Deployed::digest));
         // A node that is behind on other plugins may still serve this one as it should, so the
         // index counts only if it does not.
         let mut plugin = PluginState::compare(report, name, wanted, 0);
@@ -163,7 +186,13 @@ fn compare_all(
         if has_project && report.project_format == 0 && plugin.state == SyncState::Current {
             plugin.note = Some("it is built without its project: upgrade this node");
         }
-        states.insert(name.clone(), plugin);
+        states.insert(
+            name.clone(),
+            PluginState {
+                candidate,
+                ..plugin
+            },
+        );
     }
     states
 }
@@ -190,6 +219,7 @@ impl PluginState {
             health: None,
             error: Some(reason.into()),
             note: None,
+            candidate: None,
         }
     }
 
@@ -227,12 +257,13 @@ impl PluginState {
             health: plugin.and_then(|plugin| plugin.health.clone()),
             error,
             note: is_partial.then_some("it is built without its project: sign or pin it again"),
+            candidate: None,
         }
     }
 }
 
 /// The plugin that has this name in its source. A node's manifest may serve it under another.
-fn find_plugin<'a>(report: &'a NodeReport, name: &Name) -> Option<&'a PluginReport> {
+pub fn find_plugin<'a>(report: &'a NodeReport, name: &Name) -> Option<&'a PluginReport> {
     match report.plugins.get(name) {
         Some(plugin) if plugin.place.is_none() => Some(plugin),
         _ => report

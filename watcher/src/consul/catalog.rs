@@ -4,13 +4,15 @@
 use super::Consul;
 use super::client::{Entry, Listed};
 use super::error::{ConsulError, Result};
-use super::prefix::{POINTER, Prefix};
-use super::release::{self, History, Release, WAS_PLAIN_KEYS};
+use super::prefix::{POINTER, Prefix, ROLLOUT};
+use super::release::{self, DecodeError, History, Release, WAS_PLAIN_KEYS};
+use super::rollout::{Rollout, Stage};
 use crate::digest::Digest;
 use crate::limits::SourceLimits;
 use crate::name::Name;
 use crate::snapshot::{File, Kind, Snapshot};
-use crate::source::{Feed, Found, Listing};
+use crate::source::{Feed, Found, Listing, Reason};
+use crate::text::one_line;
 use crate::{memory, paths};
 use std::collections::BTreeMap;
 
@@ -43,11 +45,53 @@ impl Deployed {
     }
 }
 
+/// All that a prefix holds.
+pub struct Stored {
+    /// The stable versions.
+    pub plugins: BTreeMap<Name, Deployed>,
+    /// By the plugin that their key is named after, or why that key cannot be read.
+    pub rollouts: BTreeMap<Name, std::result::Result<Rollout, Reason>>,
+    /// The index at which that was so.
+    pub index: u64,
+}
+
+impl Stored {
+    /// The roll-out that has a candidate for this plugin, in whatever stage.
+    pub fn rollout_of(&self, name: &Name) -> Result<Option<&Rollout>> {
+        if let Some(Err(reason)) = self.rollouts.get(name) {
+            return Err(ConsulError::Invalid(reason.clone()));
+        }
+        let mut readable = self.rollouts.values().flatten();
+        Ok(readable.find(|rollout| rollout.candidates.contains_key(name)))
+    }
+
+    /// An error if a roll-out of this plugin is running, as nothing else may change it meanwhile.
+    pub fn refuse_if_on_trial(&self, name: &Name) -> Result<()> {
+        let rollout = self.rollout_of(name)?;
+        let Some(running) = rollout.filter(|rollout| rollout.stage() == Stage::Running) else {
+            return Ok(());
+        };
+        let Release { version, by, .. } = &running.candidates[name].release;
+        Err(ConsulError::Invalid(format!(
+            "{name} was not changed, because a roll-out of its version {version} by {} is running: \
+             wait for that, or end it with `replug promote {name}` or `replug abort {name}`",
+            one_line(by)
+        )))
+    }
+
+    /// The roll-out whose plan has this `id`.
+    pub fn rollout_with_id(&self, id: u32) -> Option<&Rollout> {
+        let mut readable = self.rollouts.values().flatten();
+        readable.find(|rollout| rollout.plan.id == id)
+    }
+}
+
 /// The plugins under a prefix. Each is in only one of the two maps: if Consul has both forms, the
 /// one written last wins, unless an import merely wrote it last.
 pub(super) struct Catalog {
     pub plain: Listing,
     pub pushed: BTreeMap<Name, Release>,
+    pub rollouts: BTreeMap<Name, std::result::Result<Rollout, Reason>>,
     /// The releases that newer plain keys override.
     overridden: Vec<Overridden>,
 }
@@ -62,9 +106,13 @@ struct Overridden {
 impl Catalog {
     fn new(prefix: &Prefix, entries: Vec<Entry>, feed: &Feed) -> Self {
         let (mut files, mut written, mut pointers) = (BTreeMap::new(), BTreeMap::new(), Vec::new());
+        let mut rollouts = BTreeMap::new();
         for entry in entries {
-            if let Some(name) = pointer_name(prefix, &entry) {
+            if let Some(name) = name_before(POINTER, prefix, &entry) {
                 pointers.push((name, entry));
+            } else if let Some(name) = name_before(ROLLOUT, prefix, &entry) {
+                let rollout = read_rollout(&name, &entry);
+                rollouts.insert(name, rollout);
             } else if let Some(path) = file_path(prefix, &entry) {
                 written.insert(path.to_owned(), (entry.created, entry.modified));
                 files.insert(path.to_owned(), File::new(&entry.value[..]));
@@ -73,6 +121,7 @@ impl Catalog {
         let mut catalog = Self {
             plain: memory::list(files, feed, prefix.as_str()),
             pushed: BTreeMap::new(),
+            rollouts,
             overridden: Vec::new(),
         };
         for (name, pointer) in pointers {
@@ -111,10 +160,27 @@ impl Catalog {
     }
 }
 
-/// The plugin whose current release this key holds, if it is such a key.
-fn pointer_name(prefix: &Prefix, entry: &Entry) -> Option<Name> {
+fn read_rollout(name: &Name, entry: &Entry) -> std::result::Result<Rollout, Reason> {
+    let key = &entry.key;
+    let mut rollout: Rollout = release::decode(key, &entry.value).map_err(|error| match error {
+        DecodeError::Damaged { cause, .. } => {
+            format!("the key {key} is damaged ({cause}): delete it")
+        }
+        newer => newer.to_string(),
+    })?;
+    if rollout.candidates.keys().next() != Some(name) {
+        return Err(format!(
+            "the key {key} holds another plugin's roll-out: delete it"
+        ));
+    }
+    rollout.index = entry.modified;
+    Ok(rollout)
+}
+
+/// The plugin that this key is named after, if the key has this `ending`.
+fn name_before(ending: &str, prefix: &Prefix, entry: &Entry) -> Option<Name> {
     let path = entry.key.strip_prefix(prefix.as_str())?;
-    path.strip_suffix(POINTER)?.parse().ok()
+    path.strip_suffix(ending)?.parse().ok()
 }
 
 /// The path of the plain file that this key holds, if it is such a key.
@@ -122,7 +188,10 @@ pub(super) fn file_path<'a>(prefix: &Prefix, entry: &'a Entry) -> Option<&'a str
     let path = entry.key.strip_prefix(prefix.as_str())?;
     // A key that ends in a slash is a folder, as Consul's web interface makes them.
     let is_folder = path.is_empty() || path.ends_with('/');
-    (!is_folder && pointer_name(prefix, entry).is_none()).then_some(path)
+    let is_ours = [POINTER, ROLLOUT]
+        .iter()
+        .any(|ending| name_before(ending, prefix, entry).is_some());
+    (!is_folder && !is_ours).then_some(path)
 }
 
 pub(super) fn is_plain_key_of(name: &str, path: &str) -> bool {
@@ -136,8 +205,14 @@ impl Consul {
     /// Every plugin under the prefix, and the index at which that was so.
     #[doc(hidden)]
     pub async fn deployed(&self, limits: SourceLimits) -> Result<(BTreeMap<Name, Deployed>, u64)> {
-        let Listed { entries, index } = self.list_prefix().await?;
-        Ok((self.deployed_among(entries, limits).await?, index))
+        let Stored { plugins, index, .. } = self.stored(limits).await?;
+        Ok((plugins, index))
+    }
+
+    /// The same, with the roll-outs.
+    #[doc(hidden)]
+    pub async fn stored(&self, limits: SourceLimits) -> Result<Stored> {
+        self.stored_among(self.list_prefix().await?, limits).await
     }
 
     pub(super) async fn list_prefix(&self) -> Result<Listed> {
@@ -148,13 +223,18 @@ impl Consul {
         Ok(listed)
     }
 
-    pub(super) async fn deployed_among(
+    pub(super) async fn stored_among(
         &self,
-        entries: Vec<Entry>,
+        listed: Listed,
         limits: SourceLimits,
-    ) -> Result<BTreeMap<Name, Deployed>> {
+    ) -> Result<Stored> {
         let feed = Feed::new(limits, vec![String::new()], |_| {});
-        let Catalog { plain, pushed, .. } = self.catalog(entries, &feed).await?;
+        let Catalog {
+            plain,
+            pushed,
+            rollouts,
+            ..
+        } = self.catalog(listed.entries, &feed).await?;
         let plain = plain
             .plugins
             .into_iter()
@@ -162,7 +242,11 @@ impl Consul {
         let pushed = pushed
             .into_iter()
             .map(|(name, release)| (name, Deployed::Pushed(release)));
-        Ok(plain.chain(pushed).collect())
+        Ok(Stored {
+            plugins: plain.chain(pushed).collect(),
+            rollouts,
+            index: listed.index,
+        })
     }
 
     pub(super) async fn catalog(&self, entries: Vec<Entry>, feed: &Feed) -> Result<Catalog> {
@@ -176,6 +260,21 @@ impl Consul {
             } else {
                 let note = format!("the pushed {name} is overridden by newer plain keys");
                 catalog.plain.notes.push(note);
+            }
+        }
+        let Catalog {
+            plain,
+            pushed,
+            rollouts,
+            ..
+        } = &mut catalog;
+        for rollout in rollouts.values_mut() {
+            match rollout {
+                Ok(rollout) => rollout.compare_with(|name| match pushed.get(name) {
+                    Some(release) => Some(Deployed::Pushed(release.clone())),
+                    None => plain.plugins.get(&**name).cloned().map(Deployed::Plain),
+                }),
+                Err(reason) => plain.notes.push(reason.clone()),
             }
         }
         Ok(catalog)

@@ -59,7 +59,7 @@ pub(super) struct Scope {
     pub namespace: Option<String>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Entry {
     pub key: String,
     pub value: Vec<u8>,

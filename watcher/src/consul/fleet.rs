@@ -5,9 +5,19 @@ use super::error::Result;
 use super::{Consul, release};
 use crate::digest::Digest;
 use crate::name::Name;
+use crate::rollout::Evidence;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
+
+/// Which daemon a report is from.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct NodeId {
+    /// As in its report.
+    pub node: String,
+    /// As in its report.
+    pub instance: String,
+}
 
 /// What one node reports about itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -23,8 +33,21 @@ pub struct NodeReport {
     /// The newest project record format that it understands, or 0 if it understands none.
     #[serde(default)]
     pub project_format: u32,
+    /// The newest format of roll-outs that it follows, or 0 if it follows none.
+    #[serde(default)]
+    pub rollout_format: u32,
     /// Its plugins from any source.
     pub plugins: BTreeMap<Name, PluginReport>,
+}
+
+impl NodeReport {
+    /// Which daemon it is from.
+    pub fn id(&self) -> NodeId {
+        NodeId {
+            node: self.node.clone(),
+            instance: self.instance.clone(),
+        }
+    }
 }
 
 /// One plugin on one node.
@@ -50,6 +73,9 @@ pub struct PluginReport {
     /// Its name in the source, where a manifest gives it another.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub place: Option<String>,
+    /// How `serving` has fared, while that is a candidate.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evidence: Option<Evidence>,
 }
 
 /// A plugin's status in a node report. It is stored as the word that the HTTP interface uses.

@@ -8,28 +8,36 @@ mod continuity;
 mod error;
 mod fleet;
 mod floor;
+mod history;
+mod offers;
 mod prefix;
 mod publish;
 mod release;
 mod reporter;
+mod rollout;
 mod session;
 mod settings;
+mod staging;
 mod superseded;
+mod transaction;
 mod transport;
 mod watch;
 
-pub use catalog::{Deployed, plain_plugins};
+pub use catalog::{Deployed, Stored, plain_plugins};
 pub use error::ConsulError;
-pub use fleet::{NodeReport, PluginReport, ReportedStatus};
-pub use publish::Published;
+pub use fleet::{NodeId, NodeReport, PluginReport, ReportedStatus};
+pub use publish::{Publication, Published};
 pub use release::Release;
 pub use reporter::Reporter;
+pub use rollout::{Candidate, Plan, ROLLOUT_FORMAT, Rollout, Stage};
+pub use staging::Ended;
+pub use transaction::MAX_PLUGINS_AT_ONCE;
 
 use crate::source::{Feed, Source, Watching};
 use client::Client;
 use continuity::Continuity;
 use prefix::Prefix;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 /// The plugins under a Consul key prefix, watched with blocking queries.
@@ -40,6 +48,8 @@ pub struct Consul {
     wait: Duration,
     /// Shared by the clones that watch and report for one node.
     continuity: Arc<Continuity>,
+    /// The name by which a roll-out chooses that node. Without one it is never a canary.
+    node: Arc<OnceLock<NodeId>>,
 }
 
 impl Consul {
@@ -51,6 +61,7 @@ impl Consul {
             client: settings::client_from_env().map_err(ConsulError::Invalid)?,
             wait: Duration::from_secs(55),
             continuity: Arc::default(),
+            node: Arc::default(),
         })
     }
 
@@ -66,6 +77,12 @@ impl Consul {
         // Consul allows ten minutes at most.
         self.wait = wait.clamp(Duration::from_secs(1), Duration::from_secs(600));
         self
+    }
+
+    /// Says which node watches through this and its clones. Call it before the watch begins.
+    #[doc(hidden)]
+    pub fn identify(&self, node: NodeId) {
+        let _ = self.node.set(node);
     }
 }
 

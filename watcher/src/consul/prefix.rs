@@ -8,6 +8,8 @@ use std::str::FromStr;
 
 /// Ends the key that says which pushed version of a plugin is current.
 pub(super) const POINTER: &str = ".replug";
+/// Ends the key of a roll-out. To replug 0.1.0 it is a file of no known kind.
+pub(super) const ROLLOUT: &str = ".replug-canary";
 
 /// A watched prefix, with its closing `/` or `.`: Consul compares plain strings, so `p` alone
 /// would also list `p2/other.rs`.
@@ -43,6 +45,10 @@ impl Prefix {
 
     pub fn pointer(&self, name: &Name) -> String {
         format!("{}{name}{POINTER}", self.0)
+    }
+
+    pub fn rollout(&self, first_plugin: &Name) -> String {
+        format!("{}{first_plugin}{ROLLOUT}", self.0)
     }
 
     pub fn history(&self, name: &Name) -> String {

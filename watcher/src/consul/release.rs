@@ -10,10 +10,13 @@ use crate::name::Name;
 use crate::snapshot::{Kind, Snapshot};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 const FORMAT: u32 = 1;
 /// The note on a release that records plain keys.
 pub(super) const WAS_PLAIN_KEYS: &str = "was plain keys";
+/// The note on a release that restores another, whose version follows.
+pub(super) const ROLLBACK_TO: &str = "rollback to ";
 /// What a bundle may hold beyond its files: their list, a lock file and a signature.
 const OVERHEAD: u64 = 4 << 20;
 
@@ -31,6 +34,9 @@ pub struct Release {
     pub compression: Option<String>,
     /// The version that a rollback from this one goes to.
     pub previous: Option<u64>,
+    /// The other plugins that switch with it, and their versions.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub together: BTreeMap<Name, u64>,
     /// When it was published, in seconds since 1970.
     pub time: u64,
     /// The time that its signature claims.
@@ -47,13 +53,36 @@ pub struct Release {
     pub note: Option<String>,
 }
 
+impl Release {
+    /// The version that it brought back, if it is a rollback.
+    pub fn restored_version(&self) -> Option<u64> {
+        self.note
+            .as_deref()?
+            .strip_prefix(ROLLBACK_TO)?
+            .parse()
+            .ok()
+    }
+
+    /// `versions` are all that switch together, this one of `name` included.
+    pub(super) fn switch_with(&mut self, name: &Name, versions: &BTreeMap<Name, u64>) {
+        self.together = versions.clone();
+        self.together.remove(name);
+    }
+}
+
+/// In seconds since 1970.
+pub(super) fn now() -> u64 {
+    let since = std::time::UNIX_EPOCH.elapsed();
+    since.map_or(0, |since| since.as_secs())
+}
+
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct History {
     /// A counter that makes every write differ. Consul does not advance a key's index for a write
     /// that changes nothing, which would defeat check-and-set.
     pub writes: u64,
     pub last_version: u64,
-    /// Oldest first.
+    /// Oldest first, except that the last is the newest that was stable.
     pub releases: Vec<Release>,
 }
 

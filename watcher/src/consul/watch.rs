@@ -7,12 +7,17 @@ use super::catalog::Catalog;
 use super::client::Listed;
 use super::error::{ConsulError, Result};
 use super::floor::{self, Floor};
+use super::offers::{Offer, Offers};
+use super::release::Release;
+use super::rollout::Stage;
 use crate::digest::Digest;
 use crate::name::Name;
 use crate::paths;
+use crate::rollout::Terms;
 use crate::snapshot::Snapshot;
-use crate::source::{Feed, Listing};
+use crate::source::{Feed, Found, Listing};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// A query that returns sooner than this with no change is followed by a pause, to avoid a busy
@@ -31,43 +36,26 @@ pub(super) async fn run(consul: Consul, mut feed: Feed) {
             },
         ))
     });
-    let mut watch = Watch {
+    let offers = Arc::new(Offers::new(feed.clone()));
+    let watch = Watch {
         floor: Floor::new(feed.memo(), has_last_good),
         position: None,
         losses: consul.continuity.losses(),
         consul,
         feed,
+        offers: offers.clone(),
         keys: BTreeSet::new(),
         held: held.collect(),
+        held_candidates: BTreeMap::new(),
     };
-    let (mut after, mut backoff) = (None, Backoff::new());
-    loop {
-        let started = Instant::now();
-        match watch.query(after).await {
-            Ok((index, has_changed)) => {
-                (after, backoff) = (Some(index), Backoff::new());
-                if !has_changed && started.elapsed() < MIN_QUERY_INTERVAL {
-                    tokio::time::sleep(MIN_QUERY_INTERVAL).await;
-                }
-            }
-            Err(error) => {
-                // A proxy that cuts long polls is no outage if the plain query after it succeeds.
-                let may_be_cut = after.is_some() && matches!(error, ConsulError::Down(_));
-                if !may_be_cut {
-                    watch.feed.unavailable(error.to_string());
-                }
-                // The next server to answer may have a different index, so the next query must not
-                // block.
-                after = None;
-                backoff.wait().await;
-            }
-        }
-    }
+    tokio::join!(watch.follow(), offers.withdraw_at_deadlines());
 }
 
 struct Watch {
     consul: Consul,
+    /// For its limits and folders. All reports go through `offers`.
     feed: Feed,
+    offers: Arc<Offers>,
     /// An empty listing is trusted only at a later index than this.
     floor: Floor,
     /// The index that was last reported in a listing.
@@ -76,16 +64,56 @@ struct Watch {
     /// How often Consul had been seen to lose data, when `keys` were listed.
     losses: u64,
     held: BTreeMap<Name, Held>,
+    held_candidates: BTreeMap<Name, Held>,
 }
 
-/// The newest version of a pushed plugin that this node has.
+/// The newest stable version of a pushed plugin that this node has, or its candidate.
 struct Held {
     /// What it was made from, unless it is a last good version from before a restart.
     chunks: Option<Vec<Digest>>,
     snapshot: Snapshot,
 }
 
+impl Held {
+    fn of(release: &Release, snapshot: &Snapshot) -> Self {
+        Self {
+            chunks: Some(release.chunks.clone()),
+            snapshot: snapshot.clone(),
+        }
+    }
+
+    fn is(&self, release: &Release) -> bool {
+        self.chunks.as_ref() == Some(&release.chunks) && self.snapshot.digest() == release.digest
+    }
+}
+
 impl Watch {
+    async fn follow(mut self) {
+        let (mut after, mut backoff) = (None, Backoff::new());
+        loop {
+            let started = Instant::now();
+            match self.query(after).await {
+                Ok((index, has_changed)) => {
+                    (after, backoff) = (Some(index), Backoff::new());
+                    if !has_changed && started.elapsed() < MIN_QUERY_INTERVAL {
+                        tokio::time::sleep(MIN_QUERY_INTERVAL).await;
+                    }
+                }
+                Err(error) => {
+                    // A proxy that cuts long polls is no outage if the plain query after it succeeds.
+                    let may_be_cut = after.is_some() && matches!(error, ConsulError::Down(_));
+                    if !may_be_cut {
+                        self.offers.unavailable(error.to_string());
+                    }
+                    // The next server to answer may have a different index, so the next query must
+                    // not block.
+                    after = None;
+                    backoff.wait().await;
+                }
+            }
+        }
+    }
+
     /// Gives the index to block on next, and whether any key had changed.
     async fn query(&mut self, after: Option<u64>) -> Result<(u64, bool)> {
         let (Listed { entries, index }, losses) = self.list(after).await?;
@@ -107,7 +135,7 @@ impl Watch {
             // A new cluster's index will pass the floor in time, so from now on trust only a
             // listing with keys.
             self.floor.set(floor::NEVER).await;
-            self.feed.unavailable(
+            self.offers.unavailable(
                 "the prefix is empty, and Consul's index went backwards or this node's session \
                  vanished, as after a lost cluster: restore its keys, or write any key under it \
                  to accept what is there",
@@ -115,14 +143,14 @@ impl Watch {
             return Ok((index, false));
         }
         let catalog = self.consul.catalog(entries, &self.feed).await?;
-        let mut listing = self.download(catalog).await?;
+        let (mut listing, offers) = self.download(catalog).await?;
         // For an empty prefix Consul returns the index of the whole store, which node reports
         // advance. Reporting that index would make each node report trigger the next.
         if has_changed || self.position.is_none() {
             self.position = Some(index);
         }
         listing.position = self.position;
-        self.feed.listing(listing);
+        self.offers.listing(listing, offers);
         self.floor
             .set(if keys.is_empty() { 0 } else { index })
             .await;
@@ -138,6 +166,7 @@ impl Watch {
             prefix,
             wait,
             continuity,
+            ..
         } = &self.consul;
         if let Some(index) = after {
             let losses = continuity.losses();
@@ -199,42 +228,76 @@ impl Watch {
         Ok(())
     }
 
-    async fn download(&mut self, catalog: Catalog) -> Result<Listing> {
+    /// Gives the stable versions, and the candidates that this node is to try.
+    async fn download(&mut self, catalog: Catalog) -> Result<(Listing, Vec<Offer>)> {
         let Catalog {
             plain: mut listing,
             pushed,
+            rollouts,
             ..
         } = catalog;
         self.held.retain(|name, _| pushed.contains_key(name));
         for (name, release) in pushed {
-            let fetched = match self.held.get(&name) {
-                Some(held)
-                    if held.chunks.as_ref() == Some(&release.chunks)
-                        && held.snapshot.digest() == release.digest =>
-                {
-                    Ok(held.snapshot.clone())
-                }
-                older => {
-                    let older = older.map(|held| &held.snapshot);
-                    self.consul
-                        .fetch_missing(&name, &release, self.feed.limits(), older)
-                        .await
-                }
-            };
-            let found = match fetched {
-                Ok(snapshot) => {
-                    let held = Held {
-                        chunks: Some(release.chunks),
-                        snapshot: snapshot.clone(),
-                    };
-                    self.held.insert(name.clone(), held);
-                    Ok(snapshot)
-                }
-                Err(outage @ ConsulError::Down(_)) => return Err(outage),
-                Err(unusable) => Err(unusable.to_string()),
-            };
+            let found = self.fetch(&name, &release).await?;
+            if let Ok(snapshot) = &found {
+                self.held.insert(name.clone(), Held::of(&release, snapshot));
+            }
             listing.plugins.insert((*name).into(), found);
+            if !release.together.is_empty() {
+                let together = release.together.into_keys().collect();
+                listing.terms.insert(
+                    (*name).into(),
+                    Terms {
+                        together,
+                        trial: None,
+                    },
+                );
+            }
         }
-        Ok(listing)
+        let (mut offers, mut held_candidates) = (Vec::new(), BTreeMap::new());
+        for rollout in rollouts.into_values().flatten() {
+            let own = self.consul.node.get();
+            let is_chosen = own.is_some_and(|own| rollout.plan.canaries.contains(own));
+            if !is_chosen || rollout.stage() != Stage::Running {
+                continue;
+            }
+            let mut candidates = Vec::new();
+            for (name, candidate) in &rollout.candidates {
+                let release = &candidate.release;
+                let found = self.fetch(name, release).await?;
+                if let Ok(snapshot) = &found {
+                    held_candidates.insert(name.clone(), Held::of(release, snapshot));
+                }
+                let terms = Terms {
+                    together: release.together.keys().cloned().collect(),
+                    trial: Some(rollout.trial(candidate)),
+                };
+                candidates.push((name.clone(), found, terms));
+            }
+            offers.push(Offer {
+                plan: rollout.plan,
+                candidates,
+            });
+        }
+        self.held_candidates = held_candidates;
+        Ok((listing, offers))
+    }
+
+    /// Downloads what this node lacks of a release. Only an outage is an error.
+    async fn fetch(&self, name: &Name, release: &Release) -> Result<Found> {
+        let held = [self.held.get(name), self.held_candidates.get(name)];
+        if let Some(same) = held.iter().flatten().find(|held| held.is(release)) {
+            return Ok(Ok(same.snapshot.clone()));
+        }
+        let older = held[0].map(|held| &held.snapshot);
+        let limits = self.feed.limits();
+        match self
+            .consul
+            .fetch_missing(name, release, limits, older)
+            .await
+        {
+            Err(outage @ ConsulError::Down(_)) => Err(outage),
+            fetched => Ok(fetched.map_err(|unusable| unusable.to_string())),
+        }
     }
 }

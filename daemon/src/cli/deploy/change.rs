@@ -5,8 +5,9 @@ use super::wait::{Goal, Wait};
 use crate::cli::output;
 use crate::cli::trust::signer::Signer;
 use crate::fleet::node;
+use crate::fleet::rollouts::RolloutState;
 use anyhow::Result;
-use replug_core::{Consul, Name, Snapshot};
+use replug_core::{Consul, Digest, Name, Snapshot};
 use replug_watcher::consul::{Published, Release};
 use serde_json::{Value, json};
 use std::process::Command;
@@ -55,6 +56,20 @@ impl Change {
         }
     }
 
+    /// The end of a roll-out that leaves `stable` to serve.
+    pub fn withdrawn(name: &Name, candidate: &Release, stable: Option<Digest>, index: u64) -> Self {
+        let version = candidate.version;
+        Self {
+            goal: Goal {
+                name: name.clone(),
+                digest: stable,
+                index,
+            },
+            json: json!({ "name": name, "version": version, "digest": candidate.digest, "changed": false }),
+            line: format!("{name}: version {version} is withdrawn"),
+        }
+    }
+
     /// Prints its line at once, as a later step may fail. JSON is left to [`finish`].
     pub fn print(&self, options: &FleetOptions) -> Result<()> {
         if !options.json {
@@ -71,6 +86,17 @@ pub async fn finish(
     options: &FleetOptions,
     wait: Option<Wait>,
 ) -> Result<()> {
+    finish_rollout(consul, changes, options, wait, None).await
+}
+
+/// The same, for changes that may come of a `rollout`.
+pub async fn finish_rollout(
+    consul: &Consul,
+    changes: Vec<Change>,
+    options: &FleetOptions,
+    wait: Option<Wait>,
+    rollout: Option<&RolloutState>,
+) -> Result<()> {
     let (goals, plugins): (Vec<_>, Vec<_>) = changes
         .into_iter()
         .map(|change| (change.goal, change.json))
@@ -81,7 +107,11 @@ pub async fn finish(
     };
     if options.json {
         let nodes = progress.as_ref().map(|progress| &progress.nodes);
-        output::json(&json!({ "plugins": plugins, "nodes": nodes }))?;
+        let mut json = json!({ "plugins": plugins, "nodes": nodes });
+        if let Some(rollout) = rollout {
+            json["rollout"] = json!(rollout);
+        }
+        output::json(&json)?;
     }
     if let Some(progress) = progress {
         progress.report()?;

@@ -43,7 +43,14 @@ impl Filter {
         if !self.state.is_empty() {
             plugins.retain(|name, _| nodes.iter().any(|node| node.plugins.contains_key(name)));
         }
-        Fleet::new(plugins, nodes)
+        let mut rollouts = fleet.rollouts;
+        rollouts.retain(|rollout| {
+            rollout
+                .candidates
+                .keys()
+                .any(|name| plugin_names.allow(name))
+        });
+        Fleet::new(plugins, nodes, rollouts)
     }
 }
 

@@ -4,9 +4,11 @@ use super::filter::Filter;
 use super::{FleetOptions, NO_NODE, brief};
 use crate::cli::output::{self, error_summary, note, short_digest};
 use crate::fleet::exceptions::Exception;
+use crate::fleet::rollouts::RolloutState;
 use crate::fleet::view::{Fleet, Mark, Node, PluginState};
 use anyhow::Result;
 use replug_core::Name;
+use replug_watcher::consul::Stage;
 use replug_watcher::text::one_line;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -39,6 +41,7 @@ impl ShowFleet {
             return output::json(&fleet);
         }
         output::line(self.summary(&fleet, live_nodes))?;
+        print_rollouts(&fleet.rollouts)?;
         self.print_exceptions(&fleet.exceptions)?;
         self.print_details(&fleet)?;
         if live_nodes == 0 {
@@ -73,11 +76,7 @@ impl ShowFleet {
             brief::select(exceptions)
         };
         for exception in listed {
-            let mut margin = format!("{:9}", exception.mark.word());
-            for line in brief::wrap(&self.describe(exception), MAX_WIDTH - margin.len()) {
-                output::line(format!("{margin}{line}"))?;
-                margin = " ".repeat(margin.len());
-            }
+            print_labelled(exception.mark.word(), &self.describe(exception))?;
         }
         if let Some(rest) = rest {
             output::line(format!("{rest}, which --all lists"))?;
@@ -130,6 +129,40 @@ impl ShowFleet {
     }
 }
 
+fn print_rollouts(rollouts: &[RolloutState]) -> Result<()> {
+    if !rollouts.is_empty() {
+        output::line("")?;
+    }
+    for rollout in rollouts {
+        for (name, candidate) in &rollout.candidates {
+            let state = match rollout.stage {
+                Stage::Running => {
+                    let canaries = brief::list(&rollout.canaries, "node");
+                    format!("on {canaries}: {}", rollout.progress(candidate))
+                }
+                over => format!("is {over} and no longer served: `replug abort {name}` clears it"),
+            };
+            let (version, digest) = (candidate.version, candidate.digest.short());
+            let text = format!(
+                "{name}: version {version} ({digest}) by {} {state}",
+                rollout.by
+            );
+            print_labelled("CANARY", &one_line(&text))?;
+        }
+    }
+    Ok(())
+}
+
+/// Prints `text` wrapped, with `label` in the margin of its first line.
+fn print_labelled(label: &str, text: &str) -> Result<()> {
+    let mut margin = format!("{label:9}");
+    for line in brief::wrap(text, MAX_WIDTH - margin.len()) {
+        output::line(format!("{margin}{line}"))?;
+        margin = " ".repeat(margin.len());
+    }
+    Ok(())
+}
+
 /// Prints a table after a blank line, unless it has only a header.
 fn print_table(rows: Rows) -> Result<()> {
     if rows.len() > 1 {
@@ -162,6 +195,7 @@ fn grid(fleet: &Fleet) -> Rows {
 fn cell(plugin: &PluginState) -> String {
     let serving = short_digest(plugin.serving);
     match plugin.mark() {
+        Mark::Current | Mark::Warning if plugin.candidate.is_some() => format!("{serving} canary"),
         Mark::Current | Mark::Warning => serving,
         mark => format!("{serving} {}", mark.word()),
     }
@@ -200,7 +234,10 @@ fn in_full(fleet: &Fleet) -> Rows {
             rows.push(vec![
                 node.node.clone(),
                 name.to_string(),
-                wanted_digest(fleet, name),
+                plugin.candidate.map_or_else(
+                    || wanted_digest(fleet, name),
+                    |digest| format!("{} canary", digest.short()),
+                ),
                 short_digest(plugin.serving),
                 plugin.mark().word().into(),
             ]);

@@ -5,7 +5,7 @@ use crate::cli::output;
 use anyhow::{Result, anyhow, bail};
 use replug_core::{Consul, Name};
 use replug_watcher::SourceLimits;
-use replug_watcher::consul::{Deployed, Release};
+use replug_watcher::consul::{Deployed, Release, Rollout, Stage};
 use serde_json::{Value, json};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -19,7 +19,13 @@ pub struct History {
 
 impl History {
     pub async fn run(self) -> Result<()> {
-        let (releases, current) = read(&self.fleet.connect()?, &self.name).await?;
+        let consul = self.fleet.connect()?;
+        let stored = consul.stored(SourceLimits::NONE).await?;
+        let (mut releases, current) = read(&consul, &self.name).await?;
+        let rollout = stored.rollout_of(&self.name).ok().flatten();
+        for release in &mut releases {
+            correct_stage(&self.name, release, rollout);
+        }
         let newest_first = releases.iter().rev();
         if self.fleet.json {
             let versions =
@@ -32,6 +38,16 @@ impl History {
     }
 }
 
+/// A roll-out that nobody has ended still says that it runs, until the plugin's next change.
+fn correct_stage(name: &Name, release: &mut Release, rollout: Option<&Rollout>) {
+    if release.stage() == Some(Stage::Running) {
+        match rollout.filter(|own| own.candidates[name].release.version == release.version) {
+            Some(rollout) => release.set_stage(rollout.stage(), ""),
+            None => release.set_stage(Stage::Aborted, ": its key was deleted"),
+        }
+    }
+}
+
 fn as_json(release: &Release, current: Option<&Release>) -> Value {
     json!({
         "version": release.version,
@@ -39,6 +55,8 @@ fn as_json(release: &Release, current: Option<&Release>) -> Value {
         "time": release.time,
         "by": release.by,
         "note": release.note,
+        "rollout": release.stage(),
+        "together": release.together,
         "current": current == Some(release),
     })
 }
@@ -53,12 +71,17 @@ fn as_row(release: &Release, current: Option<&Release>) -> Vec<String> {
     } else {
         ""
     };
+    let mut notes = Vec::from_iter(release.note.clone());
+    if !release.together.is_empty() {
+        let others = Vec::from_iter(release.together.keys().cloned());
+        notes.push(format!("together with {}", others.join(", ")));
+    }
     vec![
         format!("{}{marker}", release.version),
         release.digest.short(),
         humantime::format_rfc3339_seconds(time).to_string(),
         release.by.clone(),
-        release.note.clone().unwrap_or_default(),
+        notes.join("; "),
     ]
 }
 

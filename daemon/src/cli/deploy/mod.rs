@@ -1,15 +1,20 @@
 //! The commands that work on a fleet through Consul, and the options that they share.
 
+pub mod abort;
 mod brief;
+mod canary;
 mod change;
 mod filter;
 pub mod fleet;
 pub mod history;
+pub mod promote;
 pub mod pull;
 pub mod push;
 pub mod remove;
 pub mod rollback;
 mod roster;
+mod trial;
+mod verdict;
 mod wait;
 
 use crate::fleet::node;

@@ -1,13 +1,17 @@
 //! `replug push`: publishes plugins to a fleet.
 
-use super::FleetOptions;
+use super::canary::{self, CanaryOptions};
 use super::change::{self, Change};
+use super::trial::Follower;
+use super::verdict::Standard;
 use super::wait::WaitOptions;
+use super::{FleetOptions, brief};
 use crate::cli::local_builder::{self, BuildOptions, LocalBuilder};
 use crate::cli::output::{self, note};
 use crate::cli::trust::signer::Signer;
 use anyhow::{Result, anyhow, bail};
 use replug_core::{Consul, Kind, Name, Profile, Snapshot};
+use replug_watcher::consul::{MAX_PLUGINS_AT_ONCE, NodeReport, Publication, ROLLOUT_FORMAT};
 use replug_watcher::{SourceLimits, project};
 use std::path::PathBuf;
 
@@ -25,6 +29,11 @@ pub struct Push {
     /// Sign what is shipped, dependency versions included, with this secret key
     #[arg(long, value_name = "KEY")]
     key: Option<PathBuf>,
+    /// Have each node switch to all of these plugins at once, or to none
+    #[arg(long)]
+    together: bool,
+    #[command(flatten)]
+    canary: CanaryOptions,
     #[command(flatten)]
     fleet: FleetOptions,
     #[command(flatten)]
@@ -37,33 +46,90 @@ impl Push {
     pub async fn run(self) -> Result<()> {
         let consul = self.fleet.connect()?;
         // Before any long build, learn whether Consul is there.
-        consul.deployed(SourceLimits::NONE).await?;
+        let stored = consul.stored(SourceLimits::NONE).await?;
         let signer = self.key.as_deref().map(Signer::open).transpose()?;
         let builder = LocalBuilder::new(&self.build, Profile::Release)?;
-        let mut ready = Vec::new();
+        let plugins = self.read(&builder)?;
+        for (name, _) in &plugins {
+            stored.refuse_if_on_trial(name)?;
+        }
+        let mut publications = Vec::new();
+        for (name, snapshot) in plugins {
+            let snapshot = self.prepare(&builder, &name, snapshot).await?;
+            // An unchecked library may be for any machine, so the nodes go by its own label.
+            let is_checked_library = snapshot.kind() == Kind::Prebuilt && !self.no_check;
+            publications.push(Publication {
+                snapshot: change::sign(&consul, &name, snapshot, signer.as_ref()).await?,
+                name,
+                restores: None,
+                target: is_checked_library.then(|| replug_compiler::TARGET.to_owned()),
+            });
+        }
+        self.warn_of_older_nodes(&consul, &publications).await;
+
+        let (mut candidates, mut others) = (Vec::new(), Vec::new());
+        for publication in publications {
+            if self.canary.is_asked() && canary::needs_trial(&consul, &publication).await? {
+                candidates.push(publication);
+            } else {
+                others.push(publication);
+            }
+        }
+        if candidates.is_empty() {
+            let wait = self.wait.begin(&consul).await;
+            let changes = self.publish(&consul, &others).await?;
+            return change::finish(&consul, changes, &self.fleet, wait).await;
+        }
+        let patience = self.wait.timeout.into();
+        let rollout = self
+            .canary
+            .begin(&consul, &candidates, self.together, patience)
+            .await?;
+        let changes = self.publish(&consul, &others).await?;
+        let follower = Follower::new(&consul, rollout, Standard::Soaked, &self.wait);
+        follower.run(changes, &self.fleet).await
+    }
+
+    fn read(&self, builder: &LocalBuilder) -> Result<Vec<(Name, Snapshot)>> {
+        let mut plugins: Vec<(Name, Snapshot)> = Vec::new();
+        let is_one_change = self.together || self.canary.is_asked();
         for path in &self.paths {
             for (name, found) in local_builder::read(path, &builder.limits)? {
                 let snapshot =
                     found.map_err(|reason| anyhow!("{name}: {reason}; nothing was pushed"))?;
-                ready.push((name.clone(), self.prepare(&builder, &name, snapshot).await?));
+                if is_one_change && plugins.iter().any(|(other, _)| *other == name) {
+                    bail!("{name} is among these twice, so nothing was pushed: give it once");
+                }
+                plugins.push((name, snapshot));
             }
         }
-        warn_of_older_nodes(&consul, &ready).await;
-        let wait = self.wait.begin(&consul).await;
-        let mut changes = Vec::new();
-        for (name, snapshot) in ready {
-            let snapshot = change::sign(&consul, &name, snapshot, signer.as_ref()).await?;
-            // An unchecked library may be for any machine, so the nodes go by its own label.
-            let is_checked_library = snapshot.kind() == Kind::Prebuilt && !self.no_check;
-            let target = is_checked_library.then_some(replug_compiler::TARGET);
-            let published = consul
-                .publish(&name, &snapshot, None, target, &change::publisher())
-                .await?;
-            let change = Change::published(&name, published, "pushed");
-            change.print(&self.fleet)?;
-            changes.push(change);
+        if self.together && plugins.len() > MAX_PLUGINS_AT_ONCE {
+            bail!(
+                "at most {MAX_PLUGINS_AT_ONCE} plugins can be pushed together, and these are {}: \
+                 name only those that must switch as one",
+                plugins.len()
+            );
         }
-        change::finish(&consul, changes, &self.fleet, wait).await
+        Ok(plugins)
+    }
+
+    /// Publishes to all nodes.
+    async fn publish(&self, consul: &Consul, publications: &[Publication]) -> Result<Vec<Change>> {
+        let (by, mut changes) = (change::publisher(), Vec::new());
+        let at_once = if self.together {
+            MAX_PLUGINS_AT_ONCE
+        } else {
+            1
+        };
+        for group in publications.chunks(at_once) {
+            let outcomes = consul.publish_together(group, &by).await?;
+            for (publication, published) in group.iter().zip(outcomes) {
+                let change = Change::published(&publication.name, published, "pushed");
+                change.print(&self.fleet)?;
+                changes.push(change);
+            }
+        }
+        Ok(changes)
     }
 
     /// Checks a plugin, and returns what to ship: a library, or its source with a lock file.
@@ -105,33 +171,40 @@ impl Push {
         }
         Ok(snapshot)
     }
-}
 
-/// Names the nodes that would build these plugins without their projects.
-async fn warn_of_older_nodes(consul: &Consul, plugins: &[(Name, Snapshot)]) {
-    let in_projects = plugins
-        .iter()
-        .filter(|(_, snapshot)| snapshot.file(project::FILE).is_some());
-    let names = Vec::from_iter(in_projects.map(|(name, _)| &**name));
-    if names.is_empty() {
-        return;
-    }
-    // A publisher need not be allowed to read the reports.
-    let Ok((reports, _)) = consul.nodes(None).await else {
-        return;
-    };
-    let older = reports
-        .iter()
-        .filter(|report| report.project_format < project::FORMAT);
-    let older = Vec::from_iter(older.map(|report| report.node.as_str()));
-    if !older.is_empty() {
-        note!(
-            "warning: {} of the nodes ({}) run an older replug, which builds {} without the \
-             workspace's patches and lints, the cargo config and the toolchain file: upgrade \
-             them, or push with --prebuilt",
-            older.len(),
-            replug_watcher::text::one_line(&older[..older.len().min(5)].join(", ")),
-            names.join(", "),
-        );
+    /// Names the nodes that would build these plugins without their projects, or switch them one by
+    /// one.
+    async fn warn_of_older_nodes(&self, consul: &Consul, publications: &[Publication]) {
+        let in_projects = publications
+            .iter()
+            .filter(|publication| publication.snapshot.file(project::FILE).is_some());
+        let names = Vec::from_iter(in_projects.map(|publication| &*publication.name));
+        if names.is_empty() && !self.together {
+            return;
+        }
+        // A publisher need not be allowed to read the reports.
+        let Ok((reports, _)) = consul.nodes(None).await else {
+            return;
+        };
+        let nodes_that = |is_older: fn(&NodeReport) -> bool| {
+            let older = reports.iter().filter(|report| is_older(report));
+            Vec::from_iter(older.map(|report| report.node.as_str()))
+        };
+        let older = nodes_that(|report| report.project_format < project::FORMAT);
+        if !names.is_empty() && !older.is_empty() {
+            note!(
+                "warning: {} of the nodes ({}) run an older replug, which builds {} without the \
+                 workspace's patches and lints, the cargo config and the toolchain file: upgrade \
+                 them, or push with --prebuilt",
+                older.len(),
+                replug_watcher::text::one_line(&older[..older.len().min(5)].join(", ")),
+                names.join(", "),
+            );
+        }
+        let older = nodes_that(|report| report.rollout_format < ROLLOUT_FORMAT);
+        if self.together && !older.is_empty() {
+            let older = brief::list(&older, "node");
+            note!("warning: an older replug switches these plugins one by one: upgrade {older}");
+        }
     }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 /// How long a node's report may be gone before the node has vanished. It covers a restart, and
 /// the longest back-off of a node that has lost its session.
-const RESTART_GRACE: Duration = Duration::from_secs(20);
+pub const RESTART_GRACE: Duration = Duration::from_secs(20);
 
 /// The nodes that were live just before a change.
 pub struct Roster(pub Vec<Member>);

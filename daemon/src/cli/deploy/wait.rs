@@ -21,7 +21,7 @@ const MIN_PAUSE: Duration = Duration::from_millis(100);
 const MIN_QUERY: Duration = Duration::from_secs(1);
 const MAX_QUERY: Duration = Duration::from_secs(10);
 /// The extra wait after Consul could not be reached.
-const OUTAGE_BACKOFF: Duration = Duration::from_secs(1);
+pub const OUTAGE_BACKOFF: Duration = Duration::from_secs(1);
 /// The least time between two lines of progress.
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -29,13 +29,14 @@ const VANISHED: &str = "the node vanished: it stopped reporting and did not come
                         may have killed it, so see its log";
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("waiting").multiple(true))]
 pub struct WaitOptions {
     /// Wait until every node that is live now has followed, and fail if one does not
-    #[arg(long)]
+    #[arg(long, group = "waiting")]
     wait: bool,
     /// How long to wait
-    #[arg(long, value_name = "TIME", default_value = "15m", requires = "wait")]
-    timeout: Time,
+    #[arg(long, value_name = "TIME", default_value = "15m", requires = "waiting")]
+    pub timeout: Time,
 }
 
 /// What a change asks of the nodes: a digest, or for the plugin to go.
@@ -121,19 +122,19 @@ impl Wait {
     }
 }
 
-fn pause_after(reports: usize) -> Duration {
+pub fn pause_after(reports: usize) -> Duration {
     PAUSE_PER_REPORT.mul_f64(reports as f64).max(MIN_PAUSE)
 }
 
 /// Prints lines of progress, without repeats and not too often.
 #[derive(Default)]
-struct ProgressPrinter {
+pub struct ProgressPrinter {
     last: Option<(String, Instant)>,
 }
 
 impl ProgressPrinter {
     /// False if the line is new, but came too soon to be printed.
-    fn print(&mut self, line: String) -> bool {
+    pub fn print(&mut self, line: String) -> bool {
         match &self.last {
             Some((last, _)) if *last == line => true,
             Some((_, when)) if when.elapsed() < PROGRESS_INTERVAL => false,

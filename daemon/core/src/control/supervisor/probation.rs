@@ -243,11 +243,20 @@ impl Supervisor {
     pub(super) fn follow_trials(&mut self, candidates: &BTreeMap<Name, Candidate>) {
         let mut withdrawn = Vec::new();
         for name in Vec::from_iter(self.probations.keys().cloned()) {
-            let probation = &self.probations[&name];
             let Some(candidate) = candidates.get(&name) else {
                 self.end_probation(&name);
                 continue;
             };
+            let probation = self.probations.get_mut(&name).expect("it was just listed");
+            // One trial may have followed another of the same source before this node looked.
+            let offered = candidate.found.as_ref().ok();
+            if probation.trial.is_some()
+                && candidate.terms.trial.is_some()
+                && offered.is_some_and(|offered| offered.revision() == probation.revision)
+            {
+                probation.trial = candidate.terms.trial;
+            }
+            let probation = &self.probations[&name];
             let has_ended = probation.trial.is_some()
                 && candidate.terms.trial.is_none()
                 && probation.stage != Stage::GoingBack;
