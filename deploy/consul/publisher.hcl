@@ -1,4 +1,5 @@
-# What push, pull, rm, history, rollback and fleet need. Replace app/plugins with your prefix.
+# What push, promote, abort, pull, rm, history, rollback and fleet need. Replace app/plugins with
+# your prefix.
 
 key_prefix "app/plugins/" {
   policy = "write"
