@@ -8,6 +8,7 @@
 mod background;
 mod consul;
 mod daemon;
+mod edits;
 mod events;
 mod http;
 mod load;
@@ -18,6 +19,7 @@ mod proxy;
 pub use background::Background;
 pub use consul::{Agent, free_port};
 pub use daemon::{Daemon, Launcher};
+pub use edits::{Edit, Sources};
 pub use events::EventLog;
 pub use http::{Answer, Http};
 pub use load::Callers;

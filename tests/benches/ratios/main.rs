@@ -5,7 +5,9 @@ mod calls;
 mod fleet;
 mod load;
 mod measure;
+mod mix;
 mod peer;
+mod published;
 mod push;
 mod reload;
 mod servers;
@@ -18,7 +20,10 @@ type Figures = &'static [(&'static str, fn())];
 
 const FIGURES: Figures = &[
     ("save", reload::save_to_live),
-    ("large", reload::large_plugin),
+    ("mix-large", mix::large_plugin),
+    ("mix-semver", mix::semver),
+    ("mix-json", mix::json),
+    ("mix-other", mix::other_situations),
     ("crowd", reload::among_many),
     ("cold", start::empty_cache),
     ("restart", start::cached_plugins),
@@ -32,6 +37,8 @@ const FIGURES: Figures = &[
 
 const SOAKS: Figures = &[
     ("idle", soak::idle),
+    ("idle-crowd", soak::idle_crowd),
+    ("edited", mix::call_after_edits),
     ("reloads", soak::reloads),
     ("kills", soak::kills),
     ("fleet", fleet::twenty_daemons),

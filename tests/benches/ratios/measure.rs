@@ -78,6 +78,14 @@ pub fn at_most(
     );
 }
 
+/// Prints the p95 of the row before, which is to be at most `target` times that of its baseline.
+pub fn tail_at_most(target: f64, ours: &Samples, theirs: &Samples) {
+    let (ours, theirs) = (ours.quantile(0.95), theirs.quantile(0.95));
+    let (ratio, verdict) = (ours / theirs, verdict(ours / theirs <= target));
+    let (ours, theirs) = (seconds(ours), seconds(theirs));
+    println!("| The same, p95 | {ours} | | {theirs} | {ratio:.2} | at most {target}: {verdict} |");
+}
+
 /// Prints a rate that is to be at least `target` times its baseline. Its p95 is its slow end.
 pub fn at_least(
     target: f64,

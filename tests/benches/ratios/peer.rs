@@ -1,4 +1,4 @@
-//! The adder under hot-lib-reloader, set up as its manual shows.
+//! A plugin under hot-lib-reloader, set up as its manual shows.
 
 use crate::measure::time;
 use replug_tests::*;
@@ -8,7 +8,7 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 const HOST: &str = r#"
 #[hot_lib_reloader::hot_module(dylib = "adder", lib_dir = concat!(env!("CARGO_TARGET_DIR"), "/debug"), file_watch_debounce = 20)]
 mod hot {
-    hot_functions_from_file!("adder/src/lib.rs");
+    hot_functions_from_file!("adder/src/api.rs");
     #[lib_change_subscription]
     pub fn subscribe() -> hot_lib_reloader::LibReloadObserver {}
 }
@@ -27,7 +27,18 @@ pub struct Peer {
 }
 
 impl Peer {
+    /// With the adder alone.
     pub fn start() -> Self {
+        Self::launch("", "")
+    }
+
+    /// With the code of the 500-line plugin too.
+    pub fn with_commands(code: &str) -> Self {
+        let dependencies = "serde = { version = '1', features = ['derive'] }\nregex = '1'";
+        Self::launch(code, dependencies)
+    }
+
+    fn launch(code: &str, dependencies: &str) -> Self {
         let mut peer = Self {
             project: Project::new(),
             host: None,
@@ -36,8 +47,11 @@ impl Peer {
         peer.project.write("Cargo.toml", manifest("host", host));
         peer.project.write("src/main.rs", HOST);
         let library = "[lib]\ncrate-type = ['rlib', 'dylib']\n[dependencies]\nserde_json = '1'";
-        peer.project
-            .write("adder/Cargo.toml", manifest("adder", library));
+        peer.project.write(
+            "adder/Cargo.toml",
+            manifest("adder", &format!("{library}\n{dependencies}")),
+        );
+        peer.save_commands(code);
         peer.save(0);
         let mut child = peer
             .cargo()
@@ -70,14 +84,42 @@ impl Peer {
         })
     }
 
+    /// The same for an edit to the commands. `get` changes with it, to tell when that is loaded.
+    pub fn time_commands(&mut self, code: &str) -> f64 {
+        self.save_commands(code);
+        self.time(crate::subjects::fresh_edit())
+    }
+
     /// It takes and gives JSON, as a replug plugin does.
     fn save(&self, edit: u64) {
         let body = format!(
             "let (x, y): (u64, u64) = serde_json::from_str(json).unwrap(); serde_json::to_string(&(x + y + {edit})).unwrap()"
         );
         self.project.write(
-            "adder/src/lib.rs",
+            "adder/src/api.rs",
             format!("#[unsafe(no_mangle)]\npub fn get(json: &str) -> String {{ {body} }}"),
+        );
+    }
+
+    /// Writes a replug plugin's code without the SDK, with an exported function for each command.
+    fn save_commands(&self, code: &str) {
+        let prelude = "use serde::{Deserialize, Serialize}; type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;";
+        let plain = code
+            .replace("use replug_sdk::prelude::*;", prelude)
+            .replace("#[command]", "");
+        let export = |number| {
+            format!(
+                "#[unsafe(no_mangle)] pub fn call{number}(json: &str) -> String {{ \
+                 serde_json::to_string(&super::tidy{number}(serde_json::from_str(json).unwrap()).unwrap()).unwrap() }}\n"
+            )
+        };
+        let exports = String::from_iter((0..code.matches("fn tidy").count()).map(export));
+        if self.project.read("adder/src/exports.rs") != exports || exports.is_empty() {
+            self.project.write("adder/src/exports.rs", exports);
+        }
+        self.project.write(
+            "adder/src/lib.rs",
+            plain + "\npub mod api;\npub mod exports;\n",
         );
     }
 

@@ -2,7 +2,7 @@
 
 use crate::measure::{alternate, at_most};
 use crate::peer::Peer;
-use crate::subjects::{ADDER, LARGE, Live, Plain, SHIFTING, fresh_edit};
+use crate::subjects::{ADDER, Live, Plain, fresh_edit};
 use replug_tests::Project;
 
 const CARGO: &str = "warm `cargo build`";
@@ -23,7 +23,7 @@ pub fn save_to_live() {
         [ours, compile, ours - compile, back, cargo, peer.time(edit)]
     });
     at_most(
-        0.85,
+        0.55,
         ("Save to new answer, the adder", &ours),
         (CARGO, &cargo),
     );
@@ -40,32 +40,20 @@ pub fn save_to_live() {
     );
 }
 
-pub fn large_plugin() {
-    for (subject, rounds, figure) in [
-        (&LARGE, 20, "Save to new answer, 500 lines"),
-        (&SHIFTING, 7, "The same, with every line moved"),
-    ] {
-        let project = Project::with("p.rs", subject.file(0));
-        let (mut live, plain) = (Live::new(project.start(&[])), Plain::new(subject));
-        let [ours, cargo] = alternate(rounds, |_| {
-            let edit = fresh_edit();
-            [
-                live.time(edit, || project.save("p.rs", subject.file(edit))),
-                plain.time(edit),
-            ]
-        });
-        at_most(0.85, (figure, &ours), (CARGO, &cargo));
-    }
+/// The adder as `p`, among bystanders that are prebuilt, which spares compiling them. Each has its
+/// own file and worker.
+pub fn crowd(count: u32) -> Project {
+    let project = Project::with("p.rs", ADDER.file(0));
+    project.replug(&["build", "plugins/p.rs"]).ok();
+    project.shell(&format!(
+        "for n in $(seq 2 {count}); do cp p.so plugins/other$n.so; done"
+    ));
+    project
 }
 
-/// The bystanders are prebuilt, which spares compiling them. Each has its own file and worker.
 pub fn among_many() {
     let [(many, mut among_many), (few, mut among_few)] = [500, 5].map(|count| {
-        let project = Project::with("p.rs", ADDER.file(0));
-        project.replug(&["build", "plugins/p.rs"]).ok();
-        project.shell(&format!(
-            "for n in $(seq 2 {count}); do cp p.so plugins/other$n.so; done"
-        ));
+        let project = crowd(count);
         let live = Live::new(project.start(&[]));
         assert_eq!(
             live.daemon.metric(r#"plugins{status="ready"}"#),

@@ -52,6 +52,22 @@ pub fn idle() {
     );
 }
 
+pub fn idle_crowd() {
+    let project = crate::reload::crowd(500);
+    let daemon = project.start(&[]);
+    assert_eq!(daemon.metric(r#"plugins{status="ready"}"#), 500.0);
+    // Idle threads end after ten seconds.
+    std::thread::sleep(Duration::from_secs(12));
+    let (own, workers) = (megabytes(daemon.pid()), proc::children(daemon.pid()));
+    let workers: f64 = workers.into_iter().map(megabytes).sum();
+    bounded(
+        "Idle daemon with 500 prebuilt plugins, PSS",
+        &format!("{own:.1} MB, and {workers:.0} MB in its workers"),
+        "at most 100 MB",
+        own <= 100.0,
+    );
+}
+
 /// Each reload is a save, with a state hand-over. One in 25 is compiled; the others go back and
 /// forth between versions in the cache.
 pub fn reloads() {

@@ -59,12 +59,6 @@ fn tidy{n}(mut record: Record{n}) -> Result<Record{n}> {{
     },
 };
 
-/// The same, where each edit also moves every line, which is the worst case for rustc.
-pub const SHIFTING: Subject = Subject {
-    dependencies: LARGE.dependencies,
-    code: |edit| "\n".repeat(edit as usize % 1000) + &(LARGE.code)(edit),
-};
-
 impl Subject {
     pub fn file(&self, edit: u64) -> String {
         format!(
