@@ -11,12 +11,13 @@ use crate::inputs::{InputScan, Inputs};
 use crate::job::{Goal, Job, Profile, Reuse, TestOutput};
 use crate::layout::{Layout, RECIPE_VERSION};
 use crate::limiter::Step;
+use crate::padding::Positions;
 use crate::pool::DependencyPool;
 use crate::settings::{self, UserSettings};
 use crate::shortage::{self, Shortage};
 use crate::toolchain::{Toolchain, ToolchainRequest};
 use crate::workspace::{Record, Workspace};
-use crate::{files, gc, sdk};
+use crate::{files, gc, padding, sdk};
 use cargo_metadata::Metadata;
 use jobserver::Client;
 use replug_watcher::{Digest, package};
@@ -196,8 +197,26 @@ impl<'a> Build<'a> {
         {
             self.workspace.remove_copy()?;
         }
-        let (compiled, resolved) = self.compile().await?;
-        let library = fs::read(compiled.library)?;
+        let positions = self.pad();
+        let (mut compiled, mut resolved) = self.compile().await?;
+        let mut library = fs::read(&compiled.library)?;
+        if self.layout.is_padded()
+            && let Err(doubt) = padding::restore_lines(&mut library, &self.layout)
+        {
+            tracing::debug!(
+                "{} is built from an exact copy, because {doubt}",
+                self.job.owner
+            );
+            self.workspace
+                .write_record(Record::RefusedPadding, &self.layout.resolution)?;
+            self.layout.unpad();
+            (compiled, resolved) = self.compile().await?;
+            library = fs::read(&compiled.library)?;
+        }
+        // Only now, because rustc keeps nothing of a build that fails.
+        if let Some(positions) = positions {
+            self.workspace.write_record(Record::Positions, &positions)?;
+        }
 
         let (covered, target) = (self.covered_folders(), self.workspace.target());
         let scan = InputScan::new(&self.layout, &covered, &target, self.job.profile);
@@ -225,6 +244,15 @@ impl<'a> Build<'a> {
             gc::evict_artifact(&path) || !path.exists()
         })?;
         Ok(artifact)
+    }
+
+    fn pad(&mut self) -> Option<Positions> {
+        let refused = self.workspace.read_record(Record::RefusedPadding);
+        if !self.job.may_pad() || refused == Some(self.layout.resolution) {
+            return None;
+        }
+        let last = self.workspace.read_record(Record::Positions);
+        Some(padding::pad(&mut self.layout, &last.unwrap_or_default()))
     }
 
     /// The folders whose content the cache key already covers, through the snapshot, the toolchain
@@ -324,7 +352,7 @@ impl<'a> Build<'a> {
     /// A digest of everything that a rustc command depends on, except the plugin's own code.
     /// `None` if the command cannot be replayed.
     fn rustc_context(&self) -> Option<Digest> {
-        let files = self.layout.without_own_code?;
+        let files = self.layout.without_own_code()?;
         let (pool, resolution) = (self.pool.folder.display(), self.layout.resolution);
         Some(Digest::of(format!("{pool} {resolution} {files}")))
     }

@@ -108,7 +108,7 @@ impl Cargo<'_> {
 
     pub async fn compile_plugin(&self, linking: Linking) -> Result<Compiled, BuildError> {
         let mut command = self.compile_command("rustc");
-        if self.layout.without_own_code.is_some() {
+        if self.layout.without_own_code().is_some() {
             command.arg("-vv");
         }
         let wrapped = replug_sdk::abi::WRAPPED

@@ -3,6 +3,7 @@
 use crate::error::{BuildError, Diagnostic};
 use crate::layout::Layout;
 use crate::missing;
+use crate::padding::diagnostics::{restore_places, restore_rendered};
 use cargo_metadata::CompilerMessage;
 use cargo_metadata::diagnostic::{self, DiagnosticLevel, DiagnosticSpan};
 use std::collections::BTreeSet;
@@ -63,7 +64,13 @@ impl RustcMessages {
             .iter()
             .chain(diagnostic.children.iter().flat_map(|child| &child.spans));
         let mut rendered = diagnostic.rendered.clone().unwrap_or_default();
-        for file in BTreeSet::from_iter(all.flat_map(expansions).map(|span| &span.file_name)) {
+        let files =
+            BTreeSet::from_iter(all.flat_map(expansions).map(|span| span.file_name.as_str()));
+        let mentioned = Vec::from_iter(files.iter().map(|file| (*file, layout.line_map(file))));
+        if layout.is_padded() {
+            rendered = restore_rendered(&rendered, &mentioned);
+        }
+        for file in files {
             if let Some(path) = layout.original(file) {
                 // A file name follows `-->` or `:::`, and in coloured output an escape sequence
                 // too.
@@ -95,10 +102,11 @@ impl RustcMessages {
             .filter(|span| span.is_primary && is_error);
         let mut spans = primary.flat_map(expansions);
         self.diagnostics.extend(spans.find_map(|span| {
+            let (line, lines) = (span.line_start, layout.line_map(&span.file_name));
             Some(Diagnostic {
-                message: layout.translate(&diagnostic.message),
+                message: layout.translate(&restore_places(&diagnostic.message, &mentioned)),
                 file: layout.original(&span.file_name)?,
-                line: span.line_start,
+                line: lines.map_or(line, |lines| lines.true_line(line as u64) as usize),
                 column: span.column_start,
             })
         }));

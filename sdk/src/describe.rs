@@ -4,7 +4,7 @@
 //! are slow to optimise.
 
 use crate::abi::Status;
-use crate::item::{Function, Kind, durable_states, functions, states};
+use crate::item::{Function, Kind, durable_states, functions, states, subscribers};
 use crate::outcome::{Failure, encode};
 use crate::output::Output;
 use serde::Serialize;
@@ -71,7 +71,7 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
             Err(at) => all.states.insert(at, name),
         }
     }
-    for subscriber in functions(Kind::Subscriber) {
+    for subscriber in subscribers() {
         all.subscriptions.push(subscriber.name.split(' ').collect());
     }
     encode(all, output)

@@ -3,7 +3,7 @@
 use crate::abi::{self, Op, Reply, Request, Status};
 use crate::arguments::Arguments;
 use crate::describe::describe;
-use crate::item::{Function, Kind, durable_states, functions, states};
+use crate::item::{Function, Kind, durable_states, functions, states, subscribers};
 use crate::outcome::Failure;
 use crate::output::{HOST_TAKES_PARTS, Output};
 use crate::{connection, logger, panics, reclaim, runtime, state};
@@ -66,7 +66,7 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
             let number = str::from_utf8(name)
                 .ok()
                 .and_then(|number| number.parse().ok());
-            let subscriber = number.and_then(|number| functions(Kind::Subscriber).nth(number));
+            let subscriber = number.and_then(|number: usize| subscribers().get(number).copied());
             let subscriber =
                 subscriber.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such subscriber"))?;
             run(subscriber, payload, output)

@@ -37,6 +37,10 @@ pub struct Function {
     /// The path of its module.
     #[serde(skip)]
     pub module: &'static str,
+    /// Its file, line and column. The numbers are no `u32`s, or the compiler crate would take the
+    /// three for a `Location`.
+    #[serde(skip)]
+    pub place: (&'static str, usize, usize),
     /// Its doc comment.
     pub doc: &'static str,
     /// Its parameters.
@@ -142,6 +146,7 @@ macro_rules! __register {
                 kind: $crate::__private::Kind::$kind,
                 name: $name,
                 module: ::core::module_path!(),
+                place: (::core::file!(), ::core::line!() as usize, ::core::column!() as usize),
                 doc: $doc,
                 parameters: &[$($crate::__private::Parameter { name: $label, ty: $shown }),*],
                 returns: $returns,
@@ -205,6 +210,18 @@ pub(crate) fn functions(kind: Kind) -> impl Iterator<Item = &'static Function> {
         Item::Function(function) if is_wanted(function.kind) => Some(*function),
         _ => None,
     })
+}
+
+/// In the order of the source. That of the table is the linker's, which differs between builds.
+pub(crate) fn subscribers() -> Vec<&'static Function> {
+    let mut sorted: Vec<&Function> = Vec::new();
+    for next in functions(Kind::Subscriber) {
+        sorted.insert(
+            sorted.partition_point(|other| other.place <= next.place),
+            next,
+        );
+    }
+    sorted
 }
 
 pub(crate) fn states() -> impl Iterator<Item = (&'static str, &'static dyn Carried)> {

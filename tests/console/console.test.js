@@ -463,7 +463,7 @@ async function simulateFleet(site, prefix, { count, plugins, alter }) {
     const entries = names.map((name) => [name, { status: "ready", serving: digests[name] }]);
     const [node, plugins] = [`web-${String(number).padStart(3, "0")}`, Object.fromEntries(entries)];
     alter(number, plugins);
-    const report = { format: 1, node, instance: "1", index: 2 ** 40, plugins };
+    const report = { format: 1, rollout_format: 1, node, instance: "1", index: 2 ** 40, plugins };
     await put(`kv/${prefix}.replug/v1/nodes/${node}.1?acquire=${session}`, report);
   }
 }

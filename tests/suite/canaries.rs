@@ -410,6 +410,130 @@ fn the_last_report_of_a_killed_canary_promotes_nothing() {
 }
 
 #[test]
+fn a_candidate_that_fails_only_in_its_callers_or_on_their_events_is_not_promoted() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    let provider = |command, result, event| {
+        plugin(&format!(
+            r#"#[command] fn {command}() -> {result} {{ Default::default() }} {WELL}
+            #[subscribe("asked")] fn on(_: Event<{event}>) {{}}"#
+        ))
+    };
+    let get = r#"#[command] fn get() -> Result<u64> { host::publish("asked", "text")?; host::call("p", "get", ()) }"#;
+    project.save("p.rs", provider("get", "u64", "String"));
+    project.save("front.rs", plugin(get));
+    project.replug(&["push", "plugins"]).ok();
+    let node = project.start_node("a", &[]);
+    project.await_nodes(1);
+    for (source, evidence) in [
+        (
+            provider("get", "String", "String"),
+            "in plugins that call it",
+        ),
+        (
+            provider("renamed", "u64", "String"),
+            "in plugins that call it",
+        ),
+        (provider("get", "u64", "u64"), "calls failed"),
+    ] {
+        // So many that the failures of earlier rounds do not pass for its usual rate.
+        for _ in 0..300 {
+            node.ask("front").ok();
+        }
+        let pusher = push(&project, &source, &["--soak", "10m"]);
+        await_canary(&project);
+        wait_until("the verdict", || {
+            node.ask("front");
+            pusher.said().contains("nothing was promoted")
+        });
+        assert_contains(pusher.finish().fails(1), evidence);
+        node.await_answer("front", 0);
+    }
+
+    let pusher = push(
+        &project,
+        &provider("other", "u8", "String"),
+        &["--soak", "10m"],
+    );
+    await_canary(&project);
+    assert_eq!(node.ask("p").status, 404);
+    assert_contains(
+        project.replug(&["promote", "p"]).fails(1),
+        "there is no evidence",
+    );
+    drop(pusher);
+    project.replug(&["abort", "p"]).ok();
+    assert_contains(
+        project.replug(&["rollback", "p", "--to", "2"]).fails(1),
+        "never promoted",
+    );
+}
+
+#[test]
+fn the_stable_version_gets_its_durable_state_back_across_a_restart() {
+    let counter = |kind, step| {
+        plugin(&format!(
+            "#[state(durable)] static N: State<{kind}> = State::new();
+            #[command] fn get() -> {kind} {{ *N.lock() }}
+            #[command] fn add() {{ *N.lock() += {step} }}"
+        ))
+    };
+    let consul = Agent::dev();
+    let project = consul.project();
+    project.save("p.rs", counter("u64", 1));
+    project.replug(&["push", "plugins"]).ok();
+    let mut node = project.start_node("a", &[]);
+    for (count, is_aborted_while_down) in [(1, false), (2, true)] {
+        project.await_nodes(1);
+        // It is compiled first, so that no checkpoint is likely between the call and the hand-over.
+        project.save("p.rs", counter("i64", -100));
+        project.replug(&["check", "plugins"]).ok();
+        node.call("p", "add", "").ok();
+        drop(push(
+            &project,
+            &counter("i64", -100),
+            &["--soak", "10m", "--no-check"],
+        ));
+        await_canary(&project);
+        node.call("p", "add", "").ok();
+        node.stop();
+        if is_aborted_while_down {
+            project.replug(&["abort", "p"]).ok();
+            node = project.start_node("a", &[]);
+        } else {
+            node = project.start_node("a", &[]);
+            node.await_answer("p", count - 100);
+            project.replug(&["abort", "p"]).ok();
+        }
+        node.await_answer("p", count);
+    }
+}
+
+#[test]
+fn withdrawn_candidates_do_not_crowd_versions_out_of_the_history() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    let report = json!({ "format": 1, "node": "a", "instance": "0", "index": 0, "rollout_format": 1, "plugins": { "p": { "status": "building" } } });
+    for value in 1..=3 {
+        project.save("p.rs", answering(value));
+        project.replug(&["push", "plugins", "--no-check"]).ok();
+    }
+    let key = "app/plugins.replug/v1/nodes/a.0";
+    for _ in 0..20 {
+        consul.put_held(key, &report);
+        drop(push(&project, &answering(4), &["--no-check"]));
+        consul.delete(key);
+        project.replug(&["abort", "p"]).ok();
+    }
+    for version in ["2", "1"] {
+        assert_contains(
+            project.replug(&["rollback", "p"]).ok(),
+            &format!("back to version {version}"),
+        );
+    }
+}
+
+#[test]
 fn a_damaged_roll_out_takes_nothing_away() {
     let consul = Agent::dev();
     let (project, node) = one_node(&consul);

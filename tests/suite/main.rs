@@ -44,6 +44,7 @@ mod memory;
 mod mounts;
 mod not_sources;
 mod operating;
+mod padding;
 mod prebuilt;
 mod probation;
 mod projects;

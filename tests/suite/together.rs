@@ -188,6 +188,31 @@ fn a_canary_tries_them_as_one_and_returns_as_one() {
 }
 
 #[test]
+fn when_one_is_overtaken_all_return_at_once() {
+    let consul = Agent::dev();
+    let (project, node) = start(&consul, &[]);
+    save(&project, 2, "", "");
+    let _pusher = project.in_background(&[
+        "push",
+        "plugins",
+        "--together",
+        "--canary",
+        "1",
+        "--soak",
+        "10m",
+    ]);
+    await_canary(&project);
+    let held = r#"#[init] fn start() { while !std::path::Path::new("go").exists() { std::thread::sleep(std::time::Duration::from_millis(10)) } }"#;
+    consul.put("app/plugins/b.rs", answering(1) + held);
+    wait_until("the stable versions", || node.ask("p").ok() == 1);
+    project.write("go", "");
+    wait_until("the third version", || {
+        node.plugin("b")["status"] == "ready"
+    });
+    assert_eq!(versions(&node), json!([1, 1]));
+}
+
+#[test]
 fn too_many_plugins_or_one_twice_are_refused_before_any_build() {
     let consul = Agent::dev();
     let project = consul.project();

@@ -36,6 +36,8 @@ pub struct Evidence {
     pub calls: u64,
     /// Those that failed.
     pub errors: u64,
+    /// Those of the `errors` that showed only in the plugins that call it.
+    pub in_callers: u64,
     /// Calls with wrong arguments, or of a command that it lacks.
     pub mistakes: u64,
     /// Its workers that died or hung.
@@ -65,6 +67,18 @@ impl Trial {
     }
 }
 
+/// How many more errors there have been `since` some moment than the rate from `before` it explains,
+/// chance included. Each is a number of errors and a number of calls.
+pub fn excess_errors(before: (u64, u64), since: (u64, u64)) -> u64 {
+    let rate = before.0 as f64 / before.1.max(1) as f64;
+    let expected = rate * since.1 as f64;
+    // The earlier rate is a sample too, and a small one says little.
+    let variance = expected * (1.0 - rate) * (1.0 + since.1 as f64 / before.1.max(1) as f64);
+    since
+        .0
+        .saturating_sub((expected + CERTAINTY * variance.sqrt()).ceil() as u64)
+}
+
 impl Evidence {
     /// That of two nodes together. It has served as long as on the later of them.
     #[must_use]
@@ -72,6 +86,7 @@ impl Evidence {
         Self {
             calls: self.calls.saturating_add(other.calls),
             errors: self.errors.saturating_add(other.errors),
+            in_callers: self.in_callers.saturating_add(other.in_callers),
             mistakes: self.mistakes.saturating_add(other.mistakes),
             crashes: self.crashes.saturating_add(other.crashes),
             served_secs: self.served_secs.min(other.served_secs),
@@ -83,8 +98,13 @@ impl Evidence {
 impl fmt::Display for Evidence {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} of {} calls failed", self.errors, self.calls)?;
-        if self.crashes > 0 {
-            write!(f, ", {} crashes", self.crashes)?;
+        if self.in_callers > 0 {
+            write!(f, " ({} in plugins that call it)", self.in_callers)?;
+        }
+        match self.crashes {
+            0 => {}
+            1 => write!(f, ", 1 crash or hang")?,
+            many => write!(f, ", {many} crashes or hangs")?,
         }
         if self.mistakes > 0 {
             write!(f, ", {} more were the callers' mistakes", self.mistakes)?;
@@ -99,6 +119,14 @@ impl fmt::Display for Evidence {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn errors_that_a_caller_always_had_are_no_excess() {
+        assert_eq!(excess_errors((0, 1000), (7, 7)), 7);
+        assert_eq!(excess_errors((100, 1000), (15, 100)), 0);
+        assert_eq!(excess_errors((100, 1000), (100, 100)), 80);
+        assert_eq!(excess_errors((5, 5), (100, 100)), 0);
+    }
 
     #[test]
     fn a_trial_ends_early_only_on_enough_calls_and_beyond_chance() {

@@ -10,8 +10,9 @@ mod path_map;
 mod planner;
 mod root;
 
+use crate::padding::LineMap;
 use path_map::PathMap;
-use replug_watcher::{Digest, Kind};
+use replug_watcher::{Digest, Kind, paths};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use toml::Table;
@@ -50,10 +51,10 @@ pub(crate) struct Layout<'a> {
     /// A digest of what cargo may fail to notice changing: the list of files, and the content of
     /// those that are neither Rust nor manifests. A build script or a macro may read any of them.
     pub shape: Digest,
-    /// A digest of everything except the content of the plugin's own Rust files. While it is
-    /// unchanged, the last rustc command can be replayed. `None` if the plugin has a build script,
-    /// which may read those files too.
-    pub without_own_code: Option<Digest>,
+    /// The plugin's first Rust file.
+    pub root_module: String,
+    /// The files that are padded, each with its exact content.
+    padded: BTreeMap<String, (LineMap, Cow<'a, [u8]>)>,
     /// The plugin's rewritten manifest.
     plugin: Table,
 }
@@ -63,12 +64,54 @@ pub(crate) struct Package {
     pub name: String,
     pub folder: String,
     pub build_script: Option<String>,
+    pub is_proc_macro: bool,
+    /// Its build script uses another package of the snapshot.
+    pub has_local_build_dependency: bool,
 }
 
 impl Layout<'_> {
     /// Where cargo keeps the lock file.
     pub fn lock_path(&self) -> String {
         format!("{}/Cargo.lock", self.path_map.cargo_root)
+    }
+
+    /// A digest of everything except the content of the plugin's own Rust files. While it is
+    /// unchanged, the last rustc command can be replayed. `None` if the plugin has a build script,
+    /// which may read those files too.
+    pub fn without_own_code(&self) -> Option<Digest> {
+        let package = paths::folder_of(&self.manifest);
+        digests::without_own_code(&self.files, &self.packages, package, &self.folder)
+    }
+
+    /// Replaces these files with their padded forms.
+    pub fn pad(&mut self, files: Vec<(String, String, LineMap)>) {
+        for (path, text, lines) in files {
+            let exact = self.files.insert(path.clone(), text.into_bytes().into());
+            self.padded
+                .extend(exact.map(|exact| (path, (lines, exact))));
+        }
+    }
+
+    pub fn unpad(&mut self) {
+        let padded = std::mem::take(&mut self.padded).into_iter();
+        self.files
+            .extend(padded.map(|(path, (_, exact))| (path, exact)));
+    }
+
+    pub fn is_padded(&self) -> bool {
+        !self.padded.is_empty()
+    }
+
+    /// For a file that the compiler mentions, if it is padded.
+    pub fn line_map(&self, mentioned: &str) -> Option<&LineMap> {
+        let as_absolute = || {
+            mentioned
+                .starts_with('/')
+                .then(|| self.path_map.in_copy(mentioned))
+        };
+        let found = self.padded.get(&self.path_map.resolve(mentioned));
+        let (lines, _) = found.or_else(|| self.padded.get(&as_absolute()?))?;
+        Some(lines)
     }
 
     /// Sends the events of the `tracing` crate to the plugin's log.

@@ -2,7 +2,7 @@
 
 use super::view::{PluginState, SyncState, find_plugin};
 use replug_core::{Digest, Name};
-use replug_watcher::consul::{Candidate, NodeId, NodeReport, Rollout, Stage};
+use replug_watcher::consul::{Candidate, NodeId, NodeReport, ROLLOUT_FORMAT, Rollout, Stage};
 use replug_watcher::rollout::{Evidence, Trial};
 use serde::Serialize;
 use std::collections::BTreeMap;
@@ -47,19 +47,25 @@ pub enum CanaryState {
     Failed(String),
 }
 
+/// A node that has come back with an older replug is no longer the canary that it was.
+pub fn is_canary(report: &NodeReport, canary: &NodeId) -> bool {
+    report.rollout_format >= ROLLOUT_FORMAT && report.id() == *canary
+}
+
 impl RolloutState {
     pub fn new(rollout: &Rollout, reports: &[NodeReport]) -> Self {
         let plan = &rollout.plan;
         let reports = BTreeMap::from_iter(reports.iter().map(|report| (report.id(), report)));
         let mut candidates = BTreeMap::new();
         for (name, candidate) in &rollout.candidates {
-            let on_canary = |id: &NodeId| match reports.get(id) {
-                Some(report) => (
-                    id.clone(),
-                    CanaryState::new(report, name, candidate, rollout),
-                ),
-                None => (id.clone(), CanaryState::Missing),
-            };
+            let on_canary =
+                |id: &NodeId| match reports.get(id).filter(|report| is_canary(report, id)) {
+                    Some(report) => (
+                        id.clone(),
+                        CanaryState::new(report, name, candidate, rollout),
+                    ),
+                    None => (id.clone(), CanaryState::Missing),
+                };
             let canaries = Vec::from_iter(plan.canaries.iter().map(on_canary));
             let evidence = canaries.iter().filter_map(|(_, state)| state.evidence());
             let state = CandidateState {

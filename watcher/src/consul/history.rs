@@ -10,6 +10,8 @@ use crate::snapshot::Snapshot;
 use std::collections::BTreeSet;
 
 const KEPT_RELEASES: usize = 20;
+/// So many of those may be candidates that were not promoted, before those are the first to go.
+const KEPT_CANDIDATES: usize = 5;
 /// Consul allows 64 operations in a transaction.
 const MAX_DELETIONS: usize = 60;
 
@@ -133,7 +135,11 @@ impl<'a> HistoryUpdate<'a> {
             None => releases.push(release),
         }
         if releases.len() > KEPT_RELEASES {
-            let versions = releases.iter().map(|old| Some(old.version));
+            let candidates = releases.iter().filter(|old| !old.was_stable()).count();
+            let may_go = releases
+                .iter()
+                .filter(|old| candidates <= KEPT_CANDIDATES || !old.was_stable());
+            let versions = may_go.map(|old| Some(old.version));
             let oldest = versions.filter(|version| !kept.contains(version)).min();
             releases.retain(|old| Some(Some(old.version)) != oldest);
         }

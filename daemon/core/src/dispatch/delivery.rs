@@ -5,7 +5,7 @@ use super::slot::{Slot, Waiter};
 use crate::bus::mailbox::Mailbox;
 use crate::bus::subscriber::{Answer, Delivery, Envelope, Subscriber};
 use crate::model::context::Context;
-use crate::model::error::CallError;
+use crate::model::error::{CallError, ErrorCode};
 use crate::telemetry::log::LogLevel;
 use replug_sdk::abi::Op;
 use replug_watcher::Name;
@@ -44,7 +44,15 @@ impl Subscriber for Slot {
             let deadline = Waiter::Event.deadline(context, generation);
             let work = move |generation: &Generation| Ok(run_handlers(generation, &event, context));
             match self.execute(call_permit, deadline, work).await {
-                Ok(Some(answer)) => return recorder.other.record(answer),
+                Ok(Some(answer)) => {
+                    if answer
+                        .as_ref()
+                        .is_err_and(|error| error.code == ErrorCode::BadArguments)
+                    {
+                        recorder.undecoded_events.fetch_add(1, Ordering::Relaxed);
+                    }
+                    return recorder.other.record(answer);
+                }
                 Ok(None) => tokio::time::sleep(RETRY_DELAY).await,
                 Err(error) => return recorder.other.record(Err(error)),
             }

@@ -1,10 +1,10 @@
 //! Whether a generation can answer, from what has lately happened to it.
 
 use super::generation::Generation;
+use super::trial::TrialRecord;
 use crate::model::health::PluginHealth;
 use crate::runner::interface::Condition;
 use parking_lot::Mutex;
-use replug_watcher::rollout::Evidence;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::{Notify, oneshot};
@@ -20,6 +20,8 @@ pub(crate) type HealthReport = (PluginHealth, Option<String>);
 #[derive(Default)]
 pub(super) struct HealthRecord {
     facts: Mutex<Facts>,
+    /// While it serves as a canary's candidate.
+    pub trial: Mutex<Option<TrialRecord>>,
     /// Wakes the generation's monitor.
     pub changed: Notify,
 }
@@ -31,8 +33,6 @@ struct Facts {
     failed_check: Option<String>,
     /// Why its durable state could not be saved, the last time that this was tried.
     failed_checkpoint: Option<String>,
-    /// Since when it serves as a canary's candidate.
-    on_trial_since: Option<Instant>,
     /// Why it is stopped for good.
     lost: Option<String>,
     /// Calls that still run although their callers have gone.
@@ -139,23 +139,9 @@ impl Generation {
         self.host.health.facts.lock().faults.is_some() && self.recorder().successes() == 0
     }
 
-    pub fn set_on_trial(&self, is_on_trial: bool) {
-        let since = &mut self.host.health.facts.lock().on_trial_since;
-        *since = is_on_trial.then(|| since.unwrap_or_else(Instant::now));
-    }
-
-    /// How it has fared, while it is on trial.
-    pub fn evidence(&self) -> Option<Evidence> {
-        let facts = self.host.health.facts.lock();
-        let (since, counters) = (facts.on_trial_since?, self.recorder().read());
-        Some(Evidence {
-            calls: counters.total.calls - counters.total.mistakes,
-            errors: counters.total.errors - counters.total.mistakes,
-            mistakes: counters.total.mistakes,
-            crashes: counters.crashes,
-            served_secs: since.elapsed().as_secs(),
-            passes_health_check: self.description.has_health && facts.failed_check.is_none(),
-        })
+    /// Whether it has a `#[health]`, and that passes.
+    pub(super) fn passes_health_check(&self) -> bool {
+        self.description.has_health && self.host.health.facts.lock().failed_check.is_none()
     }
 
     /// Whether it has been stopped for good while it was meant to serve.

@@ -21,3 +21,4 @@ pub(crate) mod results;
 pub(crate) mod returning;
 pub(crate) mod slot;
 pub(crate) mod tally;
+mod trial;

@@ -238,6 +238,10 @@ impl Registry {
             .collect()
     }
 
+    pub(super) fn slots(&self) -> Vec<Arc<Slot>> {
+        self.index.load().slots.values().cloned().collect()
+    }
+
     /// Turns all further calls away, where there can be no orderly stop.
     pub fn close(&self) {
         self.expect_only(|_| false);

@@ -2,14 +2,14 @@
 //!
 //! `state/PLUGIN/STATE` in the data directory holds one value, as the SDK writes it, with the version
 //! of its format in its first line. A file is only ever replaced whole. `STATE.before-update` is the
-//! checkpoint from before the last update, and `STATE.set-aside` the one that was last given up.
+//! value from just before the last update, and `STATE.set-aside` the one that was last given up.
 
 use super::data_dir::SCRATCH;
 use parking_lot::Mutex;
 use replug_watcher::Name;
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
-use std::io;
+use std::io::{self, Seek};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
@@ -23,6 +23,8 @@ pub(crate) struct Checkpoints {
     scratch: PathBuf,
     /// For each state, the generation that took it over last. An older one has only a stale copy.
     owners: Mutex<BTreeMap<String, u64>>,
+    /// Counts the updates, so that a slow copy for one does not replace that for the next.
+    updates: Mutex<u64>,
 }
 
 impl Checkpoints {
@@ -31,6 +33,7 @@ impl Checkpoints {
             folder: data_dir.join("state").join(&**plugin),
             scratch: data_dir.join(SCRATCH),
             owners: Mutex::default(),
+            updates: Mutex::default(),
         }
     }
 
@@ -44,13 +47,32 @@ impl Checkpoints {
         open(&self.path(state).with_extension(BEFORE_UPDATE))
     }
 
-    /// The new version may store what the old one cannot read. A link costs nothing.
-    pub fn keep_from_before_update(&self, state: &str) {
-        let path = self.path(state);
-        let kept = path.with_extension(BEFORE_UPDATE);
-        // Without the link, an old version that cannot read the new checkpoint starts from none.
-        let _ = fs::remove_file(&kept);
-        let _ = fs::hard_link(path, kept);
+    /// The new version may store what the old one cannot read. A link costs nothing. It gives the
+    /// number of this update.
+    pub fn keep_from_before_update(&self, states: &[String]) -> u64 {
+        let mut updates = self.updates.lock();
+        for state in states {
+            let path = self.path(state);
+            let kept = path.with_extension(BEFORE_UPDATE);
+            // Without the link, an old version that cannot read the new checkpoint starts from none.
+            let _ = fs::remove_file(&kept);
+            let _ = fs::hard_link(path, kept);
+        }
+        *updates += 1;
+        *updates
+    }
+
+    /// Replaces what was kept at that `update` with the value that was handed over, which is newer.
+    pub fn keep_handed_over(&self, state: &str, update: u64, mut value: &File) -> io::Result<()> {
+        let mut copy = self.begin()?;
+        value.rewind()?;
+        io::copy(&mut value, copy.as_file_mut())?;
+        copy.as_file().sync_all()?;
+        let updates = self.updates.lock();
+        if *updates == update {
+            copy.persist(self.path(state).with_extension(BEFORE_UPDATE))?;
+        }
+        Ok(())
     }
 
     pub fn exists(&self, state: &str) -> bool {

@@ -3,7 +3,7 @@
 //! Format 1: the file `format` holds `1`; `lock` names the process that holds it; `last-good/NAME`
 //! is one line of JSON that says where the version came from, followed by its bundle;
 //! `settings/` and `plugins/` hold each plugin's settings and own files;
-//! `previous/NAME`, in the same form, is the version before it while that is on probation;
+//! `previous/NAME`, in the same form, is the version to go back to during a probation or a trial;
 //! the modules beside this one describe `last-good-built/`, `state/`, `starting/`, `on-probation/`
 //! and `rejected/`;
 //! `running/` holds the executables' private copies, and files that are being written;

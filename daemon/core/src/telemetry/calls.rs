@@ -99,6 +99,8 @@ pub(crate) struct GenerationRecorder {
     pub crashes: AtomicU64,
     /// Events, and calls of commands that it lacks. Callers choose those names, so none is kept.
     pub other: CallRecorder,
+    /// Events whose data did not fit a handler's type. They are among the mistakes of `other`.
+    pub undecoded_events: AtomicU64,
     /// Known once the code is loaded.
     commands: OnceLock<Vec<(String, CallRecorder)>>,
 }

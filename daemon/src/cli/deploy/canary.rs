@@ -125,6 +125,10 @@ impl CanaryOptions {
             }
             None => 0,
         };
+        if count > reports.len() {
+            let live = brief::count(reports.len(), "live node");
+            bail!("nothing was pushed: ask for fewer canaries, as the fleet has {live}");
+        }
         if able.is_empty() || count > able.len() {
             bail!(
                 "nothing was pushed, because only {} of the {} can be canaries: ask for fewer, or \

@@ -1,14 +1,14 @@
 //! The steps that `push`, `rm` and `rollback` share: signing, and reporting what has changed.
 
-use super::FleetOptions;
 use super::wait::{Goal, Wait};
-use crate::cli::output;
+use super::{FleetOptions, brief};
+use crate::cli::output::{self, note};
 use crate::cli::trust::signer::Signer;
 use crate::fleet::node;
 use crate::fleet::rollouts::RolloutState;
 use anyhow::Result;
 use replug_core::{Consul, Digest, Name, Snapshot};
-use replug_watcher::consul::{Published, Release};
+use replug_watcher::consul::{Published, ROLLOUT_FORMAT, Release};
 use serde_json::{Value, json};
 use std::process::Command;
 
@@ -135,6 +135,25 @@ pub async fn sign(
         snapshot,
         history.iter().filter_map(|release| release.signed_at),
     )
+}
+
+/// Names the nodes that would not switch several plugins as one.
+pub async fn warn_of_nodes_that_switch_apart(consul: &Consul) {
+    // A publisher need not be allowed to read the reports.
+    let Ok((reports, _)) = consul.nodes(None).await else {
+        return;
+    };
+    let older = reports
+        .iter()
+        .filter(|report| report.rollout_format < ROLLOUT_FORMAT);
+    let older = Vec::from_iter(older.map(|report| report.node.as_str()));
+    if !older.is_empty() {
+        note!(
+            "warning: an older replug switches these plugins one by one, and keeps a mixture if one \
+             fails: upgrade {}",
+            brief::list(&older, "node")
+        );
+    }
 }
 
 /// Who is making the change, as `replug history` shows it. It is a record, and no proof: anyone can

@@ -1,17 +1,17 @@
 //! `replug push`: publishes plugins to a fleet.
 
+use super::FleetOptions;
 use super::canary::{self, CanaryOptions};
 use super::change::{self, Change};
 use super::trial::Follower;
 use super::verdict::Standard;
 use super::wait::WaitOptions;
-use super::{FleetOptions, brief};
 use crate::cli::local_builder::{self, BuildOptions, LocalBuilder};
 use crate::cli::output::{self, note};
 use crate::cli::trust::signer::Signer;
 use anyhow::{Result, anyhow, bail};
 use replug_core::{Consul, Kind, Name, Profile, Snapshot};
-use replug_watcher::consul::{MAX_PLUGINS_AT_ONCE, NodeReport, Publication, ROLLOUT_FORMAT};
+use replug_watcher::consul::{MAX_PLUGINS_AT_ONCE, Publication};
 use replug_watcher::{SourceLimits, project};
 use std::path::PathBuf;
 
@@ -48,7 +48,10 @@ impl Push {
         // Before any long build, learn whether Consul is there.
         let stored = consul.stored(SourceLimits::NONE).await?;
         let signer = self.key.as_deref().map(Signer::open).transpose()?;
-        let builder = LocalBuilder::new(&self.build, Profile::Release)?;
+        let mut builder = LocalBuilder::new(&self.build, Profile::Release)?;
+        if self.prebuilt {
+            builder = builder.exact();
+        }
         let plugins = self.read(&builder)?;
         for (name, _) in &plugins {
             stored.refuse_if_on_trial(name)?;
@@ -65,7 +68,10 @@ impl Push {
                 target: is_checked_library.then(|| replug_compiler::TARGET.to_owned()),
             });
         }
-        self.warn_of_older_nodes(&consul, &publications).await;
+        warn_of_older_nodes(&consul, &publications).await;
+        if self.together {
+            change::warn_of_nodes_that_switch_apart(&consul).await;
+        }
 
         let (mut candidates, mut others) = (Vec::new(), Vec::new());
         for publication in publications {
@@ -171,40 +177,33 @@ impl Push {
         }
         Ok(snapshot)
     }
+}
 
-    /// Names the nodes that would build these plugins without their projects, or switch them one by
-    /// one.
-    async fn warn_of_older_nodes(&self, consul: &Consul, publications: &[Publication]) {
-        let in_projects = publications
-            .iter()
-            .filter(|publication| publication.snapshot.file(project::FILE).is_some());
-        let names = Vec::from_iter(in_projects.map(|publication| &*publication.name));
-        if names.is_empty() && !self.together {
-            return;
-        }
-        // A publisher need not be allowed to read the reports.
-        let Ok((reports, _)) = consul.nodes(None).await else {
-            return;
-        };
-        let nodes_that = |is_older: fn(&NodeReport) -> bool| {
-            let older = reports.iter().filter(|report| is_older(report));
-            Vec::from_iter(older.map(|report| report.node.as_str()))
-        };
-        let older = nodes_that(|report| report.project_format < project::FORMAT);
-        if !names.is_empty() && !older.is_empty() {
-            note!(
-                "warning: {} of the nodes ({}) run an older replug, which builds {} without the \
-                 workspace's patches and lints, the cargo config and the toolchain file: upgrade \
-                 them, or push with --prebuilt",
-                older.len(),
-                replug_watcher::text::one_line(&older[..older.len().min(5)].join(", ")),
-                names.join(", "),
-            );
-        }
-        let older = nodes_that(|report| report.rollout_format < ROLLOUT_FORMAT);
-        if self.together && !older.is_empty() {
-            let older = brief::list(&older, "node");
-            note!("warning: an older replug switches these plugins one by one: upgrade {older}");
-        }
+/// Names the nodes that would build these plugins without their projects.
+async fn warn_of_older_nodes(consul: &Consul, publications: &[Publication]) {
+    let in_projects = publications
+        .iter()
+        .filter(|publication| publication.snapshot.file(project::FILE).is_some());
+    let names = Vec::from_iter(in_projects.map(|publication| &*publication.name));
+    if names.is_empty() {
+        return;
+    }
+    // A publisher need not be allowed to read the reports.
+    let Ok((reports, _)) = consul.nodes(None).await else {
+        return;
+    };
+    let older = reports
+        .iter()
+        .filter(|report| report.project_format < project::FORMAT);
+    let older = Vec::from_iter(older.map(|report| report.node.as_str()));
+    if !older.is_empty() {
+        note!(
+            "warning: {} of the nodes ({}) run an older replug, which builds {} without the \
+             workspace's patches and lints, the cargo config and the toolchain file: upgrade \
+             them, or push with --prebuilt",
+            older.len(),
+            replug_watcher::text::one_line(&older[..older.len().min(5)].join(", ")),
+            names.join(", "),
+        );
     }
 }

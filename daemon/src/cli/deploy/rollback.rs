@@ -55,6 +55,9 @@ impl Rollback {
                     .await?,
             );
         }
+        if publications.len() > 1 {
+            change::warn_of_nodes_that_switch_apart(&consul).await;
+        }
         let wait = self.wait.begin(&consul).await;
         let outcomes = consul
             .publish_together(&publications, &change::publisher())
@@ -103,6 +106,13 @@ impl Rollback {
             match self.to.or(versions.previous()) {
                 Some(version) => {
                     let release = history::find_version(&versions.releases, &name, version)?;
+                    if !release.was_stable() {
+                        bail!(
+                            "version {version} of {name} was a candidate that was never promoted, so \
+                             nothing was changed: choose another, or get it with `replug pull {name} \
+                             --version {version}` and push that"
+                        );
+                    }
                     targets.insert(name, release.clone());
                 }
                 // To remove it would fail the calls of the others until they have switched.

@@ -10,7 +10,7 @@ use super::verdict::{self, Standard, Verdict};
 use super::wait::{OUTAGE_BACKOFF, ProgressPrinter, Wait, WaitOptions, pause_after};
 use super::{FleetOptions, brief};
 use crate::cli::output::note;
-use crate::fleet::rollouts::RolloutState;
+use crate::fleet::rollouts::{RolloutState, is_canary};
 use crate::fleet::view::find_plugin;
 use anyhow::{Context, Result, bail};
 use replug_core::{Consul, ConsulError, Name};
@@ -143,10 +143,9 @@ impl<'a> Follower<'a> {
         let are_all_heard = self.note_reports(&reports);
         let (stage, reason) = match (state.stage, verdict::judge(&state, self.standard)) {
             (Stage::Expired, _) => {
-                let progress = describe(&state);
-                let reason = format!(
-                    "the roll-out is past its deadline ({progress}): push again, with a longer --timeout if the canaries need it"
-                );
+                let reason = "the roll-out is past its deadline, and its canaries have returned: \
+                              push again, with a longer --timeout if they were still building"
+                    .into();
                 (Stage::Expired, reason)
             }
             (Stage::Overtaken, _) => {
@@ -257,7 +256,7 @@ impl<'a> Follower<'a> {
         let canaries = &self.rollout.plan.canaries;
         let mut missing_since = BTreeMap::new();
         for canary in canaries {
-            let Some(report) = reports.iter().find(|report| report.id() == *canary) else {
+            let Some(report) = reports.iter().find(|report| is_canary(report, canary)) else {
                 let since = self.missing_since.get(canary).copied();
                 missing_since.insert(canary.clone(), since.unwrap_or_else(Instant::now));
                 continue;

@@ -62,7 +62,9 @@ fn judge_one(
         return Verdict::Undecided;
     }
     let has_enough_calls = evidence.calls >= trial.min_calls;
-    let is_well = evidence.passes_health_check && evidence.crashes == 0;
+    // If it has refused every call, it has more likely lost a command than met only careless callers.
+    let has_only_refused = evidence.calls == 0 && evidence.mistakes > 0;
+    let is_well = evidence.passes_health_check && evidence.crashes == 0 && !has_only_refused;
     if trial.is_over_rate(&evidence) {
         if has_enough_calls && evidence.served_secs >= rollout.soak_secs {
             Verdict::Failed(over_rate())
@@ -73,8 +75,8 @@ fn judge_one(
         Verdict::Passed
     } else {
         Verdict::Unproven(format!(
-            "there is no evidence for {name}: {evidence}, and it takes {} calls or a passing \
-             #[health] and no crash",
+            "there is no evidence for {name}: {evidence}, and it takes {} calls, or else a passing \
+             #[health] with no crash and not only mistakes",
             trial.min_calls
         ))
     }
@@ -96,7 +98,8 @@ mod tests {
                 served_secs,
                 passes_health_check,
                 crashes,
-                mistakes: 99,
+                in_callers: 0,
+                mistakes: calls * 9,
             };
             let candidate = CandidateState {
                 version: 1,

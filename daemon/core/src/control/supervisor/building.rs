@@ -6,7 +6,7 @@ use crate::model::error::LoadError;
 use crate::storage::data_dir::Sourced;
 use crate::storage::libraries;
 use crate::telemetry::builds::BuildOutcome;
-use replug_compiler::{Artifact, Job, Profile, Reuse};
+use replug_compiler::{Artifact, Job, Padding, Profile, Reuse};
 use replug_watcher::{Kind, Name, Snapshot};
 use std::fs::File;
 use std::io::Read;
@@ -48,6 +48,7 @@ impl Jobs {
         }
         let owner = jobs::owner(name, &build.sourced.source);
         let job = Job {
+            padding: Padding::Allowed,
             owner: &owner,
             snapshot,
             profile: build.profile,

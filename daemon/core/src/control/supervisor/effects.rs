@@ -204,6 +204,12 @@ impl Supervisor {
                 .filter(|_| work.purpose == Purpose::Desired)
         };
         let is_reset = reloads().any(|reload| reload.transfer == StateTransfer::Reset);
+        // After a canary's restart, the candidate may be about to serve again, and needs its state.
+        let is_candidate =
+            |other: &Work| other.name == work.name && other.purpose == Purpose::Desired;
+        let is_stopgap = work.purpose == Purpose::Fallback
+            && !self.serving.contains_key(&work.name)
+            && self.work.values().any(is_candidate);
         StartJob {
             slot: self.registry.slot(&work.name),
             run_config: work.version.run_config.clone(),
@@ -214,7 +220,8 @@ impl Supervisor {
                 StateTransfer::Carry
             },
             is_reload: reloads().next().is_some(),
-            is_going_back: self.is_going_back_to(&work.name, built.snapshot.revision()),
+            is_going_back: self.is_going_back_to(&work.name, built.snapshot.revision())
+                && !is_stopgap,
             superseded: work.is_wanted.subscribe(),
             built,
         }
@@ -272,13 +279,7 @@ impl Supervisor {
         let (name, generation, took) = (work.name, start.generation.clone(), work.began.elapsed());
         let before = self.serving.remove(&name);
         // First, as the new version could end the process with its very first call.
-        self.record_version(
-            &name,
-            work.version.sourced,
-            &built,
-            &generation,
-            before.as_ref(),
-        );
+        self.record_version(&name, work.version.sourced, &built, &start, before.as_ref());
         self.retire(self.registry.swap(&name, Some(generation.clone())));
         drop(start);
         self.jobs.recorder.record_reload(took);

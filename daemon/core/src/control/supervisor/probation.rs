@@ -6,8 +6,8 @@ use super::effects::Serving;
 use super::inbox::SupervisorMessage;
 use super::sources::{self, Candidate};
 use crate::control::reconciler::Input;
-use crate::dispatch::generation::Generation;
 use crate::dispatch::lifecycle::load::BuiltPlugin;
+use crate::dispatch::lifecycle::start::Start;
 use crate::storage::data_dir::Sourced;
 use crate::storage::rejection::Rejection;
 use replug_watcher::rollout::Trial;
@@ -67,6 +67,13 @@ impl Supervisor {
                 self.data_dir.set_previous(&name, None);
                 continue;
             };
+            // Then a candidate was serving, or a version that was being taken back. The durable state
+            // may be one that only that can read.
+            let stage = if sourced.snapshot.revision() == revision {
+                Stage::GoingBack
+            } else {
+                Stage::Interrupted
+            };
             let previous = Some(Previous {
                 sourced,
                 built: None,
@@ -76,7 +83,7 @@ impl Supervisor {
                 previous,
                 trial: None,
                 together: Vec::new(),
-                stage: Stage::Interrupted,
+                stage,
             };
             self.probations.insert(name, probation);
         }
@@ -134,10 +141,10 @@ impl Supervisor {
         name: &Name,
         sourced: Sourced,
         built: &BuiltPlugin,
-        new: &Generation,
+        start: &Start,
         old: Option<&Serving>,
     ) {
-        let revision = sourced.snapshot.revision();
+        let (revision, new) = (sourced.snapshot.revision(), &start.generation);
         let probation = match self.probations.remove(name) {
             Some(same) if same.revision == revision && same.stage != Stage::GoingBack => Some(same),
             earlier => {
@@ -145,9 +152,10 @@ impl Supervisor {
                     self.jobs.probation_marks.end(name, earlier.revision);
                 }
                 let had_one = earlier.is_some();
-                let next = self.next_probation(name, revision, earlier, new, old);
-                let stored = next.as_ref().filter(|next| next.trial.is_none());
-                let stored = stored.and_then(|next| Some(next.previous.as_ref()?.sourced.clone()));
+                let next = self.next_probation(name, revision, earlier, start, old);
+                let stored = next
+                    .as_ref()
+                    .and_then(|next| Some(next.previous.as_ref()?.sourced.clone()));
                 if had_one || stored.is_some() {
                     self.data_dir.set_previous(name, stored);
                 }
@@ -182,7 +190,7 @@ impl Supervisor {
         name: &Name,
         revision: Digest,
         earlier: Option<Probation>,
-        new: &Generation,
+        start: &Start,
         old: Option<&Serving>,
     ) -> Option<Probation> {
         let last_good = self.data_dir.last_good().get(name);
@@ -209,7 +217,7 @@ impl Supervisor {
                 return None;
             }
             _ => {
-                new.keep_checkpoints_from_before();
+                start.keep_state_from_before();
                 let built = old.map(|old| old.built.clone());
                 last_good
                     .cloned()
@@ -260,19 +268,14 @@ impl Supervisor {
             let has_ended = probation.trial.is_some()
                 && candidate.terms.trial.is_none()
                 && probation.stage != Stage::GoingBack;
-            let Some(offered) = candidate.found.as_ref().ok().filter(|_| has_ended) else {
+            if !has_ended {
                 continue;
-            };
-            let is_offered = |sourced: &Sourced| {
-                self.admission.part_to_build(&name, offered) == Some(sourced.snapshot.revision())
-            };
-            if self.data_dir.last_good().get(&name).is_some_and(is_offered) {
+            }
+            let offered = offered.and_then(|offered| self.admission.part_to_build(&name, offered));
+            if offered == Some(probation.revision) {
                 self.promote(&name);
-            } else if probation
-                .previous
-                .as_ref()
-                .is_some_and(|previous| is_offered(&previous.sourced))
-            {
+            } else {
+                // Also if a third version has come: the candidate must not serve while that is built.
                 withdrawn.push(name);
             }
         }
@@ -373,13 +376,14 @@ impl Supervisor {
             let Probation {
                 revision, trial, ..
             } = &self.probations[member];
-            let reason = if member == name {
-                taken_back(name, cause)
+            let cause = if member == name {
+                cause.to_owned()
             } else {
-                taken_back(
-                    member,
-                    &format!("it switched together with {name}, of which {cause}"),
-                )
+                format!("it switched together with {name}, which failed: {cause}")
+            };
+            let reason = match trial {
+                Some(_) => format!("the canary took it back: {cause}"),
+                None => taken_back(member, &cause),
             };
             self.data_dir.reject(
                 member,
@@ -402,9 +406,8 @@ impl Supervisor {
                 previous.as_ref().map(|previous| previous.sourced.clone()),
             );
             self.data_dir.store_last_good(name);
-            self.data_dir.set_previous(name, None);
             if previous.is_none() {
-                self.probations.remove(name);
+                self.end_probation(name);
             }
         }
         self.step(Input::GoBack(team));

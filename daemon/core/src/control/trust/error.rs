@@ -14,7 +14,7 @@ pub enum TrustError {
     WrongPin { digest: Digest, pin: Digest },
     #[error("its pin covers its project, but its signature does not: sign it again")]
     SignedInPart,
-    #[error("it is not signed: run `replug sign {0} --key KEY`")]
+    #[error("it is not signed: run `replug sign {0} --key KEY`, or push it with --key")]
     Unsigned(String),
     #[error("{0}.minisig is not a minisign signature: sign it again")]
     Malformed(String),

@@ -1,6 +1,7 @@
 //! Writes a generation's durable states to the data directory.
 
 use super::saved_state::{self, shortage};
+use super::start::Start;
 use crate::dispatch::generation::Generation;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode, LoadError};
@@ -100,15 +101,6 @@ impl Generation {
         }
     }
 
-    /// For an update, before this one takes its first checkpoint.
-    pub(crate) fn keep_checkpoints_from_before(&self) {
-        if let Some(checkpoints) = &self.slot().checkpoints {
-            for name in &self.description.durable {
-                checkpoints.keep_from_before_update(name);
-            }
-        }
-    }
-
     /// Where it has not taken their values over, so that a crash does not bring those back.
     pub(super) async fn set_checkpoints_aside(self: &Arc<Self>) -> Result<(), LoadError> {
         let set_aside = |this: &Self| {
@@ -121,5 +113,32 @@ impl Generation {
         };
         let outcome = self.run(set_aside).await;
         outcome.map_err(|error| self.explain("setting its checkpoints aside", error))
+    }
+}
+
+impl Start {
+    /// For an update, before the new version takes its first checkpoint.
+    pub(crate) fn keep_state_from_before(&self) {
+        let (new, handed_over) = (self.generation.clone(), self.handed_over.clone());
+        let durable = &new.description.durable;
+        let Some(checkpoints) = new
+            .slot()
+            .checkpoints
+            .as_ref()
+            .filter(|_| !durable.is_empty())
+        else {
+            return;
+        };
+        let update = checkpoints.keep_from_before_update(durable);
+        tokio::task::spawn_blocking(move || {
+            for name in &new.description.durable {
+                if let Some((checkpoints, value)) =
+                    new.slot().checkpoints.as_ref().zip(handed_over.file(name))
+                {
+                    // If this fails, the last checkpoint is there, which is a second older at most.
+                    let _ = checkpoints.keep_handed_over(name, update, value);
+                }
+            }
+        });
     }
 }

@@ -46,6 +46,12 @@ impl SavedState {
         self.names.is_empty()
     }
 
+    /// One state's value, in the form of a checkpoint.
+    pub fn file(&self, name: &str) -> Option<&File> {
+        self.files
+            .get(self.names.iter().position(|saved| saved == name)?)
+    }
+
     /// Saves these states of `old`, in a form that `reader` can read.
     pub async fn save(
         old: &Arc<Generation>,

@@ -35,6 +35,8 @@ pub(crate) struct Start {
     pub(super) displaced: Option<Displaced>,
     /// Once its state has been copied, or has failed to be.
     pub(super) state: Option<Result<(), LoadError>>,
+    /// What it has got from the old version.
+    pub(super) handed_over: Arc<SavedState>,
     /// Once its `#[init]` has begun. This resolves when that has returned.
     pub(super) init: Option<oneshot::Receiver<()>>,
     /// It will not serve. A hook that has begun still runs to its end.
@@ -81,6 +83,7 @@ impl Start {
             hand_over: None,
             displaced: None,
             state: None,
+            handed_over: Arc::default(),
             init: None,
             is_rejected: false,
             _counted: counted,

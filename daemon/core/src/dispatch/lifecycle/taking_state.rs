@@ -78,12 +78,13 @@ impl Start {
                     Arc::default()
                 }
             };
-            saved.restore(&new, transfer).await
+            saved.restore(&new, transfer).await.map(|()| saved)
         };
-        tokio::select! {
-            copied = copy => copied,
-            error = overdue(self.hand_over.as_deref()) => Err(error),
-        }
+        self.handed_over = tokio::select! {
+            copied = copy => copied?,
+            error = overdue(self.hand_over.as_deref()) => return Err(error),
+        };
+        Ok(())
     }
 
     /// For `#[init(exclusive)]`: takes the state, and then shuts the old version down.
@@ -124,6 +125,7 @@ impl Start {
                 .await
                 .map_err(|error| self.with_remedy(error));
         }
+        self.handed_over = last;
         self.finish_state(outcome)
     }
 
