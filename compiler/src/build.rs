@@ -13,6 +13,7 @@ use crate::layout::{Layout, RECIPE_VERSION};
 use crate::limiter::Step;
 use crate::padding::Positions;
 use crate::pool::DependencyPool;
+use crate::replay::Invocation;
 use crate::settings::{self, UserSettings};
 use crate::shortage::{self, Shortage};
 use crate::toolchain::{Toolchain, ToolchainRequest};
@@ -304,7 +305,7 @@ impl<'a> Build<'a> {
             self.write_lock(Some(&resolved.lock))?;
             return Ok((self.compile_plugin().await?, resolved));
         }
-        self.workspace.remove_record(Record::RustcContext)?;
+        self.workspace.remove_record(Record::Invocation)?;
         let (resolved, graph) = self.resolve().await?;
         if self.job.reuse == Reuse::Nothing {
             self.pool
@@ -320,31 +321,21 @@ impl<'a> Build<'a> {
 
     /// Compiles the plugin's own code, by replaying the last rustc command if that is still valid.
     async fn compile_plugin(&mut self) -> Result<Compiled, BuildError> {
-        let root = self.workspace.root().to_owned();
         let context = self.rustc_context();
-        // Another process may have built in the workspace since, so its record must match too.
-        let is_unchanged =
-            context.is_some() && self.workspace.read_record(Record::RustcContext) == context;
-        let last = self.compiler.invocations().get(&root).cloned();
-        if is_unchanged
-            && let Some((last_context, invocation)) = last
-            && Some(last_context) == context
-        {
-            let replay = async |cargo: Cargo<'_>| Ok(invocation.run(&cargo).await);
-            if let Some(compiled) = self.step(Step::Plugin, replay).await? {
-                return compiled;
+        let last: Option<(Digest, Invocation)> = self.workspace.read_record(Record::Invocation);
+        match last.filter(|(valid_in, _)| Some(*valid_in) == context) {
+            Some((_, invocation)) => {
+                let replay = async |cargo: Cargo<'_>| Ok(invocation.run(&cargo).await);
+                if let Some(compiled) = self.step(Step::Plugin, replay).await? {
+                    return compiled;
+                }
             }
-        }
-        if !is_unchanged {
-            self.workspace.remove_record(Record::RustcContext)?;
+            None => self.workspace.remove_record(Record::Invocation)?,
         }
         let mut compiled = self.compile_and_link().await?;
-        if let Some((context, invocation)) = context.zip(compiled.invocation.take()) {
+        if let Some(replayable) = context.zip(compiled.invocation.take()) {
             self.workspace
-                .write_record(Record::RustcContext, &context)?;
-            self.compiler
-                .invocations()
-                .insert(root, (context, Arc::new(invocation)));
+                .write_record(Record::Invocation, &replayable)?;
         }
         Ok(compiled)
     }

@@ -7,12 +7,11 @@ use crate::job::{Job, Reuse, TestOutput};
 use crate::limiter::BuildLimiter;
 use crate::settings::UserSettings;
 use crate::toolchain::{ToolchainRequest, Toolchains};
-use crate::{build, layout, replay, sdk};
+use crate::{build, layout, sdk};
 use replug_watcher::{Digest, Kind};
-use std::collections::HashMap;
 use std::io;
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::Duration;
 
 /// How a [`Compiler`] works.
@@ -31,12 +30,8 @@ pub struct Compiler {
     pub(crate) cache: Arc<Cache>,
     pub(crate) toolchains: Toolchains,
     pub(crate) limiter: BuildLimiter,
-    invocations: Mutex<Invocations>,
     pub(crate) timeout: Duration,
 }
-
-/// For each workspace, cargo's last rustc command, and the digest of the context it is valid in.
-pub(crate) type Invocations = HashMap<PathBuf, (Digest, Arc<replay::Invocation>)>;
 
 impl Compiler {
     /// Creates the cache if need be.
@@ -46,15 +41,8 @@ impl Compiler {
             toolchains: Toolchains::new(cache.root()),
             limiter: BuildLimiter::new(UserSettings::read(cache.root()).jobs()),
             cache,
-            invocations: Mutex::default(),
             timeout: options.timeout,
         })
-    }
-
-    pub(crate) fn invocations(&self) -> MutexGuard<'_, Invocations> {
-        self.invocations
-            .lock()
-            .expect("nothing panics under this lock")
     }
 
     /// The job's artifact, if an intact and current one is cached. This never runs cargo.

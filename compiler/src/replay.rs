@@ -10,7 +10,7 @@ use crate::{job_tokens, process};
 use std::path::{Path, PathBuf};
 
 /// A command line, as cargo prints it with `-vv`.
-#[derive(Debug, PartialEq)]
+#[derive(Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Invocation {
     environment: Vec<(String, String)>,
     program: String,

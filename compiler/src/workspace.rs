@@ -24,8 +24,8 @@ pub(crate) enum Record {
     Flags,
     /// The dependencies that have been built.
     Resolved,
-    /// A digest of everything that cargo last built from, except the plugin's own code.
-    RustcContext,
+    /// Cargo's last rustc command, and a digest of all that it depends on but the plugin's own code.
+    Invocation,
     /// What the last good build read from outside.
     Inputs,
     /// The layout's shape when the copy was written.
@@ -45,7 +45,7 @@ impl Record {
         match self {
             Self::Flags => "target/replug-flags.json",
             Self::Resolved => "target/replug-resolved.json",
-            Self::RustcContext => "target/replug-setting.json",
+            Self::Invocation => "target/replug-invocation.json",
             Self::Inputs => "target/replug-inputs.json",
             Self::Shape => "target/replug-shape.json",
             Self::RefusedScript => "target/replug-refused-script.json",
@@ -130,7 +130,7 @@ impl Workspace {
 
     /// Removes the copy. Its files are then all new to cargo, which builds every package in it again.
     pub fn remove_copy(&self) -> io::Result<()> {
-        for record in [Record::Shape, Record::RustcContext, Record::Inputs] {
+        for record in [Record::Shape, Record::Invocation, Record::Inputs] {
             self.remove_record(record)?;
         }
         remove(&self.root.join("tree"))

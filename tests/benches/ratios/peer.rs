@@ -73,6 +73,7 @@ impl Peer {
             let mut build = self
                 .cargo()
                 .args(["build", "--quiet", "--package=adder"])
+                .stderr(Stdio::null())
                 .spawn()
                 .unwrap();
             let (_, lines) = self.host.as_mut().unwrap();
