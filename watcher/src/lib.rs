@@ -25,6 +25,7 @@ pub mod paths;
 pub mod project;
 #[doc(hidden)]
 pub mod rollout;
+pub mod sealed;
 mod snapshot;
 mod source;
 pub mod text;

@@ -2,9 +2,10 @@
 
 use crate::digest::Digest;
 use crate::gather::ignore;
-use crate::{paths, project};
+use crate::{paths, project, sealed};
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 /// Every file that a plugin is built from, as it was at one moment. Cheap to clone.
@@ -75,20 +76,57 @@ impl Kind {
 /// The content of a file.
 #[derive(Clone)]
 pub struct File {
-    bytes: Arc<[u8]>,
+    content: Content,
     digest: Digest,
+}
+
+#[derive(Clone)]
+enum Content {
+    Heap(Arc<[u8]>),
+    Library(Arc<sealed::Library>),
 }
 
 impl File {
     pub(crate) fn new(bytes: impl Into<Arc<[u8]>>) -> Self {
         let bytes = bytes.into();
-        let digest = Digest::of(&bytes);
-        Self { bytes, digest }
+        Self {
+            digest: Digest::of(&bytes),
+            content: Content::Heap(bytes),
+        }
+    }
+
+    /// Moves a library off the heap. If that fails, it stays there.
+    fn seal(&mut self, name: &str) {
+        if let Content::Heap(bytes) = &self.content
+            && let Ok(library) = sealed::Library::new(name, bytes)
+        {
+            self.content = Content::Library(Arc::new(library));
+        }
     }
 
     /// Its bytes, exactly as stored.
     pub fn bytes(&self) -> &[u8] {
-        &self.bytes
+        match &self.content {
+            Content::Heap(bytes) => bytes,
+            Content::Library(library) => &library.bytes,
+        }
+    }
+
+    /// The [sealed](crate::sealed) file that holds a prebuilt library, if one does.
+    #[doc(hidden)]
+    pub fn sealed(&self) -> Option<Arc<OwnedFd>> {
+        match &self.content {
+            Content::Heap(_) => None,
+            Content::Library(library) => Some(library.file.clone()),
+        }
+    }
+
+    /// Says that its bytes will not be read again soon.
+    #[doc(hidden)]
+    pub fn release_pages(&self) {
+        if let Content::Library(library) = &self.content {
+            library.release_pages();
+        }
     }
 
     /// Their SHA-256.
@@ -101,7 +139,7 @@ impl Snapshot {
     pub(crate) fn new(
         kind: Kind,
         entry: &str,
-        files: BTreeMap<String, File>,
+        mut files: BTreeMap<String, File>,
     ) -> Result<Self, InvalidSnapshot> {
         if let Some(path) = files.keys().find(|path| !paths::is_valid(path)) {
             return Err(InvalidSnapshot::BadPath(path.clone()));
@@ -117,6 +155,11 @@ impl Snapshot {
             1 if kind != Kind::Crate => main_content.digest,
             _ => Digest::of(sha256sum_listing(digests(&files))),
         };
+        if kind == Kind::Prebuilt
+            && let Some(library) = files.get_mut(&main)
+        {
+            library.seal(paths::stem(entry));
+        }
         let (entry, files) = (entry.into(), Arc::new(files));
         Ok(Self {
             kind,

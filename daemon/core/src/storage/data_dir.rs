@@ -452,12 +452,9 @@ fn write(path: &Path, content: Option<&Content>) -> io::Result<()> {
                 place: place.clone(),
                 origin: snapshot.origin().to_owned(),
             };
-            [
-                serde_json::to_vec(&provenance)?,
-                vec![b'\n'],
-                bundle::encode(snapshot),
-            ]
-            .concat()
+            let bundle = bundle::encode(snapshot);
+            snapshot.main_file().1.release_pages();
+            [serde_json::to_vec(&provenance)?, vec![b'\n'], bundle].concat()
         }
     };
     write_atomically(path, &bytes, Durability::Synced)

@@ -46,7 +46,13 @@ impl BuiltPlugin {
         snapshot: &Snapshot,
         artifact: &mut Artifact,
     ) -> Result<Self, LoadError> {
-        let image = Image::new(name, artifact.bytes()).map_err(image::cannot_copy)?;
+        // A prebuilt plugin's artifact is its one file, byte for byte.
+        let (_, main) = snapshot.main_file();
+        main.release_pages();
+        let image = match main.sealed() {
+            Some(file) => Image::shared(file),
+            None => Image::new(name, artifact.bytes()).map_err(image::cannot_copy)?,
+        };
         Ok(Self {
             snapshot: snapshot.clone(),
             image: Some(Arc::new(image)),

@@ -2,30 +2,29 @@
 
 use crate::model::error::LoadError;
 use memmap2::{Mmap, MmapOptions};
-use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
-use std::fs::File;
-use std::io::{self, Write};
+use replug_watcher::sealed;
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// A sealed file in memory. It has no path, so even SIGKILL leaves nothing of it behind.
+/// A sealed file in memory.
 pub(crate) struct Image {
-    file: OwnedFd,
+    file: Arc<OwnedFd>,
     was_loaded: AtomicBool,
 }
 
 impl Image {
     pub fn new(name: &str, bytes: &[u8]) -> io::Result<Self> {
-        let label = format!("replug-{name}");
-        let flags = MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING;
-        // Kernels before 6.3 do not know EXEC; later ones can be set to require it.
-        let created = memfd_create(&label, flags | MemfdFlags::EXEC);
-        let mut file = File::from(created.or_else(|_| memfd_create(&label, flags))?);
-        file.write_all(bytes)?;
-        let seals = SealFlags::WRITE | SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL;
-        fcntl_add_seals(&file, seals)?;
-        Ok(Self::from(OwnedFd::from(file)))
+        sealed::create(name, bytes).map(Self::from)
+    }
+
+    /// For a sealed file that others have too, and may have loaded.
+    pub fn shared(file: Arc<OwnedFd>) -> Self {
+        Self {
+            file,
+            was_loaded: true.into(),
+        }
     }
 
     /// This image, or if it has been loaded into this process before, a copy. Loading the same file
@@ -49,7 +48,7 @@ impl Image {
 
     pub fn bytes(&self) -> io::Result<Mmap> {
         // SAFETY: the file is sealed, so nothing can change or shorten it while it is mapped.
-        unsafe { MmapOptions::new().map_copy_read_only(&self.file) }
+        unsafe { MmapOptions::new().map_copy_read_only(&*self.file) }
     }
 }
 
@@ -60,7 +59,7 @@ pub(crate) fn cannot_copy(error: io::Error) -> LoadError {
 impl From<OwnedFd> for Image {
     fn from(file: OwnedFd) -> Self {
         Self {
-            file,
+            file: Arc::new(file),
             was_loaded: false.into(),
         }
     }
