@@ -53,7 +53,11 @@ export function fleetView() {
 
     drawTable(rollouts, "candidates", ["Roll-out", "Candidate", "Canaries", "Progress"], {
       items: shown.rollouts.flatMap((rollout) =>
-        Object.entries(rollout.candidates).map(([name, candidate]) => ({ name, candidate, rollout })),
+        Object.entries(rollout.candidates).map(([name, candidate]) => ({
+          name,
+          candidate,
+          rollout,
+        })),
       ),
       row: ({ name, candidate, rollout }) => candidateRow(name, candidate, rollout),
     });
