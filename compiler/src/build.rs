@@ -249,7 +249,9 @@ impl<'a> Build<'a> {
 
     fn pad(&mut self) -> Option<Positions> {
         let refused = self.workspace.read_record(Record::RefusedPadding);
-        if !self.job.may_pad() || refused == Some(self.layout.resolution) {
+        let is_in_doubt = refused == Some(self.layout.resolution)
+            || self.settings.alters_locations(&self.layout.configs);
+        if !self.job.may_pad() || is_in_doubt {
             return None;
         }
         let last = self.workspace.read_record(Record::Positions);
@@ -345,7 +347,10 @@ impl<'a> Build<'a> {
     fn rustc_context(&self) -> Option<Digest> {
         let files = self.layout.without_own_code()?;
         let (pool, resolution) = (self.pool.folder.display(), self.layout.resolution);
-        Some(Digest::of(format!("{pool} {resolution} {files}")))
+        let variables = self.settings.inherited_variables(&self.layout.configs);
+        Some(Digest::of(format!(
+            "{pool} {resolution} {files} {variables}"
+        )))
     }
 
     /// Links with the linker script, or without it if the linker rejects it. Not every linker

@@ -66,7 +66,13 @@ impl RustcMessages {
         let mut rendered = diagnostic.rendered.clone().unwrap_or_default();
         let files =
             BTreeSet::from_iter(all.flat_map(expansions).map(|span| span.file_name.as_str()));
-        let mentioned = Vec::from_iter(files.iter().map(|file| (*file, layout.line_map(file))));
+        let padded = layout.padded_names();
+        let primary = diagnostic.spans.iter().filter(|span| span.is_primary);
+        let names = primary
+            .map(|span| span.file_name.as_str())
+            .chain(files.iter().copied());
+        let names = names.chain(padded.iter().map(String::as_str));
+        let mentioned = Vec::from_iter(names.map(|file| (file, layout.line_map(file))));
         if layout.is_padded() {
             rendered = restore_rendered(&rendered, &mentioned);
         }

@@ -78,6 +78,27 @@ impl UserSettings {
             .find_map(|config| config.get(section)?.get(key))
     }
 
+    /// Whether some flag for rustc changes how it names a file or a place in one.
+    pub fn alters_locations(&self, project: &[Table]) -> bool {
+        let configs = project.iter().chain(&self.configs).map(flags);
+        let all = format!("{} {:?}", String::from_iter(configs), variables());
+        ["remap-path", "location-detail", "trim-paths"]
+            .iter()
+            .any(|flag| all.contains(flag))
+    }
+
+    /// A digest of the variables from which cargo decides what to set for rustc. A config's `[env]`
+    /// gives way to them.
+    pub fn inherited_variables(&self, project: &[Table]) -> Digest {
+        let tables = project.iter().chain(&self.configs);
+        let tables = tables.filter_map(|config| config.get("env")?.as_table());
+        let names = tables.flat_map(Table::keys).map(String::as_str);
+        let values = names
+            .chain(["LD_LIBRARY_PATH", "RUSTC_WRAPPER"])
+            .map(env::var_os);
+        Digest::of(format!("{:?}", Vec::from_iter(values)))
+    }
+
     /// How many compilers may run at once.
     pub fn jobs(&self) -> usize {
         let cores = std::thread::available_parallelism().map_or(2, usize::from);

@@ -1,10 +1,10 @@
 // One plugin: its facts, its failure, its commands and its log.
 
-/** @import { Log, Plugin, View } from "./types.js" */
+/** @import { Log, Plugin, Schedule, View } from "./types.js" */
 import { json, under } from "./api.js";
 import { commandForm } from "./commands.js";
 import { failureCard } from "./failure.js";
-import { badge, h, icon, link, redraw, toast } from "./dom.js";
+import { badge, h, icon, link, redraw, table, toast } from "./dom.js";
 import { clock, duration, reason, short } from "./format.js";
 import { stateOf, store, titleOf } from "./store.js";
 
@@ -24,10 +24,33 @@ function facts(plugin) {
     Provides: plugin.provides.join(", "),
     Requires: plugin.requires.join(", "),
     Topics: plugin.subscriptions.join(", "),
+    Routes: plugin.routes.join(", "),
     Source: plugin.source,
   };
   return Object.entries(all).flatMap(([label, fact]) =>
     fact ? [h("div", {}, h("dt", {}, label), h("dd", {}, fact))] : [],
+  );
+}
+
+/** @param {Schedule} schedule @returns {HTMLElement} */
+function scheduleRow({ name, when, fleet, last, next }) {
+  /** @param {number} time */
+  const moment = (time) => new Date(time).toLocaleString();
+  let outcome = "running";
+  if (last?.error) outcome = `failed: ${last.error}`;
+  else if (last?.node) outcome = `on ${last.node}`;
+  else if (typeof last?.took_ms === "number") outcome = `ok in ${duration(last.took_ms)}`;
+  return h(
+    "tr",
+    {},
+    h("td", {}, h("strong", {}, name)),
+    h("td", {}, fleet ? `${when}, on one node` : when),
+    h("td", {}, next ? moment(next) : "–"),
+    h(
+      "td",
+      { class: Boolean(last?.error) && "error" },
+      last ? `${moment(last.time)}, ${outcome}` : "–",
+    ),
   );
 }
 
@@ -40,6 +63,7 @@ export function pluginView(name) {
     h("div", { class: "stack" }),
   ];
   const log = h("pre", { tabindex: "0", "aria-label": "Recent log" });
+  const schedules = h("section", { "aria-label": "Schedules" });
   const click = () =>
     json(under(name, "reload"), { method: "POST" }).catch((error) => toast(reason(error), true));
   const reload = h("button", { class: "last", click }, "Reload");
@@ -79,7 +103,19 @@ export function pluginView(name) {
     );
   }
 
+  /** A run is no event, so it has to be asked for. */
+  async function pollSchedules() {
+    const hasAny = Boolean(store.plugins.get(name)?.schedules.length);
+    /** @type {Schedule[]} */
+    const all = hasAny ? (await json(`plugins/${encodeURIComponent(name)}`)).schedules : [];
+    const headings = ["Schedule", "When", "Next", "Last"];
+    redraw(schedules, all, () => [
+      all.length > 0 && table(headings, h("tbody", {}, ...all.map(scheduleRow))),
+    ]);
+  }
+
   async function poll() {
+    await pollSchedules();
     /** @type {Log} */
     const { lines } = await json(under(name, "log"));
     const wasAtEnd = log.scrollHeight - log.scrollTop - log.clientHeight < 8;
@@ -101,6 +137,7 @@ export function pluginView(name) {
     h("div", { class: "row" }, heading, reload),
     failure,
     about,
+    schedules,
     commands,
     h("section", { class: "card" }, h("h2", {}, "Recent log"), log),
   );

@@ -15,6 +15,8 @@ export interface Plugin {
   reload_ms: number | null;
   commands: Command[];
   subscriptions: string[];
+  routes: string[];
+  schedules: Schedule[];
   version: string | null;
   description: string | null;
   title: string | null;
@@ -73,6 +75,14 @@ export interface Setting {
   choices: unknown[];
   secret: boolean;
   settings: Setting[];
+}
+
+export interface Schedule {
+  name: string;
+  when: string;
+  fleet: boolean;
+  last: { time: number; took_ms: number | null; error: string | null; node: string | null } | null;
+  next: number | null;
 }
 
 export interface Fleet {

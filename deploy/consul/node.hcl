@@ -15,6 +15,11 @@ key_prefix "app/plugins.replug/v1/history/" {
   policy = "read"
 }
 
+# Without this and sessions, the node runs no `fleet` schedule.
+key_prefix "app/plugins.replug/v1/schedules/" {
+  policy = "write"
+}
+
 # Without these two the node serves as usual, but does not show in `replug fleet`.
 key_prefix "app/plugins.replug/v1/nodes/" {
   policy = "write"

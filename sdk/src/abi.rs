@@ -153,6 +153,11 @@ impl Op {
     pub const TOUCHED: Self = Self(11);
     /// To a plugin: free its state. Nothing more will be asked.
     pub const RELEASE: Self = Self(12);
+    /// To a plugin: answer the [web request](web) in `payload` with the route `name`, or with its
+    /// router if `name` is empty.
+    pub const WEB: Self = Self(13);
+    /// To a plugin: run the scheduled function `name`.
+    pub const SCHEDULED: Self = Self(14);
     /// To a host: log the plain text `payload` at the level `name`.
     pub const LOG: Self = Self(64);
     /// To a host: call `name`, which is `TARGET/COMMAND`.
@@ -189,6 +194,69 @@ impl Status {
     pub const PANIC: Self = Self(4);
     /// It failed after writing a part of its answer. Only the last write is the message.
     pub const INTERRUPTED: Self = Self(5);
+    /// It returned an error that blames the caller, for something that does not exist.
+    pub const NOT_FOUND: Self = Self(6);
+    /// The same for a request that conflicts with how things stand.
+    pub const CONFLICT: Self = Self(7);
+    /// The same for arguments that are well-formed but make no sense.
+    pub const UNPROCESSABLE: Self = Self(8);
+    /// It gave up at the end of the time that the request allowed.
+    pub const TIMED_OUT: Self = Self(9);
+}
+
+/// The bytes of a web request and of its response.
+///
+/// A number is four bytes, little-endian. A part is its length as a number, and then its bytes. A
+/// list is a number of pairs, and then two parts for each.
+///
+/// A request is the milliseconds that it may take, the largest size of its response, three parts (the
+/// method, the path with any query, and the client's IP address or nothing), the list of the route's
+/// parameters, the list of headers, and then the body. A response is its status as a number, the
+/// list of headers, and then the body.
+#[allow(missing_docs, reason = "the module says what each writes or reads")]
+pub mod web {
+    pub type Pair<'a> = (&'a [u8], &'a [u8]);
+
+    #[inline]
+    pub fn put_number(bytes: &mut Vec<u8>, number: usize) {
+        bytes.extend_from_slice(&u32::try_from(number).unwrap_or(u32::MAX).to_le_bytes());
+    }
+
+    #[inline]
+    pub fn put_part(bytes: &mut Vec<u8>, part: &[u8]) {
+        put_number(bytes, part.len());
+        bytes.extend_from_slice(part);
+    }
+
+    pub fn put_list<'a>(bytes: &mut Vec<u8>, count: usize, pairs: impl Iterator<Item = Pair<'a>>) {
+        put_number(bytes, count);
+        for (name, value) in pairs {
+            put_part(bytes, name);
+            put_part(bytes, value);
+        }
+    }
+
+    #[inline]
+    pub fn take_number(bytes: &mut &[u8]) -> Option<usize> {
+        let (number, rest) = bytes.split_first_chunk()?;
+        *bytes = rest;
+        Some(u32::from_le_bytes(*number) as usize)
+    }
+
+    #[inline]
+    pub fn take_part<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+        let length = take_number(bytes)?;
+        bytes.split_off(..length)
+    }
+
+    #[inline]
+    pub fn take_list<'a>(bytes: &mut &'a [u8]) -> Option<Vec<Pair<'a>>> {
+        let mut pairs = Vec::new();
+        for _ in 0..take_number(bytes)? {
+            pairs.push((take_part(bytes)?, take_part(bytes)?));
+        }
+        Some(pairs)
+    }
 }
 
 /// A borrowed slice with a C layout.

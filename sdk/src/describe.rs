@@ -4,9 +4,13 @@
 //! are slow to optimise.
 
 use crate::abi::Status;
-use crate::item::{Function, Kind, durable_states, functions, states, subscribers};
+use crate::item::{
+    self, Function, Item, Kind, Schedule, durable_states, functions, states, subscribers,
+};
 use crate::outcome::{Failure, encode};
 use crate::output::Output;
+use crate::panics::catch_panic;
+use crate::schema::Schemas;
 use serde::Serialize;
 
 #[derive(Default, Serialize)]
@@ -23,6 +27,11 @@ struct Description {
     has_health: bool,
     /// The topics of each subscriber.
     subscriptions: Vec<Vec<&'static str>>,
+    routes: Vec<&'static str>,
+    has_router: bool,
+    schedules: Vec<&'static Schedule>,
+    /// By command.
+    schemas: Vec<(&'static str, Schemas)>,
 }
 
 pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
@@ -73,6 +82,27 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
     }
     for subscriber in subscribers() {
         all.subscriptions.push(subscriber.name.split(' ').collect());
+    }
+    for item in item::all() {
+        match item {
+            Item::Route(route, _) => all.routes.push(route),
+            Item::Router(_) if all.has_router => {
+                let message =
+                    "more than one function has #[router]: keep one, and merge the others into it";
+                return Err(Failure::new(Status::ERROR, message));
+            }
+            // Making the application is part of `#[init]`.
+            Item::Router(_) => (all.has_router, all.has_init) = (true, true),
+            Item::Schedule(schedule) => all.schedules.push(schedule),
+            Item::Schemas(command, schemas) => {
+                // A schema only documents, so one that panics is left out.
+                let _ = catch_panic(|| {
+                    all.schemas.push((command, schemas()));
+                    Ok(())
+                });
+            }
+            Item::Nothing | Item::Function(_) | Item::State(..) => {}
+        }
     }
     encode(all, output)
 }

@@ -3,9 +3,10 @@
 use crate::abi::{self, Op, Reply, Request, Status};
 use crate::arguments::Arguments;
 use crate::describe::describe;
-use crate::item::{Function, Kind, durable_states, functions, states, subscribers};
+use crate::item::{self, Function, Item, Kind, durable_states, functions, states, subscribers};
 use crate::outcome::Failure;
 use crate::output::{HOST_TAKES_PARTS, Output};
+use crate::web::router;
 use crate::{connection, logger, panics, reclaim, runtime, state};
 use std::sync::atomic::Ordering;
 
@@ -71,6 +72,19 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
                 subscriber.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such subscriber"))?;
             run(subscriber, payload, output)
         }
+        Op::WEB if name.is_empty() => router::serve(payload, output),
+        Op::WEB => {
+            let answer = item::all().iter().find_map(|item| match item {
+                Item::Route(route, answer) if route.as_bytes() == name => Some(answer),
+                _ => None,
+            });
+            answer.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such route"))?(payload, output)
+        }
+        Op::SCHEDULED => {
+            let job = functions(Kind::Scheduled).find(|f| f.name.as_bytes() == name);
+            let job = job.ok_or_else(|| Failure::new(Status::UNKNOWN, "no such schedule"))?;
+            run(job, b"", output)
+        }
         Op::SAVE => state::save(output),
         Op::RESTORE => state::restore(payload).inspect_err(|_| release()),
         Op::SAVE_ONE => state::save_one(name, output),
@@ -103,7 +117,18 @@ fn init(name: &[u8], output: &mut Output) -> Result<(), Failure> {
     if name == abi::STATE_ON_DEMAND.as_bytes() {
         state::expect_hand_over();
     }
-    hook(Kind::Init, output)
+    hook(Kind::Init, output)?;
+    // `#[init]` has succeeded, and may hold what only `#[shutdown]` gives up.
+    panics::catch_panic(start_router).inspect_err(|_| drop(hook(Kind::Shutdown, output)))
+}
+
+fn start_router() -> Result<(), Failure> {
+    for item in item::all() {
+        if let Item::Router(start) = item {
+            router::set(Some(start()?));
+        }
+    }
+    Ok(())
 }
 
 fn hook(kind: Kind, output: &mut Output) -> Result<(), Failure> {
@@ -112,6 +137,7 @@ fn hook(kind: Kind, output: &mut Output) -> Result<(), Failure> {
 
 /// Frees what the SDK holds for a version that will not be called again.
 fn release() {
+    router::set(None);
     runtime::stop();
     for (_, state) in states() {
         state.clear();

@@ -4,7 +4,9 @@
 use crate::arguments::Arguments;
 use crate::outcome::Failure;
 use crate::output::Output;
+use crate::schema::Schemas;
 use crate::state::Carried;
+use crate::web::router::Application;
 use serde::Serialize;
 
 /// One annotated item.
@@ -15,6 +17,29 @@ pub enum Item {
     Function(&'static Function),
     /// A state, with its name.
     State(&'static str, &'static dyn Carried, Lifetime),
+    /// A route, such as `POST /hooks/{id}`, and what answers it.
+    Route(&'static str, fn(&[u8], &mut Output) -> Result<(), Failure>),
+    /// What makes the plugin's axum application.
+    Router(fn() -> Result<Application, Failure>),
+    /// When to run a function of the kind [`Kind::Scheduled`].
+    Schedule(&'static Schedule),
+    /// A command's name, and what gives its schemas.
+    Schemas(&'static str, fn() -> Schemas),
+}
+
+/// The options of `#[every]` or `#[cron]`. The host makes sense of them.
+#[derive(Serialize)]
+pub struct Schedule {
+    /// The function's.
+    pub name: &'static str,
+    /// `every` or `cron`.
+    pub kind: &'static str,
+    /// The period or the pattern.
+    pub when: &'static str,
+    /// Empty for UTC.
+    pub zone: &'static str,
+    /// Whether only one node runs it.
+    pub fleet: bool,
 }
 
 /// What a state outlives.
@@ -68,6 +93,8 @@ pub enum Kind {
     Shutdown,
     /// `#[subscribe]`. Its name is its topics, with spaces between.
     Subscriber,
+    /// `#[every]` or `#[cron]`
+    Scheduled,
 }
 
 /// A function's parameter.
@@ -106,6 +133,25 @@ macro_rules! __state {
     };
 }
 
+/// Adds a [`Schedule`] to the table.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __schedule {
+    ($name:literal $kind:literal $when:literal $zone:literal $fleet:literal) => {
+        const _: () = {
+            $crate::__item!($crate::__private::Item::Schedule(
+                &$crate::__private::Schedule {
+                    name: $name,
+                    kind: $kind,
+                    when: $when,
+                    zone: $zone,
+                    fleet: $fleet,
+                }
+            ));
+        };
+    };
+}
+
 /// Adds a [`Function`] to the table. rustc compiles a method with the module of its type, so the
 /// caller is a method: it sees the function's scope, and is optimised apart from its neighbours.
 /// The method's name is [`crate::abi::CALLER`].
@@ -124,7 +170,6 @@ macro_rules! __register {
                 arguments: &mut $crate::__private::Arguments<'_>,
                 output: &mut $crate::__private::Output,
             ) -> ::core::result::Result<(), $crate::__private::Failure> {
-                use $crate::__private::probes::*;
                 $(let mut $variable: ::core::option::Option<$owned> = ::core::option::Option::None;)*
                 while let ::core::option::Option::Some(_index) = $crate::__try!(arguments.next_index()) {
                     $(if _index == $index {
@@ -132,13 +177,8 @@ macro_rules! __register {
                     })*
                 }
                 $(let $variable = $crate::__try!(arguments.or_absent($index, $variable));)*
-                let returned = $crate::__finish!($how $function($($passed),*));
-                match (&returned).replug_kind().result(returned) {
-                    ::core::result::Result::Ok(value) => $crate::__private::encode(value, output),
-                    ::core::result::Result::Err(error) => {
-                        ::core::result::Result::Err((&&&&&$crate::__private::Returned(error)).replug_failure())
-                    }
-                }
+                let value = $crate::__try!($crate::__outcome!($crate::__finish!($how $function($($passed),*))));
+                $crate::__private::encode(value, output)
             }
         }
         const _: () = {
@@ -156,6 +196,22 @@ macro_rules! __register {
     };
 }
 
+/// Turns what a function returned into a `Result` with a [`Failure`], whether it was a `Result` or not.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __outcome {
+    ($call:expr) => {{
+        use $crate::__private::probes::*;
+        let returned = $call;
+        match (&returned).replug_kind().result(returned) {
+            ::core::result::Result::Ok(value) => ::core::result::Result::Ok(value),
+            ::core::result::Result::Err(error) => ::core::result::Result::Err(
+                (&&&&&$crate::__private::Returned(error)).replug_failure(),
+            ),
+        }
+    }};
+}
+
 /// Like `?`. A real `?` records its position in the file, which would make rustc recompile every
 /// generated caller whenever the file's length changes.
 #[doc(hidden)]
@@ -169,6 +225,20 @@ macro_rules! __try {
     };
 }
 
+/// The plugin's one async runtime.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __runtime {
+    () => {
+        $crate::__private::runtime(|| {
+            ::tokio::runtime::Builder::new_multi_thread()
+                .worker_threads(2)
+                .enable_all()
+                .build()
+        })
+    };
+}
+
 /// Gives a call's result. Only the `async` form names tokio, so only its users need that.
 #[doc(hidden)]
 #[macro_export]
@@ -177,12 +247,7 @@ macro_rules! __finish {
         $call
     };
     (async $call:expr) => {{
-        let runtime = $crate::__private::runtime(|| {
-            ::tokio::runtime::Builder::new_multi_thread()
-                .worker_threads(2)
-                .enable_all()
-                .build()
-        });
+        let runtime = $crate::__runtime!();
         // In-process, a call can re-enter this plugin on a thread that is already in its runtime.
         ::tokio::task::block_in_place(|| runtime.block_on($call))
     }};
@@ -190,7 +255,7 @@ macro_rules! __finish {
 
 crate::__item!(Item::Nothing);
 
-fn all() -> &'static [Item] {
+pub(crate) fn all() -> &'static [Item] {
     unsafe extern "Rust" {
         #[link_name = "__start_replug_items"]
         static START: [Item; 0];

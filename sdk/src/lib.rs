@@ -19,6 +19,7 @@
 pub mod abi;
 mod arguments;
 mod causes;
+mod client_error;
 mod connection;
 mod describe;
 mod entry;
@@ -30,9 +31,12 @@ mod output;
 mod panics;
 mod reclaim;
 mod runtime;
+mod schema;
 mod state;
 pub mod testing;
+pub mod web;
 
+pub use client_error::ClientError;
 pub use state::{State, StateGuard};
 
 /// Makes a function callable from outside the plugin.
@@ -205,6 +209,71 @@ pub use replug_sdk_macros::health;
 /// ```
 pub use replug_sdk_macros::shutdown;
 
+/// Answers web requests for a method and a path, on the daemon's `--web` listener.
+///
+/// The path starts where the plugin is mounted. `{name}` matches one segment and `{*name}` all that
+/// is left. Without a method, it answers any. The function takes a [`web::Request`] or nothing, and
+/// returns a [`web::Response`], text or `()`, perhaps in a `Result`. An error gives the client 500
+/// with no detail, unless it is a [`ClientError`].
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[route("POST /hooks/{id}")]
+/// fn hook(request: Request) -> Response {
+///     let id = request.param("id").unwrap_or_default();
+///     Response::text(format!("{} bytes for {id}", request.body.len())).with_status(202)
+/// }
+/// # assert_eq!(hook(Request::new("POST", "/hooks/7")).status, 202);
+/// ```
+pub use replug_sdk_macros::route;
+
+/// Mounts an axum application, which gets every web request that no [`route`] of the plugin matches.
+///
+/// The plugin must depend on axum 0.8, and on tokio with `rt-multi-thread`. The function runs once
+/// for each version, just after `#[init]`. It may be `async`, and may return a `Result`.
+///
+/// ```
+/// use axum::{Router, extract::Path, routing::get};
+///
+/// #[replug_sdk::router]
+/// fn app() -> Router {
+///     Router::new().route("/hello/{name}", get(async |Path(name): Path<String>| name))
+/// }
+/// ```
+pub use replug_sdk_macros::router;
+
+/// Runs a function at every multiple of a period, counted from 1970: `"1h"` is on the hour.
+///
+/// Runs never overlap, and those that are missed are not made up. With `fleet`, only one of the
+/// nodes on a Consul prefix runs each.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[every("5m")]
+/// fn refresh() {}
+///
+/// #[every("1h", fleet)]
+/// fn send_reminders() -> Result<()> {
+///     Ok(())
+/// }
+/// ```
+pub use replug_sdk_macros::every;
+
+/// As [`every`], at the times of a cron pattern. Those are in UTC unless a `zone` is named.
+///
+/// ```
+/// use replug_sdk::prelude::*;
+///
+/// #[cron("0 3 * * *")]
+/// fn clean_up() {}
+///
+/// #[cron("30 8 * * MON-FRI", zone = "Europe/Berlin", fleet)]
+/// fn report() {}
+/// ```
+pub use replug_sdk_macros::cron;
+
 /// Any error. `?` converts other errors to it, and `.into()` converts a message.
 ///
 /// ```
@@ -235,7 +304,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// ```
 pub mod prelude {
     pub use crate::{Event, Result, State, command, health, host, init, shutdown};
-    pub use replug_sdk_macros::{state, subscribe};
+    pub use replug_sdk_macros::{cron, every, route, router, state, subscribe};
     #[doc(no_inline)]
     pub use serde::{Deserialize, Serialize};
     #[doc(no_inline)]
@@ -246,8 +315,11 @@ pub mod prelude {
 #[doc(hidden)]
 pub mod __private {
     pub use crate::arguments::Arguments;
-    pub use crate::item::{Function, Item, Kind, Lifetime, Parameter};
+    pub use crate::item::{Function, Item, Kind, Lifetime, Parameter, Schedule};
     pub use crate::outcome::{Failure, Returned, encode, probes};
     pub use crate::output::Output;
     pub use crate::runtime::runtime;
+    pub use crate::schema::{NoSchema, Probe, Schemas, never, schema_json};
+    pub use crate::web::router::{Application, application, run_within, web_failure};
+    pub use crate::web::serve::{Received, read_request, write_parts, write_response};
 }

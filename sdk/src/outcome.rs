@@ -6,6 +6,7 @@
 //! applies.
 
 use crate::abi::Status;
+use crate::client_error::with_status;
 use crate::output::Output;
 use serde::Serialize;
 use std::convert::Infallible;
@@ -25,7 +26,8 @@ impl Failure {
     }
 
     fn returned(error: &dyn Display, cause: Option<&dyn Error>) -> Self {
-        Self::new(Status::ERROR, crate::causes::with_causes(error, cause))
+        let (status, message) = with_status(|| crate::causes::with_causes(error, cause));
+        Self::new(status, message)
     }
 
     fn unencodable(error: serde_json::Error) -> Self {

@@ -541,3 +541,21 @@ scenario("among 500 plugins, one change redraws one row", async (site, page) => 
   console.log(`filtering 500 plugins took ${filtering.toFixed(1)} ms`);
   assert.equal(await page.locator("tbody tr:visible").count(), 11);
 });
+
+scenario(
+  "a plugin shows its routes, and the last and next run of each schedule",
+  async (site, page) => {
+    const code = `#[route("GET /hello")] fn hello() {}
+    #[every("1s")] fn often() -> Result<()> { Err("<b>no disk</b>".into()) }
+    #[cron("0 3 1 1 *", zone = "Europe/Berlin")] fn yearly() {}`;
+    site.write("plugins/jobs.rs", plugin("", code));
+    await site.start();
+    await site.open(page);
+    await page.getByRole("link", { name: "jobs" }).click();
+    await see(page, "GET /hello");
+    const rows = page.getByRole("region", { name: "Schedules" }).getByRole("row");
+    await see(rows.filter({ hasText: "often" }), "failed: <b>no disk</b>");
+    await see(rows.filter({ hasText: "yearly" }), "cron 0 3 1 1 * Europe/Berlin");
+    await picture(page, "schedules");
+  },
+);

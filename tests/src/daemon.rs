@@ -168,6 +168,15 @@ impl Daemon {
         wait_until("ready", || self.get("/readyz").status == 200);
     }
 
+    /// A client of its `--web` listener.
+    pub fn web(&self) -> Http {
+        const START: &str = "routes are on http://";
+        self.await_log(START);
+        let log = self.log();
+        let (_, rest) = log.split_once(START).unwrap();
+        Http::new(rest.split(['\n', '"']).next().unwrap())
+    }
+
     /// Subscribes, and waits for the scan.
     pub fn events(&self) -> EventLog {
         let events = EventLog::follow(self, "/v1/events");

@@ -48,6 +48,7 @@ impl Http {
         let config = Agent::config_builder()
             .http_status_as_error(false)
             .proxy(None)
+            .max_redirects(0)
             .max_idle_connections(64)
             .max_idle_connections_per_host(64)
             .timeout_recv_response(Some(crate::PATIENCE));

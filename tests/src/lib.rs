@@ -23,7 +23,7 @@ pub use edits::{Edit, Sources};
 pub use events::EventLog;
 pub use http::{Answer, Http};
 pub use load::Callers;
-pub use project::{Project, Ran, copy_tree, repository, run};
+pub use project::{Project, Ran, copy_tree, repository, run, tool};
 pub use proxy::{Fault, Proxy};
 
 use std::time::{Duration, Instant};

@@ -19,16 +19,22 @@ impl Callers {
     /// Each calls `get` without pause. Every call must succeed, and no answer may be less than
     /// one that any caller had received before the call began.
     pub fn start(http: &Http, plugin: &str, count: usize) -> Self {
+        let path = format!("/v1/plugins/{plugin}/commands/get");
+        Self::requesting(http, "POST", &path, count)
+    }
+
+    /// The same with any request whose answer is a number.
+    pub fn requesting(http: &Http, method: &'static str, path: &str, count: usize) -> Self {
         let (stop, calls) = (Arc::<AtomicBool>::default(), Arc::<AtomicU64>::default());
         let newest = Arc::<AtomicU64>::default();
         let caller = |_| {
-            let (http, plugin) = (http.clone(), plugin.to_owned());
+            let (http, path) = (http.clone(), path.to_owned());
             let (stop, calls, newest) = (stop.clone(), calls.clone(), newest.clone());
             std::thread::spawn(move || {
                 let started = Instant::now();
                 while !stop.load(Ordering::SeqCst) && started.elapsed() < LONGEST {
                     let floor = newest.load(Ordering::SeqCst);
-                    let answer = http.call(&plugin, "get", "").ok().as_u64().unwrap();
+                    let answer = http.send(method, &path, b"").ok().as_u64().unwrap();
                     assert!(answer >= floor, "saw {answer} after {floor}");
                     newest.fetch_max(answer, Ordering::SeqCst);
                     calls.fetch_add(1, Ordering::SeqCst);

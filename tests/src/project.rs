@@ -21,6 +21,14 @@ pub(crate) fn build_folder() -> PathBuf {
         .to_owned()
 }
 
+/// A program that `tests/unpack-tools` provides.
+pub fn tool(name: &str) -> PathBuf {
+    build_folder()
+        .with_file_name("test-tools")
+        .join("bin")
+        .join(name)
+}
+
 pub struct Project {
     folder: TempDir,
     pub binary: PathBuf,

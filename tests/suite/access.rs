@@ -114,17 +114,19 @@ fn a_unix_socket_survives_a_kill_but_is_not_stolen() {
     assert_eq!(project.read("plugins/p.rs"), answering(1));
 }
 
+/// Writes `key` and `cert`, and a copy of that under `name`.
+pub fn issue_certificate(project: &Project, name: &str) {
+    project.shell(&format!(
+        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -days 2 \
+         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE -keyout key -out cert
+         cp cert {name}"
+    ));
+}
+
 #[test]
 fn tls() {
     let project = Project::with("p.rs", answering(1));
-    let issue = |name: &str| {
-        project.shell(&format!(
-            "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -days 2 \
-             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE -keyout key -out cert
-             cp cert {name}"
-        ))
-    };
-    issue("first");
+    issue_certificate(&project, "first");
     let daemon = project
         .launcher(&["--tls-cert", "cert", "--tls-key", "key"])
         .spawn();
@@ -148,7 +150,7 @@ fn tls() {
         )),
         "1"
     );
-    issue("second");
+    issue_certificate(&project, "second");
     assert_contains(call("second").fails(1), "TLS with");
     daemon.hang_up();
     assert_eq!(call("second").ok(), "1");

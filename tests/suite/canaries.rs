@@ -128,6 +128,36 @@ fn callers_mistakes_are_no_evidence_either_way() {
 }
 
 #[test]
+fn a_routes_server_error_counts_against_a_canary_and_a_client_error_does_not() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    project.save("p.rs", answering(1));
+    project.replug(&["push", "plugins"]).ok();
+    let node = project.start_node("a", &["--web", "127.0.0.1:0"]);
+    project.await_nodes(1);
+    let candidate = answering(2)
+        + r#"#[route("/{status}")] fn page(request: Request) -> Response {
+            Response::new(request.param("status").unwrap().parse().unwrap())
+        }
+        #[command] fn find() -> Result<()> { Err(replug_sdk::ClientError::not_found("no").into()) }"#;
+    let pusher = push(&project, &candidate, &["--soak", "10m"]);
+    await_canary(&project);
+    for _ in 0..30 {
+        assert_eq!(node.web().get("/p/404").status, 404);
+        node.call("p", "find", "").error(404, "not_found");
+    }
+    for _ in 0..20 {
+        assert_eq!(node.web().get("/p/200").status, 200);
+    }
+    await_evidence(&project, 20);
+    wait_until("the canary to return", || {
+        node.web().get("/p/502").status == 404
+    });
+    assert_contains(pusher.finish().fails(1), "nothing was promoted");
+    node.await_answer("p", 1);
+}
+
+#[test]
 fn a_candidate_that_crashes_or_does_not_build_ends_its_roll_out() {
     let consul = Agent::dev();
     let (project, node) = one_node(&consul);

@@ -97,6 +97,22 @@ fn roll_out_1() {
 }
 
 #[test]
+fn schedule_keys_1() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    consul.put(
+        "app/plugins.replug/v1/schedules/p/job/run",
+        r#"{"format":1,"due":99999999999999,"node":"b","running_until":null}"#,
+    );
+    project.save("p.rs", plugin(r#"#[every("1s", fleet)] fn job() {}"#));
+    project.replug(&["push", "plugins"]).ok();
+    let node = project.start_node("a", &[]);
+    wait_until("the run to be left to b", || {
+        node.plugin("p")["schedules"][0]["last"]["node"] == "b"
+    });
+}
+
+#[test]
 fn compressed_chunks_1() {
     const ZLIB: &str = "\
         789c2d8e410a83301444f73d4548372dd4926012358b5e44a498fc1f096a2a892e8a78f7a6a5cb370c6f26e2\

@@ -131,7 +131,9 @@ fn check(half: u32) {
 "#;
 
 /// Each is added to a file for one build, which it fails.
-const MISTAKES: [&str; 4] = [
+const MISTAKES: [&str; 6] = [
+    "fn mapped() {\n    let _: Vec<u8> = [1].iter().map(|_| \"a\").collect(); // See src/stock.rs:100.\n}\n",
+    "fn takes(_: impl Iterator<Item = u8>) {}\nfn gives() {\n    takes([1].iter().map(|_| \"a\"));\n}\n",
     "fn wrong() -> u32 {\n    let text = String::new();\n    text\n}\n",
     "fn unknown() {\n    let _: BTreeSet<u8> = Default::default();\n}\n",
     "struct Half;\nimpl Iterator for Half {\n    type Item = u8;\n}\n",
@@ -244,9 +246,10 @@ impl Pair {
 /// The lines of rustc's messages. Between two items, rustc shows the one line that separates them,
 /// but only `...` if there are more. So those without a mark under them are left out.
 fn places_and_snippets(stderr: &str) -> Vec<&str> {
+    let ours = ["does not build", "plugins failed", " is building: "];
     let from_rustc = stderr
         .lines()
-        .filter(|line| !line.contains("does not build") && !line.contains("plugins failed"));
+        .filter(|line| !ours.iter().any(|part| line.contains(part)));
     let is_filler = |line: &&str| {
         let (margin, rest) = line.split_once('|').unwrap_or(("", "text"));
         line.starts_with("...")
@@ -362,6 +365,71 @@ fn a_library_whose_lines_cannot_be_put_right_is_built_exactly() {
     assert!(pair.compile("plugins/p"));
     assert_contains(&pair.compare(&[("fail", json!([]))])[0], "src/lib.rs:3:13");
     assert!(!pair.is_padded("p/src/lib.rs"));
+}
+
+#[test]
+fn what_a_build_script_shares_or_writes_keeps_its_lines() {
+    let pair = Pair::new();
+    let script = r#"fn main() {
+        let here = "macro_rules! here { () => { line!() } }";
+        std::fs::write(std::env::var("OUT_DIR").unwrap() + "/here.in", here).unwrap();
+    }"#;
+    let code = "include!(concat!(env!(\"OUT_DIR\"), \"/here.in\"));\n#[command]\nfn get() -> u32 { here!() }";
+    pair.save("p/Cargo.toml", &manifest("p", ""));
+    pair.save("p/build.rs", script);
+    pair.save("p/src/lib.rs", &uncached(&plugin(code)));
+    assert!(pair.compile("plugins/p"));
+    assert_eq!(pair.compare(&[("get", json!([]))]), [4]);
+
+    pair.save(
+        "p/build.rs",
+        "#[path = \"src/shared.rs\"] mod shared; fn main() { shared::check() }",
+    );
+    pair.save(
+        "p/src/shared.rs",
+        "// Shared.\npub fn check() { panic!() }\n",
+    );
+    pair.save("p/src/lib.rs", &answering(1));
+    assert_contains(
+        pair.padded.replug(&["check", "plugins"]).fails(1),
+        "src/shared.rs:2:18",
+    );
+}
+
+#[test]
+fn a_project_that_renames_its_files_is_built_exactly() {
+    let pair = Pair::new();
+    pair.save("p/Cargo.toml", &manifest("p", ""));
+    pair.save(
+        "p/.cargo/config.toml",
+        "build.rustflags = ['--remap-path-prefix=src=code']",
+    );
+    pair.save(
+        "p/src/lib.rs",
+        &uncached(&plugin("#[command]\nfn fail() { panic!() }")),
+    );
+    assert!(pair.compile("plugins/p"));
+    assert_contains(&pair.compare(&[("fail", json!([]))])[0], "code/lib.rs:3:13");
+
+    // The variable wins over the config, also in a command that an earlier run has recorded.
+    let project = &pair.padded;
+    project.save("p/.cargo/config.toml", "env.SITE = 'config'");
+    project.replug(&["check", "plugins"]).ok();
+    project.save(
+        "p/src/lib.rs",
+        uncached(&plugin(
+            r#"#[command] fn get() -> String { env!("SITE").into() }"#,
+        )),
+    );
+    assert_eq!(
+        project
+            .launcher(&["plugins"])
+            .env("SITE", "real")
+            .start()
+            .ask("p")
+            .ok(),
+        "real"
+    );
 }
 
 #[test]

@@ -29,6 +29,8 @@ pub mod sealed;
 mod snapshot;
 mod source;
 pub mod text;
+#[doc(hidden)]
+pub mod turns;
 
 pub use digest::Digest;
 pub use directory::Directory;

@@ -20,6 +20,12 @@ pub trait Source: Send + Sync + 'static {
     /// Reports to `feed` soon, and again whenever something may have changed. The future runs on
     /// a tokio runtime and is dropped to stop it. This may be called again afterwards.
     fn watch(&self, feed: Feed) -> Watching;
+
+    /// How the nodes that share this source take turns at `fleet` schedules, if several do.
+    #[doc(hidden)]
+    fn turns(&self) -> Option<Arc<dyn crate::turns::Turns>> {
+        None
+    }
 }
 
 /// The future that watches a source. Dropping it stops the watch.

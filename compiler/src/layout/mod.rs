@@ -102,6 +102,12 @@ impl Layout<'_> {
         !self.padded.is_empty()
     }
 
+    /// The padded files, as the compiler names those in the workspace.
+    pub fn padded_names(&self) -> Vec<String> {
+        let name = |path: &String| paths::relative(&self.path_map.cargo_root, path);
+        self.padded.keys().map(name).collect()
+    }
+
     /// For a file that the compiler mentions, if it is padded.
     pub fn line_map(&self, mentioned: &str) -> Option<&LineMap> {
         let as_absolute = || {

@@ -59,7 +59,7 @@ fn plan<'a>(
     let dwarf =
         gimli::Dwarf::load(|id| data(id.name()).map(|bytes| Bytes::new(bytes, NativeEndian)))?;
     let old_lines = data(".debug_line")?;
-    let (mut changes, mut has_padded_file) = (Changes::default(), false);
+    let mut changes = Changes::default();
     let mut headers = dwarf.units();
     while let Some(header) = headers.next()? {
         let unit = dwarf.unit(header)?;
@@ -75,7 +75,6 @@ fn plan<'a>(
             ));
         }
         let files = padded_files(&dwarf, &unit, header, line_map)?;
-        has_padded_file |= !files.is_empty();
         let start = changes.line.len();
         change_entries(&unit, &files, start, &mut changes.info)?;
 
@@ -90,12 +89,6 @@ fn plan<'a>(
         rewrite_program(header, &files, &mut changes.line)?;
         let length = (changes.line.len() - start - 4) as u32;
         changes.line[start..start + 4].copy_from_slice(&length.to_ne_bytes());
-    }
-    // The project may remap its paths, and then its `Location`s have not been recognised either.
-    if !has_padded_file {
-        return Err(Doubt::Unexpected(
-            "its debug information names none of its files",
-        ));
     }
     Ok(changes)
 }

@@ -1,8 +1,10 @@
 //! Puts the true lines into a message that rustc has rendered for a padded copy.
 
 use super::LineMap;
+use replug_watcher::paths;
 
-/// The files that a message mentions, each as rustc names it and with its map if it is padded.
+/// The files that a message may name, each as rustc does and with its map if it is padded. The most
+/// likely come first.
 pub(crate) type Mentioned<'a> = [(&'a str, Option<&'a LineMap>)];
 
 /// One line of a message.
@@ -65,12 +67,33 @@ pub(crate) fn restore_rendered(rendered: &str, files: &Mentioned<'_>) -> String 
     });
     let old = margin.unwrap_or(0);
     let new = widths.max().unwrap_or(old).min(old);
-    let redrawn = rows.iter().enumerate().map(|(index, row)| match *row {
-        Row::Numbered(line, number) => replace_visible(line, 0, old, &format!("{number:>new$}")),
-        Row::Other(line) if index > 0 => narrow(line, old, new),
-        Row::Other(line) => line.to_owned(),
-    });
-    restore_places(&String::from_iter(redrawn), files)
+    let (mut output, mut is_in_snippet) = (String::new(), false);
+    for row in rows {
+        match row {
+            // The author's own text stays as it is.
+            Row::Numbered(line, number) => {
+                output += &replace_visible(line, 0, old, &format!("{number:>new$}"))
+            }
+            Row::Other(line) => {
+                let plain = anstream::adapter::strip_str(line).to_string();
+                let marks = ["-->", ":::", " |", " ="];
+                let rest = plain.get(old..).filter(|_| plain.starts_with(' '));
+                // A title has no margin, and neither have the lines that continue it.
+                if rest.is_some_and(|rest| marks.iter().any(|mark| rest.starts_with(mark))) {
+                    is_in_snippet = true;
+                } else if plain.starts_with(char::is_alphabetic) {
+                    is_in_snippet = false;
+                }
+                let line = if is_in_snippet {
+                    narrow(line, old, new)
+                } else {
+                    line.to_owned()
+                };
+                output += &restore_places(&line, files);
+            }
+        }
+    }
+    output
 }
 
 /// Corrects each `FILE:LINE`, and in the name of a closure, the `: LINE` at which it ends.
@@ -80,10 +103,13 @@ pub(crate) fn restore_places(text: &str, files: &Mentioned<'_>) -> String {
         let (before, after) = rest.split_at(end + ".rs:".len());
         output.push_str(before);
         rest = after;
-        let named = files
-            .iter()
-            .filter(|(name, _)| before[..before.len() - 1].ends_with(name));
-        let Some((_, Some(map))) = named.max_by_key(|(name, _)| name.len()) else {
+        let path = &before[..before.len() - 1];
+        let named = files.iter().filter(|(name, _)| path.ends_with(name));
+        // In the name of a closure, rustc may give only the file's own name.
+        let is_shortened = |name: &str| path.ends_with(&format!("@{}", paths::file_name(name)));
+        let shortened = || files.iter().find(|(name, _)| is_shortened(name));
+        let Some((_, Some(map))) = named.max_by_key(|(name, _)| name.len()).or_else(shortened)
+        else {
             continue;
         };
         rest = copy_line_number(rest, map, &mut output);

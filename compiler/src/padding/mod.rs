@@ -134,7 +134,31 @@ fn safe_to_pad(layout: &Layout<'_>, known: &BTreeMap<String, Known>) -> Vec<Stri
         .any(|(path, known)| known.scan.asks_for_lines && is_in_macro_crate(path));
     let tracks_callers =
         scans().any(|scan| scan.asks_for_caller) && scans().any(|scan| scan.tracks_caller);
-    if generates_lines || tracks_callers || scans().any(|scan| scan.sees_all_lines) {
+    let scripts = Vec::from_iter(
+        layout
+            .packages
+            .iter()
+            .filter_map(|package| package.build_script.as_ref()),
+    );
+    // `include!` takes any file, and one that a build script has written.
+    let includes_lines = scans().any(|scan| scan.includes_code)
+        && layout.files.iter().any(|(path, content)| {
+            (!known.contains_key(path) || scripts.contains(&path))
+                && Scan::may_define_line_macro(content)
+        });
+    // A build script may share a module with its library, and its panics are not put right.
+    let shares_modules = scripts.iter().any(|script| {
+        paths::file_name(paths::folder_of(script)) == "src"
+            || known
+                .get(*script)
+                .is_some_and(|known| known.scan.has_path_attribute)
+    });
+    if generates_lines
+        || includes_lines
+        || shares_modules
+        || tracks_callers
+        || scans().any(|scan| scan.sees_all_lines)
+    {
         return Vec::new();
     }
     // What runs during the build would report its panics with the copy's lines.
@@ -151,9 +175,7 @@ fn safe_to_pad(layout: &Layout<'_>, known: &BTreeMap<String, Known>) -> Vec<Stri
             return false;
         };
         let is_own = package.folder == paths::folder_of(&layout.manifest);
-        paths::is_within(path, &format!("{}/src", package.folder))
-            && package.build_script.as_deref() != Some(path)
-            && (is_own || !may_run_in_build)
+        paths::is_within(path, &format!("{}/src", package.folder)) && (is_own || !may_run_in_build)
     };
     let may_be_read = |path: &str| {
         let mut names = scans().flat_map(|scan| &scan.named_files);

@@ -40,6 +40,10 @@ pub(super) struct Scan {
     pub sees_all_lines: bool,
     /// The ends of the names of Rust files that its strings mention, and that may be read as data.
     pub named_files: BTreeSet<String>,
+    /// It uses `include!`.
+    pub includes_code: bool,
+    /// It takes a module from a `#[path]`.
+    pub has_path_attribute: bool,
 }
 
 struct Scanner<'a> {
@@ -60,6 +64,12 @@ impl Scan {
             sees_all_lines: words.iter().any(|word| text.contains(word)),
             ..Self::default()
         }
+    }
+
+    /// Whether a text that is not scanned as Rust may hold or write a macro that asks for its line.
+    pub fn may_define_line_macro(content: &[u8]) -> bool {
+        let text = str::from_utf8(content).unwrap_or_default();
+        text.contains("macro_rules") && Self::unread(content).sees_all_lines
     }
 
     pub fn of(text: &str) -> Self {
@@ -180,6 +190,7 @@ impl Scanner<'_> {
                     let is_inert = group.delimiter() == Delimiter::Bracket
                         && matches!(&inside[..], [name, equals, TokenTree::Literal(_)]
                             if (is_word(name, "doc") || is_word(name, "path")) && is_punct(equals, '='));
+                    self.scan.has_path_attribute |= is_inert && is_word(&inside[0], "path");
                     if !is_inert {
                         self.read_code(&inside, is_in_macro, depth + 1);
                     }
@@ -218,6 +229,7 @@ impl Scanner<'_> {
             if is_word(keyword, "as") && !NUMBERS.iter().any(|number| is_word(new, number)));
         self.scan.sees_all_lines |=
             is_any(&RECORDS_LINES) || (is_any(&["line", "dbg"]) && is_renamed);
+        self.scan.includes_code |= is_macro_call && is_word(word, "include");
         self.scan.tracks_caller |= is_word(word, "track_caller");
     }
 

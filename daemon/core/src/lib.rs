@@ -42,14 +42,17 @@ pub mod public {
     pub use crate::model::health::{Health, PluginHealth, Readiness, SourceHealth};
     pub use crate::model::info::{Argument, Command, Metadata, PluginInfo, Status};
     pub use crate::model::limits::Limits;
+    pub use crate::model::request_id::RequestId;
     pub use crate::model::response::Response;
     pub use crate::model::run_config::{Isolation, Overrides};
+    pub use crate::model::schedule::{Run, Schedule};
     pub use crate::model::settings::schema::{Setting, SettingKind};
     pub use crate::runner::native::library::Symbol;
     pub use crate::runner::worker::serve::run_worker_if_asked;
     pub use crate::telemetry::builds::{Counters, Histogram};
     pub use crate::telemetry::calls::{CallCounters, GenerationCounters, PluginCounters};
     pub use crate::telemetry::log::{LogLevel, LogLine};
+    pub use crate::telemetry::series::CommandMetrics;
     pub use replug_compiler::{Diagnostic, Profile};
     #[cfg(feature = "consul")]
     pub use replug_watcher::consul::{Consul, ConsulError};

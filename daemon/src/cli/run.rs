@@ -2,12 +2,13 @@
 
 use super::hints;
 use super::output::note;
-use crate::config::credentials::{Token, tls_acceptor};
+use crate::config::credentials::tls_acceptor;
 use crate::config::file::Config;
 use crate::config::options::{LogFormat, RunOptions};
 use crate::config::paths::StartDir;
+use crate::config::tokens::Grant;
 use crate::fleet::node;
-use crate::http::{self, Access, Listeners};
+use crate::http::{self, Access, Listeners, Role};
 use crate::system::hang_up::{HangUp, HangUps};
 use crate::system::inherited::Inherited;
 use crate::system::limits;
@@ -38,6 +39,8 @@ impl LoadedConfig {
             mut options,
             overrides,
             exec,
+            tokens,
+            mounts,
         } = Config::load(flags, start_dir)?;
         let mut executables = options.exec.resolve(start_dir)?;
         for table in &exec {
@@ -63,7 +66,8 @@ impl LoadedConfig {
         rules.call_timeout = Some(options.limits.resolve().call_timeout);
         rules.overrides = overrides;
         let access = Access {
-            token: Token::load(options.token_file.as_deref())?,
+            grants: Grant::load_all(options.token_file.as_deref(), &tokens)?,
+            mounts,
             tls: tls_acceptor(options.tls_cert.as_deref(), options.tls_key.as_deref())?,
         };
         Ok(Self {
@@ -113,9 +117,13 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
     // the first one rather than about a busy port. No plugin runs until both have succeeded.
     let prepared = builder.data_dir(&data_dir).prepare()?;
     let is_first_start = prepared.is_first_start();
-    let listeners = Listeners::open(options.listen.as_ref(), inherited.sockets, &access).await?;
+    let (listen, web) = (options.listen.as_ref(), options.web.as_ref());
+    let (listeners, web) = Listeners::open(listen, web, inherited.sockets, &access).await?;
     let replug = prepared.start()?;
     let addresses = listeners.addresses();
+    for address in web.iter().flat_map(Listeners::addresses) {
+        tracing::info!("the plugins' routes are on {address}");
+    }
     for address in &addresses {
         tracing::info!("listening on {address}");
     }
@@ -142,14 +150,24 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
             stopping.clone(),
         ));
     }
-    let api = http::Api::new(replug.clone(), consul, stopping);
-    let max_connections = options.max_connections.map(Into::into);
-    services.spawn(http::serve(
-        listeners,
-        api,
-        running.access.clone(),
-        max_connections,
-    ));
+    let api = Arc::new(http::Api::new(replug.clone(), consul, stopping));
+    let roles = Vec::from_iter(
+        [(listeners, Role::Api)]
+            .into_iter()
+            .chain(web.map(|web| (web, Role::Web))),
+    );
+    let max_connections = options
+        .max_connections
+        .map_or(http::default_max_connections(roles.len()), Into::into);
+    for (listeners, role) in roles {
+        services.spawn(http::serve(
+            listeners,
+            role,
+            api.clone(),
+            running.access.clone(),
+            max_connections,
+        ));
+    }
 
     // This ends only if a required plugin does not serve.
     let first_scan = async {
@@ -239,7 +257,7 @@ impl Running {
             rules,
             access,
         } = LoadedConfig::load(&self.flags, &self.start_dir)?;
-        if self.is_public && access.token.is_none() {
+        if self.is_public && access.grants.is_empty() {
             bail!("the daemon listens beyond loopback, so it must keep a token");
         }
         if access.tls.is_some() != self.access.load().tls.is_some() {

@@ -22,21 +22,26 @@ pub struct Token(String);
 impl Token {
     /// From the file, or else from `REPLUG_TOKEN`.
     pub fn load(file: Option<&Path>) -> Result<Option<Self>> {
-        let (text, place) = match (file, std::env::var_os("REPLUG_TOKEN")) {
-            (Some(file), _) => (
-                replug_watcher::text::read(file).map_err(|error| anyhow!(error))?,
-                file.display().to_string(),
-            ),
-            (None, Some(text)) => (text.to_string_lossy().into_owned(), "REPLUG_TOKEN".into()),
-            (None, None) => return Ok(None),
-        };
+        match (file, std::env::var_os("REPLUG_TOKEN")) {
+            (Some(file), _) => Self::read(file).map(Some),
+            (None, Some(text)) => Self::parse(&text.to_string_lossy(), "REPLUG_TOKEN").map(Some),
+            (None, None) => Ok(None),
+        }
+    }
+
+    pub fn read(file: &Path) -> Result<Self> {
+        let text = replug_watcher::text::read(file).map_err(|error| anyhow!(error))?;
+        Self::parse(&text, &file.display().to_string())
+    }
+
+    fn parse(text: &str, place: &str) -> Result<Self> {
         let token = text.trim();
         if token.is_empty() || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
             bail!(
                 "{place} must hold one word of ASCII, such as the output of `openssl rand -hex 32`"
             );
         }
-        Ok(Some(Self(token.into())))
+        Ok(Self(token.into()))
     }
 
     pub fn header(&self) -> String {

@@ -2,8 +2,10 @@
 //! two cannot drift apart, and clap lets flags and variables win over the file.
 
 use super::executables::ExecOptions;
+use super::mounts::Mounts;
 use super::options::{OverrideOptions, RunOptions};
 use super::paths::StartDir;
+use super::tokens::TokenTable;
 use anyhow::{Result, anyhow};
 use clap::{Arg, ArgAction, Args, Command, FromArgMatches};
 use replug_core::{Name, Overrides};
@@ -22,6 +24,8 @@ pub struct Config {
     pub overrides: BTreeMap<Name, Overrides>,
     /// The `[[exec]]` tables.
     pub exec: Vec<ExecOptions>,
+    pub tokens: Vec<TokenTable>,
+    pub mounts: Mounts,
 }
 
 type Value<'a> = Spanned<DeValue<'a>>;
@@ -61,6 +65,7 @@ impl Config {
             .into_iter()
             .flatten()
             .chain(&mut options.trusted_keys)
+            .chain(config.tokens.iter_mut().map(|token| &mut token.file))
         {
             *path = start_dir.resolve(&path);
         }
@@ -73,6 +78,8 @@ impl Config {
                 options: given.clone(),
                 overrides: BTreeMap::new(),
                 exec: Vec::new(),
+                tokens: Vec::new(),
+                mounts: Mounts::default(),
             });
         };
         let text =
@@ -94,6 +101,7 @@ impl Config {
         })?;
         let mut flags = flags_of::<RunOptions>();
         let (mut overrides, mut exec) = (BTreeMap::new(), Vec::new());
+        let (mut tokens, mut mounts) = (Vec::new(), Mounts::default());
         for (key, value) in table.get_ref() {
             match &*normalise_key(key.get_ref()) {
                 "format" if scalars(value)? == ["1"] => {}
@@ -102,15 +110,14 @@ impl Config {
                     return Err(ParseError::at(key, message));
                 }
                 "exec" => {
-                    // `[exec]` is taken as a single `[[exec]]`.
-                    let tables = match value.get_ref().as_array() {
-                        Some(tables) => tables,
-                        None => std::slice::from_ref(value),
-                    };
-                    exec = tables
-                        .iter()
-                        .map(|table| parse_exec(table, folder))
-                        .collect::<Result<_, _>>()?;
+                    for table in tables(value) {
+                        exec.push(parse_exec(table, folder)?);
+                    }
+                }
+                "token" | "tokens" => {
+                    for table in tables(value) {
+                        tokens.push(parse_token(table, folder)?);
+                    }
                 }
                 "plugins" => {
                     for (key, table) in subtable(value, "[plugins.NAME]")? {
@@ -119,17 +126,73 @@ impl Config {
                             .parse::<Name>()
                             .map_err(|error| ParseError::at(key, error))?;
                         let table = subtable(table, "[plugins.NAME]")?;
+                        let is_mount = |key: &Spanned<_>| {
+                            normalise_key(AsRef::as_ref(key.get_ref())) == "mount"
+                        };
+                        for (_, path) in table.iter().filter(|(key, _)| is_mount(key)) {
+                            let added = mounts.add(name.clone(), &scalar(path)?);
+                            added.map_err(|message| ParseError::at(path, message))?;
+                        }
                         overrides.insert(name, parse_overrides(table)?);
                     }
                 }
-                _ => flags = set_default(flags, key, value, folder, &["plugins", "exec"])?,
+                _ => flags = set_default(flags, key, value, folder, &["plugins", "exec", "token"])?,
             }
         }
         Ok(Self {
             options: parse_arguments(flags, arguments)?,
             overrides,
             exec,
+            tokens,
+            mounts,
         })
+    }
+}
+
+/// The tables of `[[NAME]]`. `[NAME]` is taken as a single one.
+fn tables<'a, 'i>(value: &'a Value<'i>) -> &'a [Value<'i>] {
+    value
+        .get_ref()
+        .as_array()
+        .map_or(std::slice::from_ref(value), |tables| tables)
+}
+
+fn parse_token(table: &Value<'_>, folder: &Path) -> Result<TokenTable, ParseError> {
+    let (mut name, mut file, mut allow) = (None, None, None);
+    for (key, value) in subtable(table, "[[token]], with a name, a file and what to allow")? {
+        match &*normalise_key(key.get_ref()) {
+            "name" => {
+                let given = scalar(value)?.parse::<Name>();
+                name = Some(
+                    given
+                        .map_err(|error| ParseError::at(value, error))?
+                        .to_string(),
+                );
+            }
+            "file" => file = Some(folder.join(scalar(value)?)),
+            "allow" => {
+                let given = scalars(value)?;
+                let parsed = given
+                    .iter()
+                    .map(|text| text.trim().parse())
+                    .collect::<Result<_, String>>();
+                allow = Some(parsed.map_err(|message| ParseError::at(value, message))?);
+            }
+            _ => {
+                let message = format!(
+                    "unknown key `{}`: a token has a `name`, a `file` and `allow`",
+                    key.get_ref()
+                );
+                return Err(ParseError::at(key, message));
+            }
+        }
+    }
+    match (name, file, allow) {
+        (Some(name), Some(file), Some(allow)) => Ok(TokenTable { name, file, allow }),
+        _ => Err(ParseError::at(
+            table,
+            "this [[token]] needs a `name`, a `file` and `allow`",
+        )),
     }
 }
 
@@ -161,7 +224,17 @@ fn parse_overrides(table: &DeTable<'_>) -> Result<Overrides, ParseError> {
         match &*normalise_key(key.get_ref()) {
             "settings" => overrides.settings = parse_settings(value)?,
             "env" => overrides.env.extend(parse_env(value)?),
-            _ => flags = set_default(flags, key, value, Path::new(""), &["env", "settings"])?,
+            // It concerns the web listener, and so is read with the other mounts.
+            "mount" => {}
+            _ => {
+                flags = set_default(
+                    flags,
+                    key,
+                    value,
+                    Path::new(""),
+                    &["env", "settings", "mount"],
+                )?
+            }
         }
     }
     let OverrideOptions {

@@ -4,6 +4,8 @@ pub mod address;
 pub mod credentials;
 mod executables;
 pub mod file;
+pub mod mounts;
 pub mod options;
 pub mod paths;
+pub mod tokens;
 pub mod units;

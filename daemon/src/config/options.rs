@@ -37,6 +37,9 @@ pub struct RunOptions {
     /// Where to serve HTTP: HOST:PORT or unix:PATH [default: 127.0.0.1:7584]
     #[arg(long, env = "REPLUG_LISTEN", value_name = "ADDR")]
     pub listen: Option<Address>,
+    /// Also serve the plugins' own web routes here, and nothing else: HOST:PORT or unix:PATH
+    #[arg(long, env = "REPLUG_WEB", value_name = "ADDR")]
+    pub web: Option<Address>,
     /// Keeps the last good versions [default: under ~/.local/state/replug, one per set of sources]
     #[arg(long, env = "REPLUG_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
@@ -67,6 +70,10 @@ pub struct RunOptions {
     /// Also log into a file a day here, and keep seven
     #[arg(long, env = "REPLUG_LOG_DIR", value_name = "DIR")]
     pub log_dir: Option<PathBuf>,
+    /// Log a line for each HTTP request
+    #[arg(long, env = "REPLUG_ACCESS_LOG", num_args = 0..=1, require_equals = true, default_missing_value = "true",
+          value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true, value_name = "BOOL")]
+    pub access_log: Option<bool>,
     /// Load only the plugins that this JSON file lists
     #[arg(long, env = "REPLUG_MANIFEST", value_name = "FILE")]
     pub manifest: Option<PathBuf>,
@@ -87,7 +94,7 @@ pub struct RunOptions {
     /// The certificate's PEM key
     #[arg(long, env = "REPLUG_TLS_KEY", value_name = "FILE")]
     pub tls_key: Option<PathBuf>,
-    /// Open HTTP connections [default: 4096]
+    /// Open HTTP connections, to the API and to --web each [default: 4096]
     #[arg(
         long,
         env = "REPLUG_MAX_CONNECTIONS",
@@ -108,6 +115,7 @@ impl RunOptions {
             isolation: None,
             profile: None,
             log: None,
+            access_log: None,
             manifest: None,
             trusted_keys: Vec::new(),
             token_file: None,

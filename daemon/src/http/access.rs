@@ -1,27 +1,33 @@
 //! Who may use the HTTP interface.
 
 use super::error::ApiError;
-use crate::config::credentials::Token;
+use crate::config::mounts::Mounts;
+use crate::config::tokens::{Grant, Need};
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
 use axum::http::{HeaderMap, StatusCode};
 use std::net::IpAddr;
 use tokio_rustls::TlsAcceptor;
 
+/// What SIGHUP can change about the listeners.
 pub struct Access {
-    pub token: Option<Token>,
+    /// With none, every request that reaches the API is allowed.
+    pub grants: Vec<Grant>,
     pub tls: Option<TlsAcceptor>,
+    pub mounts: Mounts,
 }
 
 impl Access {
-    /// Besides the token, this refuses what a web page from elsewhere could make a browser send: a
-    /// request from a foreign origin, or under a foreign name that resolves to this machine.
-    /// `peer` is `None` on a Unix socket, which no browser reaches.
-    pub(super) fn check(
+    /// Finds the request's token, if it needs one.
+    ///
+    /// Besides, this refuses what a web page from elsewhere could make a browser send: a request from
+    /// a foreign origin, or under a foreign name that resolves to this machine. `peer` is `None` on a
+    /// Unix socket, which no browser reaches.
+    pub(super) fn identify(
         &self,
         path: &str,
         headers: &HeaderMap,
         peer: Option<IpAddr>,
-    ) -> Result<(), ApiError> {
+    ) -> Result<Option<&Grant>, ApiError> {
         let forbidden = |message| Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message));
         let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
         let host = text(HOST);
@@ -33,14 +39,18 @@ impl Access {
         if text(ORIGIN).is_some_and(|origin| !is_own(origin)) {
             return forbidden("requests from a page of another Origin are refused");
         }
-        match &self.token {
-            None if peer.is_some() && host.is_some_and(|host| !is_local(host)) => {
-                forbidden("the Host header names another machine: use localhost, or set a token")
-            }
-            Some(token)
-                if !needs_no_token(path)
-                    && !text(AUTHORIZATION).is_some_and(|given| token.admits(given)) =>
-            {
+        if self.grants.is_empty() && peer.is_some() && host.is_some_and(|host| !is_local(host)) {
+            return forbidden(
+                "the Host header names another machine: use localhost, or set a token",
+            );
+        }
+        if self.grants.is_empty() || needs_no_token(path) {
+            return Ok(None);
+        }
+        let given = text(AUTHORIZATION).unwrap_or_default();
+        match self.grants.iter().find(|grant| grant.token.admits(given)) {
+            Some(grant) => Ok(Some(grant)),
+            None => {
                 let message = "the token is missing or wrong: send `Authorization: Bearer TOKEN`, \
                                or give the command --token-file or REPLUG_TOKEN";
                 Err(ApiError::new(
@@ -49,9 +59,20 @@ impl Access {
                     message,
                 ))
             }
-            _ => Ok(()),
         }
     }
+}
+
+pub(super) fn authorize(grant: &Grant, need: Need<'_>) -> Result<(), ApiError> {
+    if grant.allows(need) {
+        return Ok(());
+    }
+    let message = format!(
+        "the token {} does not allow this: use another, or add {:?} to its `allow`",
+        grant.name,
+        need.to_string()
+    );
+    Err(ApiError::new(StatusCode::FORBIDDEN, "forbidden", message))
 }
 
 fn needs_no_token(path: &str) -> bool {

@@ -1,5 +1,6 @@
 //! What the handlers share.
 
+use super::audit::Refusals;
 use super::stop::Stop;
 use replug_core::{Consul, Replug};
 use std::time::UNIX_EPOCH;
@@ -9,6 +10,7 @@ pub struct Api {
     pub(super) replug: Replug,
     pub(super) consul: Option<Consul>,
     pub(super) stop: Stop,
+    pub(super) refusals: Refusals,
     /// When this run began, in milliseconds. It tells its event ids from those of an earlier run.
     pub(super) boot: u128,
 }
@@ -20,6 +22,7 @@ impl Api {
             replug,
             consul,
             stop: Stop::new(stopping),
+            refusals: Refusals::default(),
             boot,
         }
     }

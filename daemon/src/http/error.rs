@@ -8,7 +8,7 @@ use replug_core::{CallError, ErrorCode};
 use serde_json::{Value, json};
 
 pub(super) struct ApiError {
-    status: StatusCode,
+    pub status: StatusCode,
     error: Value,
 }
 
@@ -32,7 +32,9 @@ impl From<CallError> for ApiError {
         use ErrorCode::*;
         let status = match cause.code {
             BadArguments => StatusCode::BAD_REQUEST,
-            UnknownPlugin | UnknownCommand => StatusCode::NOT_FOUND,
+            UnknownPlugin | UnknownCommand | NotFound => StatusCode::NOT_FOUND,
+            Conflict => StatusCode::CONFLICT,
+            Unprocessable => StatusCode::UNPROCESSABLE_ENTITY,
             TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             Unavailable | Overloaded => StatusCode::SERVICE_UNAVAILABLE,
             Timeout => StatusCode::GATEWAY_TIMEOUT,

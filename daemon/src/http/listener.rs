@@ -1,6 +1,7 @@
 //! One listening socket, TCP or Unix: the daemon's own, or one that a service manager passed.
 
 use super::access::Access;
+use super::answer::Role;
 use super::transport::Socket;
 use crate::config::address::Address;
 use anyhow::{Context, Result, bail};
@@ -44,9 +45,13 @@ pub(super) struct Accepted {
 }
 
 impl Listener {
-    pub async fn bind(address: &Address, access: &Access) -> Result<Self> {
-        let remedy =
-            || format!("cannot listen on {address} (choose another address with --listen)");
+    pub async fn bind(address: &Address, role: Role, access: &Access) -> Result<Self> {
+        let flag = if role == Role::Web {
+            "--web"
+        } else {
+            "--listen"
+        };
+        let remedy = || format!("cannot listen on {address} (choose another address with {flag})");
         match address {
             Address::Unix(path) => {
                 let (socket, file) = bind_unix(path).with_context(remedy)?;
@@ -59,7 +64,7 @@ impl Listener {
             }
             Address::Tcp { authority, .. } => {
                 let candidates = resolve(authority).await.with_context(remedy)?;
-                if candidates.iter().any(is_public) {
+                if role == Role::Api && candidates.iter().any(is_public) {
                     require_token(address, access)?;
                 }
                 let socket = TcpListener::bind(&candidates[..])
@@ -78,11 +83,7 @@ impl Listener {
         match sockopt::socket_domain(&socket) {
             Ok(AddressFamily::INET | AddressFamily::INET6) if is_listening => {
                 let socket = TcpListener::from_std(socket.into())?;
-                let listener = Self::tcp(socket, Owner::ServiceManager, access)?;
-                if listener.is_public {
-                    require_token(&listener.address, access)?;
-                }
-                Ok(listener)
+                Self::tcp(socket, Owner::ServiceManager, access)
             }
             Ok(AddressFamily::UNIX) if is_listening => {
                 let socket = UnixListener::from_std(socket.into())?;
@@ -210,8 +211,8 @@ fn is_public(address: &SocketAddr) -> bool {
     !address.ip().is_loopback()
 }
 
-fn require_token(address: &Address, access: &Access) -> Result<()> {
-    if access.token.is_none() {
+pub(super) fn require_token(address: &Address, access: &Access) -> Result<()> {
+    if access.grants.is_empty() {
         bail!(
             "{address} is not a loopback address, so it needs a token: give --token-file or REPLUG_TOKEN"
         );

@@ -30,12 +30,16 @@ impl Page {
 }
 
 fn label(name: &str, value: impl Display) -> String {
+    format!("{{{}}}", pair(name, value))
+}
+
+fn pair(name: &str, value: impl Display) -> String {
     let value = value
         .to_string()
         .replace('\\', r"\\")
         .replace('"', r#"\""#)
         .replace('\n', r"\n");
-    format!("{{{name}=\"{value}\"}}")
+    format!("{name}=\"{value}\"")
 }
 
 pub(super) async fn page(request: Request) -> impl IntoResponse {
@@ -43,7 +47,15 @@ pub(super) async fn page(request: Request) -> impl IntoResponse {
     let counters = replug.counters();
     let mut page = Page::default();
     write_builds(&mut page, &counters);
-    write_plugins(&mut page, &replug.plugins());
+    let plugins = replug.plugins();
+    write_plugins(&mut page, &plugins);
+    write_commands(&mut page, &plugins);
+    page.family(
+        "refused_requests_total",
+        "counter",
+        "Requests to the API that were refused for their token or their origin.",
+        [(String::new(), request.api.refusals.total())],
+    );
     let sources = replug.health().sources.into_iter();
     let sources =
         sources.map(|source| (label("source", source.id), u8::from(source.error.is_none())));
@@ -96,20 +108,48 @@ fn write_builds(page: &mut Page, counters: &Counters) {
         "reload_seconds",
         "histogram",
         help,
-        histogram_samples(&counters.reloads),
+        histogram_samples(&counters.reloads, &[]),
     );
 }
 
-fn histogram_samples(histogram: &Histogram) -> Vec<(String, f64)> {
+/// `pairs` are its labels.
+fn histogram_samples(histogram: &Histogram, pairs: &[String]) -> Vec<(String, f64)> {
     let mut samples = Vec::new();
     for (upper, count) in &histogram.buckets {
-        let upper = upper.to_string().replace("inf", "+Inf");
-        samples.push((format!("_bucket{}", label("le", upper)), *count as f64));
+        let upper = pair("le", upper.to_string().replace("inf", "+Inf"));
+        let labels = [pairs, &[upper]].concat().join(",");
+        samples.push((format!("_bucket{{{labels}}}"), *count as f64));
     }
+    let labels = match pairs {
+        [] => String::new(),
+        _ => format!("{{{}}}", pairs.join(",")),
+    };
     let count = histogram.buckets.last().map_or(0, |(_, count)| *count);
-    samples.push(("_sum".into(), histogram.total.as_secs_f64()));
-    samples.push(("_count".into(), count as f64));
+    samples.push((format!("_sum{labels}"), histogram.total.as_secs_f64()));
+    samples.push((format!("_count{labels}"), count as f64));
     samples
+}
+
+fn write_commands(page: &mut Page, plugins: &[Plugin]) {
+    let (mut durations, mut errors) = (Vec::new(), Vec::new());
+    for plugin in plugins {
+        for (command, metrics) in plugin.metrics() {
+            let pairs = [pair("plugin", plugin.name()), pair("command", command)];
+            durations.extend(histogram_samples(&metrics.durations, &pairs));
+            for (code, count) in metrics.errors {
+                let code = pair("code", serde_json::json!(code).as_str().unwrap_or_default());
+                errors.push((format!("{{{},{code}}}", pairs.join(",")), count));
+            }
+        }
+    }
+    let help = "From the arrival of a call, a web request or a scheduled run to its answer.";
+    page.family("call_duration_seconds", "histogram", help, durations);
+    page.family(
+        "command_errors_total",
+        "counter",
+        "Those that failed, by how.",
+        errors,
+    );
 }
 
 fn write_plugins(page: &mut Page, plugins: &[Plugin]) {

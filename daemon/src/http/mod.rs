@@ -1,12 +1,16 @@
 //! The HTTP interface.
 //!
-//! Every request takes the same path: `server` checks its access and reads its body, `router` finds
-//! its entry in the table in `routes`, and that entry's handler answers.
+//! `server` speaks HTTP, and gives each request to `answer`. For the API, that finds the request's
+//! entry in the table in `routes`, checks its access, reads its body and runs the entry's handler.
+//! For the `--web` listener, it has `web` pass the request on to a plugin.
 
 mod access;
+mod answer;
 mod api;
+mod audit;
 mod bodies;
 mod bus;
+mod command_schemas;
 mod connections;
 mod console;
 mod encoding;
@@ -24,8 +28,11 @@ mod server;
 mod status;
 mod stop;
 mod transport;
+mod type_schema;
+mod web;
 
 pub use access::Access;
+pub use answer::Role;
 pub use api::Api;
 pub use listeners::Listeners;
-pub use server::serve;
+pub use server::{default_max_connections, serve};

@@ -13,22 +13,22 @@ use serde_json::{Value, json};
 
 pub(super) async fn list(request: Request) -> Response {
     #[derive(Serialize)]
-    struct List<'a> {
-        plugins: Vec<&'a PluginInfo>,
+    struct List {
+        plugins: Vec<PluginInfo>,
         sources: Vec<SourceHealth>,
     }
     let replug = &request.api.replug;
     first_listing(replug).await;
     let plugins = replug.plugins();
     let list = List {
-        plugins: plugins.iter().map(Plugin::info).collect(),
+        plugins: plugins.iter().map(with_latest_runs).collect(),
         sources: replug.health().sources,
     };
     Json(list).into_response()
 }
 
 pub(super) async fn show(request: Request) -> Result<Response, ApiError> {
-    Ok(Json(named_plugin(&request).await?.info()).into_response())
+    Ok(Json(with_latest_runs(&named_plugin(&request).await?)).into_response())
 }
 
 pub(super) async fn source(request: Request) -> Result<Json<Value>, ApiError> {
@@ -119,6 +119,12 @@ pub(super) async fn call(mut request: Request) -> Result<Response, ApiError> {
         .headers_mut()
         .insert(CONTENT_TYPE, HeaderValue::from_static("application/json"));
     Ok(response)
+}
+
+fn with_latest_runs(plugin: &Plugin) -> PluginInfo {
+    let mut info = plugin.info().clone();
+    info.schedules = plugin.schedules();
+    info
 }
 
 /// The plugin that the first placeholder of the path names.

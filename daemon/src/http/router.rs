@@ -1,13 +1,12 @@
-//! Finds a request's route, and runs its handler.
+//! Finds a request's route.
 //!
 //! axum's own router is not used: it took longer than a call to a plugin does. The paths are
 //! matched by the crate that axum uses.
 
-use super::api::Api;
 use super::console;
 use super::error::ApiError;
 use super::request::Request;
-use axum::body::Bytes;
+use crate::config::tokens::Need;
 use axum::http::header::ALLOW;
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
@@ -15,7 +14,6 @@ use axum::response::{IntoResponse, Response};
 use futures_util::future::BoxFuture;
 use percent_encoding::percent_decode_str;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 type Handler = Box<dyn Fn(Request) -> BoxFuture<'static, Response> + Send + Sync>;
 
@@ -28,7 +26,18 @@ pub(super) struct Route {
     pub query: &'static [&'static str],
     pub takes: Option<Content>,
     pub gives: Content,
+    /// What a token must allow, given the values of the path's placeholders.
+    pub need: fn(&[String]) -> Need<'_>,
+    /// Whether it changes the daemon, and so is always logged.
+    pub is_change: bool,
     handler: Handler,
+}
+
+pub(super) enum Found<'a> {
+    /// With the decoded values of its placeholders.
+    Route(&'a Route, Vec<String>),
+    /// One of the console's files, or the refusal of a method.
+    Answer(Response),
 }
 
 /// What a body holds.
@@ -56,6 +65,8 @@ impl Route {
             query: &[],
             takes: None,
             gives: Content::Schema("Any"),
+            need: |_| Need::Admin,
+            is_change: false,
             handler,
         }
     }
@@ -67,6 +78,22 @@ impl Route {
             summary,
             ..self
         }
+    }
+
+    /// Unless this is given, only a token that allows everything may use it.
+    pub fn needs(self, need: fn(&[String]) -> Need<'_>) -> Self {
+        Self { need, ..self }
+    }
+
+    pub fn changes(self) -> Self {
+        Self {
+            is_change: true,
+            ..self
+        }
+    }
+
+    pub fn answer(&self, request: Request) -> BoxFuture<'static, Response> {
+        (self.handler)(request)
     }
 
     pub fn query(self, query: &'static [&'static str]) -> Self {
@@ -107,27 +134,18 @@ impl Router {
         Self(paths)
     }
 
-    pub async fn answer(
-        &self,
-        api: Arc<Api>,
-        head: Parts,
-        body: Bytes,
-    ) -> Result<Response, ApiError> {
+    pub fn find(&self, head: &Parts) -> Result<Found<'_>, ApiError> {
         let Ok(found) = self.0.at(head.uri.path()) else {
             let missing = || ApiError::not_found("there is no such route: see /openapi.json");
-            return console::serve(head.uri.path()).ok_or_else(missing);
+            return console::serve(head.uri.path())
+                .map(Found::Answer)
+                .ok_or_else(missing);
         };
         let Some(route) = found.value.iter().find(|route| route.answers(&head.method)) else {
-            return Ok(wrong_method(found.value));
+            return Ok(Found::Answer(wrong_method(found.value)));
         };
-        let path_parameters = found.params.iter().map(decode).collect::<Result<_, _>>()?;
-        Ok((route.handler)(Request {
-            api,
-            head,
-            body,
-            path_parameters,
-        })
-        .await)
+        let parameters = found.params.iter().map(decode).collect::<Result<_, _>>()?;
+        Ok(Found::Route(route, parameters))
     }
 }
 

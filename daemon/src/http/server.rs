@@ -1,21 +1,17 @@
 //! Accepts connections, admits their requests, and takes them through the stages of a stop.
 
 use super::access::Access;
+use super::answer::{Answerer, Refused, Role};
 use super::api::Api;
-use super::bodies::BodyReader;
-use super::connections::{ConnectionLimiter, ConnectionState, SharedState};
-use super::error::ApiError;
+use super::connections::{ConnectionLimiter, SharedState};
 use super::listener::Accepted;
 use super::listeners::Listeners;
-use super::router::Router;
 use super::transport::Transport;
-use super::{encoding, routes};
 use crate::config::credentials::Stream;
 use crate::system::limits;
 use arc_swap::ArcSwap;
 use axum::http::HeaderValue;
 use axum::http::header::CONNECTION;
-use axum::response::{IntoResponse, Response};
 use hyper::Request;
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
@@ -42,33 +38,32 @@ const TRANSFER_ALLOWANCE: Duration = Duration::from_secs(5);
 
 struct Server {
     api: Arc<Api>,
-    router: Router,
-    access: Arc<ArcSwap<Access>>,
-    bodies: BodyReader,
+    answerer: Answerer,
+}
+
+/// For each of so many roles. Under a low limit on open files, clients must leave some for plugins
+/// and builds.
+pub fn default_max_connections(roles: usize) -> usize {
+    MAX_CONNECTIONS.min(limits::max_descriptors() / 2 / roles)
 }
 
 /// Serves until the daemon is stopping, and then through the two stages that `stop.rs` describes.
 pub async fn serve(
     mut listeners: Listeners,
-    api: Api,
+    role: Role,
+    api: Arc<Api>,
     access: Arc<ArcSwap<Access>>,
-    max_connections: Option<usize>,
+    max_connections: usize,
 ) {
-    let server = Arc::new(Server {
-        bodies: BodyReader::new(*api.replug.limits()),
-        api: Arc::new(api),
-        router: Router::new(routes::all()),
-        access,
-    });
+    let answerer = Answerer::new(role, api.clone(), access);
+    let server = Arc::new(Server { api, answerer });
     let stop = &server.api.stop;
     let mut drained = pin!(async {
         stop.begun().await;
         let _ = timeout(server.stage_timeout(), stop.earlier_requests_answered()).await;
     });
     let mut tasks = JoinSet::new();
-    // Under a low limit on open files, clients must leave some for plugins and builds.
-    let default_max = MAX_CONNECTIONS.min(limits::max_descriptors() / 2);
-    let mut limiter = ConnectionLimiter::new(max_connections.unwrap_or(default_max));
+    let mut limiter = ConnectionLimiter::new(max_connections);
     loop {
         tokio::select! {
             biased;
@@ -119,7 +114,7 @@ impl Server {
         let Accepted { socket, peer } = accepted;
         let mut stream: Box<dyn Stream> = Box::new(Transport::new(socket, state.clone()));
         // A Unix socket has no peer, and takes no TLS.
-        let tls = peer.and(self.access.load().tls.clone());
+        let tls = peer.and(self.answerer.access.load().tls.clone());
         if let Some(tls) = tls {
             let handshake = tokio::select! {
                 biased;
@@ -150,9 +145,9 @@ impl Server {
         let service = hyper::service::service_fn(|request: Request<Incoming>| async {
             let tracked = self.api.stop.track_request();
             let has_body = !request.body().is_end_stream();
-            let answer = self.answer(request, peer, state).await;
+            let answer = self.answerer.answer(request, peer, state).await;
             was_refused.store(has_body && answer.is_err(), Ordering::Relaxed);
-            let mut response = answer.into_response();
+            let (Ok(mut response) | Err(Refused(mut response))) = answer;
             if self.api.stop.has_begun() {
                 // A client that knows of the close sends no request that could cross it.
                 let close = HeaderValue::from_static("close");
@@ -190,27 +185,5 @@ impl Server {
                 return;
             }
         }
-    }
-
-    /// Every request passes through here, calls included, so a check added here covers them all.
-    async fn answer(
-        &self,
-        request: Request<Incoming>,
-        peer: Option<IpAddr>,
-        state: &SharedState,
-    ) -> Result<Response, ApiError> {
-        let (head, body) = request.into_parts();
-        self.access
-            .load()
-            .check(head.uri.path(), &head.headers, peer)?;
-        let (body, _reservation) = self.bodies.read(body).await?;
-        let body = encoding::to_utf8(body, self.api.replug.limits().max_payload_size)?;
-        state.set(ConnectionState::Busy);
-        let response = self
-            .router
-            .answer(self.api.clone(), head, body.into())
-            .await;
-        state.set(ConnectionState::Idle);
-        response
     }
 }

@@ -72,8 +72,15 @@ where
     }
 }
 
+/// Whatever the level, it lets the audit lines through, and the access log if that is on.
 pub fn filter(options: &RunOptions) -> Result<EnvFilter> {
-    Ok(EnvFilter::try_new(
-        options.log.as_deref().unwrap_or("info"),
-    )?)
+    let chosen = options.log.as_deref().unwrap_or("info");
+    let access = if options.access_log == Some(true) {
+        "info"
+    } else {
+        "off"
+    };
+    Ok(EnvFilter::try_new(format!(
+        "{chosen},replug::audit=info,replug::access={access}"
+    ))?)
 }

@@ -3,13 +3,26 @@
 //! They read only an item's signature and pass its tokens through. That needs no parser crate,
 //! which would slow every first build, and keeps completion working in half-typed code.
 
+mod schedule;
 mod signature;
 mod tokens;
 
 use proc_macro::{Delimiter, Span, TokenStream};
+use schedule::Options;
 use signature::{Function, Parameter};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::sync::LazyLock;
 use tokens::{Misuse, code, group, string};
+
+/// Whether the crate that is being compiled can name `schemars`. A macro runs inside rustc, whose
+/// arguments say so exactly, also for an optional dependency. In an editor it is false.
+static HAS_SCHEMARS: LazyLock<bool> = LazyLock::new(|| {
+    let arguments = Vec::from_iter(std::env::args_os());
+    let names_it = |pair: &[std::ffi::OsString]| {
+        pair[0] == "--extern" && pair[1].as_encoded_bytes().starts_with(b"schemars=")
+    };
+    arguments.windows(2).any(names_it)
+});
 
 /// Makes a function callable from outside the plugin.
 #[proc_macro_attribute]
@@ -17,7 +30,12 @@ pub fn command(attribute: TokenStream, item: TokenStream) -> TokenStream {
     append_expansion(inlined(item), |item| {
         no_options("command", attribute)?;
         let function = Function::parse("command", item)?;
-        Ok(register("Command", &function.plain_name(), &function))
+        let input = registration("Command", &function.plain_name(), &function);
+        let mut output = invoke("__register", input.clone());
+        if *HAS_SCHEMARS {
+            output.extend(invoke("__schemas", input));
+        }
+        Ok(output)
     })
 }
 
@@ -74,6 +92,86 @@ pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
         }
         Ok(register("Subscriber", &topics.join(" "), &function))
     })
+}
+
+/// Answers web requests for a method and a path.
+#[proc_macro_attribute]
+pub fn route(attribute: TokenStream, item: TokenStream) -> TokenStream {
+    // A glob, so that every route of a module may add it, and the plugin's own names win.
+    let mut output = code("#[allow(unused_imports)] use ::replug_sdk::web::*;");
+    output.extend(append_expansion(inlined(item), |item| {
+        let function = Function::parse("route", item)?;
+        let given = Vec::from_iter(tokens::flatten(attribute));
+        let route = match &given[..] {
+            [route] => tokens::string_value(route).filter(|route| route.contains('/')),
+            _ => None,
+        };
+        let Some(route) = route else {
+            let message = "name its method and path: write `#[route(\"POST /hooks/{id}\")]`";
+            return Err(Misuse::new(Span::call_site(), message));
+        };
+        if let Some(extra) = function.parameters.get(1) {
+            let message = format!(
+                "a route gets only its request: write `fn {}(request: Request)`, and use `request.param`",
+                function.name
+            );
+            return Err(Misuse::new(extra.name.span(), message));
+        }
+        let mut input = code(&format!("{} {}", module("Route", &route, &function), how(&function)));
+        input.extend([string(&route), tokens::one(function.name.clone())]);
+        input.extend(function.parameters.first().map(|_| code("__request")));
+        Ok(invoke("__route", input))
+    }));
+    output
+}
+
+/// Mounts an axum application.
+#[proc_macro_attribute]
+pub fn router(attribute: TokenStream, item: TokenStream) -> TokenStream {
+    append_expansion(item, |item| {
+        no_options("router", attribute)?;
+        let function = Function::parse("router", item)?;
+        if let Some(parameter) = function.parameters.first() {
+            let message = format!(
+                "write `fn {}() -> axum::Router`, with no arguments",
+                function.name
+            );
+            return Err(Misuse::new(parameter.name.span(), message));
+        }
+        let mut input = code(&format!(
+            "{} {}",
+            module("Router", "", &function),
+            how(&function)
+        ));
+        input.extend(tokens::one(function.name.clone()));
+        Ok(invoke("__router", input))
+    })
+}
+
+/// Runs a function at every multiple of a period.
+#[proc_macro_attribute]
+pub fn every(attribute: TokenStream, item: TokenStream) -> TokenStream {
+    append_expansion(item, |item| scheduled("every", attribute, item))
+}
+
+/// Runs a function at the times of a cron pattern.
+#[proc_macro_attribute]
+pub fn cron(attribute: TokenStream, item: TokenStream) -> TokenStream {
+    append_expansion(item, |item| scheduled("cron", attribute, item))
+}
+
+fn scheduled(kind: &str, attribute: TokenStream, item: TokenStream) -> Result<TokenStream, Misuse> {
+    let Options {
+        when,
+        zone,
+        is_fleet,
+    } = Options::parse(kind, attribute)?;
+    let name = Function::parse(kind, item.clone())?.plain_name();
+    let mut input = TokenStream::from_iter([&name, kind, &when, &zone].map(string));
+    input.extend(code(&is_fleet.to_string()));
+    let mut output = hook(kind, "Scheduled", item)?;
+    output.extend(invoke("__schedule", input));
+    Ok(output)
 }
 
 /// Carries a static over reloads.
@@ -143,7 +241,7 @@ fn has_option(name: &str, option: &str, attribute: TokenStream) -> Result<bool, 
     }
 }
 
-/// Expands `#[init]`, `#[health]` or `#[shutdown]`.
+/// Expands an attribute whose function gets no arguments.
 fn hook(name: &str, kind: &str, item: TokenStream) -> Result<TokenStream, Misuse> {
     let function = Function::parse(name, item)?;
     let plain = function.plain_name();
@@ -156,13 +254,25 @@ fn hook(name: &str, kind: &str, item: TokenStream) -> Result<TokenStream, Misuse
 
 /// Generates the `__register!` call that adds `function` to the plugin's table of items.
 fn register(kind: &str, name: &str, function: &Function) -> TokenStream {
+    invoke("__register", registration(kind, name, function))
+}
+
+/// The name of the module for a function's caller. In an `impl` block that cannot be declared, and
+/// rustc's error shows its name.
+fn module(kind: &str, name: &str, function: &Function) -> String {
     let identity = (kind, name, function.plain_name());
-    let module = BuildHasherDefault::<DefaultHasher>::new().hash_one(identity);
-    let how = if function.is_async { "async" } else { "plain" };
-    // In an `impl` block this module cannot be declared, and rustc's error shows its name.
-    let mut input = code(&format!(
-        "__replug_needs_a_free_function_{module:x} {kind} {how}"
-    ));
+    let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(identity);
+    format!("__replug_needs_a_free_function_{hash:x}")
+}
+
+fn how(function: &Function) -> &'static str {
+    if function.is_async { "async" } else { "plain" }
+}
+
+/// The input of `__register!`.
+fn registration(kind: &str, name: &str, function: &Function) -> TokenStream {
+    let (module, how) = (module(kind, name, function), how(function));
+    let mut input = code(&format!("{module} {kind} {how}"));
     input.extend([
         string(name),
         tokens::one(function.name.clone()),
@@ -171,7 +281,7 @@ fn register(kind: &str, name: &str, function: &Function) -> TokenStream {
     ]);
     let parameters = function.parameters.iter().enumerate();
     input.extend(parameters.map(|(index, parameter)| describe(index, parameter)));
-    invoke("__register", input)
+    input
 }
 
 /// Invokes one of the SDK's own macros, where the generated code is written out.

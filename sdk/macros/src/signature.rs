@@ -49,7 +49,7 @@ impl Function {
             is_async: qualifier("async").is_some(),
             parameters: split_at_commas(list.stream())
                 .iter()
-                .map(|tokens| Parameter::parse(tokens, attribute == "subscribe"))
+                .map(|tokens| Parameter::parse(tokens, matches!(attribute, "subscribe" | "route")))
                 .collect::<Result<_, _>>()?,
             returns: if rest.is_empty() {
                 "()".into()
@@ -65,7 +65,7 @@ impl Function {
 }
 
 impl Parameter {
-    /// A subscriber's parameter is never passed by name, so it may be any pattern.
+    /// A subscriber's or a route's parameter is never passed by name, so it may be any pattern.
     fn parse(mut tokens: &[TokenTree], is_event: bool) -> Result<Self, Misuse> {
         let span = tokens[0].span();
         while let [hash, TokenTree::Group(_), rest @ ..] = tokens

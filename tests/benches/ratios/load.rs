@@ -6,11 +6,27 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
-const REQUEST: &[u8] = b"POST /v1/plugins/p/commands/get HTTP/1.1\r\nHost: localhost\r\n\
-                         Content-Type: application/json\r\nContent-Length: 5\r\n\r\n[1,2]";
+const CALL: &str = "POST /v1/plugins/p/commands/get HTTP/1.1\r\nHost: localhost\r\n\
+                    Content-Type: application/json\r\nContent-Length: 5\r\n\r\n[1,2]";
 
 /// The time of each call that `connections` make, one after another, for `length`. None may fail.
 pub fn calls(address: &str, connections: usize, length: Duration) -> Samples {
+    // The body is one digit, and comes after the empty line.
+    let is_whole = |answer: &[u8]| {
+        let split = answer.split_last();
+        split.is_some_and(|(_, head)| head.ends_with(b"\r\n\r\n"))
+    };
+    requests(address, CALL, is_whole, connections, length)
+}
+
+/// The same for any request.
+pub fn requests(
+    address: &str,
+    request: &'static str,
+    is_whole: fn(answer: &[u8]) -> bool,
+    connections: usize,
+    length: Duration,
+) -> Samples {
     let deadline = Instant::now() + length;
     let converse = |address: String| async move {
         let mut stream = TcpStream::connect(address).await.unwrap();
@@ -19,13 +35,9 @@ pub fn calls(address: &str, connections: usize, length: Duration) -> Samples {
         while let began = Instant::now()
             && began < deadline
         {
-            stream.write_all(REQUEST).await.unwrap();
+            stream.write_all(request.as_bytes()).await.unwrap();
             answer.clear();
-            // The body is one digit, and comes after the empty line.
-            while !answer
-                .split_last()
-                .is_some_and(|(_, head)| head.ends_with(b"\r\n\r\n"))
-            {
+            while !is_whole(&answer) {
                 assert!(stream.read_buf(&mut answer).await.unwrap() > 0);
                 assert!(
                     answer.starts_with(b"HTTP/1.1 200"),

@@ -15,6 +15,7 @@ mod simulated;
 mod soak;
 mod start;
 mod subjects;
+mod web;
 
 type Figures = &'static [(&'static str, fn())];
 
@@ -31,6 +32,8 @@ const FIGURES: Figures = &[
     ("worker", calls::to_a_worker),
     ("http", calls::over_http),
     ("swaps", calls::during_swaps),
+    ("web", web::requests),
+    ("web-edit", web::edit),
     ("consul", fleet::put_to_live),
     ("idle-node", fleet::idle_requests),
 ];

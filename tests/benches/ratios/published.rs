@@ -13,7 +13,7 @@ pub struct Published {
     pub commands: &'static str,
 }
 
-/// About 2,100 lines in nine modules.
+/// About 2,200 lines in nine modules.
 pub const SEMVER: Published = Published {
     name: "semver",
     version: "1.0.27",
@@ -50,7 +50,7 @@ fn normalize(requirement: &str, comparator: &str) -> Result<String> {
 "#,
 };
 
-/// About 3,900 lines in fourteen modules, with large macros and `impl` blocks.
+/// About 4,700 lines in fourteen modules, with large macros and `impl` blocks.
 pub const JSON: Published = Published {
     name: "json",
     version: "0.12.4",

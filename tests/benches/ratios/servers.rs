@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::process::{Child, Command};
 
 /// Ends the process when it is dropped.
-pub struct Server(Child);
+pub struct Server(pub Child);
 
 impl Server {
     /// Its stdin is `socket`: a connected one for `echo`, a listening one for `axum`.

@@ -99,15 +99,17 @@ impl Live {
         live
     }
 
+    pub fn await_update(&mut self) {
+        let event = self.events.find(|event| event["type"] != "building");
+        let event = event.unwrap();
+        assert_eq!(event["type"], "update", "{event}");
+    }
+
     /// The time from the start of `save` to the first new answer.
     pub fn time(&mut self, edit: u64, save: impl FnOnce()) -> f64 {
         time(|| {
             save();
-            let event = self
-                .events
-                .find(|event| event["type"] != "building")
-                .unwrap();
-            assert_eq!(event["type"], "update", "{event}");
+            self.await_update();
             assert_eq!(self.daemon.call("p", "get", "[1,2]").ok(), edit + 3);
         })
     }

@@ -83,6 +83,8 @@ pub(super) enum Operation {
     /// Fails the transaction if the key has been modified since this index.
     CheckAndDelete(String, u64),
     DeleteTree(String),
+    /// Has this session hold the key, and fails the transaction if another does.
+    Lock(String, String),
 }
 
 struct Response {
@@ -205,9 +207,13 @@ impl Client {
                 Operation::Delete(key) => ("delete", key, &[][..], 0),
                 Operation::CheckAndDelete(key, index) => ("delete-cas", key, &[][..], *index),
                 Operation::DeleteTree(key) => ("delete-tree", key, &[][..], 0),
+                Operation::Lock(key, _) => ("lock", key, &[][..], 0),
             };
             let value = BASE64_STANDARD.encode(value);
             let mut step = json!({ "Verb": verb, "Key": key, "Value": value, "Index": index });
+            if let Operation::Lock(_, session) = operation {
+                step["Session"] = session.as_str().into();
+            }
             // Each step of a transaction has a scope of its own.
             for (field, name) in [
                 ("Partition", &self.scope.partition),
@@ -231,7 +237,9 @@ impl Client {
             .await?;
         let outcome: serde_json::Value = serde_json::from_slice(&response.body).unwrap_or_default();
         match outcome["Errors"][0]["What"].as_str() {
-            Some(why) if why.contains("index is stale") => Ok(None),
+            Some(why) if why.contains("index is stale") || why.contains("lock is already held") => {
+                Ok(None)
+            }
             Some(why) if why.contains("Permission denied") => Err(ConsulError::Denied(what())),
             Some(why) => Err(ConsulError::Invalid(format!(
                 "Consul refused the change: {why}"

@@ -21,6 +21,7 @@ mod staging;
 mod superseded;
 mod transaction;
 mod transport;
+mod turns;
 mod watch;
 
 pub use catalog::{Deployed, Stored, plain_plugins};
@@ -104,5 +105,9 @@ impl Source for Consul {
 
     fn watch(&self, feed: Feed) -> Watching {
         Box::pin(watch::run(self.clone(), feed))
+    }
+
+    fn turns(&self) -> Option<Arc<dyn crate::turns::Turns>> {
+        Some(Arc::new(self.clone()))
     }
 }

@@ -75,6 +75,13 @@ impl Prefix {
         format!("{}{}", self.nodes(), name.replace("..", "__"))
     }
 
+    /// The folder of one scheduled function's keys.
+    pub fn schedule(&self, plugin: &Name, function: &str) -> String {
+        // A plugin that is not written in Rust may call a function anything.
+        let function = function.replace(|c: char| !c.is_alphanumeric(), "_");
+        format!("{}schedules/{plugin}/{function}/", self.metadata_root())
+    }
+
     pub fn nodes(&self) -> String {
         format!("{}nodes/", self.metadata_root())
     }

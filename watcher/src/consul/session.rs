@@ -1,4 +1,4 @@
-//! The Consul session that holds a node's report.
+//! A Consul session, which holds a node's report or the lock on a scheduled run.
 
 use super::Consul;
 use super::error::{ConsulError, Result};
@@ -12,9 +12,25 @@ pub(super) struct Session {
 }
 
 impl Session {
+    /// The node's own, by which the watch can tell that Consul has lost data.
+    pub async fn create(consul: &Consul, name: &str, ttl: Duration) -> Result<Self> {
+        let asked = Instant::now();
+        let session = Self::open(consul, name, ttl).await?;
+        if session.ttl > ttl {
+            tracing::info!(
+                "Consul's session_ttl_min is {:?}, so that is this node's TTL",
+                session.ttl
+            );
+        }
+        consul
+            .continuity
+            .set_session(Some((session.id.clone(), asked + session.ttl)));
+        Ok(session)
+    }
+
     /// Asks again in a way that Consul allows, if it refuses the TTL or the agent's node.
-    pub async fn create(consul: &Consul, name: &str, mut ttl: Duration) -> Result<Self> {
-        let (client, asked) = (&consul.client, Instant::now());
+    pub async fn open(consul: &Consul, name: &str, mut ttl: Duration) -> Result<Self> {
+        let client = &consul.client;
         let mut node = None;
         let id = loop {
             let refusal = match client.create_session(name, ttl, node.as_deref()).await {
@@ -23,7 +39,6 @@ impl Session {
                 Err(other) => return Err(other),
             };
             if let Some(min) = min_ttl(&refusal).filter(|min| *min > ttl) {
-                tracing::info!("Consul's session_ttl_min is {min:?}, so that is this node's TTL");
                 ttl = min;
                 continue;
             }
@@ -41,9 +56,6 @@ impl Session {
                 )));
             }
         };
-        consul
-            .continuity
-            .set_session(Some((id.clone(), asked + ttl)));
         Ok(Self { id, ttl })
     }
 

@@ -277,6 +277,10 @@ impl Prepared {
             data_dir: builder.data_dir,
             interceptors: builder.interceptors,
             services: builder.services,
+            turns: builder.sources.iter().find_map(|source| match source {
+                GivenSource::Directory(..) => None,
+                GivenSource::Other(source) => source.turns(),
+            }),
             ..Environment::new(limits, runtime.handle().clone())
         }));
         registry.expect(data_dir.last_good().keys().cloned().collect());

@@ -7,16 +7,19 @@ use crate::model::error::{CallError, ErrorCode};
 use crate::model::health::PluginHealth;
 use crate::model::info::PluginInfo;
 use crate::model::json;
+use crate::model::schedule::Schedule;
 use crate::runner::native::library::{Library, Symbol};
 use crate::storage::settings;
 use crate::telemetry::calls::PluginCounters;
 use crate::telemetry::log::LogLine;
+use crate::telemetry::series::CommandMetrics;
 use replug_watcher::{Digest, Snapshot};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use serde_json::value::RawValue;
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -80,6 +83,20 @@ impl Plugin {
         self.record.slot.counters()
     }
 
+    /// Durations and errors since the start, for each command, route and schedule that has had a
+    /// call. The names in parentheses stand for events, and for calls that reached no command.
+    pub fn metrics(&self) -> BTreeMap<String, CommandMetrics> {
+        self.record.slot.metrics()
+    }
+
+    /// The serving version's scheduled functions, with their last and next runs.
+    pub fn schedules(&self) -> Vec<Schedule> {
+        let serving = self.record.slot.serving();
+        serving
+            .map(|serving| serving.schedules())
+            .unwrap_or_default()
+    }
+
     /// The last 200 lines that it logged, oldest first.
     pub fn log(&self) -> Vec<LogLine> {
         self.record.slot.log.recent()
@@ -118,8 +135,8 @@ impl Plugin {
     ) -> Result<R, CallError> {
         let (slot, arguments) = (&self.record.slot, json::encode(arguments)?);
         let context = match self.timeout {
-            Some(timeout) => Context::root().limited_to(timeout),
-            None => Context::root(),
+            Some(timeout) => Context::in_scope().limited_to(timeout),
+            None => Context::in_scope(),
         };
         match (
             slot.call_async(context, command, arguments).await,

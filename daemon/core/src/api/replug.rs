@@ -192,7 +192,7 @@ impl Replug {
         command: &str,
         arguments: impl AsRef<[u8]> + Send + 'static,
     ) -> Result<ResultBytes, CallError> {
-        let (slot, context) = self.registry.find(plugin, Context::root()).await?;
+        let (slot, context) = self.registry.find(plugin, Context::in_scope()).await?;
         slot.call_async(context, command, arguments).await
     }
 
@@ -226,7 +226,7 @@ impl Replug {
         arguments: &[u8],
     ) -> Result<Vec<Response>, CallError> {
         self.limits().check_payload(arguments)?;
-        let context = self.registry.wait_for_all(Context::root()).await;
+        let context = self.registry.wait_for_all(Context::in_scope()).await;
         let runtime = &self.registry.environment.runtime;
         Ok(fan_out::call_all(
             runtime,
@@ -237,6 +237,33 @@ impl Replug {
             arguments,
         )
         .await)
+    }
+}
+
+/// The plugins' own web routes.
+impl Replug {
+    /// Whether the version that serves has a `#[route]` or a `#[router]`. After a restart it waits
+    /// for a plugin that served in the last run to be back.
+    pub async fn has_routes(&self, plugin: &str) -> bool {
+        let found = self.registry.find_plugin(plugin, Context::root()).await;
+        found.is_ok_and(|(slot, _)| slot.has_routes())
+    }
+
+    /// Has a plugin answer a web request, whose path starts where the plugin is mounted. An
+    /// [`IpAddr`](std::net::IpAddr) among the request's extensions is given as its peer.
+    ///
+    /// The response is safe to send: it has no header that frames it. An error's message may hold
+    /// the plugin's secrets, unless its code blames the caller. Interceptors see only commands.
+    pub async fn serve_web(
+        &self,
+        plugin: &str,
+        request: http::Request<impl AsRef<[u8]>>,
+    ) -> Result<http::Response<ResultBytes>, CallError> {
+        let (slot, context) = self
+            .registry
+            .find_plugin(plugin, Context::in_scope())
+            .await?;
+        slot.serve_web(context, request).await
     }
 }
 
@@ -269,7 +296,7 @@ impl Replug {
     /// As [`collect_async`](Self::collect_async).
     pub async fn collect_json(&self, topic: &str, data: &[u8]) -> Result<Vec<Response>, CallError> {
         let collector = Collector {
-            context: self.registry.wait_for_all(Context::root()).await,
+            context: self.registry.wait_for_all(Context::in_scope()).await,
             plugin: None,
         };
         let responses = self.registry.bus.collect(topic, data, collector).await?;

@@ -5,13 +5,13 @@ use super::slot::{Slot, Waiter};
 use crate::bus::mailbox::Mailbox;
 use crate::bus::subscriber::{Answer, Delivery, Envelope, Subscriber};
 use crate::model::context::Context;
-use crate::model::error::{CallError, ErrorCode};
+use crate::model::error::CallError;
 use crate::telemetry::log::LogLevel;
 use replug_sdk::abi::Op;
 use replug_watcher::Name;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Between tries at a subscriber whose worker is being replaced.
 const RETRY_DELAY: Duration = Duration::from_millis(200);
@@ -34,6 +34,7 @@ impl Subscriber for Slot {
     }
 
     async fn deliver(&self, event: &Arc<Envelope>, context: Context) -> Answer {
+        let began = Instant::now();
         loop {
             let call_permit = self
                 .acquire(context, Waiter::Event)
@@ -44,17 +45,9 @@ impl Subscriber for Slot {
             let deadline = Waiter::Event.deadline(context, generation);
             let work = move |generation: &Generation| Ok(run_handlers(generation, &event, context));
             match self.execute(call_permit, deadline, work).await {
-                Ok(Some(answer)) => {
-                    if answer
-                        .as_ref()
-                        .is_err_and(|error| error.code == ErrorCode::BadArguments)
-                    {
-                        recorder.undecoded_events.fetch_add(1, Ordering::Relaxed);
-                    }
-                    return recorder.other.record(answer);
-                }
+                Ok(Some(answer)) => return recorder.events.record_timed(began, answer),
                 Ok(None) => tokio::time::sleep(RETRY_DELAY).await,
-                Err(error) => return recorder.other.record(Err(error)),
+                Err(error) => return recorder.events.record_timed(began, Err(error)),
             }
         }
     }
@@ -68,6 +61,7 @@ impl Subscriber for Slot {
         self.log.write(
             LogLevel::Warn,
             self.generations.load(Ordering::Relaxed),
+            None,
             &message,
         );
     }

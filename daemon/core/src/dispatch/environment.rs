@@ -7,6 +7,7 @@ use crate::model::limits::Limits;
 use crate::storage::locations;
 use crate::storage::settings::Configured;
 use replug_watcher::Name;
+use replug_watcher::turns::Turns;
 use serde_json::Value;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -29,6 +30,8 @@ pub(crate) struct Environment {
     pub limiter: Limiter,
     /// The bytes that large results may take.
     pub results: Arc<Budget>,
+    /// Decides which node runs a `fleet` schedule. Without it, this one is alone.
+    pub turns: Option<Arc<dyn Turns>>,
 }
 
 impl Environment {
@@ -43,6 +46,7 @@ impl Environment {
             configured: Arc::default(),
             limiter: Limiter::default(),
             results: Budget::for_results(&limits),
+            turns: None,
         }
     }
 }

@@ -3,12 +3,14 @@
 use super::call_executor::CallExecutor;
 use super::host_calls::HostCalls;
 use super::results::{Budget, Reservation, ResultSink};
+use super::routes::Routes;
 use super::slot::Slot;
 use crate::bus::topic::Pattern;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::info::{Command, Metadata};
 use crate::model::limits::Bounds;
+use crate::model::schedule::{Declared, Timetable};
 use crate::runner::interface::Instance;
 use crate::telemetry::calls::GenerationRecorder;
 use replug_sdk::abi::{Op, Request, Status};
@@ -23,6 +25,8 @@ pub(crate) struct Generation {
     pub instance: Box<dyn Instance>,
     pub description: Description,
     pub metadata: Metadata,
+    pub(super) routes: Routes,
+    pub(super) timetables: Vec<Timetable>,
     /// For calls and events.
     pub bounds: Bounds,
     pub(super) host: Arc<HostCalls>,
@@ -59,10 +63,37 @@ pub(crate) struct Description {
     pub(super) has_health: bool,
     /// The topics of each of its handlers.
     pub subscriptions: Vec<Vec<Pattern>>,
+    /// Such as `POST /hooks/{id}`.
+    pub routes: Vec<String>,
+    pub has_router: bool,
+    pub(super) schedules: Vec<Declared>,
+    /// For each command, as JSON, those of its arguments and then that of its result.
+    schemas: Vec<(String, Vec<Option<String>>)>,
+}
+
+impl Description {
+    /// Moves the schemas into the commands that they belong to.
+    pub(super) fn attach_schemas(&mut self) {
+        for (name, schemas) in std::mem::take(&mut self.schemas) {
+            let mut schemas = schemas
+                .into_iter()
+                .map(|json| serde_json::from_str(&json?).ok());
+            if let Some(command) = self
+                .commands
+                .iter_mut()
+                .find(|command| command.name == name)
+            {
+                for argument in &mut command.arguments {
+                    argument.schema = schemas.next().flatten();
+                }
+                command.result_schema = schemas.next().flatten();
+            }
+        }
+    }
 }
 
 impl Generation {
-    /// Serves a call or an event on this thread, into the empty `answer`. A large result comes with
+    /// Serves a call, an event, a web request or a scheduled run on this thread, into the empty `answer`. A large result comes with
     /// its part of the memory budget.
     #[inline]
     pub(super) fn call(
@@ -73,8 +104,9 @@ impl Generation {
         json: &[u8],
         answer: &mut Vec<u8>,
     ) -> Result<Option<Reservation>, CallError> {
+        let ticket = self.host.tickets.issue(context);
         let request = Request {
-            context: context.number(),
+            context: ticket.number,
             ..Request::new(op, name, json)
         };
         let mut sink = ResultSink::new(answer, self, context);
@@ -154,6 +186,10 @@ pub(super) fn failure(status: Status, message: &[u8]) -> CallError {
     let code = match status {
         Status::BAD_ARGUMENTS => ErrorCode::BadArguments,
         Status::PANIC => ErrorCode::Panic,
+        Status::NOT_FOUND => ErrorCode::NotFound,
+        Status::CONFLICT => ErrorCode::Conflict,
+        Status::UNPROCESSABLE => ErrorCode::Unprocessable,
+        Status::TIMED_OUT => ErrorCode::Timeout,
         _ => ErrorCode::PluginError,
     };
     CallError::new(code, String::from_utf8_lossy(message))

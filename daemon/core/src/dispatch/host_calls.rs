@@ -6,9 +6,10 @@ use super::health::HealthRecord;
 use super::registry::Registry;
 use super::slot::Slot;
 use crate::bus::Collector;
-use crate::model::context::Context;
+use crate::model::context::{Context, Tickets};
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::json;
+use crate::model::request_id::RequestId;
 use crate::model::settings::schema::Setting;
 use crate::runner::interface::{Host, Loss};
 use crate::storage::settings::SettingsError;
@@ -44,6 +45,7 @@ pub(super) struct HostCalls {
     /// While it starts together with others: those whose hooks are done. Its own hooks call these.
     pub siblings: Mutex<Vec<Arc<Generation>>>,
     pub nested_calls: Mutex<NestedCalls>,
+    pub tickets: Tickets,
 }
 
 /// How a generation that is starting asks for its state.
@@ -103,13 +105,13 @@ impl Host for HostCalls {
     }
 
     fn printed(&self, line: &str) {
-        self.log(LogLevel::Info, line);
+        self.log(LogLevel::Info, None, line);
     }
 
     fn lost_process(&self, loss: Loss, reason: &str) {
         self.slot.recorder.crashes.fetch_add(1, Ordering::Relaxed);
         self.recorder.crashes.fetch_add(1, Ordering::Relaxed);
-        self.log(LogLevel::Error, &format!("crashed: {reason}"));
+        self.log(LogLevel::Error, None, &format!("crashed: {reason}"));
         (self.on_crash)(reason);
         match loss {
             Loss::Crash => self.health.record_fault(reason, self.recorder.successes()),
@@ -145,11 +147,15 @@ impl HostCalls {
         );
         let registry = || self.registry.upgrade().ok_or(HostError::Stopped);
         let max_depth = self.slot.environment.limits.max_call_depth;
-        let nested =
-            || Context::nested(request.context, max_depth).ok_or(HostError::TooDeep(max_depth));
+        let outer = self.tickets.redeem(request.context);
+        let nested = || outer.nested(max_depth).ok_or(HostError::TooDeep(max_depth));
         match request.op {
             Op::LOG => {
-                self.log(LogLevel::from_abi(&name), &String::from_utf8_lossy(payload));
+                self.log(
+                    LogLevel::from_abi(&name),
+                    outer.request_id,
+                    &String::from_utf8_lossy(payload),
+                );
                 Ok(Vec::new())
             }
             Op::HOST_CALL => {
@@ -242,10 +248,9 @@ impl HostCalls {
         outcome
     }
 
-    fn log(&self, level: LogLevel, message: &str) {
-        self.slot
-            .log
-            .write(level, self.recorder.number.load(Ordering::Relaxed), message);
+    pub fn log(&self, level: LogLevel, request_id: Option<RequestId>, message: &str) {
+        let generation = self.recorder.number.load(Ordering::Relaxed);
+        self.slot.log.write(level, generation, request_id, message);
     }
 
     fn data_dir(&self) -> Result<Vec<u8>, HostError> {

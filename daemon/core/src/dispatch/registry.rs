@@ -115,6 +115,24 @@ impl Registry {
         Ok((self.get(name)?, context))
     }
 
+    /// The plugin of this very name, which is waited for only if it served in the last run.
+    pub async fn find_plugin(
+        &self,
+        name: &str,
+        context: Context,
+    ) -> Result<(Arc<Slot>, Context), CallError> {
+        let context = if self.is_starting() && self.returning.contains(name) {
+            self.find(name, context).await?.1
+        } else {
+            context
+        };
+        let slot = self.index.load().slots.get(name).cloned();
+        Ok((
+            slot.ok_or_else(|| CallError::unknown_plugin(name))?,
+            context,
+        ))
+    }
+
     /// Before a request to many plugins: after a restart, waits for them all, for half of its time.
     pub async fn wait_for_all(&self, context: Context) -> Context {
         if !self.is_starting() || context.is_starting() {

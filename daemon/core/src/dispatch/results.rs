@@ -17,28 +17,49 @@ const SMALL: usize = 1 << 20;
 /// How many results of the largest size may be in memory at once.
 const LARGE_RESULTS: usize = 8;
 
-/// A call's result, as JSON. A large one counts towards replug's memory budget until it is dropped.
+/// A call's result as JSON, or the body of a web response. A large one counts towards replug's memory
+/// budget until it is dropped.
+#[derive(Default)]
 pub struct ResultBytes {
-    pub(super) bytes: Vec<u8>,
-    pub(super) _reservation: Option<Reservation>,
+    bytes: Vec<u8>,
+    /// Where the result starts in them.
+    start: usize,
+    _reservation: Option<Reservation>,
 }
 
 impl ResultBytes {
-    /// The JSON, which then no longer counts.
-    pub fn into_vec(self) -> Vec<u8> {
+    pub(super) fn new(bytes: Vec<u8>, reservation: Option<Reservation>) -> Self {
+        Self {
+            bytes,
+            start: 0,
+            _reservation: reservation,
+        }
+    }
+
+    /// Only its last `length` bytes.
+    pub(super) fn tail(self, length: usize) -> Self {
+        Self {
+            start: self.bytes.len() - length,
+            ..self
+        }
+    }
+
+    /// The bytes, which then no longer count.
+    pub fn into_vec(mut self) -> Vec<u8> {
+        self.bytes.drain(..self.start);
         self.bytes
     }
 }
 
 impl AsRef<[u8]> for ResultBytes {
     fn as_ref(&self) -> &[u8] {
-        &self.bytes
+        &self.bytes[self.start..]
     }
 }
 
 impl std::fmt::Debug for ResultBytes {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        String::from_utf8_lossy(&self.bytes).fmt(f)
+        String::from_utf8_lossy(self.as_ref()).fmt(f)
     }
 }
 

@@ -10,6 +10,7 @@ use super::gate::{Draining, Entry, Gate, Lease};
 use super::generation::Generation;
 use super::intercept::{self, Call};
 use super::results::{Reservation, ResultBytes};
+use super::schedules::Runs;
 use super::tally::{Counted, Tally};
 use crate::bus::mailbox::Mailbox;
 use crate::bus::subscriber::Delivery;
@@ -21,10 +22,11 @@ use crate::storage::checkpoints::Checkpoints;
 use crate::storage::settings::Settings;
 use crate::telemetry::calls::{PluginCounters, PluginRecorder};
 use crate::telemetry::log::PluginLog;
+use crate::telemetry::series::CommandMetrics;
 use parking_lot::Mutex;
 use replug_sdk::abi::Op;
 use replug_watcher::Name;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Instant;
@@ -53,6 +55,8 @@ pub(crate) struct Slot {
     pub(super) checkpoints: Option<Checkpoints>,
     /// Events wait here, whichever generation is to get them.
     pub(super) mailbox: Mailbox<Delivery>,
+    /// The runs of its scheduled functions, whichever generation made them.
+    pub(super) runs: Runs,
     waiting_calls: AtomicUsize,
 }
 
@@ -63,7 +67,8 @@ pub(super) enum Waiter {
     Call(Instant),
     /// The same from a plugin. It needs no permit, as its callers may hold them all.
     NestedCall(Instant),
-    /// Events have a bounded queue of their own, so their wait is not limited here.
+    /// Events have a bounded queue of their own, so their wait is not limited here. Nor is that of a
+    /// scheduled run.
     Event,
 }
 
@@ -97,6 +102,7 @@ impl Slot {
             starting: Tally::default(),
             retiring: Tally::default(),
             callees: Mutex::default(),
+            runs: Runs::default(),
             waiting_calls: AtomicUsize::new(0),
         }
     }
@@ -133,6 +139,10 @@ impl Slot {
         let serving = self.gate.serving();
         self.recorder
             .read(serving.as_ref().map(|generation| &**generation.recorder()))
+    }
+
+    pub fn metrics(&self) -> BTreeMap<String, CommandMetrics> {
+        self.recorder.series.read()
     }
 
     /// Calls a command, and blocks until its result is in the empty `answer`.
@@ -210,6 +220,7 @@ impl Slot {
         command: &str,
         json: impl AsRef<[u8]> + Send + 'static,
     ) -> Result<ResultBytes, CallError> {
+        let began = Instant::now();
         self.check(command, json.as_ref())
             .or_else(|error| self.refuse(error))?;
         let call_permit = self
@@ -236,14 +247,11 @@ impl Slot {
                 json.as_ref(),
                 &mut bytes,
             )?;
-            Ok(ResultBytes {
-                bytes,
-                _reservation: reservation,
-            })
+            Ok(ResultBytes::new(bytes, reservation))
         };
         recorder
             .command(command)
-            .record(self.execute(call_permit, deadline, work).await)
+            .record_timed(began, self.execute(call_permit, deadline, work).await)
     }
 
     /// Every call of a command passes here first, wherever it comes from.

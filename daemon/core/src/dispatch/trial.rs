@@ -7,7 +7,6 @@ use replug_watcher::Name;
 use replug_watcher::rollout::{Evidence, excess_errors};
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Instant;
 
 pub(super) struct TrialRecord {
@@ -34,7 +33,7 @@ impl Generation {
         let record = self.host.health.trial.lock();
         let record = record.as_ref()?;
         // No publisher hears that its event was not understood, so that counts against the candidate.
-        let undecoded = self.recorder().undecoded_events.load(Ordering::Relaxed);
+        let undecoded = self.recorder().events.read().mistakes;
         let counters = self.recorder().read();
         let mistakes = counters.total.mistakes.saturating_sub(undecoded);
         let own_errors = counters.total.errors - mistakes;

@@ -1,6 +1,9 @@
-//! What travels with a call through every nested call: its depth, when it began, and its deadline.
+//! What travels with a call through every nested call: its depth, when it began, its deadline, and
+//! its request id.
 
+use super::request_id::RequestId;
 use parking_lot::Mutex;
+use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -18,7 +21,9 @@ struct Field {
     bits: u32,
 }
 
-const DEPTH: Field = Field { shift: 0, bits: 16 };
+const DEPTH: Field = Field { shift: 0, bits: 15 };
+/// Set in a number whose `BEGAN` holds a ticket of [`Tickets`] instead.
+const HAS_TICKET: Field = Field { shift: 15, bits: 1 };
 /// Set for the hooks of a version that is starting.
 const STARTING: Field = Field { shift: 16, bits: 1 };
 /// It wraps around, so only its distance from another epoch has a meaning.
@@ -56,13 +61,89 @@ impl Field {
 
 /// It crosses the ABI as one number, which a plugin only hands back.
 #[derive(Clone, Copy)]
-pub(crate) struct Context(u64);
+pub(crate) struct Context {
+    bits: u64,
+    pub request_id: Option<RequestId>,
+}
+
+/// The contexts with a request id that one generation is serving. A number has no room for an id, so
+/// it carries a ticket for one of these.
+#[derive(Default)]
+pub(crate) struct Tickets(Mutex<(u64, BTreeMap<u64, Context>)>);
+
+/// Its number stands for its context until it is dropped.
+pub(crate) struct Ticket<'a> {
+    pub number: u64,
+    issued: Option<(&'a Tickets, u64)>,
+}
+
+impl Tickets {
+    #[inline]
+    pub fn issue(&self, context: Context) -> Ticket<'_> {
+        if context.request_id.is_none() {
+            return Ticket {
+                number: context.bits,
+                issued: None,
+            };
+        }
+        let (last, issued) = &mut *self.0.lock();
+        // They wrap around, and a slow call may still hold the next one.
+        *last = (*last + 1) & BEGAN.max();
+        while issued.contains_key(last) {
+            *last = (*last + 1) & BEGAN.max();
+        }
+        issued.insert(*last, context);
+        Ticket {
+            number: context.with(HAS_TICKET, 1).with(BEGAN, *last).bits,
+            issued: Some((self, *last)),
+        }
+    }
+
+    /// The context that a plugin's request carries as the number `given`.
+    pub fn redeem(&self, given: u64) -> Context {
+        let given = Context::from_number(given);
+        if given.get(HAS_TICKET) == 0 {
+            return given;
+        }
+        let issued = self.0.lock().1.get(&given.get(BEGAN)).copied();
+        // A worker's code may run on after its call has timed out.
+        issued.unwrap_or_else(|| {
+            given
+                .with(HAS_TICKET, 0)
+                .with(BEGAN, EPOCH.load(Ordering::SeqCst))
+        })
+    }
+}
+
+impl Drop for Ticket<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some((tickets, ticket)) = self.issued {
+            tickets.0.lock().1.remove(&ticket);
+        }
+    }
+}
 
 impl Context {
     /// For a call that is part of no other.
     #[inline]
     pub fn root() -> Self {
-        Self(IS_CONTEXT).with(BEGAN, EPOCH.load(Ordering::SeqCst))
+        Self::from_number(IS_CONTEXT).with(BEGAN, EPOCH.load(Ordering::SeqCst))
+    }
+
+    /// The same, with the id of the [scope](RequestId::scope) that this task is in.
+    pub fn in_scope() -> Self {
+        Self {
+            request_id: RequestId::current(),
+            ..Self::root()
+        }
+    }
+
+    pub fn with_request_id(self, request_id: RequestId) -> Self {
+        Self {
+            request_id: Some(request_id),
+            ..self
+        }
     }
 
     /// For the hooks of a version that is starting. No other start has the same.
@@ -70,26 +151,28 @@ impl Context {
         Self::begin_epoch(|_| {}).with(STARTING, 1)
     }
 
-    /// The context that a request carries as the number `given`.
+    /// What the number `given` says by itself, which includes the deadline.
+    #[inline]
     pub fn from_number(given: u64) -> Self {
-        if given == 0 {
-            Self::root()
-        } else {
-            Self(given)
+        match given {
+            0 => Self::root(),
+            bits => Self {
+                bits,
+                request_id: None,
+            },
         }
     }
 
-    /// For a request that a plugin made with the number `given`. `None` if that is too deep.
+    /// For a request that a plugin makes within this one. `None` if that is too deep.
     ///
     /// Its deadline is a little sooner, so that the plugin still has time to handle a timeout.
-    pub fn nested(given: u64, max_depth: usize) -> Option<Self> {
-        let outer = Self::from_number(given);
-        let depth = outer.get(DEPTH);
+    pub fn nested(self, max_depth: usize) -> Option<Self> {
+        let depth = self.get(DEPTH);
         if depth >= (max_depth as u64).min(DEPTH.max()) {
             return None;
         }
-        let inner = outer.with(DEPTH, depth + 1);
-        Some(match outer.time_left() {
+        let inner = self.with(DEPTH, depth + 1);
+        Some(match self.time_left() {
             Some(left) => {
                 let margin = (left / 10).clamp(MIN_MARGIN, MAX_MARGIN).min(left / 2);
                 inner.limited_to(left - margin)
@@ -98,9 +181,10 @@ impl Context {
         })
     }
 
+    /// Without its request id.
     #[inline]
     pub fn number(self) -> u64 {
-        self.0
+        self.bits
     }
 
     /// Brings the deadline forward to `timeout` from now, unless it is sooner already.
@@ -140,7 +224,7 @@ impl Context {
     pub fn begin_epoch(pause: impl FnOnce(Self)) -> Self {
         let _alone = PAUSING.lock();
         let next = EPOCH.load(Ordering::SeqCst) + 1;
-        let context = Self(IS_CONTEXT).with(BEGAN, next);
+        let context = Self::from_number(IS_CONTEXT).with(BEGAN, next);
         pause(context);
         EPOCH.store(next, Ordering::SeqCst);
         context
@@ -166,12 +250,13 @@ impl Context {
 
     #[inline]
     fn get(self, field: Field) -> u64 {
-        self.0 >> field.shift & field.max()
+        self.bits >> field.shift & field.max()
     }
 
     #[inline]
     fn with(self, field: Field, value: u64) -> Self {
-        Self(self.0 & !(field.max() << field.shift) | (value & field.max()) << field.shift)
+        let bits = self.bits & !(field.max() << field.shift) | (value & field.max()) << field.shift;
+        Self { bits, ..self }
     }
 }
 
@@ -183,20 +268,20 @@ mod tests {
     fn a_nested_call_ends_before_its_caller() {
         let hour = Duration::from_secs(3600);
         let outer = Context::root().limited_to(hour);
-        let inner = Context::nested(outer.number(), 2).unwrap();
+        let inner = outer.nested(2).unwrap();
         assert_eq!(inner.limited_to(hour * 2).deadline(), inner.deadline());
         let margin = outer.deadline().unwrap() - inner.deadline().unwrap();
         assert!(margin > MIN_MARGIN && margin < MAX_MARGIN * 2, "{margin:?}");
         assert!(inner.limited_to(hour / 2).deadline().unwrap() < outer.deadline().unwrap());
         assert!(outer.deadline().unwrap() > Instant::now() + hour / 2);
         assert_eq!(Context::root().limited_to(Duration::MAX).deadline(), None);
-        assert!(Context::nested(inner.number(), 1).is_none());
+        assert!(inner.nested(1).is_none());
     }
 
     #[test]
     fn epochs_keep_their_order_where_they_wrap_around() {
         let [last, first] =
-            [BEGAN.max(), BEGAN.max() + 1].map(|epoch| Context(IS_CONTEXT).with(BEGAN, epoch));
+            [BEGAN.max(), BEGAN.max() + 1].map(|epoch| Context::root().with(BEGAN, epoch));
         assert!(last.began_before(first) && !first.began_before(last) && !last.began_before(last));
         assert_ne!(first.number(), 0);
     }

@@ -136,7 +136,7 @@ pub struct CallError {
 }
 
 /// The kinds of [`CallError`]. Over HTTP they are written in snake case.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ErrorCode {
@@ -162,6 +162,23 @@ pub enum ErrorCode {
     Overloaded,
     /// The call took too long.
     Timeout,
+    /// The plugin says that what the caller named does not exist.
+    NotFound,
+    /// The plugin says that the request conflicts with how things stand.
+    Conflict,
+    /// The plugin says that the arguments make no sense, although their types fit.
+    Unprocessable,
+}
+
+impl ErrorCode {
+    /// Whether the caller is to blame, rather than the plugin or replug.
+    pub(crate) fn is_mistake(self) -> bool {
+        use ErrorCode::*;
+        matches!(
+            self,
+            BadArguments | UnknownCommand | NotFound | Conflict | Unprocessable
+        )
+    }
 }
 
 impl CallError {

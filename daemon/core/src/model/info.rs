@@ -3,6 +3,7 @@
 use super::contributions::{MenuEntry, Page, Shortcut};
 use super::error::LoadError;
 use super::health::PluginHealth;
+use super::schedule::Schedule;
 use super::settings::schema::{self, Setting};
 use replug_compiler::Diagnostic;
 use replug_watcher::{Digest, Name};
@@ -42,6 +43,12 @@ pub struct PluginInfo {
     pub commands: Vec<Command>,
     /// The topics that it subscribes to.
     pub subscriptions: Vec<String>,
+    /// Its web routes, such as `POST /hooks/{id}`. A router is listed as `*`.
+    #[serde(default)]
+    pub routes: Vec<String>,
+    /// Its scheduled functions. Their runs are no changes: `Plugin::schedules` has the latest.
+    #[serde(default)]
+    pub schedules: Vec<Schedule>,
     /// What the serving version declares about itself.
     #[serde(flatten)]
     pub metadata: Metadata,
@@ -83,6 +90,9 @@ pub struct Command {
     pub arguments: Vec<Argument>,
     /// Its result type, as written in Rust.
     pub returns: String,
+    /// The JSON Schema of its result, if the plugin uses schemars and the type has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result_schema: Option<serde_json::Value>,
     /// For an executable's command, the `type` that it declares.
     #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
     pub kind: Option<String>,
@@ -100,6 +110,9 @@ pub struct Argument {
     /// Its type, as written in Rust.
     #[serde(rename = "type")]
     pub ty: String,
+    /// Its JSON Schema, if the plugin uses schemars and the type has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schema: Option<serde_json::Value>,
 }
 
 /// From a plugin's `[package]` and `[package.metadata.replug]`.
@@ -166,6 +179,8 @@ impl PluginInfo {
             reload_ms: None,
             commands: Vec::new(),
             subscriptions: Vec::new(),
+            routes: Vec::new(),
+            schedules: Vec::new(),
             metadata: Metadata::default(),
         }
     }

@@ -5,7 +5,7 @@ use crate::model::limits::{Bounds, Limits};
 use crate::model::run_config::RunConfig;
 use crate::runner::native::image::Image;
 use memmap2::Mmap;
-use replug_sdk::abi::{Request, Status};
+use replug_sdk::abi::{Op, Request, Status};
 use replug_watcher::{Name, Snapshot};
 use std::any::Any;
 use std::fs::File;
@@ -73,6 +73,11 @@ pub(crate) trait Instance: Send + Sync {
     fn library(&self) -> Option<Arc<dyn Any + Send + Sync>> {
         None
     }
+}
+
+/// Whether a request is the plugin's own work, rather than a hook or the moving of state.
+pub(super) fn is_call(op: Op) -> bool {
+    matches!(op, Op::CALL | Op::EVENT | Op::WEB | Op::SCHEDULED)
 }
 
 /// Resolves when something has ended.

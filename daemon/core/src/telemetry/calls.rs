@@ -2,12 +2,14 @@
 //!
 //! Each call adds to exactly one counter, which keeps counting cheap. Totals are summed on reading.
 
-use crate::model::error::{CallError, ErrorCode};
+use super::series::{AllSeries, Series};
+use crate::model::error::CallError;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 /// Some calls, and how many of them failed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -17,7 +19,8 @@ pub struct CallCounters {
     pub calls: u64,
     /// Those that ended in an error, whoever's mistake it was.
     pub errors: u64,
-    /// Those of the errors that were the caller's mistake: wrong arguments, or an unknown command.
+    /// Those of the errors that were the caller's mistake: wrong arguments, an unknown command, or
+    /// an error that the plugin blames on the caller.
     pub mistakes: u64,
 }
 
@@ -49,8 +52,8 @@ pub struct GenerationCounters {
     pub crashes: u64,
 }
 
-#[derive(Default)]
 pub(crate) struct PluginRecorder {
+    pub series: AllSeries,
     /// Calls that reached no generation.
     pub refused: CallRecorder,
     pub crashes: AtomicU64,
@@ -64,6 +67,19 @@ struct Generations {
     live: Vec<Arc<GenerationRecorder>>,
     /// The sum of all the others.
     finished: CallCounters,
+}
+
+impl Default for PluginRecorder {
+    fn default() -> Self {
+        let series = AllSeries::default();
+        Self {
+            refused: CallRecorder::new(series.named("(refused)")),
+            series,
+            crashes: AtomicU64::new(0),
+            missed_events: AtomicU64::new(0),
+            generations: Mutex::default(),
+        }
+    }
 }
 
 impl PluginRecorder {
@@ -92,33 +108,65 @@ impl PluginRecorder {
     }
 }
 
-#[derive(Default)]
 pub(crate) struct GenerationRecorder {
     /// Until the generation serves, this is the number that it is expected to get.
     pub number: AtomicU64,
     pub crashes: AtomicU64,
-    /// Events, and calls of commands that it lacks. Callers choose those names, so none is kept.
-    pub other: CallRecorder,
-    /// Events whose data did not fit a handler's type. They are among the mistakes of `other`.
-    pub undecoded_events: AtomicU64,
+    pub events: CallRecorder,
+    /// Calls of commands that it lacks. Callers choose those names, so none is kept.
+    unknown: CallRecorder,
     /// Known once the code is loaded.
     commands: OnceLock<Vec<(String, CallRecorder)>>,
+    /// Its routes and schedules, likewise.
+    handlers: OnceLock<Vec<(String, CallRecorder)>>,
 }
 
 impl GenerationRecorder {
-    pub fn set_commands(&self, names: &[&str]) {
-        self.commands.get_or_init(|| {
-            names
-                .iter()
-                .map(|name| (name.to_string(), CallRecorder::default()))
-                .collect()
-        });
+    pub fn new(plugin: &PluginRecorder, number: u64) -> Self {
+        Self {
+            number: number.into(),
+            crashes: AtomicU64::new(0),
+            events: CallRecorder::new(plugin.series.named("(event)")),
+            unknown: CallRecorder::new(plugin.series.named("(unknown)")),
+            commands: OnceLock::new(),
+            handlers: OnceLock::new(),
+        }
+    }
+
+    pub fn set_names(&self, plugin: &PluginRecorder, commands: &[&str], handlers: &[&str]) {
+        let recorder = |name: &&str| {
+            (
+                name.to_string(),
+                CallRecorder::new(plugin.series.named(name)),
+            )
+        };
+        self.commands
+            .get_or_init(|| commands.iter().map(recorder).collect());
+        self.handlers
+            .get_or_init(|| handlers.iter().map(recorder).collect());
+    }
+
+    pub fn handler(&self, name: &str) -> &CallRecorder {
+        let found = self
+            .handlers
+            .get()
+            .into_iter()
+            .flatten()
+            .find(|(known, _)| known == name);
+        found.map_or(&self.unknown, |(_, recorder)| recorder)
+    }
+
+    fn others(&self) -> impl Iterator<Item = &CallRecorder> {
+        let handlers = self.handlers.get().into_iter().flatten();
+        handlers
+            .map(|(_, recorder)| recorder)
+            .chain([&self.events, &self.unknown])
     }
 
     #[inline]
     pub fn command(&self, name: &str) -> &CallRecorder {
         let found = self.commands().iter().find(|(known, _)| known == name);
-        found.map_or(&self.other, |(_, recorder)| recorder)
+        found.map_or(&self.unknown, |(_, recorder)| recorder)
     }
 
     #[inline]
@@ -129,11 +177,14 @@ impl GenerationRecorder {
     /// How many of its calls and events have succeeded.
     pub fn successes(&self) -> u64 {
         let all = self.commands().iter().map(|(_, recorder)| recorder);
-        all.chain([&self.other]).map(CallRecorder::successes).sum()
+        all.chain(self.others()).map(CallRecorder::successes).sum()
     }
 
     pub fn read(&self) -> GenerationCounters {
-        let (mut total, mut commands) = (self.other.read(), BTreeMap::new());
+        let (mut total, mut commands) = (CallCounters::default(), BTreeMap::new());
+        for recorder in self.others() {
+            total += recorder.read();
+        }
         for (name, recorder) in self.commands() {
             let counted = recorder.read();
             total += counted;
@@ -151,8 +202,8 @@ impl GenerationRecorder {
 
 const SHARDS: usize = 8;
 
-#[derive(Default)]
 pub(crate) struct CallRecorder {
+    series: Arc<Series>,
     /// Threads add to different shards, so that they do not contend for one cache line.
     successes: [Shard; SHARDS],
     errors: AtomicU64,
@@ -164,6 +215,25 @@ pub(crate) struct CallRecorder {
 struct Shard(AtomicU64);
 
 impl CallRecorder {
+    fn new(series: Arc<Series>) -> Self {
+        Self {
+            series,
+            successes: Default::default(),
+            errors: AtomicU64::new(0),
+            mistakes: AtomicU64::new(0),
+        }
+    }
+
+    /// As [`record`](Self::record), with the time since it `began`.
+    pub fn record_timed<T>(
+        &self,
+        began: Instant,
+        outcome: Result<T, CallError>,
+    ) -> Result<T, CallError> {
+        self.series.add_duration(began.elapsed());
+        self.record(outcome)
+    }
+
     /// Counts a call that has ended, and passes its outcome on.
     #[inline]
     pub fn record<T>(&self, outcome: Result<T, CallError>) -> Result<T, CallError> {
@@ -173,15 +243,14 @@ impl CallRecorder {
         }
         let counter = match &outcome {
             Ok(_) => &self.successes[SHARD.with(|shard| *shard)].0,
-            Err(error)
-                if matches!(
-                    error.code,
-                    ErrorCode::BadArguments | ErrorCode::UnknownCommand
-                ) =>
-            {
-                &self.mistakes
+            Err(error) => {
+                self.series.add_error(error.code);
+                if error.code.is_mistake() {
+                    &self.mistakes
+                } else {
+                    &self.errors
+                }
             }
-            Err(_) => &self.errors,
         };
         counter.fetch_add(1, Relaxed);
         outcome
@@ -194,7 +263,7 @@ impl CallRecorder {
             .sum()
     }
 
-    fn read(&self) -> CallCounters {
+    pub fn read(&self) -> CallCounters {
         let mistakes = self.mistakes.load(Relaxed);
         let errors = self.errors.load(Relaxed) + mistakes;
         CallCounters {

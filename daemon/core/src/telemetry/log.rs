@@ -1,5 +1,6 @@
 //! What a plugin logs. Each line goes on to `tracing`, and the most recent ones are kept.
 
+use crate::model::request_id::RequestId;
 use crate::model::time::now_ms;
 use parking_lot::Mutex;
 use replug_watcher::Name;
@@ -22,6 +23,9 @@ pub struct LogLine {
     pub level: LogLevel,
     /// The generation that logged it.
     pub generation: u64,
+    /// The request during which it was logged, if that has an id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<RequestId>,
     /// Up to 2,000 bytes of what the plugin wrote, control characters included.
     pub message: String,
 }
@@ -64,13 +68,19 @@ impl PluginLog {
         }
     }
 
-    pub fn write(&self, level: LogLevel, generation: u64, message: &str) {
+    pub fn write(
+        &self,
+        level: LogLevel,
+        generation: u64,
+        request_id: Option<RequestId>,
+        message: &str,
+    ) {
         // Control characters are escaped, so that a plugin's text cannot forge a line of the log.
         let (plugin, text) = (&*self.plugin, one_line(truncated(message, MAX_MESSAGE)));
         // `tracing` wants the level to be known at compile time.
         macro_rules! log {
             ($level:ident) => {
-                tracing::$level!(target: "replug::plugin", plugin, generation, "{text}")
+                tracing::$level!(target: "replug::plugin", plugin, generation, request_id = request_id.map(tracing::field::display), "{text}")
             };
         }
         match level {
@@ -89,6 +99,7 @@ impl PluginLog {
             time: now_ms(),
             level,
             generation,
+            request_id,
             message,
         });
     }

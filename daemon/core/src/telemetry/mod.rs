@@ -3,3 +3,4 @@
 pub(crate) mod builds;
 pub(crate) mod calls;
 pub(crate) mod log;
+pub(crate) mod series;

@@ -5,8 +5,9 @@ use crate::cli::client::{Client, url_encode};
 use crate::cli::output;
 use crate::fleet::node::ill_health;
 use anyhow::Result;
-use replug_core::{Command, PluginInfo};
+use replug_core::{Command, PluginInfo, Run, Schedule};
 use serde_json::Value;
+use std::time::{Duration, UNIX_EPOCH};
 
 #[derive(clap::Args)]
 pub struct Show {
@@ -59,13 +60,28 @@ fn print_source(answer: &Value) -> Result<()> {
 fn print_log(answer: &Value) -> Result<()> {
     for line in items(&answer["lines"]) {
         let (level, message) = (text(&line["level"]), text(&line["message"]));
-        output::line(format!("{level:5} {message}"))?;
+        let request = line["request_id"]
+            .as_str()
+            .map(|id| format!(" (request {id})"));
+        output::line(format!(
+            "{level:5} {message}{}",
+            request.unwrap_or_default()
+        ))?;
     }
     Ok(())
 }
 
 fn print_description(plugin: &PluginInfo) -> Result<()> {
     output::table(&fact_rows(plugin))?;
+    if !plugin.schedules.is_empty() {
+        output::line("")?;
+        let header = output::header(&["SCHEDULE", "WHEN", "NEXT", "LAST"]);
+        output::table(&Vec::from_iter(
+            [header]
+                .into_iter()
+                .chain(plugin.schedules.iter().map(schedule_row)),
+        ))?;
+    }
     for command in &plugin.commands {
         output::line(format!("\n{}", signature(command)))?;
         for line in command.doc.lines() {
@@ -95,6 +111,7 @@ fn fact_rows(plugin: &PluginInfo) -> Vec<Vec<String>> {
         ("provides", metadata.provides.join(", ")),
         ("requires", metadata.requires.join(", ")),
         ("topics", plugin.subscriptions.join(", ")),
+        ("routes", plugin.routes.join(", ")),
         ("source", plugin.source.clone()),
         ("status", plugin.status.to_string()),
         ("serving", serving),
@@ -112,6 +129,26 @@ fn fact_rows(plugin: &PluginInfo) -> Vec<Vec<String>> {
         .filter(|(_, value)| !value.is_empty())
         .map(|(label, value)| vec![label.into(), value])
         .collect()
+}
+
+fn schedule_row(schedule: &Schedule) -> Vec<String> {
+    let time =
+        |ms| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms)).to_string();
+    let outcome = |run: &Run| match (&run.error, &run.node, run.took_ms) {
+        (Some(error), _, _) => format!("failed: {error}"),
+        (None, Some(node), _) => format!("on {node}"),
+        (None, None, Some(took)) => format!("ok in {took} ms"),
+        (None, None, None) => "running".into(),
+    };
+    let scope = if schedule.fleet { ", on one node" } else { "" };
+    vec![
+        schedule.name.clone(),
+        format!("{}{scope}", schedule.when),
+        schedule.next.map_or("-".into(), time),
+        schedule.last.as_ref().map_or("-".into(), |run| {
+            format!("{} {}", time(run.time), outcome(run))
+        }),
+    ]
 }
 
 /// Such as `add(x: i64, y: i64) -> i64`.

@@ -130,6 +130,8 @@ impl Supervisor {
             info.commands = description.commands.clone();
             let patterns = description.subscriptions.iter().flatten();
             info.subscriptions = patterns.map(|pattern| pattern.text.clone()).collect();
+            info.routes = serving.generation.route_names();
+            info.schedules = serving.generation.schedules();
             info.metadata = serving.generation.metadata.clone();
         }
         let failed = candidate.filter(|_| info.status == Status::Failed);

@@ -5,12 +5,14 @@ use crate::dispatch::generation::{Description, Generation};
 use crate::dispatch::host_calls::{CrashListener, HostCalls};
 use crate::dispatch::registry::Registry;
 use crate::dispatch::results::Budget;
+use crate::dispatch::routes::Routes;
 use crate::dispatch::slot::Slot;
 use crate::model::contributions;
 use crate::model::error::{ErrorCode, LoadError};
 use crate::model::info::Metadata;
 use crate::model::limits::Bounds;
 use crate::model::run_config::RunConfig;
+use crate::model::schedule::Timetable;
 use crate::runner;
 use crate::runner::interface::{Instance, Launch};
 use crate::runner::native::image::{self, Image};
@@ -101,11 +103,9 @@ pub(crate) async fn load(
         ..
     } = built;
     let (name, limits) = (slot.name.clone(), slot.environment.limits);
-    let (hook_bounds, recorder) = (limits.hook_bounds(), Arc::<GenerationRecorder>::default());
-    recorder.number.store(
-        slot.generations.load(Ordering::Relaxed) + 1,
-        Ordering::Relaxed,
-    );
+    let number = slot.generations.load(Ordering::Relaxed) + 1;
+    let recorder = Arc::new(GenerationRecorder::new(&slot.recorder, number));
+    let hook_bounds = limits.hook_bounds();
     let bounds = Bounds {
         timeout: run_config.call_timeout,
         max_size: limits.max_payload_size,
@@ -122,6 +122,7 @@ pub(crate) async fn load(
         state: Default::default(),
         siblings: Default::default(),
         nested_calls: Default::default(),
+        tickets: Default::default(),
     });
     let scratch = match &slot.environment.data_dir {
         Some(root) => root.join(data_dir::SCRATCH),
@@ -140,6 +141,7 @@ pub(crate) async fn load(
     let load = move || {
         let instance = runner::load(launch)?;
         let mut description = describe(&*instance, hook_bounds)?;
+        description.attach_schemas();
         let commands = Vec::from_iter(
             description
                 .commands
@@ -152,7 +154,12 @@ pub(crate) async fn load(
             &metadata.shortcuts,
             &commands,
         )?;
-        recorder.set_commands(&commands);
+        let routes = Routes::new(&description.routes, description.has_router)?;
+        let timetables = Timetable::parse_all(&description.schedules)?;
+        let handlers = routes
+            .names()
+            .chain(timetables.iter().map(|timetable| &*timetable.label));
+        recorder.set_names(&host.slot.recorder, &commands, &Vec::from_iter(handlers));
         host.durable.get_or_init(|| description.durable.clone());
         host.is_exclusive.get_or_init(|| description.is_exclusive);
         let unsaved = BTreeSet::from_iter(description.durable.iter().cloned());
@@ -161,6 +168,8 @@ pub(crate) async fn load(
             instance,
             metadata: description.metadata.take().unwrap_or(metadata),
             description,
+            routes,
+            timetables,
             bounds,
             host,
             running_calls: Arc::new(Semaphore::new(limits.max_running_calls)),

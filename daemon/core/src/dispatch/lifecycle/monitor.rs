@@ -1,5 +1,5 @@
-//! Looks after a generation while it serves: runs its `#[health]`, takes its checkpoints, and tells
-//! when its health changes. One that has neither and is well costs nothing.
+//! Looks after a generation while it serves: runs its `#[health]` and its schedules, takes its
+//! checkpoints, and tells when its health changes. One that has none of these and is well costs nothing.
 
 use crate::dispatch::generation::Generation;
 use crate::model::context::Context;
@@ -24,7 +24,8 @@ pub(crate) async fn monitor(generation: Arc<Generation>, on_change: impl Fn()) {
     tokio::join!(
         report_changes(&generation, on_change),
         check_health(&generation),
-        take_checkpoints(&generation)
+        take_checkpoints(&generation),
+        generation.keep_time()
     );
 }
 

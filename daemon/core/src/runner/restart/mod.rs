@@ -160,7 +160,7 @@ impl<P: Process> WorkerSupervisor<P> {
         mut deadline: Instant,
         has_waited: &mut bool,
     ) -> Result<InUse<P>, CallError> {
-        let is_call = matches!(request.op, Op::CALL | Op::EVENT);
+        let is_call = crate::runner::interface::is_call(request.op);
         let mut state = self.state.lock();
         loop {
             // A call whose caller has given up must not run after all.

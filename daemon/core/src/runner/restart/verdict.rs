@@ -5,6 +5,7 @@ use super::{Current, WorkerSupervisor};
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::limits::Bounds;
 use crate::runner::interface::Ending;
+use crate::runner::interface::is_call;
 use replug_sdk::abi::Op;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -37,7 +38,7 @@ impl<P: Process> WorkerSupervisor<P> {
             other => other,
         };
         let was_taken = match no_answer {
-            NoAnswer::TimedOut(ending) if matches!(op, Op::CALL | Op::EVENT) => {
+            NoAnswer::TimedOut(ending) if is_call(op) => {
                 self.replace_if_it_hangs(process, ending, sent, bounds.timeout);
                 return Verdict::Fail(CallError::timeout(bounds.timeout));
             }

@@ -125,10 +125,15 @@ extern "C" fn handle(signal: c_int, info: *mut libc::siginfo_t, _: *mut c_void) 
 fn report(output: &OwnedFd) {
     write_line(output, ACTIVITY, |line| {
         let _ = match SERVING.get() {
-            Some((Op::CALL, name)) => {
+            Some((op @ (Op::CALL | Op::WEB | Op::SCHEDULED), name)) => {
                 // SAFETY: `serving` has not returned on this thread, so the request is alive.
                 let name = str::from_utf8(unsafe { &*name }).unwrap_or("?");
-                write!(line, "in the command `{name}`")
+                match op {
+                    Op::CALL => write!(line, "in the command `{name}`"),
+                    Op::WEB if name.is_empty() => write!(line, "in its router"),
+                    Op::WEB => write!(line, "in the route `{name}`"),
+                    _ => write!(line, "in the scheduled `{name}`"),
+                }
             }
             Some((Op::EVENT, _)) => write!(line, "in a subscriber"),
             Some((Op::INIT, _)) => write!(line, "in #[init]"),

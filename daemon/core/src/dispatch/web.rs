@@ -1,0 +1,229 @@
+//! Takes a web request to the generation that serves, and checks the response that it gives.
+
+use super::generation::Generation;
+use super::results::ResultBytes;
+use super::routes::{Found, ROUTER};
+use super::slot::{Slot, Waiter};
+use crate::model::context::Context;
+use crate::model::error::{CallError, ErrorCode};
+use crate::telemetry::log::LogLevel;
+use http::header::{self, HeaderName, HeaderValue};
+use http::{Method, Request, Response, StatusCode};
+use replug_sdk::abi::{Op, web};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+/// Of all of a response's headers. Clients and proxies refuse more.
+const MAX_HEAD_SIZE: usize = 64 << 10;
+/// These frame a response or concern its connection, which is the server's business.
+const FRAMING: [&str; 8] = [
+    "connection",
+    "content-length",
+    "keep-alive",
+    "proxy-connection",
+    "te",
+    "trailer",
+    "transfer-encoding",
+    "upgrade",
+];
+
+impl Slot {
+    /// Whether the version that serves has a route or a router.
+    pub fn has_routes(&self) -> bool {
+        self.gate
+            .serving()
+            .is_some_and(|serving| serving.routes.names().next().is_some())
+    }
+
+    /// A failure is written to the plugin's log, as the client is not to be told its cause.
+    pub async fn serve_web(
+        self: &Arc<Self>,
+        context: Context,
+        request: Request<impl AsRef<[u8]>>,
+    ) -> Result<Response<ResultBytes>, CallError> {
+        let began = Instant::now();
+        let waiter = Waiter::Call(began);
+        let size = request.body().as_ref().len() as u64;
+        self.environment
+            .limits
+            .check_request_size(size)
+            .or_else(|error| self.refuse(error))?;
+        let call_permit = self
+            .acquire(context, waiter)
+            .await
+            .or_else(|error| self.refuse(error))?;
+        let generation = call_permit.lease.generation.clone();
+        // What no route matches is not counted: anyone on the internet may ask for any path.
+        let (name, params) = match generation
+            .routes
+            .find(request.method(), request.uri().path())
+        {
+            Found::Route(name, params) => (name, params),
+            Found::Router => (ROUTER, Vec::new()),
+            Found::OtherMethods(methods) => {
+                return Ok(refusal(StatusCode::METHOD_NOT_ALLOWED, Some(&methods)));
+            }
+            Found::Nothing => return Ok(refusal(StatusCode::NOT_FOUND, None)),
+        };
+        let deadline = waiter.deadline(context, &generation);
+        if deadline.time_left().is_zero() {
+            return self.refuse(deadline.error());
+        }
+        let context = context.limited_to(deadline.time_left());
+        let payload = encode(&request, &params, &generation, context);
+        let is_head = request.method() == Method::HEAD;
+        drop(request);
+        let route = if name == ROUTER {
+            String::new()
+        } else {
+            name.to_owned()
+        };
+        let work = move |generation: &Generation| {
+            let mut bytes = Vec::new();
+            let reservation = generation.call(Op::WEB, context, &route, &payload, &mut bytes)?;
+            Ok(ResultBytes::new(bytes, reservation))
+        };
+        let answer = self.execute(call_permit, deadline, work).await;
+        let outcome = answer.and_then(|answer| decode(answer, is_head));
+        let counted = match &outcome {
+            Ok(response) => {
+                code_of(response.status()).map_or(Ok(()), |code| Err(CallError::new(code, "")))
+            }
+            Err(error) => Err(CallError::new(error.code, "")),
+        };
+        let _ = generation
+            .recorder()
+            .handler(name)
+            .record_timed(began, counted);
+        if let Err(error) = &outcome
+            && !error.code.is_mistake()
+        {
+            let what = if name == ROUTER { "its router" } else { name };
+            generation.host.log(
+                LogLevel::Error,
+                context.request_id,
+                &format!("{what} failed: {error}"),
+            );
+        }
+        outcome
+    }
+}
+
+impl Generation {
+    pub fn route_names(&self) -> Vec<String> {
+        self.routes.names().map(String::from).collect()
+    }
+}
+
+/// How a response with this status is counted, unless as a success.
+fn code_of(status: StatusCode) -> Option<ErrorCode> {
+    match status.as_u16() {
+        ..400 => None,
+        404 => Some(ErrorCode::NotFound),
+        409 => Some(ErrorCode::Conflict),
+        422 => Some(ErrorCode::Unprocessable),
+        400..500 => Some(ErrorCode::BadArguments),
+        _ => Some(ErrorCode::PluginError),
+    }
+}
+
+fn refusal(status: StatusCode, allowed: Option<&str>) -> Response<ResultBytes> {
+    let text = format!("{status}\n");
+    let mut response = Response::new(ResultBytes::new(text.into(), None));
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    headers.insert(
+        header::CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; charset=utf-8"),
+    );
+    headers.extend(allowed.and_then(|methods| Some((header::ALLOW, methods.parse().ok()?))));
+    response
+}
+
+fn encode(
+    request: &Request<impl AsRef<[u8]>>,
+    params: &[(String, Vec<u8>)],
+    generation: &Generation,
+    context: Context,
+) -> Vec<u8> {
+    let (body, headers) = (request.body().as_ref(), request.headers());
+    // The plugin gives up as early as a nested call would, so that its worker is not taken for hung.
+    let time_left = context.nested(usize::MAX).and_then(Context::time_left);
+    let target = request
+        .uri()
+        .path_and_query()
+        .map_or("/", |target| target.as_str());
+    let peer = request.extensions().get::<IpAddr>().map(IpAddr::to_string);
+    let mut bytes = Vec::with_capacity(512 + body.len());
+    web::put_number(
+        &mut bytes,
+        time_left.map_or(usize::MAX, |left| left.as_millis() as usize),
+    );
+    web::put_number(&mut bytes, generation.bounds.max_size);
+    for part in [
+        request.method().as_str(),
+        target,
+        peer.as_deref().unwrap_or_default(),
+    ] {
+        web::put_part(&mut bytes, part.as_bytes());
+    }
+    let pairs = params
+        .iter()
+        .map(|(name, value)| (name.as_bytes(), &value[..]));
+    web::put_list(&mut bytes, params.len(), pairs);
+    let pairs = headers
+        .iter()
+        .map(|(name, value)| (name.as_ref(), value.as_bytes()));
+    web::put_list(&mut bytes, headers.len(), pairs);
+    bytes.extend_from_slice(body);
+    bytes
+}
+
+fn decode(answer: ResultBytes, is_head: bool) -> Result<Response<ResultBytes>, CallError> {
+    let bad = |why: &str| CallError::new(ErrorCode::BadResult, format!("its response {why}"));
+    let mut body = answer.as_ref();
+    let head =
+        web::take_number(&mut body).and_then(|status| Some((status, web::take_list(&mut body)?)));
+    let (status, pairs) = head.ok_or_else(|| bad("is cut short"))?;
+    if answer.as_ref().len() - body.len() > MAX_HEAD_SIZE {
+        return Err(bad("has over 64 KiB of headers: send fewer"));
+    }
+    let mut response = Response::new(());
+    *response.status_mut() = match status {
+        200..600 => StatusCode::from_u16(status as u16).expect("it has three digits"),
+        _ => {
+            return Err(bad(&format!(
+                "has the status {status}: give one from 200 to 599, as there are no upgrades"
+            )));
+        }
+    };
+    for (name, value) in pairs {
+        // The value is not shown, as it may be a secret.
+        let invalid = || {
+            let name = String::from_utf8_lossy(&name[..name.len().min(100)]);
+            bad(&format!(
+                "has a header {name:?} that is not valid: leave out line breaks and the like"
+            ))
+        };
+        let name = HeaderName::from_bytes(name).map_err(|_| invalid())?;
+        let value = HeaderValue::from_bytes(value).map_err(|_| invalid())?;
+        // axum answers HEAD with the length of a body that it leaves out, and no client reads one.
+        let is_length_of_absent_body = is_head
+            && body.is_empty()
+            && name == header::CONTENT_LENGTH
+            && !response.headers().contains_key(&name)
+            && value.to_str().is_ok_and(|length| {
+                length.bytes().all(|byte| byte.is_ascii_digit()) && length.parse::<u32>().is_ok()
+            });
+        if is_length_of_absent_body || !FRAMING.contains(&name.as_str()) {
+            response
+                .headers_mut()
+                .try_append(name, value)
+                .map_err(|_| bad("has too many headers"))?;
+        }
+    }
+    let has_body = !matches!(status, 204 | 205 | 304);
+    let length = if has_body { body.len() } else { 0 };
+    Ok(response.map(|()| answer.tail(length)))
+}

@@ -1,0 +1,121 @@
+//! The `--web` listener's answers: the plugins' own routes, and nothing of replug's.
+//!
+//! It may face the public, so a failure says only its status and its request id.
+
+use super::audit::Visit;
+use crate::config::mounts::Mounts;
+use axum::body::Bytes;
+use axum::http::header::{HeaderName, HeaderValue};
+use axum::http::request::Parts;
+use axum::http::{Method, Request, StatusCode, Uri};
+use axum::response::{IntoResponse, Response};
+use replug_core::{CallError, ErrorCode, Readiness, Replug};
+
+/// Where the plugin is mounted, under the name that proxies give this.
+const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+
+/// The plugin that has a path, and the length of its mount.
+pub(super) struct Target {
+    plugin: String,
+    mount_length: usize,
+}
+
+/// The longest mount wins. A plugin's own name is one only while the plugin has routes.
+pub(super) async fn find(
+    replug: &Replug,
+    mounts: &Mounts,
+    head: &Parts,
+) -> Result<Target, StatusCode> {
+    // hyper would turn a connection into a tunnel if a CONNECT succeeded.
+    let path = head.uri.path();
+    let below_root = path
+        .strip_prefix('/')
+        .filter(|_| head.method != Method::CONNECT)
+        .ok_or(StatusCode::NOT_FOUND)?;
+    let name = below_root.split('/').next().unwrap_or_default();
+    let mounted = mounts.find(path);
+    let (plugin, mount_length) = match mounted {
+        Some((mount, plugin)) if !mount.is_empty() => (&**plugin, mount.len()),
+        _ if !mounts.has(name) && replug.has_routes(name).await => (name, name.len() + 1),
+        Some((_, plugin)) => (&**plugin, 0),
+        None if may_come(replug, name) => return Err(StatusCode::SERVICE_UNAVAILABLE),
+        None => return Err(StatusCode::NOT_FOUND),
+    };
+    Ok(Target {
+        plugin: plugin.into(),
+        mount_length,
+    })
+}
+
+/// Whether this plugin may have routes that are not known yet. A client tries again after a 503, but
+/// takes a 404 for final.
+fn may_come(replug: &Replug, name: &str) -> bool {
+    match replug.plugin(name) {
+        Some(plugin) => plugin.info().health.is_none(),
+        None => matches!(
+            replug.health().readiness,
+            Readiness::Scanning | Readiness::Unread(_)
+        ),
+    }
+}
+
+pub(super) async fn answer(
+    replug: &Replug,
+    Target {
+        plugin,
+        mount_length,
+    }: Target,
+    mut head: Parts,
+    body: Vec<u8>,
+    visit: &Visit,
+) -> Response {
+    let whole = visit
+        .uri
+        .path_and_query()
+        .map_or("/", |whole| whole.as_str());
+    let (mount, rest) = whole.split_at(mount_length);
+    let uri = if rest.starts_with('/') {
+        Uri::try_from(rest)
+    } else {
+        Uri::try_from(format!("/{rest}"))
+    };
+    let (Ok(uri), Ok(mount)) = (uri, HeaderValue::from_str(mount)) else {
+        return bare(StatusCode::BAD_REQUEST, visit);
+    };
+    head.uri = uri;
+    head.headers.insert(PREFIX, mount);
+    if let Some(peer) = visit.peer {
+        head.extensions.insert(peer);
+    }
+    match replug
+        .serve_web(&plugin, Request::from_parts(head, body))
+        .await
+    {
+        // A large body keeps its part of the memory budget until it has been written.
+        Ok(response) => response.map(|body| Bytes::from_owner(body).into()),
+        Err(error) => failure(&plugin, error, visit),
+    }
+}
+
+fn failure(plugin: &str, CallError { code, message, .. }: CallError, visit: &Visit) -> Response {
+    let status = match code {
+        // The plugin has written these for its client.
+        ErrorCode::NotFound => return (StatusCode::NOT_FOUND, message).into_response(),
+        ErrorCode::Conflict => return (StatusCode::CONFLICT, message).into_response(),
+        ErrorCode::Unprocessable => {
+            return (StatusCode::UNPROCESSABLE_ENTITY, message).into_response();
+        }
+        ErrorCode::UnknownPlugin | ErrorCode::Unavailable | ErrorCode::Overloaded => {
+            // In an outage there is one of these for each request, and the cause is logged already.
+            tracing::debug!(plugin, request_id = %visit.id, "a web request is refused: {message}");
+            StatusCode::SERVICE_UNAVAILABLE
+        }
+        ErrorCode::Timeout => StatusCode::GATEWAY_TIMEOUT,
+        _ => StatusCode::INTERNAL_SERVER_ERROR,
+    };
+    bare(status, visit)
+}
+
+pub(super) fn bare(status: StatusCode, visit: &Visit) -> Response {
+    (status, format!("{status}\nrequest id: {}\n", visit.id)).into_response()
+}
