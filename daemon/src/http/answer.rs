@@ -2,7 +2,7 @@
 
 use super::access::{self, Access};
 use super::api::Api;
-use super::audit::Visit;
+use super::audit::{self, Visit};
 use super::bodies::BodyReader;
 use super::connections::{ConnectionState, SharedState};
 use super::error::ApiError;
@@ -16,6 +16,7 @@ use axum::response::{IntoResponse, Response};
 use hyper::body::Incoming;
 use replug_core::RequestId;
 use std::net::IpAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -66,7 +67,8 @@ impl Answerer {
         peer: Option<IpAddr>,
         state: &SharedState,
     ) -> Result<Response, Refused> {
-        let ((mut head, body), began) = (request.into_parts(), Instant::now());
+        let (mut head, body) = request.into_parts();
+        let began = audit::is_access_logged().then(Instant::now);
         let traceparent = head
             .headers
             .get(TRACEPARENT)
@@ -84,22 +86,21 @@ impl Answerer {
             token: None,
         };
         let (mut outcome, listener) = match self.role {
-            Role::Api => (
-                id.scope(self.answer_api(head, body, &mut visit, state))
-                    .await,
-                "api",
-            ),
+            Role::Api => {
+                let answer = pin!(self.answer_api(head, body, &mut visit, state));
+                (id.scope(answer).await, "api")
+            }
             Role::Web => {
                 head.headers.insert(REQUEST_ID, id_header.clone());
-                (
-                    id.scope(self.answer_web(head, body, &visit, state)).await,
-                    "web",
-                )
+                let answer = pin!(self.answer_web(head, body, &visit, state));
+                (id.scope(answer).await, "web")
             }
         };
         let (Ok(response) | Err(Refused(response))) = &mut outcome;
         response.headers_mut().insert(REQUEST_ID, id_header);
-        visit.log_access(listener, response.status(), began);
+        if let Some(began) = began {
+            visit.log_access(listener, response.status(), began);
+        }
         outcome
     }
 

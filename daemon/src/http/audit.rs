@@ -24,6 +24,10 @@ pub(super) struct Visit {
     pub token: Option<String>,
 }
 
+pub(super) fn is_access_logged() -> bool {
+    tracing::enabled!(target: "replug::access", tracing::Level::INFO)
+}
+
 impl Visit {
     fn path(&self) -> String {
         let path = self.uri.path();

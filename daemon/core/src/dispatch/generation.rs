@@ -93,9 +93,9 @@ impl Description {
 }
 
 impl Generation {
-    /// Serves a call, an event, a web request or a scheduled run on this thread, into the empty `answer`. A large result comes with
-    /// its part of the memory budget.
-    #[inline]
+    /// Serves a call, an event, a web request or a scheduled run on this thread, into the empty
+    /// `answer`. A large result comes with its part of the memory budget.
+    #[inline(always)]
     pub(super) fn call(
         &self,
         op: Op,
@@ -109,7 +109,7 @@ impl Generation {
             context: ticket.number,
             ..Request::new(op, name, json)
         };
-        let mut sink = ResultSink::new(answer, self, context);
+        let mut sink = ResultSink::new(answer, self, context.number());
         let status = self.instance.request(&request, self.bounds, &mut sink)?;
         let reservation = sink.finish()?;
         match status {

@@ -122,7 +122,8 @@ impl Drop for Reservation {
 pub(super) struct ResultSink<'a> {
     bytes: &'a mut Vec<u8>,
     generation: &'a Generation,
-    context: Context,
+    /// The number of the call's context, which has its deadline.
+    context: u64,
     /// How many bytes it may hold, as things stand.
     room: usize,
     size: Size,
@@ -139,7 +140,7 @@ enum Size {
 
 impl<'a> ResultSink<'a> {
     #[inline]
-    pub fn new(bytes: &'a mut Vec<u8>, generation: &'a Generation, context: Context) -> Self {
+    pub fn new(bytes: &'a mut Vec<u8>, generation: &'a Generation, context: u64) -> Self {
         Self {
             bytes,
             generation,
@@ -181,8 +182,7 @@ impl<'a> ResultSink<'a> {
 
     fn reserve(&self, amount: usize) -> Size {
         // It gives up a little before the caller does, who is then told why.
-        let left = self
-            .context
+        let left = Context::from_number(self.context)
             .time_left()
             .unwrap_or(self.generation.bounds.timeout);
         let deadline = Instant::now() + left.saturating_sub(Duration::from_millis(50));

@@ -161,12 +161,11 @@ impl Slot {
                 .or_else(|error| self.refuse(error))?;
             let generation = &lease.generation;
             let context = generation.limit_blocking(context);
-            let outcome = self.run(generation, context, command, json, answer);
-            return generation
-                .recorder()
-                .command(command)
-                .record(outcome)
-                .map(drop);
+            let recorder = generation.recorder().command(command);
+            return match self.run(generation, context, command, json, answer) {
+                Ok(_) => recorder.record(Ok(())),
+                Err(error) => recorder.record(Err(error)),
+            };
         }
         self.call_after_waiting(context, command, json, answer)
     }
@@ -220,7 +219,7 @@ impl Slot {
         command: &str,
         json: impl AsRef<[u8]> + Send + 'static,
     ) -> Result<ResultBytes, CallError> {
-        let began = Instant::now();
+        let began = waiter.began();
         self.check(command, json.as_ref())
             .or_else(|error| self.refuse(error))?;
         let call_permit = self
@@ -273,7 +272,7 @@ impl Slot {
     }
 
     /// Runs a call through the host's interceptors, and then in the plugin.
-    #[inline]
+    #[inline(always)]
     fn run(
         &self,
         generation: &Generation,
@@ -282,10 +281,20 @@ impl Slot {
         json: &[u8],
         answer: &mut Vec<u8>,
     ) -> Result<Option<Reservation>, CallError> {
-        let interceptors = &self.environment.interceptors;
-        if interceptors.is_empty() {
+        if self.environment.interceptors.is_empty() {
             return generation.call(Op::CALL, context, command, json, answer);
         }
+        *answer = self.run_intercepted(generation, context, command, json)?;
+        Ok(None)
+    }
+
+    fn run_intercepted(
+        &self,
+        generation: &Generation,
+        context: Context,
+        command: &str,
+        json: &[u8],
+    ) -> Result<Vec<u8>, CallError> {
         let innermost = |json: &[u8]| {
             let mut answer = Vec::new();
             self.environment.limits.check_payload(json)?;
@@ -298,8 +307,7 @@ impl Slot {
             arguments: json,
             deadline: context.deadline(),
         };
-        *answer = intercept::run(interceptors, call, &innermost)?;
-        Ok(None)
+        intercept::run(&self.environment.interceptors, call, &innermost)
     }
 
     /// Runs `work` on another thread, and waits for it until `deadline`.
@@ -321,7 +329,7 @@ impl Slot {
             work(&call_permit.lease.generation)
         };
         let on_abandoned = |ended| generation.follow_abandoned_call(began, ended);
-        let (runtime, timeout) = (&self.environment.runtime, deadline.time_left());
+        let (runtime, timeout) = (&self.environment.runtime, deadline.time_left_at(began));
         match generation
             .executor
             .run(runtime, timeout, batching, work, on_abandoned)
@@ -462,6 +470,13 @@ impl Slot {
 }
 
 impl Waiter {
+    fn began(self) -> Instant {
+        match self {
+            Self::Call(began) | Self::NestedCall(began) => began,
+            Self::Event => Instant::now(),
+        }
+    }
+
     /// An event's time begins only when it runs, and does not end when its collector gives up.
     pub(super) fn deadline(self, context: Context, generation: &Generation) -> Deadline {
         let timeout = generation.bounds.timeout;

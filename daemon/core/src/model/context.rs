@@ -86,6 +86,10 @@ impl Tickets {
                 issued: None,
             };
         }
+        self.issue_for_id(context)
+    }
+
+    fn issue_for_id(&self, context: Context) -> Ticket<'_> {
         let (last, issued) = &mut *self.0.lock();
         // They wrap around, and a slow call may still hold the next one.
         *last = (*last + 1) & BEGAN.max();
@@ -97,6 +101,10 @@ impl Tickets {
             number: context.with(HAS_TICKET, 1).with(BEGAN, *last).bits,
             issued: Some((self, *last)),
         }
+    }
+
+    fn withdraw(&self, ticket: u64) {
+        self.0.lock().1.remove(&ticket);
     }
 
     /// The context that a plugin's request carries as the number `given`.
@@ -119,7 +127,7 @@ impl Drop for Ticket<'_> {
     #[inline]
     fn drop(&mut self) {
         if let Some((tickets, ticket)) = self.issued {
-            tickets.0.lock().1.remove(&ticket);
+            tickets.withdraw(ticket);
         }
     }
 }

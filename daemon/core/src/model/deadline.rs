@@ -28,7 +28,11 @@ impl Deadline {
     }
 
     pub fn time_left(self) -> Duration {
-        self.at.saturating_duration_since(Instant::now())
+        self.time_left_at(Instant::now())
+    }
+
+    pub fn time_left_at(self, now: Instant) -> Duration {
+        self.at.saturating_duration_since(now)
     }
 
     /// What the caller is told when it has passed.

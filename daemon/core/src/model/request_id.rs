@@ -9,6 +9,8 @@ tokio::task_local! {
 
 /// Tags what plugins log during a call and its nested calls. It is written as 32 hexadecimal digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// Aligned to 16 bytes, it would pad the context that every call copies.
+#[repr(Rust, packed(8))]
 pub struct RequestId(NonZeroU128);
 
 impl RequestId {
@@ -51,7 +53,10 @@ impl RequestId {
 
 impl fmt::Display for RequestId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:032x}", self.0)
+        // This is part of every response, and `{:032x}` takes several times as long.
+        let mut digits = [0; 32];
+        hex::encode_to_slice({ self.0 }.get().to_be_bytes(), &mut digits).or(Err(fmt::Error))?;
+        formatter.write_str(str::from_utf8(&digits).or(Err(fmt::Error))?)
     }
 }
 
