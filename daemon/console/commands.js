@@ -59,7 +59,13 @@ function controlFor(type) {
 
 /** @param {string} plugin @param {Command} command @returns {HTMLElement} */
 export function commandForm(plugin, command) {
-  const inputs = command.arguments.map(({ name, type }) => {
+  // A server's command takes one JSON value whole, and `*` stands for any name.
+  const isOfServer = command.returns === "";
+  const ofServer = [
+    ...(command.name === "*" ? [{ name: "command", type: "String" }] : []),
+    { name: "input", type: "Option<Value>" },
+  ];
+  const inputs = (isOfServer ? ofServer : command.arguments).map(({ name, type }) => {
     const { control, read } = controlFor(type);
     return {
       name,
@@ -77,7 +83,7 @@ export function commandForm(plugin, command) {
       try {
         const json = read();
         complain("");
-        return json === undefined ? [] : [`${JSON.stringify(name)}:${json}`];
+        return json === undefined ? [] : [/** @type {const} */ ([name, json])];
       } catch (error) {
         complain(reason(error));
         isValid = false;
@@ -86,7 +92,11 @@ export function commandForm(plugin, command) {
     });
     if (!isValid) return;
     outcome.textContent = "Calling…";
-    const [text, hasFailed] = await call(plugin, command.name, `{${pairs.join(",")}}`).then(
+    const given = new Map(pairs);
+    const named = pairs.map(([name, json]) => `${JSON.stringify(name)}:${json}`);
+    const name = command.name === "*" ? JSON.parse(given.get("command") ?? '""') : command.name;
+    const body = isOfServer ? (given.get("input") ?? "") : `{${named.join(",")}}`;
+    const [text, hasFailed] = await call(plugin, name, body).then(
       (result) => /** @type {const} */ ([indent(result.slice(0, MAX_SHOWN + 1)), false]),
       (error) => /** @type {const} */ ([reason(error), true]),
     );
@@ -99,7 +109,9 @@ export function commandForm(plugin, command) {
     {},
     command.name,
     " ",
-    command.returns !== "()" && h("code", { class: "muted" }, `→ ${command.returns}`),
+    !isOfServer &&
+      command.returns !== "()" &&
+      h("code", { class: "muted" }, `→ ${command.returns}`),
   );
   return h(
     "form",

@@ -119,7 +119,11 @@ fn init(name: &[u8], output: &mut Output) -> Result<(), Failure> {
     }
     hook(Kind::Init, output)?;
     // `#[init]` has succeeded, and may hold what only `#[shutdown]` gives up.
-    panics::catch_panic(start_router).inspect_err(|_| drop(hook(Kind::Shutdown, output)))
+    panics::catch_panic(start_router).map_err(|failure| {
+        drop(hook(Kind::Shutdown, output));
+        let (status, message) = failure.into_parts();
+        Failure::new(status, format!("in #[router]: {message}"))
+    })
 }
 
 fn start_router() -> Result<(), Failure> {

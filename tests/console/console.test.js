@@ -559,3 +559,14 @@ scenario(
     await picture(page, "schedules");
   },
 );
+
+scenario("a server that takes any command is called by name", async (site, page) => {
+  site.copyExamples("rest");
+  await site.start(["--exec-dir", "plugins/rest", "--exec-convention", "goplugin-rest"]);
+  await site.open(page);
+  await page.getByRole("link", { name: "words" }).click();
+  await page.getByLabel("command").fill("count");
+  await page.getByLabel("input").fill('"tea or tea"');
+  await page.getByRole("button", { name: "Call" }).click();
+  await see(page, '"tea": 2');
+});

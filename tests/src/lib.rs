@@ -15,6 +15,7 @@ mod load;
 pub mod proc;
 mod project;
 mod proxy;
+mod servers;
 
 pub use background::Background;
 pub use consul::{Agent, free_port};
@@ -25,6 +26,7 @@ pub use http::{Answer, Http};
 pub use load::Callers;
 pub use project::{Project, Ran, copy_tree, repository, run, tool};
 pub use proxy::{Fault, Proxy};
+pub use servers::{CONVENTIONS, python_server};
 
 use std::time::{Duration, Instant};
 

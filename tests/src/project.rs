@@ -135,6 +135,12 @@ impl Project {
         command
     }
 
+    /// Makes `python3` the one of `tests/unpack-tools`, which has grpcio and veinmind.
+    pub fn use_python_tools(&mut self) {
+        let path = format!("{}:{}", tool("").display(), std::env::var("PATH").unwrap());
+        self.set_env("PATH", path);
+    }
+
     /// A PATH on which each run of cargo adds a line to the file `cargo-runs`.
     pub fn path_that_counts_cargo(&self) -> String {
         let cargo = self.shell("command -v cargo");

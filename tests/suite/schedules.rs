@@ -116,6 +116,11 @@ fn a_run_that_fails_or_crashes_is_reported_and_the_next_comes() {
         ("200ms", "often", "is not a period"),
         ("0 3 1 1 *", "0 25 * * *", "is not a cron pattern"),
         ("0 3 1 1 *", "0 3 30 2 *", "never comes"),
+        (
+            "fn yearly",
+            r#"#[every("1h")] fn yearly"#,
+            "has one schedule",
+        ),
         ("Asia/Tokyo", "Asia/Nowhere", "is no time zone"),
     ] {
         project.save("p.rs", source.replace(good, bad));
@@ -152,12 +157,18 @@ fn three_nodes_make_each_run_once_and_never_twice_when_one_is_killed_or_cut_off(
         });
         nodes.remove(nodes.iter().position(|node| node.0 == who).unwrap())
     };
-    let (who, _cut_off, proxy) = take_runner();
+    let (who, cut_off, proxy) = take_runner();
     proxy.set(Fault::NotConsul);
     project.shell("rm hold");
     let before = runs(&project).len();
     await_more_runs(&project, 2);
     assert!(runs(&project)[before..].iter().all(|run| run.1 != who));
+    assert!(
+        cut_off.metric(r#"command_errors_total{plugin="p",command="@job",code="unavailable"}"#)
+            > 0.0
+    );
+    proxy.set(Fault::BlackHole);
+    cut_off.await_log("Consul has not answered since");
 
     let (_, killed, _) = take_runner();
     killed.signal(Signal::KILL);

@@ -108,8 +108,14 @@ fn sighup_reads_them_again_and_a_mistake_changes_nothing() {
         config.replace(r#"["read"]"#, r#"["call:p"]"#),
     );
     project.write("plugin", "secret-new");
+    let stream = with_token(&daemon, "read").open("GET", "/v1/topics/news", b"");
     daemon.hang_up();
     assert_eq!(["read", "plugin", "new"].map(status), [200, 401, 200]);
+    with_token(&daemon, "admin")
+        .post("/v1/topics/news", "7584")
+        .ok();
+    let heard = stream.unwrap().into_body().read_to_string().unwrap();
+    assert!(!heard.contains("7584"), "{heard}");
     for (good, bad, complaint) in [
         (r#"["read"]"#, r#"["write"]"#, "is none of"),
         (r#"file = "read""#, r#"file = "lost""#, "the token read"),

@@ -25,6 +25,13 @@ const ROUTES: &str = r#"
 #[route("/error")] fn error() -> Result<()> { Err("the password is hush".into()) }
 #[route("/panic")] fn panics() { panic!("the password is hush") }
 #[route("/absent")] fn absent() -> Result<()> { Err(replug_sdk::ClientError::not_found("no such tea").into()) }
+#[route("/late")] fn late() -> Result<()> { fail_late() }
+#[command] fn fail_late() -> Result<()> {
+    log::info!("begun");
+    let file = host::data_dir()?.join("go");
+    while std::fs::remove_file(&file).is_err() { std::thread::sleep(std::time::Duration::from_millis(5)) }
+    Err("too late".into())
+}
 #[route("/slow")] fn slow() { std::thread::sleep(std::time::Duration::from_secs(5)) }
 #[command] fn get() -> i64 { 1 }
 "#;
@@ -98,6 +105,25 @@ in_both_modes! {
         assert_contains(crate::stopping::exchange(&mut stream, large), "413");
         assert_eq!(web.get("/p/slow").status, 504);
         wait_until("it to answer again", || web.get("/p/").status == 200);
+    }
+
+    fn a_request_whose_client_hangs_up_is_logged_and_counted(mode) {
+        let project = Project::with("p.rs", plugin(ROUTES));
+        let (daemon, web) = start(&project, &["--isolation", mode, "--access-log", "--data-dir", "data"]);
+        let requests = [(&web, "/p/late", "/late"), (&daemon.http, "/v1/plugins/p/commands/fail_late", "fail_late")];
+        for ((http, path, name), count) in requests.into_iter().zip(1..) {
+            let mut stream = TcpStream::connect(&http.address).unwrap();
+            write!(stream, "POST {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+            wait_until("it to begin", || daemon.log().matches("begun").count() == count);
+            drop(stream);
+            wait_until("its line", || daemon.log().matches("status=499").count() == count);
+            wait_until("it to be counted", || {
+                project.shell("find data -type d -name p -exec touch {}/go ';'");
+                daemon.get("/metrics").text.contains(&format!(r#"command="{name}",code="plugin_error"}} 1"#))
+            });
+            project.shell("find data -name go -delete");
+        }
+        daemon.await_log("/late failed: too late");
     }
 
     fn no_header_or_status_that_a_plugin_sets_breaks_the_response(mode) {
@@ -187,6 +213,9 @@ fn the_config_mounts_a_plugin_elsewhere_and_sighup_moves_it() {
     assert_eq!(web.get("/r/v2").text, "home of /r/v2");
     assert_eq!(web.get("/r").text, "home of /r");
     assert_eq!([web.get("/q").status, web.get("/r/v22").status], [404; 2]);
+    mount("/r", "/b");
+    daemon.hang_up();
+    daemon.await_log("hides the routes of r");
     mount("/a", "/b");
     daemon.hang_up();
     assert_eq!((web.get("/").status, web.get("/a").status), (404, 200));
@@ -208,6 +237,7 @@ fn a_route_that_cannot_be_served_keeps_its_version_out() {
     let (daemon, web) = start(&project, &[]);
     for (route, complaint) in [
         ("GET /", "is there twice"),
+        ("GET /users/:id", "write `{id}`"),
         ("/seen/{other}/{*rest}", "change its path"),
     ] {
         project.save(

@@ -46,6 +46,11 @@ pub fn stem(file: &str) -> &str {
     }
 }
 
+/// Added to an executable's file name, these name the files that say what its commands take.
+pub const DESCRIPTOR_SET: &str = ".protoset";
+/// See [`DESCRIPTOR_SET`].
+pub const MESSAGE_TYPES: &str = ".types.toml";
+
 /// The file name of a library that serves as `name`.
 pub fn library(name: &str) -> String {
     if name.starts_with("lib") {

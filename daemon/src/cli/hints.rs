@@ -47,6 +47,10 @@ fn example_call(replug: &Replug) -> Option<String> {
 
 /// Arguments by name, if each is a text or a number.
 fn example_arguments(command: &Command) -> Option<Value> {
+    // A server does not say what it takes.
+    if command.returns.is_empty() {
+        return None;
+    }
     let mut arguments = Map::new();
     for (argument, position) in command.arguments.iter().zip(1..) {
         let value = match argument.ty.as_str() {

@@ -19,7 +19,7 @@ use crate::system::terminal::Terminal;
 use anyhow::{Result, anyhow, bail};
 use arc_swap::ArcSwap;
 use replug_core::{
-    Builder, Consul, Executables, Isolation, Manifest, Readiness, Replug, Rules, TrustedKey,
+    Builder, Consul, Executables, Isolation, Manifest, Name, Readiness, Replug, Rules, TrustedKey,
 };
 use std::sync::Arc;
 use tokio::sync::watch;
@@ -173,12 +173,7 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
     let first_scan = async {
         replug.ready_async().await?;
         tracing::info!("ready: {}", systemd::status(&replug));
-        for name in overridden
-            .iter()
-            .filter(|name| replug.plugin(name).is_none())
-        {
-            tracing::warn!("the config has [plugins.{name}], but no plugin has that name yet");
-        }
+        running.warn_of_odd_names(&overridden);
         systemd::ready();
         if is_first_start {
             tracing::info!("{}", hints::what_to_try(&replug, options, &addresses[0]));
@@ -249,6 +244,29 @@ impl Running {
         }
     }
 
+    /// `configured` are the plugins that have a table in the config.
+    fn warn_of_odd_names(&self, configured: &[Name]) {
+        for name in configured
+            .iter()
+            .filter(|name| self.replug.plugin(name).is_none())
+        {
+            tracing::warn!("the config has [plugins.{name}], but no plugin has that name yet");
+        }
+        let access = self.access.load();
+        for plugin in self.replug.plugins() {
+            let name = plugin.name();
+            if !plugin.info().routes.is_empty()
+                && !access.mounts.has(name)
+                && let Some((mount, other)) = access.mounts.find(&format!("/{name}"))
+                && !mount.is_empty()
+            {
+                tracing::warn!(
+                    "{other} is mounted at {mount}, which hides the routes of {name}: mount one elsewhere"
+                );
+            }
+        }
+    }
+
     /// Applies all of a new configuration, or if any of it is wrong, none.
     fn reload_config(&self) -> Result<()> {
         let LoadedConfig {
@@ -264,7 +282,13 @@ impl Running {
             bail!("turning TLS on or off needs a restart");
         }
         self.logging.set_filter(logging::filter(&options)?);
+        if access.grants.is_empty() && !self.access.load().grants.is_empty() {
+            tracing::warn!("no token is left, so the API is open to all who can reach it");
+        }
         self.access.store(Arc::new(access));
+        if self.replug.health().readiness != Readiness::Scanning {
+            self.warn_of_odd_names(&Vec::from_iter(rules.overrides.keys().cloned()));
+        }
         self.replug.set_rules(rules);
         if options.fixed_at_start() != self.options.fixed_at_start()
             || executables != self.executables

@@ -165,7 +165,12 @@ fn parse_token(table: &Value<'_>, folder: &Path) -> Result<TokenTable, ParseErro
                 let given = scalar(value)?.parse::<Name>();
                 name = Some(
                     given
-                        .map_err(|error| ParseError::at(value, error))?
+                        .map_err(|_| {
+                            ParseError::at(
+                                value,
+                                "give the token a name of up to 64 letters, digits and _.-",
+                            )
+                        })?
                         .to_string(),
                 );
             }
@@ -210,7 +215,7 @@ fn parse_exec(table: &Value<'_>, folder: &Path) -> Result<ExecOptions, ParseErro
     if options.is_empty() {
         return Err(ParseError::at(
             table,
-            "this [[exec]] needs a `dir` or a `program`",
+            "this [[exec]] needs a `dir`, a `program` or `goplugin`",
         ));
     }
     Ok(options)
@@ -395,7 +400,10 @@ fn scalar(value: &Value<'_>) -> Result<String, ParseError> {
         DeValue::Float(number) => Ok(number.to_string()),
         DeValue::Boolean(boolean) => Ok(boolean.to_string()),
         other => {
-            let message = format!("write a text or a number here, not a {}", other.type_str());
+            let message = format!(
+                "write one value here, such as a text, and no {}",
+                other.type_str()
+            );
             Err(ParseError::at(value, message))
         }
     }

@@ -4,7 +4,7 @@ use super::error::ApiError;
 use crate::config::mounts::Mounts;
 use crate::config::tokens::{Grant, Need};
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use std::net::IpAddr;
 use tokio_rustls::TlsAcceptor;
 
@@ -60,6 +60,14 @@ impl Access {
                 ))
             }
         }
+    }
+
+    pub(super) fn may_read(&self, authorization: Option<&HeaderValue>) -> bool {
+        let given = authorization
+            .and_then(|header| header.to_str().ok())
+            .unwrap_or_default();
+        let allows = |grant: &Grant| grant.token.admits(given) && grant.allows(Need::Read);
+        self.grants.is_empty() || self.grants.iter().any(allows)
     }
 }
 

@@ -10,9 +10,12 @@ use super::request::Request;
 use super::router::{Found, Router};
 use super::{encoding, routes, web};
 use arc_swap::ArcSwap;
+use axum::body::Body;
+use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
+use futures_util::StreamExt;
 use hyper::body::Incoming;
 use replug_core::RequestId;
 use std::net::IpAddr;
@@ -68,7 +71,6 @@ impl Answerer {
         state: &SharedState,
     ) -> Result<Response, Refused> {
         let (mut head, body) = request.into_parts();
-        let began = audit::is_access_logged().then(Instant::now);
         let traceparent = head
             .headers
             .get(TRACEPARENT)
@@ -84,23 +86,24 @@ impl Answerer {
             method,
             uri,
             token: None,
+            listener: if self.role == Role::Api { "api" } else { "web" },
+            began: audit::is_access_logged().then(Instant::now),
+            status: None,
         };
-        let (mut outcome, listener) = match self.role {
+        let mut outcome = match self.role {
             Role::Api => {
                 let answer = pin!(self.answer_api(head, body, &mut visit, state));
-                (id.scope(answer).await, "api")
+                id.scope(answer).await
             }
             Role::Web => {
                 head.headers.insert(REQUEST_ID, id_header.clone());
                 let answer = pin!(self.answer_web(head, body, &visit, state));
-                (id.scope(answer).await, "web")
+                id.scope(answer).await
             }
         };
         let (Ok(response) | Err(Refused(response))) = &mut outcome;
         response.headers_mut().insert(REQUEST_ID, id_header);
-        if let Some(began) = began {
-            visit.log_access(listener, response.status(), began);
-        }
+        visit.status = Some(response.status());
         outcome
     }
 
@@ -135,6 +138,9 @@ impl Answerer {
         }
         state.set(ConnectionState::Busy);
         let api = self.api.clone();
+        let authorization = route
+            .is_stream()
+            .then(|| head.headers.get(AUTHORIZATION).cloned());
         let response = route
             .answer(Request {
                 api,
@@ -144,7 +150,18 @@ impl Answerer {
             })
             .await;
         state.set(ConnectionState::Idle);
-        Ok(response)
+        Ok(match authorization {
+            Some(given) => response.map(|body| self.until_revoked(body, given)),
+            None => response,
+        })
+    }
+
+    /// Ends a stream at its first event after SIGHUP has taken `read` from its token.
+    fn until_revoked(&self, body: Body, authorization: Option<HeaderValue>) -> Body {
+        let access = self.access.clone();
+        let is_allowed =
+            move |_: &_| std::future::ready(access.load().may_read(authorization.as_ref()));
+        Body::from_stream(body.into_data_stream().take_while(is_allowed))
     }
 
     /// Finds the request's route, if its token allows that.

@@ -22,6 +22,11 @@ pub(super) struct Visit {
     pub uri: Uri,
     /// The name of its token, once that is known.
     pub token: Option<String>,
+    pub listener: &'static str,
+    /// `None` without an access log. With one, dropping this writes the line.
+    pub began: Option<Instant>,
+    /// Once it has been answered.
+    pub status: Option<StatusCode>,
 }
 
 pub(super) fn is_access_logged() -> bool {
@@ -34,19 +39,6 @@ impl Visit {
         one_line(&path[..path.floor_char_boundary(MAX_PATH_LENGTH)]).into_owned()
     }
 
-    pub fn log_access(&self, listener: &str, status: StatusCode, began: Instant) {
-        tracing::info!(
-            target: "replug::access",
-            listener,
-            status = status.as_u16(),
-            ms = began.elapsed().as_micros() as f64 / 1e3,
-            peer = self.peer.map(display),
-            token = self.token,
-            request_id = %self.id,
-            "{} {}", self.method, self.path(),
-        );
-    }
-
     /// Before it is made, so that the line is there even if the client hangs up.
     pub fn log_change(&self) {
         tracing::info!(
@@ -55,6 +47,24 @@ impl Visit {
             token = self.token,
             request_id = %self.id,
             "change: {} {}", self.method, self.path(),
+        );
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        /// nginx's status for a client that has hung up.
+        const HUNG_UP: u16 = 499;
+        let Some(began) = self.began else { return };
+        tracing::info!(
+            target: "replug::access",
+            listener = self.listener,
+            status = self.status.map_or(HUNG_UP, |status| status.as_u16()),
+            ms = began.elapsed().as_micros() as f64 / 1e3,
+            peer = self.peer.map(display),
+            token = self.token,
+            request_id = %self.id,
+            "{} {}", self.method, self.path(),
         );
     }
 }

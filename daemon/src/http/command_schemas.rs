@@ -30,7 +30,7 @@ impl Components {
     /// An object with the arguments by name. `None` if it takes none.
     pub fn arguments(&mut self, plugin: &str, command: &Command) -> Option<Value> {
         if command.arguments.is_empty() {
-            // An executable's command declares no types at all.
+            // A server's command declares no types at all.
             return command.returns.is_empty().then(|| json!({}));
         }
         let (mut properties, mut required) = (Map::new(), Vec::new());

@@ -21,6 +21,10 @@ pub(super) fn document(routes: &[Route], plugins: &[Plugin]) -> Value {
     for plugin in plugins {
         let name = plugin.name();
         for command in &plugin.info().commands {
+            // The route for all calls stands for it.
+            if command.name == Command::ANY {
+                continue;
+            }
             let mut operation = call(name, command, &mut components);
             operation["operationId"] = unique_id(name, &command.name, &mut ids).into();
             let command = utf8_percent_encode(&command.name, ESCAPED);
@@ -37,9 +41,10 @@ pub(super) fn document(routes: &[Route], plugins: &[Plugin]) -> Value {
     })
 }
 
-/// Such as `orders_place`. A generated client names its function after it.
+/// Such as `orders.place`. A generated client names its function after it.
 fn unique_id(plugin: &str, command: &str, taken: &mut BTreeSet<String>) -> String {
-    let mut id = format!("{plugin}_{command}").replace(|c: char| !c.is_ascii_alphanumeric(), "_");
+    let mut id = format!("{plugin}.{command}");
+    // Only a plugin with a dot in its name can get another's.
     while !taken.insert(id.clone()) {
         id.push('2');
     }

@@ -50,6 +50,10 @@ pub(super) enum Content {
 }
 
 impl Route {
+    pub fn is_stream(&self) -> bool {
+        matches!(self.gives, Content::Text("text/event-stream"))
+    }
+
     pub fn new<F>(method: Method, path: &'static str, handler: fn(Request) -> F) -> Self
     where
         F: Future<Output: IntoResponse> + Send + 'static,

@@ -169,6 +169,25 @@ fn scheduled(kind: &str, attribute: TokenStream, item: TokenStream) -> Result<To
     let name = Function::parse(kind, item.clone())?.plain_name();
     let mut input = TokenStream::from_iter([&name, kind, &when, &zone].map(string));
     input.extend(code(&is_fleet.to_string()));
+    // An attribute sees those that come after it.
+    let is_schedule = |token| match token {
+        proc_macro::TokenTree::Group(group)
+            if group.delimiter() == proc_macro::Delimiter::Bracket =>
+        {
+            let first = group.stream().into_iter().next();
+            first.is_some_and(|first| {
+                ["every", "cron"]
+                    .iter()
+                    .any(|word| tokens::is_word(&first, word))
+            })
+        }
+        _ => false,
+    };
+    if item.clone().into_iter().any(is_schedule) {
+        let message =
+            "a function has one schedule: for another, write a second function that calls it";
+        return Err(Misuse::new(Span::call_site(), message));
+    }
     let mut output = hook(kind, "Scheduled", item)?;
     output.extend(invoke("__schedule", input));
     Ok(output)

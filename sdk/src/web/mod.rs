@@ -110,6 +110,8 @@ fn decode(text: &str) -> String {
 /// let moved = Response::new(303).with_header("location", "/thanks");
 /// let picture = Response::bytes("image/png", vec![0x89, b'P', b'N', b'G']);
 /// let refusal = Response::text("sign in first").with_status(401);
+/// let table = Response::text("a,b").with_header("Content-Type", "text/csv");
+/// assert_eq!(table.headers, [("Content-Type".into(), "text/csv".into())]);
 /// assert_eq!((moved.status, picture.status, refusal.status), (303, 200, 401));
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -166,10 +168,16 @@ impl Response {
         Self { status, ..self }
     }
 
-    /// The same with one more header. A name may be given more than once.
+    /// The same with one more header. A name may be given more than once, but a `content-type`
+    /// replaces the one before it.
     #[must_use]
     pub fn with_header(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
-        self.headers.push((name.into(), value.into()));
+        let name = name.into();
+        if name.eq_ignore_ascii_case("content-type") {
+            self.headers
+                .retain(|(own, _)| !own.eq_ignore_ascii_case(&name));
+        }
+        self.headers.push((name, value.into()));
         self
     }
 }

@@ -9,6 +9,7 @@ mod mix;
 mod peer;
 mod published;
 mod push;
+mod python;
 mod reload;
 mod servers;
 mod simulated;
@@ -34,6 +35,7 @@ const FIGURES: Figures = &[
     ("swaps", calls::during_swaps),
     ("web", web::requests),
     ("web-edit", web::edit),
+    ("servers", python::calls),
     ("consul", fleet::put_to_live),
     ("idle-node", fleet::idle_requests),
 ];

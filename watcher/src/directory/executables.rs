@@ -16,6 +16,8 @@ pub(super) struct Filter {
     pub glob: Option<String>,
     pub prefix: Option<String>,
     pub is_recursive: bool,
+    /// The one file to take, executable or not, and its plugin's name.
+    pub only: Option<(String, String)>,
 }
 
 impl Filter {
@@ -26,7 +28,8 @@ impl Filter {
         if !folder.is_empty() && names.iter().any(|name| name == ignore::OWN_FOLDER_MARK) {
             return Ok(found);
         }
-        for name in names.into_iter().filter(|name| gather::may_be_plugin(name)) {
+        let is_candidate = |name: &String| self.only.is_some() || gather::may_be_plugin(name);
+        for name in names.into_iter().filter(is_candidate) {
             let path = paths::join(folder, &name);
             let may_descend = self.is_recursive && path.split('/').count() <= MAX_DEPTH;
             if may_descend && matches!(tree.probe(&path), Ok(Node::Folder { .. }) | Err(_)) {
@@ -42,15 +45,17 @@ impl Filter {
     pub fn gather(&self, tree: &mut dyn Tree, path: &str, options: GatherOptions<'_>) -> Gathered {
         let origin = options.origin;
         match (self.name(paths::file_name(path)), tree.probe(path)) {
-            // One that cannot be looked at has failed; it is not gone.
             (
-                Some(name),
+                Some(_),
                 Ok(Node::File {
-                    is_executable: true,
+                    is_executable: false,
                     ..
-                })
-                | Err(_),
-            ) => gather::gather_as(tree, path, options, Some((Kind::Executable, name))),
+                }),
+            ) if self.only.is_none() => Gathered::default(),
+            // One that cannot be looked at has failed; it is not gone.
+            (Some(name), Ok(Node::File { .. }) | Err(_)) => {
+                gather::gather_as(tree, path, options, Some((Kind::Executable, name)))
+            }
             (Some(_), Ok(Node::Dangling)) => Gathered::note(format!(
                 "{origin}{} is {} and is left out",
                 path.escape_debug(),
@@ -75,8 +80,13 @@ impl Filter {
         (self.is_recursive || folder.is_empty()).then(|| paths::join(folder, name))
     }
 
-    fn name<'a>(&self, file: &'a str) -> Option<&'a str> {
+    fn name<'a>(&'a self, file: &'a str) -> Option<&'a str> {
+        if let Some((only, name)) = &self.only {
+            return (file == only).then_some(name);
+        }
         if Kind::of_file(file).is_some()
+            || file.ends_with(paths::DESCRIPTOR_SET)
+            || file.ends_with(paths::MESSAGE_TYPES)
             || self
                 .glob
                 .as_ref()

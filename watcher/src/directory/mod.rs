@@ -76,6 +76,17 @@ impl Directory {
             glob,
             prefix,
             is_recursive,
+            only: None,
+        });
+        self
+    }
+
+    /// Takes one of its files, as the executable `name`.
+    #[doc(hidden)]
+    pub fn of_one_executable(mut self, file: &str, name: &str) -> Self {
+        self.executables = Some(executables::Filter {
+            only: Some((file.into(), name.into())),
+            ..executables::Filter::default()
         });
         self
     }
@@ -231,6 +242,9 @@ impl Source for Directory {
             return root.into_owned();
         };
         let mut id = format!("exec:{root}");
+        if let Some((file, name)) = &filter.only {
+            id += &format!(" ({file} as {name})");
+        }
         if let Some(glob) = &filter.glob {
             id += &format!(" ({glob})");
         }

@@ -197,7 +197,16 @@ fn read_core(reader: &mut Reader<'_>, kind: Kind, entry: &str) -> Found {
             reader.add_file(entry)?;
             reader.add_dependencies(entry)?;
         }
-        Kind::Prebuilt | Kind::Executable => reader.add_file(entry)?,
+        Kind::Prebuilt => reader.add_file(entry)?,
+        Kind::Executable => {
+            reader.add_file(entry)?;
+            for suffix in [paths::DESCRIPTOR_SET, paths::MESSAGE_TYPES] {
+                let path = format!("{entry}{suffix}");
+                if !matches!(reader.probe(&path)?, Node::Missing) {
+                    reader.add_file(&path)?;
+                }
+            }
+        }
     }
     let snapshot = reader.snapshot(kind, entry)?;
     Ok(match signature(reader, entry) {

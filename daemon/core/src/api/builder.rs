@@ -47,6 +47,7 @@ pub struct Builder {
     observer: Option<Box<dyn BuildObserver>>,
     interceptors: Vec<Interceptor>,
     services: BTreeMap<Name, Service>,
+    service_commands: BTreeMap<Name, Vec<String>>,
 }
 
 enum GivenSource {
@@ -199,6 +200,14 @@ impl Builder {
         self
     }
 
+    /// Lists the commands of a [service](Self::service). Executables with
+    /// [host services](Executables::host_services) look there before they call one.
+    pub fn service_commands(mut self, name: Name, commands: &[&str]) -> Self {
+        let commands = commands.iter().map(|command| command.to_string());
+        self.service_commands.insert(name, commands.collect());
+        self
+    }
+
     /// Wraps every call of a command, from wherever it comes. It may change the arguments or the
     /// result, or answer without going on. The first interceptor is the outermost.
     pub fn intercept(
@@ -277,6 +286,7 @@ impl Prepared {
             data_dir: builder.data_dir,
             interceptors: builder.interceptors,
             services: builder.services,
+            service_commands: builder.service_commands,
             turns: builder.sources.iter().find_map(|source| match source {
                 GivenSource::Directory(..) => None,
                 GivenSource::Other(source) => source.turns(),

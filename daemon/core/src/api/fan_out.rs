@@ -67,16 +67,15 @@ impl Selection {
     fn commands(&self, info: &PluginInfo, wanted: &WildMatch) -> BTreeSet<String> {
         let is_selected = self.name.matches(&info.name)
             && self.tags.iter().all(|tag| info.metadata.tags.contains(tag));
-        let fits = |command: &&Command| {
-            is_selected
-                && wanted.matches(&command.name)
-                && (self.kind.is_none() || self.kind == command.kind)
+        // A server that takes any command gets one that is named in full.
+        let asked = wanted.pattern();
+        let name = |command: &Command| match &*command.name {
+            Command::ANY => (!asked.contains(['*', '?'])).then(|| asked.clone()),
+            name => wanted.matches(name).then(|| name.to_owned()),
         };
-        info.commands
-            .iter()
-            .filter(fits)
-            .map(|command| command.name.clone())
-            .collect()
+        let fits =
+            |command: &&Command| is_selected && (self.kind.is_none() || self.kind == command.kind);
+        info.commands.iter().filter(fits).filter_map(name).collect()
     }
 }
 

@@ -4,6 +4,7 @@ pub(crate) mod builder;
 pub(crate) mod event;
 pub(crate) mod fan_out;
 pub(crate) mod generate;
+mod goplugin;
 pub(crate) mod plugin;
 pub(crate) mod replug;
 pub mod tools;

@@ -27,10 +27,19 @@ type Wake = Option<oneshot::Sender<()>>;
 type Job = Mutex<Option<Box<dyn FnOnce() -> Wake + Send>>>;
 
 /// Where a job leaves its result.
-struct Outcome<T> {
+struct Outcome<T, F: FnOnce(T)> {
     value: Option<T>,
     /// The caller is still polling, so it need not be woken yet.
     is_polling: bool,
+    on_unclaimed: Option<F>,
+}
+
+impl<T, F: FnOnce(T)> Drop for Outcome<T, F> {
+    fn drop(&mut self) {
+        if let (Some(value), Some(on_unclaimed)) = (self.value.take(), self.on_unclaimed.take()) {
+            on_unclaimed(value);
+        }
+    }
 }
 
 #[derive(Default)]
@@ -85,7 +94,8 @@ impl<F: FnMut()> Drop for OnDrop<F> {
 
 impl CallExecutor {
     /// Runs `work` on another thread. After `timeout`, or if this future is dropped, it runs on, and
-    /// `on_abandoned` gets something that resolves at its end.
+    /// `on_abandoned` gets something that resolves at its end. If it is dropped, `on_unclaimed` gets the
+    /// result.
     pub async fn run<T: Send + 'static>(
         self: &Arc<Self>,
         runtime: &Handle,
@@ -93,12 +103,14 @@ impl CallExecutor {
         batching: Batching,
         work: impl FnOnce() -> T + Send + 'static,
         on_abandoned: impl FnOnce(oneshot::Receiver<()>),
+        on_unclaimed: impl FnOnce(T) + Send + 'static,
     ) -> Result<T, Unfinished> {
         let is_polling =
             batching == Batching::Allowed && self.slow_calls.load(Relaxed) < SLOW_IN_A_ROW;
         let outcome = Arc::new(Mutex::new(Outcome {
             value: None,
             is_polling,
+            on_unclaimed: Some(on_unclaimed),
         }));
         let (executor, shared, (wake, woken)) = (self.clone(), outcome.clone(), oneshot::channel());
         let mut awaited = Awaited {
@@ -140,6 +152,7 @@ impl CallExecutor {
                 .await
                 .is_none()
         {
+            outcome.lock().on_unclaimed = None;
             return Err(Unfinished::TimedOut);
         }
         awaited.on_abandoned = None;

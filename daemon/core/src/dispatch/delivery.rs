@@ -44,7 +44,7 @@ impl Subscriber for Slot {
             let (recorder, event) = (generation.recorder().clone(), event.clone());
             let deadline = Waiter::Event.deadline(context, generation);
             let work = move |generation: &Generation| Ok(run_handlers(generation, &event, context));
-            match self.execute(call_permit, deadline, work).await {
+            match self.execute(call_permit, deadline, work, drop).await {
                 Ok(Some(answer)) => return recorder.events.record_timed(began, answer),
                 Ok(None) => tokio::time::sleep(RETRY_DELAY).await,
                 Err(error) => return recorder.events.record_timed(began, Err(error)),

@@ -25,6 +25,8 @@ pub(crate) struct Environment {
     pub start_dir: PathBuf,
     pub interceptors: Vec<Interceptor>,
     pub services: BTreeMap<Name, Service>,
+    /// The commands that they are said to have.
+    pub service_commands: BTreeMap<Name, Vec<String>>,
     pub configured: Arc<Configured>,
     /// For loading, starting, checking and stopping plugins.
     pub limiter: Limiter,
@@ -43,6 +45,7 @@ impl Environment {
             start_dir: locations::fixed(".".into()),
             interceptors: Vec::new(),
             services: BTreeMap::new(),
+            service_commands: BTreeMap::new(),
             configured: Arc::default(),
             limiter: Limiter::default(),
             results: Budget::for_results(&limits),

@@ -61,6 +61,8 @@ pub(crate) struct Description {
     pub(super) is_exclusive: bool,
     pub(super) has_init: bool,
     pub(super) has_health: bool,
+    /// Its hooks are not its author's, so messages call them otherwise.
+    pub(super) is_server: bool,
     /// The topics of each of its handlers.
     pub subscriptions: Vec<Vec<Pattern>>,
     /// Such as `POST /hooks/{id}`.

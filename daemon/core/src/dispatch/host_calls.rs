@@ -108,6 +108,17 @@ impl Host for HostCalls {
         self.log(LogLevel::Info, None, line);
     }
 
+    fn commands_of(&self, service: &str) -> Option<Vec<String>> {
+        let environment = &self.slot.environment;
+        if environment.services.contains_key(service) {
+            let declared = environment.service_commands.get(service);
+            return Some(declared.cloned().unwrap_or_default());
+        }
+        let serving = self.registry.upgrade()?.get(service).ok()?.serving().ok()?;
+        let commands = serving.description.commands.iter();
+        Some(commands.map(|command| command.name.clone()).collect())
+    }
+
     fn lost_process(&self, loss: Loss, reason: &str) {
         self.slot.recorder.crashes.fetch_add(1, Ordering::Relaxed);
         self.recorder.crashes.fetch_add(1, Ordering::Relaxed);

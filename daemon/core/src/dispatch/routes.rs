@@ -44,6 +44,12 @@ impl Routes {
             let (method, path) = split(name).ok_or_else(|| {
                 refuse(name, "is not valid: write a method in capitals and a path in ASCII, as in `POST /hooks/{id}`")
             })?;
+            if path.contains("/:") || path.contains("/*") {
+                return Err(refuse(
+                    name,
+                    "has a parameter in another form: write `{id}`, or `{*rest}`",
+                ));
+            }
             let routes = by_path.entry(path).or_default();
             if routes.iter().any(|other| other.method == method) {
                 return Err(refuse(name, "is there twice: keep one"));
@@ -94,7 +100,11 @@ impl Routes {
             None if self.has_router => Found::Router,
             None => {
                 let methods = routes.iter().filter_map(|route| route.method.as_ref());
-                Found::OtherMethods(Vec::from_iter(methods.map(Method::as_str)).join(", "))
+                let mut methods = Vec::from_iter(methods.map(Method::as_str));
+                if methods.contains(&"GET") && !methods.contains(&"HEAD") {
+                    methods.push("HEAD");
+                }
+                Found::OtherMethods(methods.join(", "))
             }
         }
     }

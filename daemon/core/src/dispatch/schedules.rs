@@ -39,6 +39,8 @@ struct Job {
     handled: u64,
     /// Alive for as long as a run's code may be running.
     running: Weak<()>,
+    /// It is not running yet, but waits to hear whether it is this node's turn.
+    is_asking: bool,
     last: Option<Run>,
 }
 
@@ -84,6 +86,7 @@ impl Slot {
             when: timetable.when.clone(),
             handled: now,
             running: Weak::new(),
+            is_asking: false,
             last: None,
         });
         if job.when != timetable.when {
@@ -98,7 +101,13 @@ impl Slot {
             due = next;
         }
         job.handled = due;
-        if job.running.strong_count() > 0 {
+        if job.is_asking {
+            job.last = Some(self.not_run(
+                timetable,
+                due,
+                "Consul has not answered since the last run was due",
+            ));
+        } else if job.running.strong_count() > 0 {
             let message = format!(
                 "{} is skipped this time, as its last run has not ended",
                 timetable.name
@@ -138,26 +147,32 @@ impl Slot {
             .as_ref()
             .filter(|_| timetable.is_fleet)
         {
+            let set_asking = |is_asking| {
+                if let Some(job) = self.runs.0.lock().get_mut(name) {
+                    job.is_asking = is_asking;
+                }
+            };
+            set_asking(true);
             let (plugin, job) = (self.name.clone(), name.clone());
-            match turns
+            let taken = turns
                 .take(Due {
                     plugin,
                     job,
                     time: due,
                     timeout,
                 })
-                .await
-            {
+                .await;
+            set_asking(false);
+            match taken {
                 Ok(Turn::Ours(held)) => turn = Some(held),
                 Ok(Turn::Theirs { node }) => return tell(None, None, Some(node)),
-                Ok(Turn::StillRunning) => return,
-                Err(cause) => {
+                Ok(Turn::StillRunning) => {
                     let message = format!(
-                        "{name} is not run on this node, which cannot tell whether another runs it: {cause}"
+                        "{name} is skipped this time, as a run on another node may not have ended"
                     );
-                    self.log_run(LogLevel::Warn, None, &message);
-                    return tell(None, Some(message), None);
+                    return self.log_run(LogLevel::Info, None, &message);
                 }
+                Err(cause) => return tell(None, self.not_run(&timetable, due, &cause).error, None),
             }
         }
         tell(None, None, None);
@@ -228,7 +243,7 @@ impl Slot {
                     .call(Op::SCHEDULED, context, &name, b"", &mut Vec::new())
                     .map(drop)
             };
-            let outcome = self.execute(call_permit, deadline, work).await;
+            let outcome = self.execute(call_permit, deadline, work, drop).await;
             let is_in_time = timetable
                 .next_after(due)
                 .unwrap_or(u64::MAX)
@@ -242,6 +257,25 @@ impl Slot {
                 .recorder()
                 .handler(&timetable.label)
                 .record_timed(began, outcome);
+        }
+    }
+
+    /// Logs and counts a run that this node could not take. That says nothing against a version.
+    fn not_run(&self, timetable: &Timetable, due: u64, cause: &str) -> Run {
+        let message = format!(
+            "{} is not run on this node, which cannot tell whether another runs it: {cause}",
+            timetable.name
+        );
+        self.log_run(LogLevel::Warn, None, &message);
+        self.recorder
+            .series
+            .named(&timetable.label)
+            .add_error(ErrorCode::Unavailable);
+        Run {
+            time: due,
+            took_ms: None,
+            error: Some(message),
+            node: None,
         }
     }
 

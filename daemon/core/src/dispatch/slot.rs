@@ -235,8 +235,19 @@ impl Slot {
         if left.is_zero() {
             return self.refuse(deadline.error());
         }
-        let (slot, owned_command, context) =
-            (self.clone(), command.to_owned(), context.limited_to(left));
+        let (slot, owned_command, context) = (
+            self.clone(),
+            Arc::<str>::from(command),
+            context.limited_to(left),
+        );
+        let (late_recorder, late_command) = (recorder.clone(), owned_command.clone());
+        let count_late = move |outcome| {
+            drop(
+                late_recorder
+                    .command(&late_command)
+                    .record_timed(began, outcome),
+            );
+        };
         let work = move |generation: &Generation| {
             let mut bytes = Vec::new();
             let reservation = slot.run(
@@ -248,9 +259,8 @@ impl Slot {
             )?;
             Ok(ResultBytes::new(bytes, reservation))
         };
-        recorder
-            .command(command)
-            .record_timed(began, self.execute(call_permit, deadline, work).await)
+        let outcome = self.execute(call_permit, deadline, work, count_late).await;
+        recorder.command(command).record_timed(began, outcome)
     }
 
     /// Every call of a command passes here first, wherever it comes from.
@@ -310,12 +320,14 @@ impl Slot {
         intercept::run(&self.environment.interceptors, call, &innermost)
     }
 
-    /// Runs `work` on another thread, and waits for it until `deadline`.
+    /// Runs `work` on another thread, and waits for it until `deadline`. If the caller goes away
+    /// before that, `on_unclaimed` gets the outcome, which must still be counted.
     pub(super) async fn execute<T: Send + 'static>(
         &self,
         call_permit: CallPermit,
         deadline: Deadline,
         work: impl FnOnce(&Generation) -> Result<T, CallError> + Send + 'static,
+        on_unclaimed: impl FnOnce(Result<T, CallError>) + Send + 'static,
     ) -> Result<T, CallError> {
         let (generation, began) = (call_permit.lease.generation.clone(), Instant::now());
         let batching = if call_permit.permit.is_some() {
@@ -332,7 +344,7 @@ impl Slot {
         let (runtime, timeout) = (&self.environment.runtime, deadline.time_left_at(began));
         match generation
             .executor
-            .run(runtime, timeout, batching, work, on_abandoned)
+            .run(runtime, timeout, batching, work, on_abandoned, on_unclaimed)
             .await
         {
             Ok(outcome) => outcome,

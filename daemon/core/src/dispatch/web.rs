@@ -74,37 +74,64 @@ impl Slot {
         let payload = encode(&request, &params, &generation, context);
         let is_head = request.method() == Method::HEAD;
         drop(request);
-        let route = if name == ROUTER {
-            String::new()
-        } else {
-            name.to_owned()
+        let name = Arc::<str>::from(name);
+        let pending = Pending {
+            generation: generation.clone(),
+            name: name.clone(),
+            began,
+            context,
+            is_head,
         };
         let work = move |generation: &Generation| {
-            let mut bytes = Vec::new();
-            let reservation = generation.call(Op::WEB, context, &route, &payload, &mut bytes)?;
+            let (route, mut bytes) = (if *name == *ROUTER { "" } else { &name }, Vec::new());
+            let reservation = generation.call(Op::WEB, context, route, &payload, &mut bytes)?;
             Ok(ResultBytes::new(bytes, reservation))
         };
-        let answer = self.execute(call_permit, deadline, work).await;
-        let outcome = answer.and_then(|answer| decode(answer, is_head));
-        let counted = match &outcome {
-            Ok(response) => {
-                code_of(response.status()).map_or(Ok(()), |code| Err(CallError::new(code, "")))
-            }
-            Err(error) => Err(CallError::new(error.code, "")),
+        let unclaimed = pending.clone();
+        let conclude_late = move |answer| drop(unclaimed.conclude(answer));
+        pending.conclude(
+            self.execute(call_permit, deadline, work, conclude_late)
+                .await,
+        )
+    }
+}
+
+/// A request that a generation has been given.
+#[derive(Clone)]
+struct Pending {
+    generation: Arc<Generation>,
+    /// Of its route.
+    name: Arc<str>,
+    began: Instant,
+    context: Context,
+    is_head: bool,
+}
+
+impl Pending {
+    /// Checks the answer, counts it, and logs a failure.
+    fn conclude(
+        self,
+        answer: Result<ResultBytes, CallError>,
+    ) -> Result<Response<ResultBytes>, CallError> {
+        let (generation, name) = (&self.generation, &*self.name);
+        let outcome = answer.and_then(|answer| decode(answer, self.is_head));
+        let code = match &outcome {
+            Ok(response) => code_of(response.status()),
+            Err(error) => Some(error.code),
         };
+        let counted = code.map_or(Ok(()), |code| Err(CallError::new(code, "")));
         let _ = generation
             .recorder()
             .handler(name)
-            .record_timed(began, counted);
+            .record_timed(self.began, counted);
         if let Err(error) = &outcome
             && !error.code.is_mistake()
         {
             let what = if name == ROUTER { "its router" } else { name };
-            generation.host.log(
-                LogLevel::Error,
-                context.request_id,
-                &format!("{what} failed: {error}"),
-            );
+            let message = format!("{what} failed: {error}");
+            generation
+                .host
+                .log(LogLevel::Error, self.context.request_id, &message);
         }
         outcome
     }

@@ -36,6 +36,8 @@ pub enum StartErrorKind {
     Threads,
     /// A plugin that the manifest requires cannot serve.
     RequiredPlugin,
+    /// A goplugin config cannot be read, or is not valid.
+    GopluginConfig,
 }
 
 impl StartError {

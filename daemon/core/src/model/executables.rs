@@ -1,7 +1,10 @@
 //! A directory of executables, and the convention by which they are run.
 
+use super::listed::Listed;
 use replug_watcher::Directory;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 /// Executables in any language, to be served as plugins. Start from [`Executables::new`].
 #[derive(Clone, Debug, PartialEq)]
@@ -19,8 +22,19 @@ pub struct Executables {
     pub topics: Vec<String>,
     /// For hooks: pass the event as the second argument, rather than on stdin.
     pub event_as_argument: bool,
-    /// For commands: what goes between a command's path and a call's arguments.
+    /// For commands: what goes between a command's path and a call's arguments. For servers: what
+    /// goes before their address.
     pub arguments: Vec<String>,
+    /// For commands: offer them libveinmind's host services.
+    pub host_services: bool,
+    /// For servers: how long one may take to start, besides the hook timeout.
+    pub start_time: Duration,
+    /// For [`Convention::GrpcSocket`]: a `FileDescriptorSet`, for those with none beside them.
+    pub descriptor_set: Option<PathBuf>,
+    /// Likewise: the full name of the message that each command takes.
+    pub message_types: BTreeMap<String, String>,
+    /// It is one file, which a goplugin config names.
+    pub(crate) listed: Option<Listed>,
     /// It is one program, in a directory that is not the operator's own.
     pub(crate) is_lone_program: bool,
 }
@@ -34,6 +48,19 @@ pub enum Convention {
     Hooks,
     /// libveinmind's: `EXE info` lists commands, and `EXE PATH... ARGUMENTS...` runs one.
     Commands,
+    /// davidsbond/plugin's: `EXE ID` serves gRPC on `/tmp/ID.sock`. Like the next two, it needs the
+    /// feature `servers`.
+    GrpcSocket,
+    /// quadroops/goplugin's: `EXE -port N` serves HTTP.
+    GopluginRest,
+    /// quadroops/goplugin's: `EXE -port N` serves gRPC.
+    GopluginGrpc,
+}
+
+impl Convention {
+    pub(crate) fn is_server(self) -> bool {
+        !matches!(self, Self::Hooks | Self::Commands)
+    }
 }
 
 impl Executables {
@@ -47,6 +74,11 @@ impl Executables {
             topics: Vec::new(),
             event_as_argument: false,
             arguments: Vec::new(),
+            host_services: false,
+            start_time: Duration::ZERO,
+            descriptor_set: None,
+            message_types: BTreeMap::new(),
+            listed: None,
             is_lone_program: false,
         }
     }
@@ -66,6 +98,9 @@ impl Executables {
     }
 
     pub(crate) fn source(&self) -> Directory {
+        if let Some(listed) = &self.listed {
+            return Directory::new(&self.directory).of_one_executable(&listed.file, &listed.name);
+        }
         let is_recursive = self.convention == Convention::Commands && !self.is_lone_program;
         Directory::new(&self.directory).of_executables(
             self.glob.as_deref(),

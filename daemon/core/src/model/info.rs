@@ -88,7 +88,8 @@ pub struct Command {
     pub doc: String,
     /// Its parameters, in order.
     pub arguments: Vec<Argument>,
-    /// Its result type, as written in Rust.
+    /// Its result type, as written in Rust. It is empty for a server's command, which takes one JSON
+    /// value whole and has no `arguments`.
     pub returns: String,
     /// The JSON Schema of its result, if the plugin uses schemars and the type has one.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -99,6 +100,11 @@ pub struct Command {
     /// For an executable's command, the `data` that it declares.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub data: Option<serde_json::Value>,
+}
+
+impl Command {
+    /// The name of the one command that is listed for a server which takes any.
+    pub const ANY: &str = "*";
 }
 
 /// A command's parameter.

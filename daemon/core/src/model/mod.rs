@@ -9,6 +9,7 @@ pub(crate) mod health;
 pub(crate) mod info;
 pub(crate) mod json;
 pub(crate) mod limits;
+pub(crate) mod listed;
 pub(crate) mod request_id;
 pub(crate) mod response;
 pub(crate) mod run_config;

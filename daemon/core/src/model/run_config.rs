@@ -1,6 +1,8 @@
 //! How a plugin is built and run.
 
 use super::executables::Executables;
+use super::limits::{Bounds, Limits};
+use super::time::FOREVER;
 use replug_compiler::Profile;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -47,4 +49,18 @@ pub(crate) struct RunConfig {
     pub executables: Option<Arc<Executables>>,
     /// For an executable: whether a signature or a pin vouches for it.
     pub is_verified: bool,
+}
+
+impl RunConfig {
+    /// For loading a version, and for starting its process again.
+    pub fn start_bounds(&self, limits: &Limits) -> Bounds {
+        let extra = self
+            .executables
+            .as_ref()
+            .map_or(Duration::ZERO, |rules| rules.start_time);
+        Bounds {
+            timeout: limits.hook_timeout.saturating_add(extra).min(FOREVER),
+            ..limits.hook_bounds()
+        }
+    }
 }

@@ -136,7 +136,7 @@ fn period(text: &str, min: Duration) -> Result<Times, String> {
             Ok(Times::Every(period.as_millis() as u64))
         }
         _ => Err(format!(
-            "{text:?} is not a period: write one such as 30s, 5m or 1h, from {min:?} to a year"
+            "{text:?} is not a period: write one such as 30s, 5m or 1h, from {MIN_PERIOD:?}, or with `fleet` {MIN_FLEET_PERIOD:?}, to a year"
         )),
     }
 }

@@ -1,6 +1,7 @@
 //! What every runner offers, and what it gets from the daemon.
 
 use crate::model::error::{CallError, ErrorCode, LoadError};
+use crate::model::executables::Executables;
 use crate::model::limits::{Bounds, Limits};
 use crate::model::run_config::RunConfig;
 use crate::runner::native::image::Image;
@@ -114,6 +115,8 @@ pub(crate) trait Host: Send + Sync {
     fn serve(&self, request: &Request<'_>, answer: &mut Vec<u8>) -> Status;
     /// A line that the plugin wrote to its stdout or stderr.
     fn printed(&self, line: &str);
+    /// The commands of the plugin or service with this name, if one serves.
+    fn commands_of(&self, service: &str) -> Option<Vec<String>>;
     fn lost_process(&self, loss: Loss, reason: &str);
     /// The checkpoints that a new process starts from, each with the name of its state.
     fn checkpoints(&self) -> io::Result<Vec<(String, File)>>;
@@ -154,6 +157,12 @@ pub(crate) struct Launch {
 }
 
 impl Launch {
+    /// Only the operator's own directories have such rules, so nothing else can be run.
+    pub(super) fn executables(&self) -> Result<Arc<Executables>, LoadError> {
+        let rules = self.run_config.executables.clone();
+        rules.ok_or_else(|| LoadError::permanent("an executable runs only from --exec-dir"))
+    }
+
     /// The library, for a runner that needs one.
     pub(super) fn library(&self) -> Result<Arc<Image>, LoadError> {
         self.image

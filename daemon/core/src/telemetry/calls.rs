@@ -4,6 +4,7 @@
 
 use super::series::{AllSeries, Series};
 use crate::model::error::CallError;
+use crate::model::info::Command;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::ops::AddAssign;
@@ -165,7 +166,8 @@ impl GenerationRecorder {
 
     #[inline]
     pub fn command(&self, name: &str) -> &CallRecorder {
-        let found = self.commands().iter().find(|(known, _)| known == name);
+        let find = |name| self.commands().iter().find(|(known, _)| known == name);
+        let found = find(name).or_else(|| find(Command::ANY));
         found.map_or(&self.unknown, |(_, recorder)| recorder)
     }
 

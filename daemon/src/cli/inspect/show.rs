@@ -153,6 +153,9 @@ fn schedule_row(schedule: &Schedule) -> Vec<String> {
 
 /// Such as `add(x: i64, y: i64) -> i64`.
 fn signature(command: &Command) -> String {
+    if command.returns.is_empty() {
+        return format!("{}(JSON) -> JSON", command.name);
+    }
     let arguments = command
         .arguments
         .iter()

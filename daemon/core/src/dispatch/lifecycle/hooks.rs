@@ -82,6 +82,12 @@ impl Generation {
 
     /// Says that `what` has failed. A shortage of descriptors or threads is not the version's fault.
     pub(super) fn explain(&self, what: &str, error: CallError) -> LoadError {
+        let what = match what {
+            "#[health]" if self.description.is_server => "its ping",
+            "#[init]" if self.description.is_server => "starting",
+            "#[shutdown]" if self.description.is_server => "stopping",
+            _ => what,
+        };
         match error.code {
             ErrorCode::Timeout => LoadError::permanent(overdue(what, self.hook_timeout())),
             ErrorCode::Overloaded => LoadError::transient(format!("{what} failed: {error}")),

@@ -105,7 +105,7 @@ pub(crate) async fn load(
     let (name, limits) = (slot.name.clone(), slot.environment.limits);
     let number = slot.generations.load(Ordering::Relaxed) + 1;
     let recorder = Arc::new(GenerationRecorder::new(&slot.recorder, number));
-    let hook_bounds = limits.hook_bounds();
+    let hook_bounds = run_config.start_bounds(&limits);
     let bounds = Bounds {
         timeout: run_config.call_timeout,
         max_size: limits.max_payload_size,

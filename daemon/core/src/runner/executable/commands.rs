@@ -2,6 +2,7 @@
 
 use super::fields::{self, Fields};
 use super::private_copy::PrivateCopy;
+use super::run::Run;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::json;
 use crate::model::limits::Bounds;
@@ -20,8 +21,7 @@ pub(super) fn describe(program: &PrivateCopy, bounds: Bounds) -> Result<(Value, 
         |message: String| CallError::new(ErrorCode::PluginError, format!("`info`: {message}"));
     let output = program
         .run(
-            &["info".into()],
-            b"",
+            Run::with(&["info".into()], b""),
             Bounds {
                 max_size: MAX_INFO,
                 ..bounds
@@ -77,10 +77,12 @@ fn read_info(plugin: &Name, output: &[u8]) -> Result<(Value, Paths), String> {
     Ok((json!({ "commands": commands, "metadata": metadata }), paths))
 }
 
-/// Gives what the command printed, as a JSON string.
+/// Gives what the command printed, as a JSON string. With a `host_context` it gets host services.
 pub(super) fn call(
     program: &PrivateCopy,
+    path: &[String],
     first: &[String],
+    host_context: Option<u64>,
     json: &[u8],
     bounds: Bounds,
 ) -> Result<String, CallError> {
@@ -92,7 +94,15 @@ pub(super) fn call(
         .ok()
         .and_then(arguments)
         .ok_or_else(wrong)?;
-    let output = program.run(&[first, &given].concat(), b"", bounds)?;
+    let output = program.run(
+        Run {
+            first: path,
+            host_context,
+            rest: &[first, &given].concat(),
+            input: b"",
+        },
+        bounds,
+    )?;
     // The command has done its work, so output that is no text does not make the call fail.
     let text = fields::decode(&output).unwrap_or_else(|_| String::from_utf8_lossy(&output));
     Ok(Value::from(text).to_string())

@@ -1,6 +1,6 @@
 //! Reads the JSON object that an executable prints, as Go's `encoding/json` does.
 //!
-//! Both conventions come from Go hosts, so a program may rely on Go's rules: a name matches in any
+//! The conventions come from Go hosts, so a program may rely on Go's rules: a name matches in any
 //! case, a null is as good as no field, the last of several wins, and a wrong type is an error.
 
 use super::private_copy::excerpt;
@@ -9,10 +9,10 @@ use serde_json::value::RawValue;
 use std::borrow::Cow;
 
 /// An object's fields in their order, each value as it was written.
-pub(super) struct Fields<'a>(Vec<(String, &'a RawValue)>);
+pub(in crate::runner) struct Fields<'a>(Vec<(String, &'a RawValue)>);
 
 /// A program's output as text, without a byte-order mark.
-pub(super) fn decode(output: &[u8]) -> Result<Cow<'_, str>, String> {
+pub(in crate::runner) fn decode(output: &[u8]) -> Result<Cow<'_, str>, String> {
     replug_watcher::text::decode(output).map_err(|why| format!("its output cannot be read: {why}"))
 }
 

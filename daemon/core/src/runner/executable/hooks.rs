@@ -2,6 +2,7 @@
 
 use super::fields::{self, Fields};
 use super::private_copy::PrivateCopy;
+use super::run::Run;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::executables::Executables;
 use crate::model::json::{self, compact};
@@ -52,9 +53,9 @@ pub(super) fn notify(
         None => json!({ "name": topic, "data": data.get(), "file": "" }),
     };
     let output = if rules.event_as_argument {
-        program.run(&[topic, event.to_string()], b"", bounds)?
+        program.run(Run::with(&[topic, event.to_string()], b""), bounds)?
     } else {
-        program.run(&[topic], event.to_string().as_bytes(), bounds)?
+        program.run(Run::with(&[topic], event.to_string().as_bytes()), bounds)?
     };
     reply(program, &output).map_err(|message| CallError::new(ErrorCode::PluginError, message))
 }

@@ -2,9 +2,11 @@
 //! answers as any plugin does.
 
 mod commands;
-mod fields;
+pub(super) mod fields;
 mod hooks;
-mod private_copy;
+mod host_services;
+pub(super) mod private_copy;
+mod run;
 
 use crate::model::error::{CallError, LoadError};
 use crate::model::executables::{Convention, Executables};
@@ -18,12 +20,12 @@ pub(super) struct ExecutableRunner;
 
 impl Runner for ExecutableRunner {
     fn load(&self, launch: Launch) -> Result<Box<dyn Instance>, LoadError> {
-        // Only the operator's own directories have rules, so nothing else can be run.
-        let rules = launch
-            .run_config
-            .executables
-            .clone()
-            .ok_or_else(|| LoadError::permanent("an executable runs only from --exec-dir"))?;
+        let rules = launch.executables()?;
+        if rules.convention.is_server() {
+            return Err(LoadError::permanent(
+                "this replug cannot run servers: build it with the feature `servers`",
+            ));
+        }
         Ok(Box::new(Loaded {
             program: PrivateCopy::install(launch, &rules)?,
             rules,
@@ -61,9 +63,12 @@ impl Instance for Loaded {
                 let Some(path) = self.paths.get().and_then(|paths| paths.get(&*name)) else {
                     return Ok(Status::UNKNOWN);
                 };
+                let host_context = self.rules.host_services.then_some(request.context);
                 commands::call(
                     program,
-                    &[path, &self.rules.arguments[..]].concat(),
+                    path,
+                    &self.rules.arguments,
+                    host_context,
                     payload,
                     bounds,
                 )?

@@ -172,7 +172,7 @@ impl<P: Process> WorkerSupervisor<P> {
                 Current::Running { .. } if *has_waited && Instant::now() >= deadline => {
                     return Err(CallError::new(
                         ErrorCode::Unavailable,
-                        "its worker was restarting",
+                        format!("its {} was restarting", P::KIND),
                     ));
                 }
                 Current::Running {
@@ -316,7 +316,7 @@ impl<P: Process> WorkerSupervisor<P> {
     }
 
     fn start_and_initialise(&self) -> Result<Arc<P>, LoadError> {
-        let process = Arc::new((self.spawn)().map_err(cannot_start)?);
+        let process = Arc::new((self.spawn)().map_err(cannot_start::<P>)?);
         self.state.lock().starting = Arc::downgrade(&process);
         let ask = |what: &str, request: Request<'_>, payload: Option<&File>| {
             let mut answer = Vec::new();
@@ -326,10 +326,11 @@ impl<P: Process> WorkerSupervisor<P> {
                 Err(no_answer) => self.explain(&process, no_answer, self.hook_bounds).message,
             };
             Err(LoadError::transient(format!(
-                "{what} failed in the new worker: {cause}"
+                "{what} failed in the new {}: {cause}",
+                P::KIND
             )))
         };
-        for (name, checkpoint) in self.host.checkpoints().map_err(cannot_start)? {
+        for (name, checkpoint) in self.host.checkpoints().map_err(cannot_start::<P>)? {
             let request = Request::new(Op::RESTORE_ONE, &name, b"");
             ask("restoring a durable state", request, Some(&checkpoint))?;
         }
@@ -337,7 +338,7 @@ impl<P: Process> WorkerSupervisor<P> {
             .limited_to(self.hook_bounds.timeout)
             .number();
         let init = Request::new(Op::INIT, abi::STATE_IN_PLACE, b"");
-        ask("#[init]", Request { context, ..init }, None)?;
+        ask(P::INIT, Request { context, ..init }, None)?;
         Ok(process)
     }
 }
@@ -409,7 +410,7 @@ impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
     }
 
     fn load_again(&self) -> Result<(), LoadError> {
-        let process = Arc::new((self.spawn)().map_err(cannot_start)?);
+        let process = Arc::new((self.spawn)().map_err(cannot_start::<P>)?);
         self.install(&mut self.state.lock(), process);
         Ok(())
     }
@@ -422,6 +423,6 @@ fn end(process: &impl Process) -> Ending {
     Box::pin(async move { drop(life.wait_for(|life| *life != Life::Running).await) })
 }
 
-fn cannot_start(error: io::Error) -> LoadError {
-    LoadError::transient(format!("cannot start a worker: {error}"))
+fn cannot_start<P: Process>(error: io::Error) -> LoadError {
+    LoadError::transient(format!("cannot start a {}: {error}", P::KIND))
 }

@@ -9,6 +9,12 @@ use tokio::sync::watch;
 
 /// A process that runs a plugin. Dropping it kills it.
 pub(crate) trait Process: Send + Sync + 'static {
+    /// What messages call it, and its start.
+    const KIND: &str;
+    const INIT: &str;
+    /// Why it may refuse a request although it runs.
+    const REFUSAL: &str;
+
     /// As `Instance::request`, or with a `payload_file`, as `Instance::request_with_file`.
     fn request(
         &self,

@@ -14,8 +14,6 @@ use std::time::{Duration, Instant};
 const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long it then takes at most to find out why it has.
 const EXPLANATION_TIMEOUT: Duration = Duration::from_secs(10);
-const REFUSAL: &str =
-    "the worker could not take the call: it is out of descriptors, threads or memory";
 
 pub(super) enum Verdict {
     /// The request was not seen, and a successor is on its way.
@@ -51,7 +49,7 @@ impl<P: Process> WorkerSupervisor<P> {
         };
         let Some(reason) = self.reason_for_end(process) else {
             self.replace_if_it_only_refuses(process, bounds.timeout);
-            let refusal = CallError::new(ErrorCode::Overloaded, REFUSAL);
+            let refusal = CallError::new(ErrorCode::Overloaded, P::REFUSAL);
             return Verdict::Fail(if was_taken { refusal } else { refusal.unseen() });
         };
         self.replace(&Arc::downgrade(process), reason.clone());
@@ -72,7 +70,7 @@ impl<P: Process> WorkerSupervisor<P> {
             ),
             NoAnswer::NotTaken | NoAnswer::Dropped => match self.reason_for_end(process) {
                 Some(reason) => CallError::new(ErrorCode::Crash, reason),
-                None => CallError::new(ErrorCode::Overloaded, REFUSAL),
+                None => CallError::new(ErrorCode::Overloaded, P::REFUSAL),
             },
         }
     }
@@ -122,7 +120,7 @@ impl<P: Process> WorkerSupervisor<P> {
             _ => false,
         };
         if is_lost {
-            self.replace(&Arc::downgrade(process), REFUSAL.into());
+            self.replace(&Arc::downgrade(process), P::REFUSAL.into());
         }
     }
 
@@ -137,7 +135,7 @@ impl<P: Process> WorkerSupervisor<P> {
             drop(tokio::time::timeout(EXPLANATION_TIMEOUT, explained).await);
             Some(match &*life.borrow() {
                 Life::Explained(reason) => reason.clone(),
-                _ => "the worker has ended".into(),
+                _ => format!("the {} has ended", P::KIND),
             })
         })
     }

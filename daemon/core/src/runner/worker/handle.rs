@@ -88,6 +88,11 @@ impl Worker {
 }
 
 impl Process for Worker {
+    const KIND: &str = "worker";
+    const INIT: &str = "#[init]";
+    const REFUSAL: &str =
+        "the worker could not take the call: it is out of descriptors, threads or memory";
+
     fn request(
         &self,
         request: &Request<'_>,
