@@ -58,7 +58,7 @@ def execute(encoded: bytes, context: grpc.ServicerContext) -> Any:
     return response.SerializeToString()
 
 
-METHODS = {
+METHODS: dict[str, Any] = {
     "Stat": grpc.unary_unary_rpc_method_handler(stat),
     "Execute": grpc.unary_unary_rpc_method_handler(execute),
 }

@@ -127,9 +127,14 @@ fn its_config_is_read_as_it_is_and_md5_is_checked() {
     daemon.hang_up();
     assert!(!daemon.log().contains("need a restart"));
 
+    project.shell("rm scripts/two.py");
+    daemon.await_gone("second");
+
     daemon.stop();
     project.shell("mv bin away");
-    project.start(&FLAGS).await_answer("first", 3);
+    let daemon = project.start(&FLAGS);
+    daemon.await_answer("first", 3);
+    assert_contains(daemon.notes(), "second is not run, as there is no file");
 }
 
 #[test]

@@ -49,6 +49,10 @@ fn a_bad_version_gives_a_clear_result_and_the_old_one_serves(convention: &str) {
             "listener = listen(); time.sleep(600)",
             "does not answer a ping",
         ),
+        (
+            "print('Error: no module\\n  at it\\nv20'); sys.exit(1)",
+            "code 1: Error: no module",
+        ),
         (garbage, "its ping fails"),
         (STRANGER, "another process has taken its address"),
     ] {
@@ -155,6 +159,23 @@ fn one_that_ignores_sigterm_is_killed_and_delays_nobody() {
     daemon.await_answer("p", 2);
     daemon.await_log("it has not ended within 3s of SIGTERM");
     wait_until("it to be killed", || !proc::is_alive(old));
+}
+
+#[test]
+fn one_that_stops_listening_is_replaced() {
+    let project = project();
+    let stops = "try: server.serve_forever()\nfinally: server.server_close(); print('deaf'); time.sleep(600)";
+    let server = python_server("goplugin-rest", 1, "")
+        .replace("\nServer(", "\nserver = Server(")
+        .replace(".serve_forever()", &format!("\n{stops}"))
+        .replace("HTTP/1.1", "HTTP/1.0");
+    install(&project, "servers/p.py", &server);
+    let daemon = start(&project, "goplugin-rest", &[]);
+    let first = pid(&daemon, "p");
+    kill_process(Pid::from_raw(first as i32).unwrap(), Signal::INT).unwrap();
+    daemon.await_log("deaf");
+    assert_ne!(pid(&daemon, "p"), first);
+    daemon.await_log("stopped listening");
 }
 
 #[test]

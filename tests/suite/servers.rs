@@ -124,13 +124,13 @@ fn the_examples_answer() {
 fn nothing_outlives_the_daemon_however_it_ends() {
     for signal in [Signal::TERM, Signal::KILL] {
         let project = project();
-        let helper = "subprocess.Popen(['sleep', '600'])";
+        let helper = "subprocess.Popen(['timeout', '600', 'sleep', '600'])";
         install(
             &project,
             "servers/p.py",
             &python_server("grpc-socket", 1, helper),
         );
-        let waits = "sleep 600 & echo started >&2; wait";
+        let waits = "timeout 600 sleep 600 & echo started >&2; wait";
         install(&project, "hooks/hook", &bash(waits));
         install(
             &project,
@@ -176,7 +176,7 @@ fn a_server_behind_a_script_is_its_own_and_gets_time_to_end() {
         install(
             &project,
             "servers/p",
-            &bash("python3 real.py \"$@\"; echo over"),
+            &bash("timeout 600 python3 real.py \"$@\"; echo over"),
         );
         let daemon = start(&project, convention, &[]);
         assert_eq!(daemon.ask("p").ok(), 1);
@@ -199,4 +199,50 @@ fn start_time_is_for_one_that_loads_for_long() {
     );
     daemon.call("p", "crash", "").error(500, "crash");
     daemon.await_answer("p", 1);
+}
+
+#[test]
+fn neither_an_edit_nor_a_stop_waits_for_one_that_is_starting() {
+    let project = project();
+    let slow = python_server("goplugin-rest", 1, "print('loading'); time.sleep(600)");
+    let flags = ["--exec-start-time", "10m", "--call-timeout", "10m"];
+    let daemon = start(&project, "goplugin-rest", &flags);
+    install(&project, "servers/p.py", &slow);
+    daemon.await_log("loading");
+    install(
+        &project,
+        "servers/p.py",
+        &python_server("goplugin-rest", 2, ""),
+    );
+    daemon.await_answer("p", 2);
+    install(&project, "servers/p.py", &slow);
+    wait_until("another start", || {
+        daemon.log().matches("loading").count() == 2
+    });
+    daemon.stop();
+}
+
+#[test]
+fn one_with_a_single_thread_is_not_taken_for_broken_while_it_is_busy() {
+    let project = project();
+    let server = python_server("goplugin-rest", 1, "")
+        .replace("ThreadingHTTPServer", "HTTPServer")
+        .replace("HTTP/1.1", "HTTP/1.0")
+        .replace("sleep(600)", "sleep(3)");
+    install(&project, "servers/p.py", &server);
+    let flags = [
+        "--hook-timeout",
+        "2s",
+        "--health-interval",
+        "100ms",
+        "--exec-start-time",
+        "1m",
+        "--exec-max-calls",
+        "1",
+    ];
+    let daemon = start(&project, "goplugin-rest", &flags);
+    let (events, callers) = (daemon.events(), Callers::start(&daemon, "p", 20));
+    assert_eq!(daemon.call("p", "hang", "").ok(), 1);
+    callers.finish();
+    assert_eq!(events.about("p"), [""; 0]);
 }

@@ -55,6 +55,9 @@ pub struct ExecOptions {
     /// Give a server this long to start, besides --hook-timeout
     #[arg(long, env = "REPLUG_EXEC_START_TIME", value_name = "TIME")]
     exec_start_time: Option<TimeOrZero>,
+    /// Give each at most this many calls at once: 1 for a server with one thread
+    #[arg(long, env = "REPLUG_EXEC_MAX_CALLS", value_name = "COUNT")]
+    exec_max_calls: Option<std::num::NonZeroUsize>,
     /// For grpc-socket: the protobuf descriptor set of servers that have none beside them
     #[arg(long, env = "REPLUG_EXEC_DESCRIPTOR_SET", value_name = "FILE")]
     exec_descriptor_set: Option<PathBuf>,
@@ -124,6 +127,7 @@ impl ExecOptions {
             (Some(config), host) => {
                 for mut server in Executables::from_goplugin(start_dir.resolve(config), host)? {
                     server.start_time = server.start_time.max(self.start_time());
+                    server.max_calls = self.exec_max_calls;
                     all.push(server);
                 }
             }
@@ -153,6 +157,7 @@ impl ExecOptions {
         executables.arguments = self.exec_arg.clone();
         executables.host_services = self.exec_host_services == Some(true);
         executables.start_time = self.start_time();
+        executables.max_calls = self.exec_max_calls;
         executables.descriptor_set = self.exec_descriptor_set.clone();
         for (command, message) in self
             .exec_type

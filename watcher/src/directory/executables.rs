@@ -28,8 +28,10 @@ impl Filter {
         if !folder.is_empty() && names.iter().any(|name| name == ignore::OWN_FOLDER_MARK) {
             return Ok(found);
         }
-        let is_candidate = |name: &String| self.only.is_some() || gather::may_be_plugin(name);
-        for name in names.into_iter().filter(is_candidate) {
+        if let Some((file, _)) = &self.only {
+            return Ok(vec![file.clone()]);
+        }
+        for name in names.into_iter().filter(|name| gather::may_be_plugin(name)) {
             let path = paths::join(folder, &name);
             let may_descend = self.is_recursive && path.split('/').count() <= MAX_DEPTH;
             if may_descend && matches!(tree.probe(&path), Ok(Node::Folder { .. }) | Err(_)) {
@@ -55,6 +57,12 @@ impl Filter {
             // One that cannot be looked at has failed; it is not gone.
             (Some(name), Ok(Node::File { .. }) | Err(_)) => {
                 gather::gather_as(tree, path, options, Some((Kind::Executable, name)))
+            }
+            (Some(name), Ok(Node::Missing | Node::Folder { .. })) if self.only.is_some() => {
+                Gathered::note(format!(
+                    "{name} is not run, as there is no file {origin}{}",
+                    path.escape_debug()
+                ))
             }
             (Some(_), Ok(Node::Dangling)) => Gathered::note(format!(
                 "{origin}{} is {} and is left out",

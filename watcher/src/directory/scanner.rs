@@ -319,7 +319,13 @@ impl Scanner {
         } else {
             changed = !is_same(&entry.reported, &gathered);
             entry.report(gathered);
-            if entry.reported.plugin.is_none() && is_gone(&self.directory.root.join(&path)) {
+            // A file that was asked for by name keeps its entry, whose note says that it is missing.
+            let filter = self.directory.executables.as_ref();
+            let is_named = filter.is_some_and(|filter| filter.only.is_some());
+            if entry.reported.plugin.is_none()
+                && !is_named
+                && is_gone(&self.directory.root.join(&path))
+            {
                 self.retries.forget(&target);
                 self.update_watches(target, &entry.trail, &Trail::default());
                 return changed;

@@ -57,6 +57,7 @@ pub async fn try_loading(
         built,
         run_config,
         Box::new(|_| {}),
+        None,
     )
     .await?;
     Ok(())

@@ -3,6 +3,7 @@
 use super::listed::Listed;
 use replug_watcher::Directory;
 use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -29,6 +30,8 @@ pub struct Executables {
     pub host_services: bool,
     /// For servers: how long one may take to start, besides the hook timeout.
     pub start_time: Duration,
+    /// The most calls that each gets at once, where that is less than the limit for all plugins.
+    pub max_calls: Option<NonZeroUsize>,
     /// For [`Convention::GrpcSocket`]: a `FileDescriptorSet`, for those with none beside them.
     pub descriptor_set: Option<PathBuf>,
     /// Likewise: the full name of the message that each command takes.
@@ -76,6 +79,7 @@ impl Executables {
             arguments: Vec::new(),
             host_services: false,
             start_time: Duration::ZERO,
+            max_calls: None,
             descriptor_set: None,
             message_types: BTreeMap::new(),
             listed: None,

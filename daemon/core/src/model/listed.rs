@@ -53,7 +53,7 @@ pub(crate) enum Word {
     Other(OsString),
 }
 
-/// Each `md5` that the config has had for it in this run, so that a version can be gone back to.
+/// The `md5` that the config had at the start, and each that has passed since, so that a version can be gone back to.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Checksums(Arc<Mutex<Vec<String>>>);
 

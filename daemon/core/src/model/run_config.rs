@@ -52,6 +52,13 @@ pub(crate) struct RunConfig {
 }
 
 impl RunConfig {
+    pub fn max_running_calls(&self, limits: &Limits) -> usize {
+        let own = self.executables.as_ref().and_then(|rules| rules.max_calls);
+        limits
+            .max_running_calls
+            .min(own.map_or(usize::MAX, usize::from))
+    }
+
     /// For loading a version, and for starting its process again.
     pub fn start_bounds(&self, limits: &Limits) -> Bounds {
         let extra = self

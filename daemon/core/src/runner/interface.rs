@@ -154,6 +154,9 @@ pub(crate) struct Launch {
     pub host: Arc<dyn Host>,
     pub limits: Limits,
     pub run_config: RunConfig,
+    /// Closes when the version is no longer wanted.
+    #[cfg_attr(not(feature = "servers"), expect(dead_code))]
+    pub superseded: Option<tokio::sync::watch::Receiver<()>>,
 }
 
 impl Launch {

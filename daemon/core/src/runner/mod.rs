@@ -6,13 +6,13 @@
 
 pub(crate) mod child;
 pub(crate) mod executable;
-mod group;
 pub(crate) mod interface;
 pub(crate) mod memory;
 pub(crate) mod native;
 pub(crate) mod restart;
 #[cfg(feature = "servers")]
 mod server;
+mod session;
 pub(crate) mod worker;
 
 use crate::model::error::LoadError;

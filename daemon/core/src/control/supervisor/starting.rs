@@ -117,9 +117,7 @@ impl Jobs {
             isolation: Isolation::Process,
             ..job.run_config.clone()
         };
-        let trial = async {
-            start::try_out(self.load(&job.slot, job.built.clone(), in_a_worker).await?).await
-        };
+        let trial = async { start::try_out(self.load(job, in_a_worker).await?).await };
         let outcome = trial.await;
         outcome.map_err(|error| {
             error.reworded(|cause| format!("{SUSPICION}, and in a worker {cause}"))
@@ -129,9 +127,7 @@ impl Jobs {
     async fn load_and_start(&self, jobs: &[StartJob]) -> Result<Vec<Start>, Failure> {
         let mut members = Vec::new();
         for (member, job) in jobs.iter().enumerate() {
-            let loaded = self
-                .load(&job.slot, job.built.clone(), job.run_config.clone())
-                .await;
+            let loaded = self.load(job, job.run_config.clone()).await;
             if job.built.is_kept && loaded.as_ref().is_err_and(|error| !error.is_transient) {
                 self.unloadable.lock().insert(job.slot.name.clone());
             }
@@ -146,17 +142,26 @@ impl Jobs {
 
     async fn load(
         &self,
-        slot: &Arc<Slot>,
-        built: BuiltPlugin,
+        job: &StartJob,
         run_config: RunConfig,
     ) -> Result<Arc<Generation>, LoadError> {
+        let (slot, built, superseded) =
+            (&job.slot, job.built.clone(), Some(job.superseded.clone()));
         let (status, name) = (Arc::downgrade(&self.status), slot.name.clone());
         let on_crash = Box::new(move |reason: &str| {
             if let Some(status) = status.upgrade() {
                 status.crashed(&name, reason);
             }
         });
-        load::load(slot, &self.registry, built, run_config, on_crash).await
+        load::load(
+            slot,
+            &self.registry,
+            built,
+            run_config,
+            on_crash,
+            superseded,
+        )
+        .await
     }
 }
 

@@ -1,6 +1,7 @@
 //! Makes a generation of what has been built: a runner loads it, and it is asked what it offers.
 
 use super::hooks;
+use super::start::Superseded;
 use crate::dispatch::generation::{Description, Generation};
 use crate::dispatch::host_calls::{CrashListener, HostCalls};
 use crate::dispatch::registry::Registry;
@@ -94,6 +95,7 @@ pub(crate) async fn load(
     built: BuiltPlugin,
     run_config: RunConfig,
     on_crash: CrashListener,
+    superseded: Option<Superseded>,
 ) -> Result<Arc<Generation>, LoadError> {
     let BuiltPlugin {
         snapshot,
@@ -128,6 +130,7 @@ pub(crate) async fn load(
         Some(root) => root.join(data_dir::SCRATCH),
         None => std::env::temp_dir(),
     };
+    let max_calls = run_config.max_running_calls(&limits);
     let launch = Launch {
         name,
         snapshot,
@@ -137,6 +140,7 @@ pub(crate) async fn load(
         host: host.clone(),
         limits,
         run_config,
+        superseded,
     };
     let load = move || {
         let instance = runner::load(launch)?;
@@ -172,7 +176,7 @@ pub(crate) async fn load(
             timetables,
             bounds,
             host,
-            running_calls: Arc::new(Semaphore::new(limits.max_running_calls)),
+            running_calls: Arc::new(Semaphore::new(max_calls)),
             large_results: Budget::for_one_generation(),
             executor: Arc::default(),
             is_initialised: false.into(),

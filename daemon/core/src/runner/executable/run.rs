@@ -5,8 +5,9 @@ use super::private_copy::{PrivateCopy, excerpt};
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::limits::Bounds;
 use crate::runner::child;
-use crate::runner::group::Group;
+use crate::runner::session::{self, Session};
 use rustix::io::{FdFlags, fcntl_setfd};
+use rustix::process::Signal;
 use std::io;
 use std::process::Stdio;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 /// What one run may write to the log. The rest is read and dropped.
 const MAX_STDERR: u64 = 256 << 10;
-/// How long output is waited for that only a process outside the group can still write.
+/// How long output is waited for that only a process outside the session can still write.
 const LAST_OUTPUT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
@@ -41,7 +42,7 @@ impl PrivateCopy {
     /// Gives its stdout. Whatever it started is killed when it ends, or when it overruns.
     pub(super) fn run(&self, run: Run<'_>, bounds: Bounds) -> Result<Vec<u8>, CallError> {
         let _runtime = self.runtime.enter();
-        let (mut group, services) =
+        let (mut running, services) =
             self.spawn(run)
                 .map_err(|error| match error.raw_os_error() {
                     Some(libc::E2BIG) => CallError::new(
@@ -52,8 +53,8 @@ impl PrivateCopy {
                         CallError::new(ErrorCode::PluginError, format!("it cannot be run: {error}"))
                     }
                 })?;
-        let (child, id) = (&mut group.leader, group.id);
-        let kill = || child::kill_group(Some(id));
+        let (child, id) = (&mut running.leader, running.id);
+        let kill = || session::signal(id, Signal::KILL);
         let (mut stdin, mut stdout, mut stderr) =
             (child.stdin.take(), child.stdout.take(), child.stderr.take());
         let (mut output, mut last_said, mut status) = (Vec::new(), String::new(), None);
@@ -133,7 +134,7 @@ impl PrivateCopy {
         }
     }
 
-    fn spawn(&self, run: Run<'_>) -> io::Result<(Group, Option<HostServices>)> {
+    fn spawn(&self, run: Run<'_>) -> io::Result<(Session, Option<HostServices>)> {
         let (mut command, mut services) = (self.command(), None);
         command.args(run.first);
         if let Some(context) = run.host_context {
@@ -152,6 +153,6 @@ impl PrivateCopy {
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
-        Ok((Group::spawn(command, None)?, services))
+        Ok((Session::spawn(command, None)?, services))
     }
 }

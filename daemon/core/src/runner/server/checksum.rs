@@ -12,18 +12,20 @@ pub(super) fn check(listed: &Listed, launch: &Launch) -> Result<(), LoadError> {
              what was verified: name it there",
         ));
     }
+    let actual = hex::encode(Md5::digest(launch.snapshot.main_file().1.bytes()));
+    let fits = |md5: &str| md5.is_empty() || md5.trim().eq_ignore_ascii_case(&actual);
     let mut known = listed.checksums.lock();
-    // A config that cannot be read now takes nothing away.
+    if known.iter().any(|md5| fits(md5)) {
+        return Ok(());
+    }
     if let Ok(text) = replug_watcher::text::read(&listed.config)
         && let Ok(config) = GopluginConfig::parse(&text)
-        && let Some(entry) = config.plugins.get(&*listed.name)
-        && !known.contains(&entry.md5)
+        && config
+            .plugins
+            .get(&*listed.name)
+            .is_some_and(|entry| fits(&entry.md5))
     {
-        known.push(entry.md5.clone());
-    }
-    let actual = hex::encode(Md5::digest(launch.snapshot.main_file().1.bytes()));
-    let fits = |md5: &String| md5.trim().eq_ignore_ascii_case(&actual);
-    if known.last().is_none_or(String::is_empty) || known.iter().any(fits) {
+        known.push(actual.clone());
         return Ok(());
     }
     // The config is not watched, so this is tried again until that has caught up.

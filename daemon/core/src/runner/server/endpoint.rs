@@ -1,8 +1,8 @@
-//! Connects to a server, and makes sure that it is the process group that was started. Any user can
+//! Connects to a server, and makes sure that it is the session that was started. Any user can
 //! bind a port, or a path in `/tmp`, so nothing is sent before that.
 
 use super::listeners::{self, Holder};
-use super::members;
+use crate::runner::session;
 use hyper::Uri;
 use hyper_util::client::legacy::connect::{Connected, Connection};
 use hyper_util::rt::TokioIo;
@@ -41,14 +41,25 @@ pub(super) enum ConnectError {
     Taken,
 }
 
+impl ConnectError {
+    /// Whether the server is not there, rather than this process short of something.
+    pub fn is_refusal(&self) -> bool {
+        use io::ErrorKind::{ConnectionRefused, NotFound};
+        match self {
+            Self::Failed(error) => matches!(error.kind(), ConnectionRefused | NotFound),
+            Self::Taken => true,
+        }
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Endpoint {
     pub address: Address,
-    group: Pid,
+    session: Pid,
     verified: Arc<Mutex<Option<Verified>>>,
 }
 
-/// The listeners on the port, all of which were found to be the group's.
+/// The listeners on the port, all of which were found to be the session's.
 struct Verified {
     holders: Vec<Holder>,
     /// Where they took a connection.
@@ -67,10 +78,10 @@ impl Connection for Box<dyn Stream> {
 }
 
 impl Endpoint {
-    pub fn new(address: Address, group: Pid) -> Self {
+    pub fn new(address: Address, session: Pid) -> Self {
         Self {
             address,
-            group,
+            session,
             verified: Arc::default(),
         }
     }
@@ -91,7 +102,7 @@ impl Endpoint {
         let stream = UnixStream::connect(path).await?;
         let peer = stream.peer_cred()?.pid().and_then(Pid::from_raw);
         match peer {
-            Some(peer) if members::is_in(self.group, peer) => Ok(stream),
+            Some(peer) if session::has(self.session, peer) => Ok(stream),
             _ => Err(ConnectError::Taken),
         }
     }
@@ -122,7 +133,7 @@ impl Endpoint {
         let gone = || io::Error::from(io::ErrorKind::ConnectionRefused).into();
         let (all, mut holders) = (listeners::on_port(port), Vec::new());
         for listener in &all {
-            match listener.holder_in(self.group) {
+            match listener.holder_in(self.session) {
                 Some(holder) => holders.push(holder),
                 None if listeners::on_port(port).contains(listener) => {
                     return Err(ConnectError::Taken);

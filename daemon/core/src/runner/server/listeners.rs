@@ -1,6 +1,6 @@
 //! Finds out from `/proc` which process listens on a port. TCP has no peer credentials.
 
-use super::members;
+use crate::runner::session;
 use rustix::process::Pid;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, ErrorKind};
@@ -16,7 +16,7 @@ pub(super) struct Listener {
     link: PathBuf,
 }
 
-/// A descriptor of a listener, in a process of the group.
+/// A descriptor of a listener, in a process of the session.
 pub(super) struct Holder {
     /// `None` in a process that may not be looked into, as when its program has capabilities.
     descriptor: Option<PathBuf>,
@@ -59,13 +59,13 @@ fn parse_address(hex: &str) -> Option<IpAddr> {
 }
 
 impl Listener {
-    pub fn holder_in(&self, group: Pid) -> Option<Holder> {
+    pub fn holder_in(&self, session: Pid) -> Option<Holder> {
         let holder = |descriptor| Holder {
             descriptor,
             link: self.link.clone(),
         };
         let mut is_hidden = false;
-        for member in members::of(group) {
+        for member in session::members(session) {
             match fs::read_dir(format!("/proc/{}/fd", member.as_raw_nonzero())) {
                 Ok(descriptors) => {
                     let mut all = descriptors.flatten().map(|own| holder(Some(own.path())));
@@ -74,7 +74,7 @@ impl Listener {
                     }
                 }
                 Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                    is_hidden |= members::is_running(member);
+                    is_hidden |= session::is_running(member);
                 }
                 Err(_) => {}
             }

@@ -1,12 +1,11 @@
 //! Follows a server's process to its end.
 
-use super::members;
 use crate::runner::child;
 use crate::runner::executable::private_copy::{PrivateCopy, excerpt};
-use crate::runner::group::Group;
 use crate::runner::restart::process::Life;
+use crate::runner::session::{self, Session};
 use parking_lot::Mutex;
-use rustix::process::{Signal, kill_process_group};
+use rustix::process::Signal;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::unix::pipe;
@@ -15,6 +14,9 @@ use tokio::time::{sleep, timeout};
 
 const POLL: Duration = Duration::from_millis(50);
 const LAST_OUTPUT_TIMEOUT: Duration = Duration::from_millis(100);
+/// A line that names an error is taken for the cause of an exit if no more than these follow it, as
+/// a stack trace and a banner may.
+const MAX_LINES_AFTER_ERROR: usize = 30;
 
 /// Dropping its sender is as good as `Kill`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,49 +24,78 @@ pub(super) enum Order {
     Run,
     Terminate,
     Kill,
+    /// The same, because it takes no connections.
+    KillAsDeaf,
+}
+
+/// The line of a server's output that most likely says why it ended.
+#[derive(Default)]
+pub(super) struct LastWords {
+    pub line: String,
+    /// How many more lines may come before one that names no error replaces it.
+    lines_left: usize,
+}
+
+impl LastWords {
+    fn add(&mut self, line: &str) {
+        let is_error =
+            !line.starts_with([' ', '\t']) && line.to_ascii_lowercase().contains("error");
+        if is_error || self.lines_left == 0 {
+            self.line = excerpt(line.as_bytes());
+        }
+        self.lines_left = if is_error {
+            MAX_LINES_AFTER_ERROR
+        } else {
+            self.lines_left.saturating_sub(1)
+        };
+    }
 }
 
 /// Logs a server's output, ends it when told to, and reports how it ended.
 pub(super) async fn monitor(
-    mut group: Group,
+    mut server: Session,
     program: Arc<PrivateCopy>,
-    output: pipe::Receiver,
+    (output, last_words): (pipe::Receiver, Arc<Mutex<LastWords>>),
     mut orders: watch::Receiver<Order>,
     report: watch::Sender<Life>,
 ) {
-    let last_line = Arc::new(Mutex::new(String::new()));
-    let (host, said) = (program.launch().host.clone(), last_line.clone());
+    let host = program.launch().host.clone();
     let mut relay = tokio::spawn(child::lines(output, move |line| {
         host.printed(line);
-        line.clone_into(&mut said.lock());
+        last_words.lock().add(line);
     }));
     tokio::select! {
-        _ = group.leader.wait() => {}
+        _ = server.leader.wait() => {}
         _ = orders.wait_for(|order| *order != Order::Run) => {}
     }
-    if *orders.borrow() == Order::Terminate {
-        let _ = kill_process_group(group.id, Signal::TERM);
+    let order = *orders.borrow();
+    if order == Order::Terminate {
+        session::signal(server.id, Signal::TERM);
         // A script may end at once, while the server that it started is still finishing.
         let all_ended = async {
-            let _ = group.leader.wait().await;
-            while members::of(group.id).any(members::is_running) {
+            let _ = server.leader.wait().await;
+            while session::members(server.id).any(session::is_running) {
                 sleep(POLL).await;
             }
         };
         tokio::select! {
             () = all_ended => {}
-            _ = orders.wait_for(|order| *order == Order::Kill) => {}
+            _ = orders.wait_for(|order| *order != Order::Terminate) => {}
         }
     }
-    child::kill_group(Some(group.id));
-    // In case it has moved to another group.
-    let _ = group.leader.start_kill();
-    let status = group.leader.wait().await;
-    drop(group);
+    let _ = server.leader.start_kill();
+    let status = server.leader.wait().await;
+    drop(server);
     report.send_replace(Life::Exited);
     let _ = timeout(LAST_OUTPUT_TIMEOUT, &mut relay).await;
     relay.abort();
-    let how = status.map_or_else(|error| format!("was lost ({error})"), child::describe);
-    let reason = format!("the server {how}: {}", excerpt(last_line.lock().as_bytes()));
-    report.send_replace(Life::Explained(reason.trim_end_matches(": ").into()));
+    let how = match status {
+        _ if order == Order::KillAsDeaf => "stopped listening, and was killed".into(),
+        Ok(status) if status.success() => {
+            "exited with code 0, where it must stay in the foreground".into()
+        }
+        Ok(status) => child::describe(status),
+        Err(error) => format!("was lost ({error})"),
+    };
+    report.send_replace(Life::Explained(format!("the server {how}")));
 }

@@ -4,7 +4,7 @@ use super::endpoint::{Address, ConnectError, Endpoint};
 use super::goplugin_grpc::GopluginGrpc;
 use super::grpc::Grpc;
 use super::grpc_socket::GrpcSocket;
-use super::monitor::{Order, monitor};
+use super::monitor::{LastWords, Order, monitor};
 use super::protocol::{Failure, Protocol};
 use super::rest::Rest;
 use super::types::Types;
@@ -12,9 +12,10 @@ use crate::model::error::{CallError, ErrorCode};
 use crate::model::executables::{Convention, Executables};
 use crate::model::limits::Bounds;
 use crate::runner::executable::private_copy::PrivateCopy;
-use crate::runner::group::Group;
 use crate::runner::interface::{Host, Sink};
 use crate::runner::restart::process::{Life, NoAnswer, Process};
+use crate::runner::session::Session;
+use parking_lot::Mutex;
 use replug_sdk::abi::{Op, Request, Status};
 use serde_json::Value;
 use std::fs::File;
@@ -22,6 +23,7 @@ use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::process::Stdio;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use tokio::net::unix::pipe;
 use tokio::runtime::Handle;
@@ -33,6 +35,8 @@ const MIN_POLL: Duration = Duration::from_millis(5);
 const MAX_POLL: Duration = Duration::from_millis(100);
 /// A server that has dropped a call and still runs after this long has not crashed.
 const EXIT_TIMEOUT: Duration = Duration::from_millis(500);
+/// One that refuses connections for this long has stopped listening.
+const DEAF_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Dropping it kills the server, with all that it started.
 pub(super) struct Server {
@@ -42,6 +46,11 @@ pub(super) struct Server {
     description: OnceCell<Value>,
     order: watch::Sender<Order>,
     life: watch::Receiver<Life>,
+    last_words: Arc<Mutex<LastWords>>,
+    /// Each running call holds a clone.
+    calls: Arc<()>,
+    /// How many calls it has answered.
+    answered: AtomicU64,
     host: Arc<dyn Host>,
     hook_timeout: Duration,
     start_timeout: Duration,
@@ -79,8 +88,10 @@ impl Server {
         if !launch.run_config.env.contains_key("PYTHONUNBUFFERED") {
             command.env("PYTHONUNBUFFERED", "1");
         }
-        let group = Group::spawn(command, socket)?;
-        let endpoint = Endpoint::new(address, group.id);
+        let name = command.as_std().get_program().to_owned();
+        let session = Session::spawn(command, socket)
+            .map_err(|error| io::Error::other(format!("{name:?}: {error}")))?;
+        let endpoint = Endpoint::new(address, session.id);
         let author = rules
             .listed
             .as_ref()
@@ -98,13 +109,23 @@ impl Server {
         };
         let ((order, orders), (report, life)) =
             (watch::channel(Order::Run), watch::channel(Life::Running));
-        tokio::spawn(monitor(group, program.clone(), output, orders, report));
+        let last_words = Arc::<Mutex<LastWords>>::default();
+        tokio::spawn(monitor(
+            session,
+            program.clone(),
+            (output, last_words.clone()),
+            orders,
+            report,
+        ));
         Ok(Self {
             protocol,
             endpoint,
             description: OnceCell::new(),
             order,
             life,
+            last_words,
+            calls: Arc::default(),
+            answered: AtomicU64::new(0),
             host: launch.host.clone(),
             hook_timeout: launch.limits.hook_timeout,
             start_timeout: launch.run_config.start_bounds(&launch.limits).timeout,
@@ -122,19 +143,7 @@ impl Server {
                 let started = self.description.get_or_try_init(|| self.start()).await;
                 Ok(started.map_err(NoAnswer::Failed)?.to_string().into())
             }
-            Op::HEALTH => match timeout(before(self.hook_timeout), self.protocol.ping()).await {
-                Ok(Ok(_)) => Ok(Vec::new()),
-                Ok(Err(Failure::Unreachable(_) | Failure::Dropped(_)))
-                    if self.has_crashed().await =>
-                {
-                    return Err(NoAnswer::NotTaken);
-                }
-                Ok(Err(failure)) => Err((Status::ERROR, failure.to_string())),
-                Err(_) => Err((
-                    Status::ERROR,
-                    format!("it had no answer within {:?}", self.hook_timeout),
-                )),
-            },
+            Op::HEALTH => return self.check_health().await,
             Op::CALL => return self.call(request, bounds).await,
             Op::SHUTDOWN => self
                 .terminate()
@@ -149,38 +158,88 @@ impl Server {
         })
     }
 
+    async fn check_health(&self) -> Result<(Status, Vec<u8>), NoAnswer> {
+        let answered = self.answered.load(Relaxed);
+        // A server with one thread answers no ping during a call. If that hangs, its timeout tells.
+        let is_busy =
+            || Arc::strong_count(&self.calls) > 1 || self.answered.load(Relaxed) > answered;
+        let problem = match timeout(before(self.hook_timeout), self.protocol.ping()).await {
+            Ok(Ok(_)) => return Ok((Status::OK, Vec::new())),
+            Ok(Err(Failure::Unreachable(cause))) => return Err(self.judge_refusal(&cause).await),
+            Ok(Err(Failure::Dropped(_))) if self.has_crashed().await => {
+                return Err(NoAnswer::NotTaken);
+            }
+            Ok(Err(failure)) => failure.to_string(),
+            Err(_) if is_busy() => return Ok((Status::OK, Vec::new())),
+            Err(_) => format!("it had no answer within {:?}", self.hook_timeout),
+        };
+        Ok((Status::ERROR, problem.into()))
+    }
+
     async fn call(
         &self,
         request: &Request<'_>,
         bounds: Bounds,
     ) -> Result<(Status, Vec<u8>), NoAnswer> {
+        let (_running, answered) = (self.calls.clone(), self.answered.load(Relaxed));
         let command = String::from_utf8_lossy(request.name.get());
         let call = self
             .protocol
             .call(&command, request.payload.get(), bounds.max_size);
-        let Ok(outcome) = timeout(bounds.timeout, call).await else {
-            // Nothing would tell when it has finished, so it counts as hung.
-            return Err(NoAnswer::TimedOut(Box::pin(std::future::pending())));
-        };
-        match outcome {
-            Ok(result) => Ok((Status::OK, result)),
-            Err(Failure::Refused(status, message)) => Ok((status, message.into())),
-            Err(Failure::Unreachable(_)) => Err(NoAnswer::NotTaken),
-            Err(Failure::Dropped(_)) if self.has_crashed().await => Err(NoAnswer::Dropped),
-            Err(Failure::TooLarge) => Err(NoAnswer::Failed(CallError::answer_too_large(
-                "result",
-                bounds.max_size,
-            ))),
+        let answer = match timeout(bounds.timeout, call).await {
+            Ok(Ok(result)) => (Status::OK, result),
+            Ok(Err(Failure::Refused(status, message))) => (status, message.into()),
+            Ok(Err(Failure::Unreachable(cause))) => return Err(self.judge_refusal(&cause).await),
+            Ok(Err(Failure::Dropped(_))) if self.has_crashed().await => {
+                return Err(NoAnswer::Dropped);
+            }
+            Ok(Err(Failure::TooLarge)) => {
+                return Err(NoAnswer::Failed(CallError::answer_too_large(
+                    "result",
+                    bounds.max_size,
+                )));
+            }
             // Many servers close the connection when a handler throws.
-            Err(failure) => Ok((Status::ERROR, failure.to_string().into())),
+            Ok(Err(failure)) => (Status::ERROR, failure.to_string().into()),
+            // The call may only have stood in the server's own queue.
+            Err(_) if self.answered.load(Relaxed) > answered => {
+                return Err(NoAnswer::Failed(CallError::timeout(bounds.timeout)));
+            }
+            Err(_) => return Err(NoAnswer::TimedOut(Box::pin(std::future::pending()))),
+        };
+        self.answered.fetch_add(1, Relaxed);
+        Ok(answer)
+    }
+
+    /// After a connection has failed. One that goes on refusing them is killed, and so replaced.
+    async fn judge_refusal(&self, cause: &str) -> NoAnswer {
+        let is_not_deaf = async {
+            while self
+                .endpoint
+                .connect()
+                .await
+                .is_err_and(|error| error.is_refusal())
+            {
+                sleep(MAX_POLL).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = self.ended() => {}
+            () = sleep(DEAF_TIMEOUT) => drop(self.order.send_replace(Order::KillAsDeaf)),
+            () = is_not_deaf => if !self.has_crashed().await {
+                let message = format!("cannot connect to the server: {cause}");
+                return NoAnswer::Failed(CallError::new(ErrorCode::Overloaded, message).unseen());
+            },
         }
+        NoAnswer::NotTaken
     }
 
     /// Waits until it answers a ping, and gives what it offers.
     async fn start(&self) -> Result<Value, CallError> {
         let (address, began) = (&self.endpoint.address, Instant::now());
         let failed = |message| CallError::new(ErrorCode::PluginError, message);
-        // It is no fault of this version's, so it is tried again, at another address.
+        // By this code the runner knows to try another address.
         let taken = || {
             CallError::new(
                 ErrorCode::Overloaded,
@@ -212,7 +271,10 @@ impl Server {
             outcome = timeout(before(self.start_timeout), answered) => outcome,
             reason = self.ended() => Ok(Err(match self.endpoint.connect().await {
                 Err(ConnectError::Taken) => taken(),
-                _ => failed(format!("before it had answered, {reason}")),
+                _ => {
+                    let message = format!("before it had answered, {reason}: {}", self.last_words.lock().line);
+                    failed(message.trim_end_matches(": ").into())
+                }
             })),
         };
         let mut description = outcome.map_err(|_| {
@@ -270,7 +332,7 @@ fn before(timeout: Duration) -> Duration {
 impl Process for Server {
     const KIND: &str = "server";
     const INIT: &str = "starting";
-    const REFUSAL: &str = "the server takes no connection: it has stopped listening, or another process has its address";
+    const REFUSAL: &str = "the server takes no connection";
 
     fn request(
         &self,

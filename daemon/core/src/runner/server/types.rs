@@ -168,8 +168,12 @@ fn find(pool: &DescriptorPool, name: &str) -> Option<MessageDescriptor> {
 
 fn from_json(message: MessageDescriptor, value: &Value) -> Result<DynamicMessage, String> {
     let name = message.full_name().to_owned();
-    DynamicMessage::deserialize(message, value)
-        .map_err(|error| format!("this is no {name}: {error}"))
+    let mut track = serde_path_to_error::Track::new();
+    let read = DynamicMessage::deserialize(
+        message,
+        serde_path_to_error::Deserializer::new(value, &mut track),
+    );
+    read.map_err(|error| format!("this is no {name}: {error}, at {}", track.path()))
 }
 
 fn well_known_for(value: &Value) -> &'static str {
