@@ -13,6 +13,7 @@ pub struct GenerateError(String);
 /// function that it stands for. Give the result to a [`Memory`](crate::Memory) to load it.
 ///
 /// ```
+/// # use replug_core as replug;
 /// let link = "fn escape(text: &str) -> String = regex::escape";
 /// let source = replug::generate(&["regex@1"], &[link])?;
 /// assert!(source.contains("regex::escape(text)"));
