@@ -159,7 +159,13 @@ fn start() -> Result<()> {
 }
 
 fn run_to_completion(command: Command, inherited: Inherited) -> Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    if let Command::Run(_) = command {
+        // These only speak HTTP. The plugins run on other threads, which need the other cores.
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        builder.worker_threads(cores.div_ceil(2));
+    }
+    let runtime = builder.enable_all().build()?;
     let outcome = runtime.block_on(command.run(inherited));
     // Dropping the runtime would wait for blocking tasks, which may never end.
     runtime.shutdown_background();

@@ -36,6 +36,9 @@ impl BodyReader {
     }
 
     pub async fn read(&self, body: Incoming) -> Result<(Vec<u8>, Reservation<'_>), ApiError> {
+        if body.is_end_stream() {
+            return Ok(Default::default());
+        }
         tokio::time::timeout(BODY_TIMEOUT, self.read_within_budget(body))
             .await
             .unwrap_or_else(|_| {

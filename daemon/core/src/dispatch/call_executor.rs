@@ -93,6 +93,10 @@ impl<F: FnMut()> Drop for OnDrop<F> {
 }
 
 impl CallExecutor {
+    pub fn is_batching(&self) -> bool {
+        self.slow_calls.load(Relaxed) < SLOW_IN_A_ROW
+    }
+
     /// Runs `work` on another thread. After `timeout`, or if this future is dropped, it runs on, and
     /// `on_abandoned` gets something that resolves at its end. If it is dropped, `on_unclaimed` gets the
     /// result.
@@ -105,8 +109,7 @@ impl CallExecutor {
         on_abandoned: impl FnOnce(oneshot::Receiver<()>),
         on_unclaimed: impl FnOnce(T) + Send + 'static,
     ) -> Result<T, Unfinished> {
-        let is_polling =
-            batching == Batching::Allowed && self.slow_calls.load(Relaxed) < SLOW_IN_A_ROW;
+        let is_polling = batching == Batching::Allowed && self.is_batching();
         let outcome = Arc::new(Mutex::new(Outcome {
             value: None,
             is_polling,
@@ -169,22 +172,24 @@ impl CallExecutor {
     fn start(self: &Arc<Self>, runtime: &Handle) {
         let executor = self.clone();
         runtime.spawn_blocking(move || {
-            let mut wakes = Vec::new();
-            while let Some(job) = executor.pop() {
-                let job = job.lock().take();
-                wakes.extend(job.and_then(|job| job()));
-                if wakes.len() == BATCH {
-                    wakes.clear();
+            let (mut batch, mut wakes) = (Vec::new(), Vec::new());
+            while executor.take_batch(&mut batch) {
+                for job in batch.drain(..) {
+                    let job = job.lock().take();
+                    wakes.extend(job.and_then(|job| job()));
                 }
+                wakes.clear();
             }
         });
     }
 
-    fn pop(&self) -> Option<Arc<Job>> {
+    /// False if there are no more jobs.
+    fn take_batch(&self, batch: &mut Vec<Arc<Job>>) -> bool {
         let mut queue = self.queue.lock();
-        let job = queue.jobs.pop_front();
-        queue.has_thread = job.is_some();
-        job
+        let count = queue.jobs.len().min(BATCH);
+        batch.extend(queue.jobs.drain(..count));
+        queue.has_thread = count > 0;
+        queue.has_thread
     }
 
     /// Gives `job` a thread of its own if it has not begun, as the batch's thread is then stuck in a

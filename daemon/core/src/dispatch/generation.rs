@@ -2,16 +2,16 @@
 
 use super::call_executor::CallExecutor;
 use super::host_calls::HostCalls;
-use super::results::{Budget, Reservation, ResultSink};
+use super::results::{Budget, Reservation, ResultBytes, ResultSink};
 use super::routes::Routes;
 use super::slot::Slot;
 use crate::bus::topic::Pattern;
-use crate::model::context::Context;
+use crate::model::context::{Context, Ticket, Tickets};
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::info::{Command, Metadata};
 use crate::model::limits::Bounds;
 use crate::model::schedule::{Declared, Timetable};
-use crate::runner::interface::Instance;
+use crate::runner::interface::{Instance, Queued};
 use crate::telemetry::calls::GenerationRecorder;
 use replug_sdk::abi::{Op, Request, Status};
 use serde::Deserialize;
@@ -44,6 +44,24 @@ pub(crate) struct Generation {
     pub(super) unsaved: Arc<Mutex<BTreeSet<String>>>,
     /// Keeps the artifact in the build cache, for the next start of the daemon.
     pub(super) _cache_lock: Option<Arc<File>>,
+}
+
+/// From [`Generation::begin`].
+pub(super) struct BegunCall<P> {
+    op: Op,
+    name: Arc<str>,
+    payload: P,
+    ticket: Ticket<Arc<Tickets>>,
+    queued: Option<Queued>,
+}
+
+impl<P: AsRef<[u8]>> BegunCall<P> {
+    fn request(&self) -> Request<'_> {
+        Request {
+            context: self.ticket.number,
+            ..Request::new(self.op, &self.name, self.payload.as_ref())
+        }
+    }
 }
 
 /// What the code says that it offers.
@@ -106,7 +124,7 @@ impl Generation {
         json: &[u8],
         answer: &mut Vec<u8>,
     ) -> Result<Option<Reservation>, CallError> {
-        let ticket = self.host.tickets.issue(context);
+        let ticket = Ticket::new(&*self.host.tickets, context);
         let request = Request {
             context: ticket.number,
             ..Request::new(op, name, json)
@@ -114,8 +132,53 @@ impl Generation {
         let mut sink = ResultSink::new(answer, self, context.number());
         let status = self.instance.request(&request, self.bounds, &mut sink)?;
         let reservation = sink.finish()?;
+        self.conclude(status, name, answer).map(|()| reservation)
+    }
+
+    /// Begins a call or a web request that is to be finished on the executor's thread. While calls
+    /// are quick, its runner may then send it together with others.
+    pub(super) fn begin<P: AsRef<[u8]>>(
+        &self,
+        op: Op,
+        context: Context,
+        name: Arc<str>,
+        payload: P,
+    ) -> BegunCall<P> {
+        let mut call = BegunCall {
+            op,
+            name,
+            payload,
+            ticket: Ticket::new(self.host.tickets.clone(), context),
+            queued: None,
+        };
+        if self.executor.is_batching() && !context.is_nested() {
+            call.queued = self.instance.queue(&call.request());
+        }
+        call
+    }
+
+    /// As [`Self::call`], for one that has begun.
+    pub(super) fn finish(
+        &self,
+        mut call: BegunCall<impl AsRef<[u8]>>,
+    ) -> Result<ResultBytes, CallError> {
+        let (queued, mut answer) = (call.queued.take(), Vec::new());
+        let mut sink = ResultSink::new(&mut answer, self, call.ticket.number);
+        let status = match queued {
+            Some(queued) => queued(&call.request(), self.bounds, &mut sink)?,
+            None => self
+                .instance
+                .request(&call.request(), self.bounds, &mut sink)?,
+        };
+        let reservation = sink.finish()?;
+        self.conclude(status, &call.name, &answer)?;
+        Ok(ResultBytes::new(answer, reservation))
+    }
+
+    #[inline(always)]
+    fn conclude(&self, status: Status, name: &str, answer: &[u8]) -> Result<(), CallError> {
         match status {
-            Status::OK => Ok(reservation),
+            Status::OK => Ok(()),
             Status::UNKNOWN => Err(self.unknown_command(name)),
             status => Err(failure(status, answer)),
         }

@@ -45,7 +45,7 @@ pub(super) struct HostCalls {
     /// While it starts together with others: those whose hooks are done. Its own hooks call these.
     pub siblings: Mutex<Vec<Arc<Generation>>>,
     pub nested_calls: Mutex<NestedCalls>,
-    pub tickets: Tickets,
+    pub tickets: Arc<Tickets>,
 }
 
 /// How a generation that is starting asks for its state.

@@ -1,7 +1,7 @@
 //! All that belongs to one plugin across its versions, and the way in for its calls.
 //!
-//! A call is checked, gets a lease on the serving generation, and goes through [`Slot::run`]. That is
-//! on a thread of the generation's call executor, so that the caller can give up at its deadline.
+//! A call is checked, gets a lease on the serving generation, and passes the host's interceptors. It
+//! runs on a thread of the generation's call executor, so that the caller can give up at its deadline.
 //! Only a blocking call with no deadline stays on its caller's thread.
 
 use super::call_executor::{Batching, Unfinished};
@@ -235,11 +235,7 @@ impl Slot {
         if left.is_zero() {
             return self.refuse(deadline.error());
         }
-        let (slot, owned_command, context) = (
-            self.clone(),
-            Arc::<str>::from(command),
-            context.limited_to(left),
-        );
+        let (owned_command, context) = (Arc::<str>::from(command), context.limited_to(left));
         let (late_recorder, late_command) = (recorder.clone(), owned_command.clone());
         let count_late = move |outcome| {
             drop(
@@ -248,18 +244,18 @@ impl Slot {
                     .record_timed(began, outcome),
             );
         };
-        let work = move |generation: &Generation| {
-            let mut bytes = Vec::new();
-            let reservation = slot.run(
-                generation,
-                context,
-                &owned_command,
-                json.as_ref(),
-                &mut bytes,
-            )?;
-            Ok(ResultBytes::new(bytes, reservation))
+        let outcome = if self.environment.interceptors.is_empty() {
+            let call = generation.begin(Op::CALL, context, owned_command, json);
+            let work = move |generation: &Generation| generation.finish(call);
+            self.execute(call_permit, deadline, work, count_late).await
+        } else {
+            let work = move |generation: &Generation| {
+                let (slot, json) = (generation.slot(), json.as_ref());
+                let bytes = slot.run_intercepted(generation, context, &owned_command, json)?;
+                Ok(ResultBytes::new(bytes, None))
+            };
+            self.execute(call_permit, deadline, work, count_late).await
         };
-        let outcome = self.execute(call_permit, deadline, work, count_late).await;
         recorder.command(command).record_timed(began, outcome)
     }
 

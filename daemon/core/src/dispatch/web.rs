@@ -4,15 +4,15 @@ use super::generation::Generation;
 use super::results::ResultBytes;
 use super::routes::{Found, ROUTER};
 use super::slot::{Slot, Waiter};
-use crate::model::context::Context;
+use crate::model::context::{self, Context};
 use crate::model::error::{CallError, ErrorCode};
 use crate::telemetry::log::LogLevel;
-use http::header::{self, HeaderName, HeaderValue};
+use http::header::{self, HeaderMap, HeaderName, HeaderValue};
 use http::{Method, Request, Response, StatusCode};
 use replug_sdk::abi::{Op, web};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// Of all of a response's headers. Clients and proxies refuse more.
 const MAX_HEAD_SIZE: usize = 64 << 10;
@@ -67,26 +67,29 @@ impl Slot {
             Found::Nothing => return Ok(refusal(StatusCode::NOT_FOUND, None)),
         };
         let deadline = waiter.deadline(context, &generation);
-        if deadline.time_left().is_zero() {
+        let left = deadline.time_left();
+        if left.is_zero() {
             return self.refuse(deadline.error());
         }
-        let context = context.limited_to(deadline.time_left());
-        let payload = encode(&request, &params, &generation, context);
+        let context = context.limited_to(left);
+        let payload = encode(&request, &params, &generation, left);
         let is_head = request.method() == Method::HEAD;
         drop(request);
         let name = Arc::<str>::from(name);
+        let route = if *name == *ROUTER {
+            Arc::default()
+        } else {
+            name.clone()
+        };
+        let call = generation.begin(Op::WEB, context, route, payload);
         let pending = Pending {
-            generation: generation.clone(),
-            name: name.clone(),
+            generation,
+            name,
             began,
             context,
             is_head,
         };
-        let work = move |generation: &Generation| {
-            let (route, mut bytes) = (if *name == *ROUTER { "" } else { &name }, Vec::new());
-            let reservation = generation.call(Op::WEB, context, route, &payload, &mut bytes)?;
-            Ok(ResultBytes::new(bytes, reservation))
-        };
+        let work = move |generation: &Generation| generation.finish(call);
         let unclaimed = pending.clone();
         let conclude_late = move |answer| drop(unclaimed.conclude(answer));
         pending.conclude(
@@ -172,21 +175,18 @@ fn encode(
     request: &Request<impl AsRef<[u8]>>,
     params: &[(String, Vec<u8>)],
     generation: &Generation,
-    context: Context,
+    time_left: Duration,
 ) -> Vec<u8> {
     let (body, headers) = (request.body().as_ref(), request.headers());
     // The plugin gives up as early as a nested call would, so that its worker is not taken for hung.
-    let time_left = context.nested(usize::MAX).and_then(Context::time_left);
+    let time_left = context::less_margin(time_left);
     let target = request
         .uri()
         .path_and_query()
         .map_or("/", |target| target.as_str());
     let peer = request.extensions().get::<IpAddr>().map(IpAddr::to_string);
     let mut bytes = Vec::with_capacity(512 + body.len());
-    web::put_number(
-        &mut bytes,
-        time_left.map_or(usize::MAX, |left| left.as_millis() as usize),
-    );
+    web::put_number(&mut bytes, time_left.as_millis() as usize);
     web::put_number(&mut bytes, generation.bounds.max_size);
     for part in [
         request.method().as_str(),
@@ -225,6 +225,8 @@ fn decode(answer: ResultBytes, is_head: bool) -> Result<Response<ResultBytes>, C
             )));
         }
     };
+    // With room for the request id.
+    *response.headers_mut() = HeaderMap::with_capacity(pairs.len().min(100) + 1);
     for (name, value) in pairs {
         // The value is not shown, as it may be a secret.
         let invalid = || {

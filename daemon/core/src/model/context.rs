@@ -4,6 +4,7 @@
 use super::request_id::RequestId;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
+use std::ops::Deref;
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -46,6 +47,11 @@ const FURTHEST_DEADLINE: Duration = Duration::from_secs(18 * 3600);
 const MIN_MARGIN: Duration = Duration::from_millis(50);
 const MAX_MARGIN: Duration = Duration::from_secs(1);
 
+/// How long a nested call may take, if its caller has this much time left.
+pub(crate) fn less_margin(left: Duration) -> Duration {
+    left - (left / 10).clamp(MIN_MARGIN, MAX_MARGIN).min(left / 2)
+}
+
 impl Field {
     #[inline]
     const fn max(self) -> u64 {
@@ -72,24 +78,30 @@ pub(crate) struct Context {
 pub(crate) struct Tickets(Mutex<(u64, BTreeMap<u64, Context>)>);
 
 /// Its number stands for its context until it is dropped.
-pub(crate) struct Ticket<'a> {
+pub(crate) struct Ticket<T: Deref<Target = Tickets>> {
     pub number: u64,
-    issued: Option<(&'a Tickets, u64)>,
+    issued: Option<(T, u64)>,
 }
 
-impl Tickets {
+impl<T: Deref<Target = Tickets>> Ticket<T> {
     #[inline]
-    pub fn issue(&self, context: Context) -> Ticket<'_> {
+    pub fn new(tickets: T, context: Context) -> Self {
         if context.request_id.is_none() {
-            return Ticket {
+            return Self {
                 number: context.bits,
                 issued: None,
             };
         }
-        self.issue_for_id(context)
+        let ticket = tickets.issue(context);
+        Self {
+            number: context.with(HAS_TICKET, 1).with(BEGAN, ticket).bits,
+            issued: Some((tickets, ticket)),
+        }
     }
+}
 
-    fn issue_for_id(&self, context: Context) -> Ticket<'_> {
+impl Tickets {
+    fn issue(&self, context: Context) -> u64 {
         let (last, issued) = &mut *self.0.lock();
         // They wrap around, and a slow call may still hold the next one.
         *last = (*last + 1) & BEGAN.max();
@@ -97,10 +109,7 @@ impl Tickets {
             *last = (*last + 1) & BEGAN.max();
         }
         issued.insert(*last, context);
-        Ticket {
-            number: context.with(HAS_TICKET, 1).with(BEGAN, *last).bits,
-            issued: Some((self, *last)),
-        }
+        *last
     }
 
     fn withdraw(&self, ticket: u64) {
@@ -123,11 +132,11 @@ impl Tickets {
     }
 }
 
-impl Drop for Ticket<'_> {
+impl<T: Deref<Target = Tickets>> Drop for Ticket<T> {
     #[inline]
     fn drop(&mut self) {
-        if let Some((tickets, ticket)) = self.issued {
-            tickets.withdraw(ticket);
+        if let Some((tickets, ticket)) = &self.issued {
+            tickets.withdraw(*ticket);
         }
     }
 }
@@ -181,10 +190,7 @@ impl Context {
         }
         let inner = self.with(DEPTH, depth + 1);
         Some(match self.time_left() {
-            Some(left) => {
-                let margin = (left / 10).clamp(MIN_MARGIN, MAX_MARGIN).min(left / 2);
-                inner.limited_to(left - margin)
-            }
+            Some(left) => inner.limited_to(less_margin(left)),
             None => inner,
         })
     }

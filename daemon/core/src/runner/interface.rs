@@ -54,6 +54,13 @@ pub(crate) trait Instance: Send + Sync {
         self.request(&request, bounds, answer)
     }
 
+    /// Takes note of a quick call that is about to be made, so that it may be sent together with
+    /// others. This does not block. From now on the call may run, and the result takes the place of
+    /// [`Self::request`] for it.
+    fn queue(&self, _: &Request<'_>) -> Option<Queued> {
+        None
+    }
+
     /// Whether it can answer now. This does not block.
     fn condition(&self) -> Condition {
         Condition::Up
@@ -80,6 +87,10 @@ pub(crate) trait Instance: Send + Sync {
 pub(super) fn is_call(op: Op) -> bool {
     matches!(op, Op::CALL | Op::EVENT | Op::WEB | Op::SCHEDULED)
 }
+
+/// Makes a request that has been queued.
+pub(crate) type Queued =
+    Box<dyn FnOnce(&Request<'_>, Bounds, &mut dyn Sink) -> Result<Status, CallError> + Send>;
 
 /// Resolves when something has ended.
 pub(crate) type Ending = Pin<Box<dyn Future<Output = ()> + Send>>;

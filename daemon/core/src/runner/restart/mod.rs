@@ -11,10 +11,10 @@ mod verdict;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode, LoadError};
 use crate::model::limits::Bounds;
-use crate::runner::interface::{Condition, Ending, Host, Instance, Loss, Sink};
+use crate::runner::interface::{Condition, Ending, Host, Instance, Loss, Queued, Sink};
 use parking_lot::{Condvar, Mutex};
 use policy::{RestartPolicy, Run};
-use process::{Life, NoAnswer, Process};
+use process::{Life, NoAnswer, Payload, Process};
 use replug_sdk::abi::{self, Op, Request, Status};
 use std::fs::File;
 use std::io;
@@ -115,13 +115,20 @@ impl<P: Process> WorkerSupervisor<P> {
         self: &Arc<Self>,
         request: &Request<'_>,
         payload_file: Option<&File>,
+        mut queued: Option<(InUse<P>, P::Queued)>,
         bounds: Bounds,
         answer: &mut dyn Sink,
     ) -> Result<Status, CallError> {
         let began = Instant::now();
         let mut has_waited = false;
         loop {
-            let in_use = self.process(request, began + bounds.timeout, &mut has_waited)?;
+            let (in_use, payload) = match queued.take() {
+                Some((in_use, queued)) => (in_use, Payload::Queued(queued)),
+                None => (
+                    self.process(request, began + bounds.timeout, &mut has_waited)?,
+                    payload_file.map_or(Payload::InRequest, Payload::File),
+                ),
+            };
             let process = &in_use.process;
             let (sent, mut timeout) = (Instant::now(), bounds.timeout);
             if has_waited {
@@ -130,8 +137,7 @@ impl<P: Process> WorkerSupervisor<P> {
                     .saturating_sub(sent - began)
                     .max(Duration::from_millis(1));
             }
-            let outcome =
-                process.request(request, payload_file, Bounds { timeout, ..bounds }, answer);
+            let outcome = process.request(request, payload, Bounds { timeout, ..bounds }, answer);
             match outcome {
                 Ok(status) => {
                     if let Current::Running { refusing_since, .. } = &mut self.state.lock().current
@@ -318,7 +324,7 @@ impl<P: Process> WorkerSupervisor<P> {
     fn start_and_initialise(&self) -> Result<Arc<P>, LoadError> {
         let process = Arc::new((self.spawn)().map_err(cannot_start::<P>)?);
         self.state.lock().starting = Arc::downgrade(&process);
-        let ask = |what: &str, request: Request<'_>, payload: Option<&File>| {
+        let ask = |what: &str, request: Request<'_>, payload: Payload<'_, P::Queued>| {
             let mut answer = Vec::new();
             let cause = match process.request(&request, payload, self.hook_bounds, &mut answer) {
                 Ok(Status::OK) => return Ok(()),
@@ -332,13 +338,17 @@ impl<P: Process> WorkerSupervisor<P> {
         };
         for (name, checkpoint) in self.host.checkpoints().map_err(cannot_start::<P>)? {
             let request = Request::new(Op::RESTORE_ONE, &name, b"");
-            ask("restoring a durable state", request, Some(&checkpoint))?;
+            ask(
+                "restoring a durable state",
+                request,
+                Payload::File(&checkpoint),
+            )?;
         }
         let context = Context::starting()
             .limited_to(self.hook_bounds.timeout)
             .number();
         let init = Request::new(Op::INIT, abi::STATE_IN_PLACE, b"");
-        ask(P::INIT, Request { context, ..init }, None)?;
+        ask(P::INIT, Request { context, ..init }, Payload::InRequest)?;
         Ok(process)
     }
 }
@@ -353,7 +363,7 @@ impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
         if request.op == Op::SHUTDOWN {
             self.state.lock().is_initialised = false;
         }
-        let status = self.ask(request, None, bounds, answer)?;
+        let status = self.ask(request, None, None, bounds, answer)?;
         if (request.op, status) == (Op::INIT, Status::OK) {
             let mut state = self.state.lock();
             if let Current::Lost { reason, .. } = &state.current {
@@ -371,7 +381,29 @@ impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
         bounds: Bounds,
         answer: &mut dyn Sink,
     ) -> Result<Status, CallError> {
-        self.ask(request, Some(payload), bounds, answer)
+        self.ask(request, Some(payload), None, bounds, answer)
+    }
+
+    fn queue(&self, request: &Request<'_>) -> Option<Queued> {
+        let in_use = match &mut self.state.lock().current {
+            Current::Running {
+                process,
+                needed,
+                was_called,
+                ..
+            } => {
+                *was_called = true;
+                InUse {
+                    process: process.clone(),
+                    _needed: Some(needed.clone()),
+                }
+            }
+            Current::Lost { .. } | Current::Stopped => return None,
+        };
+        let (supervisor, queued) = (self.clone(), in_use.process.queue(request)?);
+        Some(Box::new(move |request, bounds, answer| {
+            supervisor.ask(request, None, Some((in_use, queued)), bounds, answer)
+        }))
     }
 
     fn condition(&self) -> Condition {

@@ -15,16 +15,31 @@ pub(crate) trait Process: Send + Sync + 'static {
     /// Why it may refuse a request although it runs.
     const REFUSAL: &str;
 
-    /// As `Instance::request`, or with a `payload_file`, as `Instance::request_with_file`.
+    type Queued: Send;
+
+    /// As `Instance::queue`.
+    fn queue(&self, _: &Request<'_>) -> Option<Self::Queued> {
+        None
+    }
+
+    /// As `Instance::request`.
     fn request(
         &self,
         request: &Request<'_>,
-        payload_file: Option<&File>,
+        payload: Payload<'_, Self::Queued>,
         bounds: Bounds,
         answer: &mut dyn Sink,
     ) -> Result<Status, NoAnswer>;
     fn life(&self) -> watch::Receiver<Life>;
     fn kill(&self);
+}
+
+/// Where a process is to take a request's payload from.
+pub(crate) enum Payload<'a, Q> {
+    InRequest,
+    File(&'a File),
+    /// It has it already, from [`Process::queue`].
+    Queued(Q),
 }
 
 #[derive(Clone, PartialEq, Eq)]

@@ -107,7 +107,7 @@ impl Endpoint {
         }
     }
 
-    async fn connect_to_port(&self, port: u16) -> Result<TcpStream, ConnectError> {
+    pub async fn connect_to_port(&self, port: u16) -> Result<TcpStream, ConnectError> {
         let known = self.verified.lock().as_ref().map(|known| known.loopback);
         let stream = match known {
             Some(loopback) => TcpStream::connect((loopback, port)).await?,

@@ -8,6 +8,7 @@ mod endpoint;
 mod goplugin_grpc;
 mod grpc;
 mod grpc_socket;
+mod http_client;
 mod listeners;
 mod monitor;
 mod process;

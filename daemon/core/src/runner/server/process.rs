@@ -13,12 +13,12 @@ use crate::model::executables::{Convention, Executables};
 use crate::model::limits::Bounds;
 use crate::runner::executable::private_copy::PrivateCopy;
 use crate::runner::interface::{Host, Sink};
-use crate::runner::restart::process::{Life, NoAnswer, Process};
+use crate::runner::restart::process::{Life, NoAnswer, Payload, Process};
 use crate::runner::session::Session;
 use parking_lot::Mutex;
 use replug_sdk::abi::{Op, Request, Status};
 use serde_json::Value;
-use std::fs::File;
+use std::convert::Infallible;
 use std::io;
 use std::net::{Ipv4Addr, TcpListener};
 use std::process::Stdio;
@@ -334,10 +334,12 @@ impl Process for Server {
     const INIT: &str = "starting";
     const REFUSAL: &str = "the server takes no connection";
 
+    type Queued = Infallible;
+
     fn request(
         &self,
         request: &Request<'_>,
-        _: Option<&File>,
+        _: Payload<'_, Infallible>,
         bounds: Bounds,
         answer: &mut dyn Sink,
     ) -> Result<Status, NoAnswer> {

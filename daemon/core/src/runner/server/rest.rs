@@ -1,38 +1,27 @@
 //! goplugin's REST convention: `GET /ping`, and `POST /exec` with payloads in hexadecimal.
 
 use super::endpoint::Endpoint;
+use super::http_client::HttpClient;
 use super::protocol::{self, Answer, Failure, Protocol};
 use crate::runner::executable::fields::{self, Fields};
 use crate::runner::executable::private_copy::excerpt;
 use http::{Request, header};
-use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
-use hyper::body::Bytes;
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use replug_sdk::abi::Status;
 use serde_json::{Value, json};
-use std::time::Duration;
 
-/// Shorter than servers keep an idle connection, so that no request crosses its closing.
-const MAX_IDLE: Duration = Duration::from_secs(1);
 /// For all of a body but its payload.
 const MAX_ENVELOPE: usize = 64 << 10;
 
 pub(super) struct Rest {
-    client: Client<Endpoint, Full<Bytes>>,
+    client: HttpClient,
     port: u16,
     author: Option<String>,
 }
 
 impl Rest {
     pub fn new(endpoint: Endpoint, port: u16, author: Option<String>) -> Self {
-        let client = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(MAX_IDLE)
-            .http1_title_case_headers(true)
-            .build(endpoint);
         Self {
-            client,
+            client: HttpClient::new(endpoint, port),
             port,
             author,
         }
@@ -47,19 +36,12 @@ impl Rest {
     ) -> Result<String, Failure> {
         let request = Request::builder()
             .method(method)
-            .uri(format!("http://localhost:{}{path}", self.port))
+            .uri(path)
+            .header(header::HOST, format!("localhost:{}", self.port))
             .header(header::CONTENT_TYPE, "application/json")
             .body(body.into())
             .expect("its parts are fixed");
-        let response = self.client.request(request).await;
-        let (head, body) = response
-            .map_err(|error| Failure::of_connection(&error))?
-            .into_parts();
-        let body = match Limited::new(body, max_size).collect().await {
-            Ok(body) => body.to_bytes(),
-            Err(error) if error.is::<LengthLimitError>() => return Err(Failure::TooLarge),
-            Err(error) => return Err(Failure::of_connection(&*error)),
-        };
+        let (head, body) = self.client.send(request, max_size).await?.into_parts();
         let text = fields::decode(&body).unwrap_or_else(|_| String::from_utf8_lossy(&body));
         if head.status.is_success() {
             return Ok(text.into_owned());

@@ -3,7 +3,7 @@
 
 use std::io::{self, IoSlice, Read, Write};
 
-const HEADER: usize = 20;
+pub(super) const HEADER: usize = 20;
 const MAX_NAME: usize = 4096;
 
 /// The part of a message before its payload. `code` is a request's `Op` or a reply's `Status`.
@@ -47,7 +47,7 @@ pub(super) fn read(
 ) -> io::Result<Head> {
     let mut header = [0; HEADER];
     stream.read_exact(&mut header)?;
-    let word = |at: usize| u32::from_le_bytes([0, 1, 2, 3].map(|byte| header[at + byte]));
+    let word = |at| word(&header, at);
     let (name_length, length) = (word(12) as usize, word(16) as usize);
     if name_length > MAX_NAME || length > max_size {
         return Err(io::ErrorKind::FileTooLarge.into());
@@ -62,6 +62,17 @@ pub(super) fn read(
         context: u64::from(word(4)) | u64::from(word(8)) << 32,
         name,
     })
+}
+
+/// The length and the code of the message that `bytes` begin with, if all of it is there.
+pub(super) fn peek(bytes: &[u8]) -> Option<(usize, u32)> {
+    let header = bytes.first_chunk()?;
+    let length = HEADER + word(header, 12) as usize + word(header, 16) as usize;
+    (length <= bytes.len()).then(|| (length, word(header, 0)))
+}
+
+fn word(header: &[u8; HEADER], at: usize) -> u32 {
+    u32::from_le_bytes([0, 1, 2, 3].map(|byte| header[at + byte]))
 }
 
 #[cfg(test)]
@@ -80,7 +91,9 @@ mod tests {
         let refusal =
             |bytes: &[u8], max_size| read(&mut &*bytes, max_size, &mut Vec::new()).unwrap_err();
         assert_eq!(refusal(&bytes, 4).kind(), io::ErrorKind::FileTooLarge);
+        assert_eq!(peek(&bytes.repeat(2)), Some((bytes.len(), 4)));
         for cut in 0..bytes.len() {
+            assert_eq!(peek(&bytes[..cut]), None);
             assert_eq!(
                 refusal(&bytes[..cut], 5).kind(),
                 io::ErrorKind::UnexpectedEof

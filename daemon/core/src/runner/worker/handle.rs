@@ -1,5 +1,6 @@
 //! The daemon's end of one worker process.
 
+use super::batch::{Batches, Call};
 use super::serve;
 use super::wire::{self, AskError, Connections};
 use crate::model::error::{CallError, ErrorCode};
@@ -9,12 +10,11 @@ use crate::runner::interface::{Ending, Host, Launch, STACK, Sink};
 use crate::runner::native::debug::crash::LastOutput;
 use crate::runner::native::image::Image;
 use crate::runner::native::{library, static_tls};
-use crate::runner::restart::process::{Life, NoAnswer, Process};
+use crate::runner::restart::process::{Life, NoAnswer, Payload, Process};
 use replug_sdk::abi::{Op, Request, Status};
 use rustix::event::Timespec;
 use rustix::net::RecvFlags;
 use rustix::process::Pid;
-use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -39,6 +39,7 @@ const LAST_OUTPUT_TIMEOUT: Duration = Duration::from_millis(100);
 /// A running worker. Dropping this kills it, with all that it started.
 pub(super) struct Worker {
     connections: Connections,
+    batches: Batches,
     life: watch::Receiver<Life>,
 }
 
@@ -82,8 +83,11 @@ impl Worker {
             max_request: launch.limits.hook_bounds().max_size,
         };
         tokio::spawn(monitor.run(output, incoming, report));
-        let connections = Connections::new(control);
-        Ok(Self { connections, life })
+        Ok(Self {
+            connections: Connections::new(control),
+            batches: Batches::default(),
+            life,
+        })
     }
 }
 
@@ -93,25 +97,38 @@ impl Process for Worker {
     const REFUSAL: &str =
         "the worker could not take the call: it is out of descriptors, threads or memory";
 
+    type Queued = Arc<Call>;
+
+    fn queue(&self, request: &Request<'_>) -> Option<Self::Queued> {
+        self.batches.queue(request)
+    }
+
     fn request(
         &self,
         request: &Request<'_>,
-        payload_file: Option<&File>,
+        payload: Payload<'_, Self::Queued>,
         bounds: Bounds,
         answer: &mut dyn Sink,
     ) -> Result<Status, NoAnswer> {
-        let (cause, closed) =
-            match self
-                .connections
-                .ask(request, payload_file, Some(bounds), answer)
-            {
-                Ok(status) => return Ok(status),
-                Err(AskError::Overdue(connection)) => {
-                    return Err(NoAnswer::TimedOut(readable(connection.into())));
+        let connections = &self.connections;
+        let outcome = match payload {
+            Payload::InRequest => connections.ask(request, None, Some(bounds), answer),
+            Payload::File(file) => connections.ask(request, Some(file), Some(bounds), answer),
+            Payload::Queued(call) => {
+                match self.batches.finish(&call, connections, bounds, answer) {
+                    Some(outcome) => outcome,
+                    None => connections.ask(request, None, Some(bounds), answer),
                 }
-                Err(AskError::Unsent(cause)) => (cause, NoAnswer::NotTaken),
-                Err(AskError::Unanswered(cause)) => (cause, NoAnswer::Dropped),
-            };
+            }
+        };
+        let (cause, closed) = match outcome {
+            Ok(status) => return Ok(status),
+            Err(AskError::Overdue(connection)) => {
+                return Err(NoAnswer::TimedOut(readable(connection.into())));
+            }
+            Err(AskError::Unsent(cause)) => (cause, NoAnswer::NotTaken),
+            Err(AskError::Unanswered(cause)) => (cause, NoAnswer::Dropped),
+        };
         Err(match cause.kind() {
             ErrorKind::FileTooLarge => {
                 NoAnswer::Failed(CallError::answer_too_large("result", bounds.max_size))

@@ -1,8 +1,9 @@
 //! Runs a plugin in a worker: a process of its own, started from this same executable.
 //!
 //! `handle` is the daemon's end of one worker, and `serve` is what runs in it. They talk over the
-//! sockets of `wire`, in the messages of `frame`.
+//! sockets of `wire`, in the messages of `frame`. `batch` sends quick calls together.
 
+mod batch;
 mod frame;
 mod handle;
 mod memory_cap;

@@ -1,7 +1,8 @@
 //! The worker process: it loads one library and serves the daemon's requests until the daemon goes.
 
+use super::batch;
 use super::memory_cap::MemoryCap;
-use super::wire::{self, Connections, Received};
+use super::wire::{self, Connections, Follower, Received};
 use crate::model::error::LoadError;
 use crate::runner::interface::{self, STACK, Sink};
 use crate::runner::memory;
@@ -114,19 +115,25 @@ fn serve_connection(
     connection: Received,
     answer: impl Fn(&Request<'_>, &mut dyn Sink) -> Status,
 ) -> io::Result<()> {
+    let answer = |request: &Request<'_>, reply: &mut dyn Sink| {
+        signals::serving(request, || answer(request, reply))
+    };
     let mut mapped = None;
-    if connection.is_followed_by_file {
-        let payload = wire::receive_file(&connection.file, RecvFlags::empty())?;
-        let payload = payload.ok_or(io::ErrorKind::InvalidInput)?;
-        mapped = Some(interface::map(&File::from(payload.file))?);
+    if let Some(follower) = connection.follower {
+        let received = wire::receive_file(&connection.file, RecvFlags::empty())?;
+        let file = File::from(received.ok_or(io::ErrorKind::InvalidInput)?.file);
+        match follower {
+            Follower::Payload => mapped = Some(interface::map(&file)?),
+            Follower::Bell => return batch::serve(connection.file, file, answer),
+        }
     }
     wire::serve(connection.file, usize::MAX, None, |request, reply| {
         let payload = mapped.as_deref().map_or(request.payload, Into::into);
-        let request = &Request {
+        let request = Request {
             payload,
             ..*request
         };
-        signals::serving(request, || answer(request, reply))
+        answer(&request, reply)
     });
     Ok(())
 }

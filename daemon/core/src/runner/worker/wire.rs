@@ -6,7 +6,7 @@
 //!
 //! A long answer travels in parts, so that neither side needs a second copy of it.
 
-use super::frame;
+use super::frame::{self, Head};
 use crate::model::limits::Bounds;
 use crate::runner::interface::Sink;
 use parking_lot::Mutex;
@@ -17,7 +17,7 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 use std::fs::File;
-use std::io::{self, BufReader, IoSlice, IoSliceMut};
+use std::io::{self, BufReader, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixStream;
@@ -33,6 +33,8 @@ const PART: usize = 64 << 10;
 const MORE: u32 = u32::MAX;
 /// The code of a frame that takes back the parts so far.
 const RESET: u32 = u32::MAX - 1;
+/// In place of a status: this request of a batch is not run, and nor are those after it.
+pub(super) const DECLINED: u32 = u32::MAX - 2;
 
 /// How long a serving thread polls for the next request before it sleeps. Waking a thread takes
 /// about this long, and under load the next request comes sooner.
@@ -60,8 +62,17 @@ pub(super) enum AskError {
 /// A descriptor from the other side.
 pub(super) struct Received {
     pub file: OwnedFd,
-    /// It is a connection, on which a file with the payload of its one request comes first.
-    pub is_followed_by_file: bool,
+    /// If it is a connection on which another descriptor comes first.
+    pub follower: Option<Follower>,
+}
+
+/// A descriptor needs a byte to travel with. That is one of these, or else 0.
+#[derive(Clone, Copy)]
+pub(super) enum Follower {
+    /// A file with the payload of the connection's one request.
+    Payload = 1,
+    /// The bell of a connection for batches.
+    Bell = 2,
 }
 
 impl Connections {
@@ -84,26 +95,11 @@ impl Connections {
         let mut connection = self
             .take(bounds.map(|b| b.timeout), payload_file)
             .map_err(AskError::Unsent)?;
-        let (name, payload) = (request.name.get(), request.payload.get());
-        let stream = &mut connection.stream;
-        frame::write(
-            stream.get_mut(),
-            (request.op.0, request.context),
-            name,
-            payload,
-        )
-        .map_err(AskError::Unsent)?;
-        let status = match read_answer(stream, bounds.map_or(usize::MAX, |b| b.max_size), answer) {
+        write_request(connection.stream.get_mut(), request).map_err(AskError::Unsent)?;
+        let max_size = bounds.map_or(usize::MAX, |b| b.max_size);
+        let status = match read_answer(&mut connection.stream, max_size, answer) {
             Ok(status) => status,
-            Err(error) => {
-                answer.reset();
-                return Err(match error.kind() {
-                    // The kernel's word for a peer that closed with our request still unread.
-                    io::ErrorKind::ConnectionReset => AskError::Unsent(error),
-                    io::ErrorKind::WouldBlock => AskError::Overdue(connection.stream.into_inner()),
-                    _ => AskError::Unanswered(error),
-                });
-            }
+            Err(error) => return Err(AskError::of_read(error, connection.stream.into_inner())),
         };
         let mut idle = self.idle.lock();
         if idle.len() < MAX_IDLE && payload_file.is_none() {
@@ -121,13 +117,9 @@ impl Connections {
         let mut connection = match idle {
             Some(connection) => connection,
             None => {
-                let (ours, theirs) = UnixStream::pair()?;
-                send(&self.control, theirs.as_fd(), payload.is_some().into())?;
-                if let Some(payload) = payload {
-                    send_file(&ours, payload.as_fd())?;
-                }
+                let follower = payload.map(|file| (Follower::Payload, file.as_fd()));
                 Connection {
-                    stream: BufReader::new(ours),
+                    stream: BufReader::new(self.connect(follower)?),
                     timeout: None,
                 }
             }
@@ -139,17 +131,78 @@ impl Connections {
         }
         Ok(connection)
     }
+
+    pub fn connect(&self, follower: Option<(Follower, BorrowedFd<'_>)>) -> io::Result<UnixStream> {
+        let (ours, theirs) = UnixStream::pair()?;
+        let mark = follower.map_or(0, |(kind, _)| kind as u8);
+        send(&self.control, theirs.as_fd(), mark)?;
+        if let Some((_, file)) = follower {
+            send_file(&ours, file)?;
+        }
+        Ok(ours)
+    }
 }
 
-fn read_answer(
-    stream: &mut BufReader<UnixStream>,
+impl AskError {
+    fn of_read(error: io::Error, stream: UnixStream) -> Self {
+        match error.kind() {
+            // The kernel's word for a peer that closed with our request still unread.
+            io::ErrorKind::ConnectionReset => Self::Unsent(error),
+            io::ErrorKind::WouldBlock => Self::Overdue(stream),
+            _ => Self::Unanswered(error),
+        }
+    }
+}
+
+pub(super) fn write_request(stream: &mut impl Write, request: &Request<'_>) -> io::Result<()> {
+    let (name, payload) = (request.name.get(), request.payload.get());
+    frame::write(stream, (request.op.0, request.context), name, payload)
+}
+
+pub(super) fn request_of<'a>(head: &'a Head, payload: &'a [u8]) -> Request<'a> {
+    Request {
+        op: Op(head.code),
+        context: head.context,
+        name: head.name[..].into(),
+        payload: payload.into(),
+    }
+}
+
+/// The length and the status of the answer that `bytes` begin with, if all of it is there.
+pub(super) fn first_answer(bytes: &[u8]) -> Option<(usize, Status)> {
+    let mut total = 0;
+    loop {
+        let (length, code) = frame::peek(&bytes[total..])?;
+        total += length;
+        if code != MORE && code != RESET {
+            return Some((total, Status(code)));
+        }
+    }
+}
+
+/// Reads an answer whose `beginning` has been taken from `stream` already.
+pub(super) fn read_rest(
+    beginning: &[u8],
+    stream: UnixStream,
+    bounds: Bounds,
+    answer: &mut dyn Sink,
+) -> Result<Status, AskError> {
+    stream
+        .set_read_timeout(Some(bounds.timeout))
+        .and_then(|()| read_answer(&mut beginning.chain(&stream), bounds.max_size, answer))
+        .map_err(|error| AskError::of_read(error, stream))
+}
+
+pub(super) fn read_answer(
+    stream: &mut impl Read,
     max_size: usize,
     answer: &mut dyn Sink,
 ) -> io::Result<Status> {
     let (mut part, mut room) = (Vec::new(), max_size);
     loop {
         part.clear();
-        let head = frame::read(stream, room.min(PART), &mut part)?;
+        let head =
+            frame::read(stream, room.min(PART), &mut part).inspect_err(|_| answer.reset())?;
         room -= part.len();
         answer.write(&part);
         match head.code {
@@ -164,14 +217,28 @@ fn read_answer(
 }
 
 /// Sends an answer as it is written.
-struct Parts<'a> {
-    stream: &'a UnixStream,
+pub(super) struct Parts<'a, W> {
+    stream: W,
     unsent: &'a mut Vec<u8>,
     /// The first error, after which nothing more is sent.
     sent: io::Result<()>,
 }
 
-impl Parts<'_> {
+impl<'a, W: Write> Parts<'a, W> {
+    /// `unsent` is an empty buffer.
+    pub fn new(stream: W, unsent: &'a mut Vec<u8>) -> Self {
+        Self {
+            stream,
+            unsent,
+            sent: Ok(()),
+        }
+    }
+
+    pub fn end(mut self, status: Status) -> io::Result<()> {
+        self.send(status.0);
+        self.sent
+    }
+
     fn send(&mut self, code: u32) {
         if self.sent.is_ok() {
             self.sent = frame::write(&mut self.stream, (code, 0), b"", self.unsent);
@@ -180,7 +247,7 @@ impl Parts<'_> {
     }
 }
 
-impl Sink for Parts<'_> {
+impl<W: Write> Sink for Parts<'_, W> {
     fn write(&mut self, bytes: &[u8]) {
         for piece in bytes.chunks(PART) {
             if self.unsent.len() + piece.len() > PART {
@@ -208,20 +275,9 @@ pub(super) fn serve(
     let (mut payload, mut unsent) = (Vec::new(), Vec::new());
     loop {
         let head = frame::read(&mut stream, max_size, &mut payload).ok()?;
-        let request = Request {
-            op: Op(head.code),
-            context: head.context,
-            name: head.name[..].into(),
-            payload: payload[..].into(),
-        };
-        let mut parts = Parts {
-            stream: stream.get_ref(),
-            unsent: &mut unsent,
-            sent: Ok(()),
-        };
-        let status = answer(&request, &mut parts);
-        parts.send(status.0);
-        parts.sent.ok()?;
+        let mut parts = Parts::new(stream.get_ref(), &mut unsent);
+        let status = answer(&request_of(&head, &payload), &mut parts);
+        parts.end(status).ok()?;
         payload.clear();
         payload.shrink_to(PART);
         spin_for_input(stream.get_ref());
@@ -248,7 +304,6 @@ pub(super) fn send_file(control: &UnixStream, file: BorrowedFd<'_>) -> io::Resul
     send(control, file, 0)
 }
 
-/// A descriptor needs a byte to travel with. `mark` is 1 for [`Received::is_followed_by_file`].
 fn send(control: &UnixStream, file: BorrowedFd<'_>, mark: u8) -> io::Result<()> {
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut attached = SendAncillaryBuffer::new(&mut space);
@@ -281,8 +336,8 @@ pub(super) fn receive_file(control: impl AsFd, flags: RecvFlags) -> io::Result<O
         RecvAncillaryMessage::ScmRights(mut files) => files.next(),
         _ => None,
     });
-    Ok(file.map(|file| Received {
-        file,
-        is_followed_by_file: byte == [1],
-    }))
+    let follower = [Follower::Payload, Follower::Bell]
+        .into_iter()
+        .find(|kind| byte == [*kind as u8]);
+    Ok(file.map(|file| Received { file, follower }))
 }
