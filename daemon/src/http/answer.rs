@@ -96,6 +96,7 @@ impl Answerer {
                 id.scope(answer).await
             }
             Role::Web => {
+                visit.release_path();
                 head.headers.insert(REQUEST_ID, id_header.clone());
                 let answer = pin!(self.answer_web(head, body, &visit, state));
                 id.scope(answer).await
@@ -136,6 +137,7 @@ impl Answerer {
         if route.is_change {
             visit.log_change();
         }
+        visit.release_path();
         state.set(ConnectionState::Busy);
         let api = self.api.clone();
         let authorization = route

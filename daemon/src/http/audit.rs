@@ -39,6 +39,14 @@ impl Visit {
         one_line(&path[..path.floor_char_boundary(MAX_PATH_LENGTH)]).into_owned()
     }
 
+    /// Lets go of the path unless the access log needs it. It shares the connection's buffer, which
+    /// hyper would otherwise replace for each request that has to wait.
+    pub fn release_path(&mut self) {
+        if self.began.is_none() {
+            self.uri = Uri::default();
+        }
+    }
+
     /// Before it is made, so that the line is there even if the client hangs up.
     pub fn log_change(&self) {
         tracing::info!(

@@ -2,9 +2,11 @@
 
 use super::error::ApiError;
 use axum::http::StatusCode;
+use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use replug_core::{CallError, ErrorCode, Limits};
+use std::pin::pin;
 use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -36,10 +38,12 @@ impl BodyReader {
     }
 
     pub async fn read(&self, body: Incoming) -> Result<(Vec<u8>, Reservation<'_>), ApiError> {
-        if body.is_end_stream() {
-            return Ok(Default::default());
+        let mut read = pin!(self.read_within_budget(body));
+        // Most bodies have arrived with their head, and need no timer.
+        if let Some(outcome) = read.as_mut().now_or_never() {
+            return outcome;
         }
-        tokio::time::timeout(BODY_TIMEOUT, self.read_within_budget(body))
+        tokio::time::timeout(BODY_TIMEOUT, read)
             .await
             .unwrap_or_else(|_| {
                 let message = format!("the body did not arrive within {BODY_TIMEOUT:?}");

@@ -1,5 +1,6 @@
 //! The routes under `/v1/plugins`.
 
+use super::api::Api;
 use super::error::ApiError;
 use super::request::Request;
 use axum::Json;
@@ -10,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use replug_core::{CallError, ErrorCode, Plugin, PluginInfo, Readiness, Replug, SourceHealth};
 use serde::Serialize;
 use serde_json::{Value, json};
+use std::sync::Arc;
 
 pub(super) async fn list(request: Request) -> Response {
     #[derive(Serialize)]
@@ -105,14 +107,17 @@ pub(super) async fn set_settings(request: Request) -> Result<Json<Value>, ApiErr
     Ok(Json(plugin.settings()?))
 }
 
-pub(super) async fn call(mut request: Request) -> Result<Response, ApiError> {
-    let arguments = std::mem::take(&mut request.body);
-    let [name, command] = request.path();
-    let result = request
-        .api
-        .replug
-        .call_json(name, command, arguments)
-        .await?;
+pub(super) fn call(request: Request) -> impl Future<Output = Result<Response, ApiError>> {
+    // The head is dropped at once, for the reason that `Visit::release_path` gives.
+    call_command(request.api, request.path_parameters, request.body)
+}
+
+async fn call_command(
+    api: Arc<Api>,
+    path: Vec<String>,
+    arguments: Bytes,
+) -> Result<Response, ApiError> {
+    let result = api.replug.call_json(&path[0], &path[1], arguments).await?;
     // A large result keeps its part of the memory budget until it has been written.
     let mut response = Response::new(Bytes::from_owner(result).into());
     response

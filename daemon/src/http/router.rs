@@ -11,6 +11,7 @@ use axum::http::header::ALLOW;
 use axum::http::request::Parts;
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
+use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use percent_encoding::percent_decode_str;
 use std::collections::BTreeMap;
@@ -58,9 +59,8 @@ impl Route {
     where
         F: Future<Output: IntoResponse> + Send + 'static,
     {
-        let handler: Handler = Box::new(move |request| {
-            Box::pin(async move { handler(request).await.into_response() })
-        });
+        let handler: Handler =
+            Box::new(move |request| Box::pin(handler(request).map(IntoResponse::into_response)));
         Self {
             method,
             path,

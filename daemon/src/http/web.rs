@@ -69,7 +69,7 @@ pub(super) async fn answer(
     body: Vec<u8>,
     visit: &Visit,
 ) -> Response {
-    let whole = visit
+    let whole = head
         .uri
         .path_and_query()
         .map_or("/", |whole| whole.as_str());

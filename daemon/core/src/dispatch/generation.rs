@@ -21,6 +21,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::{Mutex, Semaphore};
 
+/// In bytes.
+const SHORT_ANSWER: usize = 256;
+
 pub(crate) struct Generation {
     pub instance: Box<dyn Instance>,
     pub description: Description,
@@ -53,6 +56,8 @@ pub(super) struct BegunCall<P> {
     payload: P,
     ticket: Ticket<Arc<Tickets>>,
     queued: Option<Queued>,
+    /// Allocated by the thread that will free it.
+    answer: Vec<u8>,
 }
 
 impl<P: AsRef<[u8]>> BegunCall<P> {
@@ -150,6 +155,7 @@ impl Generation {
             payload,
             ticket: Ticket::new(self.host.tickets.clone(), context),
             queued: None,
+            answer: Vec::with_capacity(SHORT_ANSWER),
         };
         if self.executor.is_batching() && !context.is_nested() {
             call.queued = self.instance.queue(&call.request());
@@ -160,9 +166,9 @@ impl Generation {
     /// As [`Self::call`], for one that has begun.
     pub(super) fn finish(
         &self,
-        mut call: BegunCall<impl AsRef<[u8]>>,
+        call: &mut BegunCall<impl AsRef<[u8]>>,
     ) -> Result<ResultBytes, CallError> {
-        let (queued, mut answer) = (call.queued.take(), Vec::new());
+        let (queued, mut answer) = (call.queued.take(), std::mem::take(&mut call.answer));
         let mut sink = ResultSink::new(&mut answer, self, call.ticket.number);
         let status = match queued {
             Some(queued) => queued(&call.request(), self.bounds, &mut sink)?,

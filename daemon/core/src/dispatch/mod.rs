@@ -14,6 +14,7 @@ pub(crate) mod generation;
 pub(crate) mod health;
 pub(crate) mod host_calls;
 pub(crate) mod intercept;
+mod job;
 pub(crate) mod lifecycle;
 pub(crate) mod limiter;
 pub(crate) mod registry;

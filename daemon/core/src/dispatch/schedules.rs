@@ -237,8 +237,9 @@ impl Slot {
                 timetable.name.clone(),
                 held.clone(),
             );
+            let mut held = Some(held);
             let work = move |generation: &Generation| {
-                let _held = held;
+                let _held = held.take();
                 generation
                     .call(Op::SCHEDULED, context, &name, b"", &mut Vec::new())
                     .map(drop)

@@ -245,8 +245,8 @@ impl Slot {
             );
         };
         let outcome = if self.environment.interceptors.is_empty() {
-            let call = generation.begin(Op::CALL, context, owned_command, json);
-            let work = move |generation: &Generation| generation.finish(call);
+            let mut call = generation.begin(Op::CALL, context, owned_command, json);
+            let work = move |generation: &Generation| generation.finish(&mut call);
             self.execute(call_permit, deadline, work, count_late).await
         } else {
             let work = move |generation: &Generation| {
@@ -322,7 +322,7 @@ impl Slot {
         &self,
         call_permit: CallPermit,
         deadline: Deadline,
-        work: impl FnOnce(&Generation) -> Result<T, CallError> + Send + 'static,
+        mut work: impl FnMut(&Generation) -> Result<T, CallError> + Send + 'static,
         on_unclaimed: impl FnOnce(Result<T, CallError>) + Send + 'static,
     ) -> Result<T, CallError> {
         let (generation, began) = (call_permit.lease.generation.clone(), Instant::now());
@@ -331,9 +331,10 @@ impl Slot {
         } else {
             Batching::Never
         };
+        let mut call_permit = Some(call_permit);
         let work = move || {
-            // The permit has to last as long as the work, not just the part of it that is used.
-            let call_permit = call_permit;
+            // The permit lasts as long as the work, and no longer.
+            let call_permit = call_permit.take().expect("it runs once");
             work(&call_permit.lease.generation)
         };
         let on_abandoned = |ended| generation.follow_abandoned_call(began, ended);

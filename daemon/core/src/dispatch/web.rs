@@ -81,7 +81,7 @@ impl Slot {
         } else {
             name.clone()
         };
-        let call = generation.begin(Op::WEB, context, route, payload);
+        let mut call = generation.begin(Op::WEB, context, route, payload);
         let pending = Pending {
             generation,
             name,
@@ -89,7 +89,7 @@ impl Slot {
             context,
             is_head,
         };
-        let work = move |generation: &Generation| generation.finish(call);
+        let work = move |generation: &Generation| generation.finish(&mut call);
         let unclaimed = pending.clone();
         let conclude_late = move |answer| drop(unclaimed.conclude(answer));
         pending.conclude(
