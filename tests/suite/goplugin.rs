@@ -33,6 +33,40 @@ fn a_reply_is_json_or_text_or_base64() {
 }
 
 #[test]
+fn a_connection_is_kept_until_either_side_closes_it() {
+    let project = project();
+    let server = python_server("goplugin-rest", 1, "").replace(
+        "        try:\n",
+        r#"        if request["command"] in ("port", "last"):
+            self.close_connection = request["command"] == "last"
+            body = json.dumps({"data": {"response": str(self.client_address[1]).encode().hex()}})
+            self.wfile.write(b"HTTP/1.1 202 Ok\r\nTransfer-Encoding: chunked\r\n\r\n")
+            for chunk in (body[:9], body[9:], ""):
+                self.wfile.write(f"{len(chunk):x}\r\n{chunk}\r\n".encode())
+            return
+        try:
+"#,
+    );
+    install(&project, "servers/p.py", &server);
+    let daemon = start(&project, "goplugin-rest", &[]);
+    let port = |command| daemon.call("p", command, "").ok().as_u64().unwrap();
+    let is_open = |port: u64| {
+        let sockets = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let mut rows = sockets
+            .lines()
+            .map(|row| Vec::from_iter(row.split_whitespace()));
+        rows.any(|row| row[1].ends_with(&format!(":{port:04X}")) && row[3] == "01")
+    };
+    wait_until("two calls on one connection", || {
+        port("port") == port("port")
+    });
+    let closed = port("last");
+    wait_until("the server to close it", || !is_open(closed));
+    let idle = port("port");
+    wait_until("replug to close an idle one", || !is_open(idle));
+}
+
+#[test]
 fn one_that_listens_beyond_loopback_is_warned_of() {
     let project = project();
     let server = python_server("goplugin-rest", 1, "").replace("\"127.0.0.1\"", "\"0.0.0.0\"");

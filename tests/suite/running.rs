@@ -3,6 +3,8 @@
 use replug_tests::*;
 use rustix::process::Signal;
 use serde_json::json;
+use std::collections::HashSet;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 
 /// Its `slow` command says that it has begun, and returns when the file `go` exists.
@@ -180,6 +182,48 @@ fn a_crash_costs_one_call_and_one_worker() {
     assert_eq!(events.changes("p"), [""; 0]);
     project.save("p.rs", answering(2));
     daemon.await_answer("p", 2);
+}
+
+#[test]
+fn quick_calls_that_meet_slow_ones_and_crashes_run_once_and_get_their_own_answers() {
+    let source = r#"
+        #[command] fn get(id: usize) -> String {
+            use std::io::Write;
+            let mut log = std::fs::File::options().create(true).append(true).open("ran").unwrap();
+            log.write_all(format!("{id}\n").as_bytes()).unwrap();
+            match id % 1000 {
+                999 => std::process::exit(3),
+                last if last % 100 == 50 => std::thread::sleep(std::time::Duration::from_millis(20)),
+                _ => {}
+            }
+            id.to_string().repeat(if id % 100 == 70 { 100_000 } else { 1 })
+        }"#;
+    let project = Project::with("p.rs", plugin(source));
+    let daemon = project.start(&[]);
+    let (next, http) = (AtomicUsize::new(0), &daemon.http);
+    let caller = || {
+        let mut answered = Vec::new();
+        while let id @ ..3500 = next.fetch_add(1, Relaxed) {
+            let answer = http.call("p", "get", json!({ "id": id }));
+            if answer.status == 200 {
+                let length = if id % 100 == 70 { 100_000 } else { 1 };
+                assert!(answer.ok() == id.to_string().repeat(length), "{id}");
+                answered.push(id);
+            } else {
+                answer.error(500, "crash");
+            }
+        }
+        answered
+    };
+    let answered = thread::scope(|scope| {
+        let callers = [(); 16].map(|()| scope.spawn(caller));
+        callers.map(|caller| caller.join().unwrap()).concat()
+    });
+    assert!(answered.len() >= 3500 - 3 * 16, "{}", answered.len());
+    let ran = std::fs::read_to_string(project.path("ran")).unwrap();
+    let once = HashSet::<usize>::from_iter(ran.lines().map(|id| id.parse().unwrap()));
+    assert_eq!(once.len(), ran.lines().count());
+    assert!(answered.iter().all(|id| once.contains(id)));
 }
 
 #[test]

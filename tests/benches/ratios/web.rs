@@ -29,11 +29,11 @@ fn source(edit: u64) -> String {
     source.unwrap().replace("mount: mount(&headers),", &edited)
 }
 
-fn as_plugin(mode: &str) -> (Project, Daemon) {
+fn as_plugin(flags: &[&str]) -> (Project, Daemon) {
     let project = Project::new();
     project.copy_example("guestbook");
     project.save("guestbook/src/lib.rs", source(0));
-    let daemon = project.start(&["--isolation", mode, "--web", "127.0.0.1:0"]);
+    let daemon = project.start(&[flags, &["--web", "127.0.0.1:0"]].concat());
     (project, daemon)
 }
 
@@ -67,7 +67,7 @@ impl Program {
 }
 
 pub fn requests() {
-    let (near, far) = (as_plugin("in-process"), as_plugin("process"));
+    let (near, far) = (as_plugin(&["--isolation", "in-process"]), as_plugin(&[]));
     let program = Program::new();
     let (_server, direct) = program.run(0, &["--release"]);
     let all = [near.1.web(), far.1.web(), direct];
@@ -94,7 +94,12 @@ pub fn requests() {
 }
 
 pub fn edit() {
-    let ((project, daemon), program) = (as_plugin("process"), Program::new());
+    edit_with("Save to new page, an axum handler", &[]);
+    edit_with("The same, with `--profile dev`", &["--profile", "dev"]);
+}
+
+fn edit_with(figure: &str, flags: &[&str]) {
+    let ((project, daemon), program) = (as_plugin(flags), Program::new());
     let (web, mut live) = (daemon.web(), crate::subjects::Live::new(daemon));
     let mut running = None;
     let [ours, theirs] = alternate(20, |_| {
@@ -114,7 +119,7 @@ pub fn edit() {
     });
     at_most(
         0.5,
-        ("Save to new page, an axum handler", &ours),
+        (figure, &ours),
         ("restarting it with `cargo run`", &theirs),
     );
 }

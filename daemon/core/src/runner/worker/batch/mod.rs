@@ -311,3 +311,6 @@ impl Write for Ringing<'_> {
 fn now() -> Duration {
     Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default()
 }
+
+#[cfg(test)]
+mod tests;
