@@ -67,6 +67,33 @@ fn a_connection_is_kept_until_either_side_closes_it() {
 }
 
 #[test]
+fn an_answer_may_come_before_a_large_request_has_been_read() {
+    let project = project();
+    let server = python_server("goplugin-rest", 1, "").replace(
+        "        request = json.loads(",
+        r#"        import os, time
+        length = int(self.headers["Content-Length"])
+        if length > 20_000_000:
+            self.close_connection = True
+            return self.answer(413, {"message": "too much"})
+        self.answer(202, {"data": {"response": "31"}})
+        while not os.path.exists(FOLDER + "/go"):
+            time.sleep(0.005)
+        return print("missing:", length - len(self.rfile.read(length)))
+        request = json.loads("#,
+    );
+    let server = server.replace("FOLDER", &format!("{:?}", project.path("")));
+    install(&project, "servers/p.py", &server);
+    let daemon = start(&project, "goplugin-rest", &[]);
+    let call = |length| daemon.call("p", "any", json!("x".repeat(length)));
+    assert_eq!(call(8_000_000).ok(), 1);
+    project.write("go", "");
+    wait_until("the server to read", || daemon.log().contains("missing:"));
+    assert_contains(daemon.log(), "missing: 0");
+    assert_contains(call(11_000_000).error(500, "plugin_error"), "too much");
+}
+
+#[test]
 fn one_that_listens_beyond_loopback_is_warned_of() {
     let project = project();
     let server = python_server("goplugin-rest", 1, "").replace("\"127.0.0.1\"", "\"0.0.0.0\"");

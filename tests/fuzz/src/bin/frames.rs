@@ -32,6 +32,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         )
         .unwrap();
         assert!(bytes.starts_with(&written));
+        assert_eq!(frame::peek(bytes), Some((written.len(), head.code)));
     }
 
     let ask = |op, payload: &[u8]| {

@@ -12,6 +12,8 @@ use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use std::future::poll_fn;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::os::fd::AsFd;
@@ -28,6 +30,8 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 const MAX_IDLE: Duration = Duration::from_secs(1);
 /// So long a request blocks its thread. After that it waits on the runtime, and can be given up on.
 const MAX_BLOCKING: Duration = Duration::from_millis(2);
+/// For the rest of a request that the server has answered before reading it all.
+const UPLOAD_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct HttpClient {
     endpoint: Endpoint,
@@ -94,9 +98,14 @@ impl HttpClient {
                 Err(error) => Err(Failure::of_connection(&*error)),
             }
         };
-        let response = connection.run(whole).await;
+        let response = connection.run(whole, MAX_BLOCKING).await;
         let response = response.map_err(|error| Failure::of_connection(&error))??;
-        if connection.driver.is_some() {
+        if connection.shared.has_unwritten.load(Relaxed) {
+            tokio::spawn(tokio::time::timeout(
+                UPLOAD_TIMEOUT,
+                connection.finish_upload(),
+            ));
+        } else if connection.driver.is_some() {
             self.keep(connection);
         }
         Ok(response)
@@ -157,7 +166,11 @@ impl Pool {
 
 impl Connection {
     /// Reads and writes until `work` is done.
-    async fn run<T>(&mut self, work: impl Future<Output = T>) -> io::Result<T> {
+    async fn run<T>(
+        &mut self,
+        work: impl Future<Output = T>,
+        max_blocking: Duration,
+    ) -> io::Result<T> {
         let (began, woken) = (Instant::now(), Arc::<Woken>::default());
         let (mut work, waker) = (pin!(work), Waker::from(woken.clone()));
         loop {
@@ -165,7 +178,7 @@ impl Connection {
             if let Poll::Ready(done) = work.as_mut().poll(&mut Context::from_waker(&waker)) {
                 return Ok(done);
             }
-            let left = MAX_BLOCKING.saturating_sub(began.elapsed());
+            let left = max_blocking.saturating_sub(began.elapsed());
             if !woken.0.swap(false, Relaxed) {
                 self.shared.wait(left).await?;
             } else if left.is_zero() {
@@ -174,10 +187,21 @@ impl Connection {
         }
     }
 
+    async fn finish_upload(mut self) {
+        let shared = self.shared.clone();
+        let written = poll_fn(|_| match shared.has_unwritten.load(Relaxed) {
+            true => Poll::Pending,
+            false => Poll::Ready(()),
+        });
+        let _ = self.run(written, Duration::ZERO).await;
+    }
+
     fn drive(&mut self, context: &mut Context<'_>) {
         // hyper passes a failure on to the request that it concerns.
-        self.driver
-            .take_if(|driver| driver.as_mut().poll(context).is_ready());
+        let has_ended = |driver: &mut Pin<Box<Driver>>| driver.as_mut().poll(context).is_ready();
+        if self.driver.take_if(has_ended).is_some() {
+            self.shared.has_unwritten.store(false, Relaxed);
+        }
     }
 }
 
@@ -233,7 +257,12 @@ impl AsyncWrite for Socket {
         _: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = pending_if_blocked((&self.0.stream).write(bytes));
+        let written = match (&self.0.stream).write(bytes) {
+            // A server may refuse a large request and close. Its answer is still to be read.
+            Err(error) if matches!(error.kind(), BrokenPipe | ConnectionReset) => Ok(bytes.len()),
+            written => written,
+        };
+        let written = pending_if_blocked(written);
         self.0.has_unwritten.store(written.is_pending(), Relaxed);
         written
     }
