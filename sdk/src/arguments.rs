@@ -184,9 +184,14 @@ fn skip_space(mut json: &[u8]) -> &[u8] {
 
 /// Decodes the first value of `json` and advances past it. The host has already bounded its depth.
 fn read<T: DeserializeOwned>(json: &mut &[u8]) -> Result<T, Option<serde_json::Error>> {
-    let mut decoder = serde_json::Deserializer::from_slice(json);
-    decoder.disable_recursion_limit();
-    let mut values = decoder.into_iter();
+    let mut values = if let [b'[' | b'{', ..] = skip_space(json) {
+        let mut decoder = serde_json::Deserializer::from_slice(json);
+        decoder.disable_recursion_limit();
+        decoder.into_iter()
+    } else {
+        // Moving a decoder that has just been changed stalls the CPU for a tenth of a quick call.
+        serde_json::StreamDeserializer::new(serde_json::de::SliceRead::new(json))
+    };
     let value = values.next().ok_or(None)?.map_err(Some)?;
     *json = &json[values.byte_offset()..];
     Ok(value)

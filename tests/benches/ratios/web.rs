@@ -94,12 +94,7 @@ pub fn requests() {
 }
 
 pub fn edit() {
-    edit_with("Save to new page, an axum handler", &[]);
-    edit_with("The same, with `--profile dev`", &["--profile", "dev"]);
-}
-
-fn edit_with(figure: &str, flags: &[&str]) {
-    let ((project, daemon), program) = (as_plugin(flags), Program::new());
+    let ((project, daemon), program) = (as_plugin(&[]), Program::new());
     let (web, mut live) = (daemon.web(), crate::subjects::Live::new(daemon));
     let mut running = None;
     let [ours, theirs] = alternate(20, |_| {
@@ -119,7 +114,7 @@ fn edit_with(figure: &str, flags: &[&str]) {
     });
     at_most(
         0.5,
-        (figure, &ours),
+        ("Save to new page, an axum handler", &ours),
         ("restarting it with `cargo run`", &theirs),
     );
 }

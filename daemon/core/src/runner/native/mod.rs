@@ -19,6 +19,7 @@ use replug_sdk::abi::{Request, Status};
 use replug_watcher::Name;
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// A library that bypasses the hooks can hold one of the process's 1,024 pthread keys for good.
 const MAX_LINGERING_IN_ALL: usize = 512;
@@ -61,7 +62,9 @@ impl Runner for InProcessRunner {
             name,
             image,
             host,
-            library: ArcSwapOption::from_pointee(library),
+            first: Arc::new(library),
+            is_stopped: AtomicBool::new(false),
+            loaded_again: ArcSwapOption::empty(),
         }))
     }
 }
@@ -70,8 +73,11 @@ struct InProcess {
     name: Name,
     image: Arc<Image>,
     host: Arc<dyn Host>,
-    /// Empty once it has been stopped.
-    library: ArcSwapOption<Library>,
+    /// It stays loaded for as long as this lives, so a call needs no guard for it.
+    first: Arc<Library>,
+    /// Whether `first` has been stopped.
+    is_stopped: AtomicBool,
+    loaded_again: ArcSwapOption<Library>,
 }
 
 fn open(name: &Name, image: &Arc<Image>, host: Arc<dyn Host>) -> Result<Library, LoadError> {
@@ -99,7 +105,10 @@ impl Instance for InProcess {
         _: Bounds,
         answer: &mut dyn Sink,
     ) -> Result<Status, CallError> {
-        match &*self.library.load() {
+        if !self.is_stopped.load(Ordering::Acquire) {
+            return Ok(self.first.invoke(request, answer));
+        }
+        match &*self.loaded_again.load() {
             Some(library) => Ok(library.invoke(request, answer)),
             None => Err(CallError::new(
                 ErrorCode::Unavailable,
@@ -109,17 +118,21 @@ impl Instance for InProcess {
     }
 
     fn stop(&self) -> Ending {
-        self.library.store(None);
+        self.is_stopped.store(true, Ordering::Release);
+        self.loaded_again.store(None);
         Box::pin(async {})
     }
 
     fn load_again(&self) -> Result<(), LoadError> {
         let library = open(&self.name, &self.image, self.host.clone())?;
-        self.library.store(Some(Arc::new(library)));
+        self.loaded_again.store(Some(Arc::new(library)));
         Ok(())
     }
 
     fn library(&self) -> Option<Arc<dyn Any + Send + Sync>> {
-        Some(self.library.load_full()?)
+        if !self.is_stopped.load(Ordering::Acquire) {
+            return Some(self.first.clone());
+        }
+        Some(self.loaded_again.load_full()?)
     }
 }
