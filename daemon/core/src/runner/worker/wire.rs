@@ -1,7 +1,7 @@
 //! The sockets between the daemon and a worker, the same from either end.
 //!
-//! Each request has a connection to itself, served by a thread of its own, so a call is one write
-//! and one read, with no queue or hand-off between. A side that needs another connection makes a
+//! Each request, or batch of them, has a connection to itself, served by a thread of its own. So a call
+//! is one write and one read, with no hand-off between. A side that needs another connection makes a
 //! socket pair and sends one end over the control socket. None of these sockets has a path.
 //!
 //! A long answer travels in parts, so that neither side needs a second copy of it.
