@@ -1,7 +1,8 @@
 //! How the bus's events reach a plugin's `#[subscribe]` functions.
 
 use super::generation::Generation;
-use super::slot::{Slot, Waiter};
+use super::slot::Slot;
+use super::waiting::Waiter;
 use crate::bus::mailbox::Mailbox;
 use crate::bus::subscriber::{Answer, Delivery, Envelope, Subscriber};
 use crate::model::context::Context;
@@ -58,12 +59,7 @@ impl Subscriber for Slot {
 
     fn log_failure(&self, topic: &str, error: &CallError) {
         let message = format!("failed on the event {topic}: {error}");
-        self.log.write(
-            LogLevel::Warn,
-            self.generations.load(Ordering::Relaxed),
-            None,
-            &message,
-        );
+        self.write_log(LogLevel::Warn, None, &message);
     }
 }
 

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::sync::{Mutex, Semaphore};
 
-/// In bytes.
+/// The bytes that are allocated for an answer beforehand. Most fit.
 const SHORT_ANSWER: usize = 256;
 
 pub(crate) struct Generation {

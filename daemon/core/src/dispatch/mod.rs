@@ -25,4 +25,5 @@ mod schedules;
 pub(crate) mod slot;
 pub(crate) mod tally;
 mod trial;
+mod waiting;
 mod web;

@@ -4,7 +4,8 @@
 //! slot's. So a reload neither skips nor repeats a run, and one run cannot overlap the next.
 
 use super::generation::Generation;
-use super::slot::{Slot, Waiter};
+use super::slot::Slot;
+use super::waiting::Waiter;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::request_id::RequestId;
@@ -15,7 +16,6 @@ use parking_lot::Mutex;
 use replug_sdk::abi::Op;
 use replug_watcher::turns::{Due, Turn};
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use tokio::task::JoinSet;
@@ -30,9 +30,9 @@ const RETRY_DELAY: Duration = Duration::from_millis(50);
 
 /// By the function's name.
 #[derive(Default)]
-pub(super) struct Runs(Mutex<BTreeMap<String, Job>>);
+pub(super) struct Runs(Mutex<BTreeMap<String, ScheduleState>>);
 
-struct Job {
+struct ScheduleState {
     /// The timetable that `handled` is a time of.
     when: String,
     /// Everything that was due up to this time has been run or passed over.
@@ -82,13 +82,15 @@ impl Slot {
     /// Gives the milliseconds until it is to be asked again, or `None` if no time is left.
     fn start_if_due(self: &Arc<Self>, timetable: &Timetable) -> Option<u64> {
         let (mut jobs, now) = (self.runs.0.lock(), now_ms());
-        let job = jobs.entry(timetable.name.clone()).or_insert_with(|| Job {
-            when: timetable.when.clone(),
-            handled: now,
-            running: Weak::new(),
-            is_asking: false,
-            last: None,
-        });
+        let job = jobs
+            .entry(timetable.name.clone())
+            .or_insert_with(|| ScheduleState {
+                when: timetable.when.clone(),
+                handled: now,
+                running: Weak::new(),
+                is_asking: false,
+                last: None,
+            });
         if job.when != timetable.when {
             (job.when, job.handled) = (timetable.when.clone(), job.handled.max(now));
         }
@@ -112,7 +114,7 @@ impl Slot {
                 "{} is skipped this time, as its last run has not ended",
                 timetable.name
             );
-            self.log_run(LogLevel::Warn, None, &message);
+            self.write_log(LogLevel::Warn, None, &message);
         } else {
             let running = Arc::new(());
             job.running = Arc::downgrade(&running);
@@ -170,7 +172,7 @@ impl Slot {
                     let message = format!(
                         "{name} is skipped this time, as a run on another node may not have ended"
                     );
-                    return self.log_run(LogLevel::Info, None, &message);
+                    return self.write_log(LogLevel::Info, None, &message);
                 }
                 Err(cause) => return tell(None, self.not_run(&timetable, due, &cause).error, None),
             }
@@ -186,7 +188,7 @@ impl Slot {
             .await;
         let error = outcome.err();
         if let Some(error) = &error {
-            self.log_run(
+            self.write_log(
                 LogLevel::Error,
                 Some(request_id),
                 &format!("the scheduled {name} failed: {error}"),
@@ -267,7 +269,7 @@ impl Slot {
             "{} is not run on this node, which cannot tell whether another runs it: {cause}",
             timetable.name
         );
-        self.log_run(LogLevel::Warn, None, &message);
+        self.write_log(LogLevel::Warn, None, &message);
         self.recorder
             .series
             .named(&timetable.label)
@@ -278,14 +280,5 @@ impl Slot {
             error: Some(message),
             node: None,
         }
-    }
-
-    fn log_run(&self, level: LogLevel, request_id: Option<RequestId>, message: &str) {
-        self.log.write(
-            level,
-            self.generations.load(Ordering::Relaxed),
-            request_id,
-            message,
-        );
     }
 }

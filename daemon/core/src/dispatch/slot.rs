@@ -6,22 +6,23 @@
 
 use super::call_executor::{Batching, Unfinished};
 use super::environment::Environment;
-use super::gate::{Draining, Entry, Gate, Lease};
+use super::gate::{Draining, Gate};
 use super::generation::Generation;
 use super::intercept::{self, Call};
-use super::results::{Reservation, ResultBytes};
+use super::results::ResultBytes;
 use super::schedules::Runs;
 use super::tally::{Counted, Tally};
+use super::waiting::{CallPermit, Waiter};
 use crate::bus::mailbox::Mailbox;
 use crate::bus::subscriber::Delivery;
 use crate::model::context::Context;
 use crate::model::deadline::Deadline;
 use crate::model::error::{CallError, ErrorCode};
-use crate::model::time::timeout_on;
+use crate::model::request_id::RequestId;
 use crate::storage::checkpoints::Checkpoints;
 use crate::storage::settings::Settings;
 use crate::telemetry::calls::{PluginCounters, PluginRecorder};
-use crate::telemetry::log::PluginLog;
+use crate::telemetry::log::{LogLevel, PluginLog};
 use crate::telemetry::series::CommandMetrics;
 use parking_lot::Mutex;
 use replug_sdk::abi::Op;
@@ -30,7 +31,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Instant;
-use tokio::sync::OwnedSemaphorePermit;
 
 /// Longer than any command's name, and short enough for every runner.
 const MAX_COMMAND: usize = 1024;
@@ -57,26 +57,7 @@ pub(crate) struct Slot {
     pub(super) mailbox: Mailbox<Delivery>,
     /// The runs of its scheduled functions, whichever generation made them.
     pub(super) runs: Runs,
-    waiting_calls: AtomicUsize,
-}
-
-/// What waits to enter a slot.
-#[derive(Clone, Copy)]
-pub(super) enum Waiter {
-    /// A call that began then. Only so many may wait, and only until their deadlines.
-    Call(Instant),
-    /// The same from a plugin. It needs no permit, as its callers may hold them all.
-    NestedCall(Instant),
-    /// Events have a bounded queue of their own, so their wait is not limited here. Nor is that of a
-    /// scheduled run.
-    Event,
-}
-
-/// The right to be one of a generation's running calls.
-pub(super) struct CallPermit {
-    pub lease: Arc<Lease>,
-    /// `None` for a nested call.
-    permit: Option<OwnedSemaphorePermit>,
+    pub(super) waiting_calls: AtomicUsize,
 }
 
 /// A generation that has been swapped out, and is still to be shut down.
@@ -163,7 +144,7 @@ impl Slot {
             let context = generation.limit_blocking(context);
             let recorder = generation.recorder().command(command);
             return match self.run(generation, context, command, json, answer) {
-                Ok(_) => recorder.record(Ok(())),
+                Ok(()) => recorder.record(Ok(())),
                 Err(error) => recorder.record(Err(error)),
             };
         }
@@ -194,11 +175,7 @@ impl Slot {
         let generation = &lease.or_else(|error| self.refuse(error))?.generation;
         let context = generation.limit_blocking(context);
         let outcome = self.run(generation, context, command, json, answer);
-        generation
-            .recorder()
-            .command(command)
-            .record(outcome)
-            .map(drop)
+        generation.recorder().command(command).record(outcome)
     }
 
     /// Calls a command on another thread, so that it can be waited for and given up on.
@@ -277,7 +254,7 @@ impl Slot {
         self.recorder.refused.record(Err(error))
     }
 
-    /// Runs a call through the host's interceptors, and then in the plugin.
+    /// Runs a blocking call through the host's interceptors, and then in the plugin.
     #[inline(always)]
     fn run(
         &self,
@@ -286,12 +263,14 @@ impl Slot {
         command: &str,
         json: &[u8],
         answer: &mut Vec<u8>,
-    ) -> Result<Option<Reservation>, CallError> {
+    ) -> Result<(), CallError> {
         if self.environment.interceptors.is_empty() {
-            return generation.call(Op::CALL, context, command, json, answer);
+            return generation
+                .call(Op::CALL, context, command, json, answer)
+                .map(drop);
         }
         *answer = self.run_intercepted(generation, context, command, json)?;
-        Ok(None)
+        Ok(())
     }
 
     fn run_intercepted(
@@ -318,6 +297,8 @@ impl Slot {
 
     /// Runs `work` on another thread, and waits for it until `deadline`. If the caller goes away
     /// before that, `on_unclaimed` gets the outcome, which must still be counted.
+    ///
+    /// `work` runs once. It is `FnMut` so that the caller's thread can free what it has captured.
     pub(super) async fn execute<T: Send + 'static>(
         &self,
         call_permit: CallPermit,
@@ -353,89 +334,10 @@ impl Slot {
         }
     }
 
-    /// Queues until fewer than `max-running-calls` run, so that one plugin cannot take every thread.
-    pub(super) async fn acquire(
-        &self,
-        context: Context,
-        waiter: Waiter,
-    ) -> Result<CallPermit, CallError> {
-        loop {
-            let lease = self.lease(context, waiter).await?;
-            let generation = &lease.generation;
-            if let Waiter::NestedCall(_) = waiter {
-                self.check_abandoned_calls(generation)?;
-                return Ok(CallPermit {
-                    lease,
-                    permit: None,
-                });
-            }
-            let running = &generation.running_calls;
-            let permit = match running.clone().try_acquire_owned() {
-                Ok(permit) => Ok(permit),
-                Err(_) => {
-                    self.wait(context, waiter, generation, running.clone().acquire_owned())
-                        .await?
-                }
-            };
-            // It fails only if that generation has been replaced meanwhile.
-            if let Ok(permit) = permit {
-                return Ok(CallPermit {
-                    lease,
-                    permit: Some(permit),
-                });
-            }
-        }
-    }
-
-    /// Nested calls take no permit, so this is what keeps a plugin that hangs from taking a thread
-    /// for each of them.
-    fn check_abandoned_calls(&self, generation: &Generation) -> Result<(), CallError> {
-        let max = self.environment.limits.max_running_calls;
-        if generation.host.health.abandoned_calls() < max {
-            return Ok(());
-        }
-        let message = format!(
-            "{max} calls to {} have timed out and still run: try later",
-            self.name
-        );
-        Err(CallError::new(ErrorCode::Overloaded, message))
-    }
-
-    /// Waits out any hand-over.
-    async fn lease(&self, context: Context, waiter: Waiter) -> Result<Arc<Lease>, CallError> {
-        loop {
-            match self.gate.enter(context) {
-                Entry::Open(lease) => return Ok(lease),
-                Entry::Closed => return Err(self.unavailable()),
-                Entry::OwnPause => {
-                    let message = format!(
-                        "{} cannot be called from its own #[init] while it takes over state",
-                        self.name
-                    );
-                    return Err(CallError::new(ErrorCode::Unavailable, message));
-                }
-                Entry::Paused(wake) => {
-                    self.wait(context, waiter, &*self.serving()?, wake.wait())
-                        .await?
-                }
-            }
-        }
-    }
-
-    /// Every wait of a call before it runs is this one.
-    async fn wait<T>(
-        &self,
-        context: Context,
-        waiter: Waiter,
-        generation: &Generation,
-        turn: impl Future<Output = T>,
-    ) -> Result<T, CallError> {
-        if let Waiter::Event = waiter {
-            return Ok(turn.await);
-        }
-        let (_queued, deadline) = (self.join_queue()?, waiter.deadline(context, generation));
-        let turn = timeout_on(&self.environment.runtime, deadline.time_left(), turn).await;
-        turn.ok_or_else(|| deadline.error())
+    /// Writes a line of replug's own to the plugin's log, under the latest generation.
+    pub(super) fn write_log(&self, level: LogLevel, request_id: Option<RequestId>, message: &str) {
+        let generation = self.generations.load(Ordering::Relaxed);
+        self.log.write(level, generation, request_id, message);
     }
 
     pub(super) fn note_callee(&self, name: &Name) {
@@ -445,57 +347,10 @@ impl Slot {
         }
     }
 
-    pub(super) fn has_waiting_calls(&self) -> bool {
-        self.waiting_calls.load(Ordering::Relaxed) > 0
-    }
-
-    /// The call counts as waiting until the result is dropped.
-    fn join_queue(&self) -> Result<impl Drop, CallError> {
-        struct Queued<'a>(&'a AtomicUsize);
-        impl Drop for Queued<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_sub(1, Ordering::Relaxed);
-            }
-        }
-        let (queued, max) = (
-            Queued(&self.waiting_calls),
-            self.environment.limits.max_waiting_calls,
-        );
-        if self.waiting_calls.fetch_add(1, Ordering::Relaxed) < max {
-            return Ok(queued);
-        }
-        let name = &self.name;
-        let message =
-            format!("{max} calls are waiting for {name}: try later, or raise max-waiting-calls");
-        Err(CallError::new(ErrorCode::Overloaded, message))
-    }
-
     #[cold]
     pub fn unavailable(&self) -> CallError {
         let name = &self.name;
         let message = format!("no version of {name} is serving: `replug show {name}` says why");
         CallError::new(ErrorCode::Unavailable, message)
-    }
-}
-
-impl Waiter {
-    fn began(self) -> Instant {
-        match self {
-            Self::Call(began) | Self::NestedCall(began) => began,
-            Self::Event => Instant::now(),
-        }
-    }
-
-    /// An event's time begins only when it runs, and does not end when its collector gives up.
-    pub(super) fn deadline(self, context: Context, generation: &Generation) -> Deadline {
-        let timeout = generation.bounds.timeout;
-        match self {
-            Self::Call(began) | Self::NestedCall(began) => Deadline::new(context, began, timeout),
-            // A runner that has a timeout of its own knows whether the event was seen, so it goes first.
-            Self::Event if generation.can_interrupt => {
-                Deadline::new(Context::root(), Instant::now(), timeout * 2)
-            }
-            Self::Event => Deadline::new(Context::root(), Instant::now(), timeout),
-        }
     }
 }

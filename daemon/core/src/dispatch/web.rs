@@ -3,7 +3,8 @@
 use super::generation::Generation;
 use super::results::ResultBytes;
 use super::routes::{Found, ROUTER};
-use super::slot::{Slot, Waiter};
+use super::slot::Slot;
+use super::waiting::Waiter;
 use crate::model::context::{self, Context};
 use crate::model::error::{CallError, ErrorCode};
 use crate::telemetry::log::LogLevel;

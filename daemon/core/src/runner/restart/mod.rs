@@ -85,6 +85,26 @@ struct InUse<P: Process> {
     _needed: Option<Arc<Needed<P>>>,
 }
 
+impl<P: Process> Current<P> {
+    /// The process for one request, if one is running.
+    fn in_use(&mut self, is_call: bool) -> Option<InUse<P>> {
+        let Self::Running {
+            process,
+            needed,
+            was_called,
+            ..
+        } = self
+        else {
+            return None;
+        };
+        *was_called |= is_call;
+        Some(InUse {
+            process: process.clone(),
+            _needed: is_call.then(|| needed.clone()),
+        })
+    }
+}
+
 impl<P: Process> WorkerSupervisor<P> {
     /// Starts the first process. This must be called within the runtime.
     pub fn start(
@@ -181,17 +201,8 @@ impl<P: Process> WorkerSupervisor<P> {
                         format!("its {} was restarting", P::KIND),
                     ));
                 }
-                Current::Running {
-                    process,
-                    needed,
-                    was_called,
-                    ..
-                } => {
-                    *was_called |= is_call;
-                    return Ok(InUse {
-                        process: process.clone(),
-                        _needed: is_call.then(|| needed.clone()),
-                    });
+                running @ Current::Running { .. } => {
+                    return Ok(running.in_use(is_call).expect("it is running"));
                 }
                 Current::Lost {
                     reason, restart_at, ..
@@ -385,21 +396,7 @@ impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
     }
 
     fn queue(&self, request: &Request<'_>) -> Option<Queued> {
-        let in_use = match &mut self.state.lock().current {
-            Current::Running {
-                process,
-                needed,
-                was_called,
-                ..
-            } => {
-                *was_called = true;
-                InUse {
-                    process: process.clone(),
-                    _needed: Some(needed.clone()),
-                }
-            }
-            Current::Lost { .. } | Current::Stopped => return None,
-        };
+        let in_use = self.state.lock().current.in_use(true)?;
         let (supervisor, queued) = (self.clone(), in_use.process.queue(request)?);
         Some(Box::new(move |request, bounds, answer| {
             supervisor.ask(request, None, Some((in_use, queued)), bounds, answer)

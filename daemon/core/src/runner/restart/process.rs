@@ -38,7 +38,7 @@ pub(crate) trait Process: Send + Sync + 'static {
 pub(crate) enum Payload<'a, Q> {
     InRequest,
     File(&'a File),
-    /// It has it already, from [`Process::queue`].
+    /// The whole request was given to [`Process::queue`], which returned this.
     Queued(Q),
 }
 

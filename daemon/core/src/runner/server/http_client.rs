@@ -55,8 +55,10 @@ struct Connection {
 
 type Driver = http1::Connection<TokioIo<Socket>, Full<Bytes>>;
 
+/// What hyper's [`Socket`] and the connection that waits for it both need.
 struct Shared {
     stream: TcpStream,
+    /// The last write found no room.
     has_unwritten: AtomicBool,
 }
 

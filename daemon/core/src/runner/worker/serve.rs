@@ -124,7 +124,7 @@ fn serve_connection(
         let file = File::from(received.ok_or(io::ErrorKind::InvalidInput)?.file);
         match follower {
             Follower::Payload => mapped = Some(interface::map(&file)?),
-            Follower::Bell => return batch::serve(connection.file, file, answer),
+            Follower::Notifier => return batch::serve(connection.file, file, answer),
         }
     }
     wire::serve(connection.file, usize::MAX, None, |request, reply| {

@@ -71,8 +71,8 @@ pub(super) struct Received {
 pub(super) enum Follower {
     /// A file with the payload of the connection's one request.
     Payload = 1,
-    /// The bell of a connection for batches.
-    Bell = 2,
+    /// The eventfd of a connection for batches.
+    Notifier = 2,
 }
 
 impl Connections {
@@ -336,7 +336,7 @@ pub(super) fn receive_file(control: impl AsFd, flags: RecvFlags) -> io::Result<O
         RecvAncillaryMessage::ScmRights(mut files) => files.next(),
         _ => None,
     });
-    let follower = [Follower::Payload, Follower::Bell]
+    let follower = [Follower::Payload, Follower::Notifier]
         .into_iter()
         .find(|kind| byte == [*kind as u8]);
     Ok(file.map(|file| Received { file, follower }))

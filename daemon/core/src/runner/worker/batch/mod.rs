@@ -3,9 +3,9 @@
 //! Waking a worker, and being woken by it, costs several times what a quick call does. So a call is
 //! queued as it arrives, and the first one whose turn comes sends them all. The worker runs them in
 //! order and writes each answer at once, so that a crash costs only the call that was running. The
-//! daemon does not wake for each answer, but for an eventfd: the bell.
+//! daemon does not wake for each answer, but when the worker signals an eventfd.
 //!
-//! No call waits long behind a slow one, and none runs twice. A batch has a closing time, after which
+//! No call waits long behind a slow one, and none runs twice. A batch has a deadline, after which
 //! the worker begins no further call. It looks at the clock after it has written an answer, and the
 //! daemon looks for answers after that time. So of the calls that then have no answer, only the first
 //! can be running. That one keeps the connection, and the others are sent again, each by itself.
@@ -28,13 +28,13 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-/// From the sending of a batch to its closing time.
-const OPEN_FOR: Duration = Duration::from_millis(2);
+/// From the sending of a batch to its deadline.
+const BATCH_TIMEOUT: Duration = Duration::from_millis(2);
 /// A batch fits into a socket's buffer, so sending it never waits for the worker.
 const MAX_CALLS: usize = 16;
 const MAX_REQUEST_SIZE: usize = 8 << 10;
-/// The bell also rings after so many bytes of answers, before they fill the socket's buffer.
-const RING_AFTER: usize = 32 << 10;
+/// The eventfd is also signalled after so many bytes of answers, before they fill the socket's buffer.
+const NOTIFY_AFTER: usize = 32 << 10;
 /// After a batch that took longer than this for each call, so many calls are sent singly. That shows
 /// the caller whether they are slow, and had better run side by side.
 const QUICK: Duration = Duration::from_micros(200);
@@ -58,7 +58,7 @@ struct Queue {
 /// A connection for batches.
 struct Channel {
     stream: UnixStream,
-    bell: File,
+    notifier: File,
 }
 
 /// A queued call. If it is dropped before its batch is sent, it does not run.
@@ -172,22 +172,22 @@ impl Call {
 
 impl Channel {
     fn open(connections: &Connections) -> io::Result<Self> {
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let stream = connections.connect(Some((Follower::Bell, bell.as_fd())))?;
-        let bell = bell.into();
-        Ok(Self { stream, bell })
+        let notifier = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let stream = connections.connect(Some((Follower::Notifier, notifier.as_fd())))?;
+        let notifier = notifier.into();
+        Ok(Self { stream, notifier })
     }
 
     /// Sends `count` requests, and adds an outcome for each that has or may have run. The channel
     /// comes back if all were answered in time.
     fn exchange(self, requests: &[u8], count: usize, outcomes: &mut Vec<Progress>) -> Option<Self> {
-        let closing_time = now() + OPEN_FOR;
-        let head = (0, closing_time.as_nanos() as u64);
+        let deadline = now() + BATCH_TIMEOUT;
+        let head = (0, deadline.as_nanos() as u64);
         frame::write(&mut &self.stream, head, b"", requests).ok()?;
         let mut received = Vec::new();
         loop {
-            let is_hung_up = self.wait(closing_time.saturating_sub(now()));
-            let is_last_look = is_hung_up || now() >= closing_time;
+            let is_hung_up = self.wait(deadline.saturating_sub(now()));
+            let is_last_look = is_hung_up || now() >= deadline;
             let outcome = self.receive(&mut received);
             let mut rest = &received[..];
             while let Some((length, status)) = wire::first_answer(rest) {
@@ -211,16 +211,16 @@ impl Channel {
         }
     }
 
-    /// Waits for the bell. Returns true if the worker has closed the connection instead.
+    /// Waits for the eventfd. Returns true if the worker has closed the connection instead.
     fn wait(&self, timeout: Duration) -> bool {
         // A hang-up is reported without being asked for.
         let mut events = [
-            PollFd::new(&self.bell, PollFlags::IN),
+            PollFd::new(&self.notifier, PollFlags::IN),
             PollFd::new(&self.stream, PollFlags::empty()),
         ];
         let timeout = Timespec::try_from(timeout).unwrap_or_default();
         let _ = poll(&mut events, Some(&timeout));
-        let _ = (&self.bell).read(&mut [0; 8]);
+        let _ = (&self.notifier).read(&mut [0; 8]);
         events[1].revents().contains(PollFlags::HUP)
     }
 
@@ -241,10 +241,10 @@ impl Channel {
     }
 }
 
-/// The worker's end: answers batches until the connection closes, or one is past its closing time.
+/// The worker's end: answers batches until the connection closes, or one is past its deadline.
 pub(super) fn serve(
     connection: OwnedFd,
-    bell: File,
+    notifier: File,
     answer: impl Fn(&Request<'_>, &mut dyn Sink) -> Status,
 ) -> io::Result<()> {
     let mut stream = BufReader::new(UnixStream::from(connection));
@@ -252,9 +252,9 @@ pub(super) fn serve(
     loop {
         requests.clear();
         let batch = frame::read(&mut stream, usize::MAX, &mut requests)?;
-        let mut answers = Ringing {
+        let mut answers = NotifyingWriter {
             stream: stream.get_ref(),
-            bell: &bell,
+            notifier: &notifier,
             unannounced: 0,
         };
         let mut rest = &requests[..];
@@ -268,27 +268,27 @@ pub(super) fn serve(
             let status = answer(&wire::request_of(&head, &payload), &mut parts);
             parts.end(status)?;
         }
-        answers.ring()?;
+        answers.notify()?;
         // A read would also be woken whenever the daemon takes answers out of the socket.
         let _ = poll(&mut [PollFd::new(stream.get_ref(), PollFlags::IN)], None);
     }
 }
 
-/// Writes answers, and rings the bell before too many of them wait.
-struct Ringing<'a> {
+/// Writes answers, and signals the eventfd before too many of them wait.
+struct NotifyingWriter<'a> {
     stream: &'a UnixStream,
-    bell: &'a File,
+    notifier: &'a File,
     unannounced: usize,
 }
 
-impl Ringing<'_> {
-    fn ring(&mut self) -> io::Result<()> {
+impl NotifyingWriter<'_> {
+    fn notify(&mut self) -> io::Result<()> {
         self.unannounced = 0;
-        self.bell.write_all(&1_u64.to_ne_bytes())
+        self.notifier.write_all(&1_u64.to_ne_bytes())
     }
 }
 
-impl Write for Ringing<'_> {
+impl Write for NotifyingWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.write_vectored(&[io::IoSlice::new(bytes)])
     }
@@ -296,8 +296,8 @@ impl Write for Ringing<'_> {
     fn write_vectored(&mut self, parts: &[io::IoSlice<'_>]) -> io::Result<usize> {
         let written = self.stream.write_vectored(parts)?;
         self.unannounced += written;
-        if self.unannounced > RING_AFTER {
-            self.ring()?;
+        if self.unannounced > NOTIFY_AFTER {
+            self.notify()?;
         }
         Ok(written)
     }

@@ -30,7 +30,7 @@ impl Rig {
             match request.name.get() {
                 b"wait" => released.lock().recv().unwrap_or_default(),
                 b"crash" => std::panic::resume_unwind(Box::new(())),
-                b"slow" => std::thread::sleep(OPEN_FOR / 3),
+                b"slow" => std::thread::sleep(BATCH_TIMEOUT / 3),
                 _ => {}
             }
             let length = length_of_answer(request.name.get());
@@ -40,8 +40,8 @@ impl Rig {
         std::thread::spawn(move || {
             let next = |from: &dyn AsFd| wire::receive_file(from, RecvFlags::empty()).ok()?;
             while let Some(connection) = next(&theirs) {
-                let (bell, answer) = (next(&connection.file).unwrap().file, answer.clone());
-                std::thread::spawn(move || serve(connection.file, bell.into(), &*answer));
+                let (notifier, answer) = (next(&connection.file).unwrap().file, answer.clone());
+                std::thread::spawn(move || serve(connection.file, notifier.into(), &*answer));
             }
         });
         Self {
