@@ -11,14 +11,13 @@ use crate::inputs::{InputScan, Inputs};
 use crate::job::{Goal, Job, Profile, Reuse, TestOutput};
 use crate::layout::{Layout, RECIPE_VERSION};
 use crate::limiter::Step;
-use crate::padding::Positions;
 use crate::pool::DependencyPool;
 use crate::replay::Invocation;
 use crate::settings::{self, UserSettings};
 use crate::shortage::{self, Shortage};
 use crate::toolchain::{Toolchain, ToolchainRequest};
 use crate::workspace::{Record, Workspace};
-use crate::{files, gc, padding, sdk};
+use crate::{files, gc, sdk};
 use cargo_metadata::Metadata;
 use jobserver::Client;
 use replug_watcher::{Digest, package};
@@ -198,26 +197,8 @@ impl<'a> Build<'a> {
         {
             self.workspace.remove_copy()?;
         }
-        let positions = self.pad();
-        let (mut compiled, mut resolved) = self.compile().await?;
-        let mut library = fs::read(&compiled.library)?;
-        if self.layout.is_padded()
-            && let Err(doubt) = padding::restore_lines(&mut library, &self.layout)
-        {
-            tracing::debug!(
-                "{} is built from an exact copy, because {doubt}",
-                self.job.owner
-            );
-            self.workspace
-                .write_record(Record::RefusedPadding, &self.layout.resolution)?;
-            self.layout.unpad();
-            (compiled, resolved) = self.compile().await?;
-            library = fs::read(&compiled.library)?;
-        }
-        // Only now, because rustc keeps nothing of a build that fails.
-        if let Some(positions) = positions {
-            self.workspace.write_record(Record::Positions, &positions)?;
-        }
+        let (compiled, resolved) = self.compile().await?;
+        let library = fs::read(&compiled.library)?;
 
         let (covered, target) = (self.covered_folders(), self.workspace.target());
         let scan = InputScan::new(&self.layout, &covered, &target, self.job.profile);
@@ -245,17 +226,6 @@ impl<'a> Build<'a> {
             gc::evict_artifact(&path) || !path.exists()
         })?;
         Ok(artifact)
-    }
-
-    fn pad(&mut self) -> Option<Positions> {
-        let refused = self.workspace.read_record(Record::RefusedPadding);
-        let is_in_doubt = refused == Some(self.layout.resolution)
-            || self.settings.alters_locations(&self.layout.configs);
-        if !self.job.may_pad() || is_in_doubt {
-            return None;
-        }
-        let last = self.workspace.read_record(Record::Positions);
-        Some(padding::pad(&mut self.layout, &last.unwrap_or_default()))
     }
 
     /// The folders whose content the cache key already covers, through the snapshot, the toolchain

@@ -100,8 +100,7 @@ pub(crate) fn cache_key(job: &Job<'_>, toolchain: Digest, settings: &UserSetting
         layout::RECIPE_VERSION,
     );
     let (profile, settings) = (job.profile, settings.digest);
-    let may_pad = job.may_pad();
     Digest::of(format!(
-        "{revision} {profile:?} {may_pad} {toolchain} {settings} {sdk} {recipe}"
+        "{revision} {profile:?} {toolchain} {settings} {sdk} {recipe}"
     ))
 }

@@ -63,12 +63,6 @@ pub(crate) fn check_library(file: &[u8]) -> Result<&[u8], ElfError> {
     Ok(trailer)
 }
 
-pub(crate) fn section_table(file: &[u8]) -> Option<&[u8]> {
-    let header = Header::parse(file).ok()?;
-    let offset = usize::try_from(header.section_table_offset).ok()?;
-    file.get(offset..)?.get(..header.section_table_size)
-}
-
 /// The fields of an ELF header that the checks need, from either class and byte order.
 struct Header {
     machine: Machine,

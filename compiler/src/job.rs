@@ -39,16 +39,6 @@ pub enum Reuse {
     Nothing,
 }
 
-/// Whether the private copy may have blank lines that the source does not, which makes the next
-/// edit compile sooner.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Padding {
-    /// Where that is safe, and the profile is [`Profile::Release`].
-    Allowed,
-    /// For a library that is shipped, which must depend on its source alone.
-    Never,
-}
-
 /// One plugin to build.
 #[derive(Clone, Copy)]
 pub struct Job<'a> {
@@ -63,14 +53,6 @@ pub struct Job<'a> {
     pub reuse: Reuse,
     /// Receives the build's progress.
     pub progress: Progress<'a>,
-    /// Whether to build an exact copy.
-    pub padding: Padding,
-}
-
-impl Job<'_> {
-    pub(crate) fn may_pad(&self) -> bool {
-        self.padding == Padding::Allowed && self.profile == Profile::Release
-    }
 }
 
 /// A callback for a build's progress. It gets cargo's status lines, such as `Compiling hex v0.4.3`.

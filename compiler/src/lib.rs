@@ -5,7 +5,7 @@
 //!
 //! [`Compiler::build`] first looks in the `cache`. On a miss, `build` runs these steps:
 //!
-//! 1. `layout` plans the private copy, `padding` keeps its items in their places, and `workspace` writes it.
+//! 1. `layout` plans the private copy, and `workspace` writes it.
 //! 2. `cargo` resolves the dependencies into a `graph`.
 //! 3. Dependencies are linked in from the `pool`, or compiled and added to it.
 //! 4. `cargo` compiles the plugin, or `replay` reruns the last rustc command if only its code changed.
@@ -30,7 +30,6 @@ mod layout;
 mod limiter;
 mod messages;
 mod missing;
-mod padding;
 mod pool;
 pub mod process;
 mod replay;
@@ -46,4 +45,4 @@ pub use compiler::{Compiler, Options};
 pub use elf::{ElfError, check_machine};
 pub use error::{BuildError, Diagnostic};
 pub use files::{Durability, write_atomically};
-pub use job::{Job, Padding, Profile, Progress, Reuse, TestOutput};
+pub use job::{Job, Profile, Progress, Reuse, TestOutput};

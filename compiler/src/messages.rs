@@ -3,7 +3,6 @@
 use crate::error::{BuildError, Diagnostic};
 use crate::layout::Layout;
 use crate::missing;
-use crate::padding::diagnostics::{restore_places, restore_rendered};
 use cargo_metadata::CompilerMessage;
 use cargo_metadata::diagnostic::{self, DiagnosticLevel, DiagnosticSpan};
 use std::collections::BTreeSet;
@@ -66,16 +65,6 @@ impl RustcMessages {
         let mut rendered = diagnostic.rendered.clone().unwrap_or_default();
         let files =
             BTreeSet::from_iter(all.flat_map(expansions).map(|span| span.file_name.as_str()));
-        let padded = layout.padded_names();
-        let primary = diagnostic.spans.iter().filter(|span| span.is_primary);
-        let names = primary
-            .map(|span| span.file_name.as_str())
-            .chain(files.iter().copied());
-        let names = names.chain(padded.iter().map(String::as_str));
-        let mentioned = Vec::from_iter(names.map(|file| (file, layout.line_map(file))));
-        if layout.is_padded() {
-            rendered = restore_rendered(&rendered, &mentioned);
-        }
         for file in files {
             if let Some(path) = layout.original(file) {
                 // A file name follows `-->` or `:::`, and in coloured output an escape sequence
@@ -108,11 +97,10 @@ impl RustcMessages {
             .filter(|span| span.is_primary && is_error);
         let mut spans = primary.flat_map(expansions);
         self.diagnostics.extend(spans.find_map(|span| {
-            let (line, lines) = (span.line_start, layout.line_map(&span.file_name));
             Some(Diagnostic {
-                message: layout.translate(&restore_places(&diagnostic.message, &mentioned)),
+                message: layout.translate(&diagnostic.message),
                 file: layout.original(&span.file_name)?,
-                line: lines.map_or(line, |lines| lines.true_line(line as u64) as usize),
+                line: span.line_start,
                 column: span.column_start,
             })
         }));

@@ -78,15 +78,6 @@ impl UserSettings {
             .find_map(|config| config.get(section)?.get(key))
     }
 
-    /// Whether some flag for rustc changes how it names a file or a place in one.
-    pub fn alters_locations(&self, project: &[Table]) -> bool {
-        let configs = project.iter().chain(&self.configs).map(flags);
-        let all = format!("{} {:?}", String::from_iter(configs), variables());
-        ["remap-path", "location-detail", "trim-paths"]
-            .iter()
-            .any(|flag| all.contains(flag))
-    }
-
     /// A digest of the variables from which cargo decides what to set for rustc. A config's `[env]`
     /// gives way to them.
     pub fn inherited_variables(&self, project: &[Table]) -> Digest {

@@ -32,10 +32,6 @@ pub(crate) enum Record {
     Shape,
     /// The resolution with which the linker refused a linker script.
     RefusedScript,
-    /// Where the padded copy has its items.
-    Positions,
-    /// The resolution with which a padded library's lines could not be put right.
-    RefusedPadding,
     /// The keys of the plugin's artifacts.
     Versions,
 }
@@ -49,8 +45,6 @@ impl Record {
             Self::Inputs => "target/replug-inputs.json",
             Self::Shape => "target/replug-shape.json",
             Self::RefusedScript => "target/replug-refused-script.json",
-            Self::Positions => "target/replug-positions.json",
-            Self::RefusedPadding => "target/replug-refused-padding.json",
             Self::Versions => "versions.json",
         }
     }

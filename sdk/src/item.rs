@@ -62,10 +62,9 @@ pub struct Function {
     /// The path of its module.
     #[serde(skip)]
     pub module: &'static str,
-    /// Its file, line and column. The numbers are no `u32`s, or the compiler crate would take the
-    /// three for a `Location`.
+    /// Its file, line and column.
     #[serde(skip)]
-    pub place: (&'static str, usize, usize),
+    pub place: (&'static str, u32, u32),
     /// Its doc comment.
     pub doc: &'static str,
     /// Its parameters.
@@ -186,7 +185,7 @@ macro_rules! __register {
                 kind: $crate::__private::Kind::$kind,
                 name: $name,
                 module: ::core::module_path!(),
-                place: (::core::file!(), ::core::line!() as usize, ::core::column!() as usize),
+                place: (::core::file!(), ::core::line!(), ::core::column!()),
                 doc: $doc,
                 parameters: &[$($crate::__private::Parameter { name: $label, ty: $shown }),*],
                 returns: $returns,

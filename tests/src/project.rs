@@ -112,6 +112,18 @@ impl Project {
         );
     }
 
+    /// Writes a `replug-sdk` whose `#[command]` does nothing, which spares cargo a cold build. replug
+    /// puts its own in its place.
+    pub fn write_stand_in_sdk(&self, folder: &str) {
+        let manifest = crate::manifest("replug-sdk", "[lib]\nproc-macro = true");
+        self.write(&format!("{folder}/Cargo.toml"), manifest);
+        self.write(
+            &format!("{folder}/src/lib.rs"),
+            "use proc_macro::TokenStream;
+             #[proc_macro_attribute] pub fn command(_: TokenStream, item: TokenStream) -> TokenStream { item }",
+        );
+    }
+
     /// Gives the project an empty cache of its own, at the price of a cold build.
     pub fn use_own_cache(&mut self) {
         self.cache = self.path("cache");

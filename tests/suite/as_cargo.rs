@@ -20,12 +20,9 @@ impl Shape {
             project: Project::new(),
             root: ".",
         };
-        // replug puts its own SDK in the place of this one, which spares cargo a cold build.
-        let attribute = "#[proc_macro_attribute] pub fn command(_: proc_macro::TokenStream, \
-                         item: proc_macro::TokenStream) -> proc_macro::TokenStream { item }";
+        shape.project.write_stand_in_sdk("sdk");
         let sdk = "[dependencies.replug-sdk]\npath = '../../sdk'";
         shape
-            .library("sdk", "replug-sdk", "lib.proc-macro = true", attribute)
             .file(MANIFEST, &package("p", &format!("{manifest_rest}\n{sdk}")))
             .file(
                 "plugins/p/src/main.rs",

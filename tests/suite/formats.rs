@@ -348,25 +348,53 @@ fn checkpoint_1() {
 /// The revision of [`bundle_1`], by which the data directory names what is built from it.
 const REVISION: &str = "2659593cf9d7761578663e3f7caf23451510883adbff77102580d1014ccc9f18";
 
-#[test]
-fn kept_library_1() {
+/// A data directory with [`bundle_1`], which answers 1, and a kept library that answers 7.
+fn with_kept_library(format: u32) -> Project {
     let project = Project::with("p.rs", CODE);
-    project
-        .replug(&["build", "plugins/p.rs", "-o", "p.so"])
-        .ok();
+    project.write("other/p.rs", answering(7));
+    project.replug(&["build", "other/p.rs", "-o", "p.so"]).ok();
     project.write("data/format", "1\n");
     let provenance = r#"{"source":"/srv/plugins","place":"p","origin":"plugins/"}"#;
     project.write("data/last-good/p", format!("{provenance}\n{}", bundle_1()));
-    let line = format!("replug-library 1 {REVISION}\n").into_bytes();
+    let line = format!("replug-library {format} {REVISION}\n").into_bytes();
     project.write(
         "data/last-good-built/p",
         [line, std::fs::read(project.path("p.so")).unwrap()].concat(),
     );
+    project
+}
+
+fn start_without_cargo(project: &Project) -> Daemon {
     let launcher = project.launcher(&["plugins", "--data-dir", "data", "--cache-dir", "empty"]);
+    launcher.env("PATH", "/nonexistent").start()
+}
+
+#[test]
+fn kept_library_1_serves_only_if_it_cannot_be_built_again() {
+    let project = with_kept_library(1);
+    for _ in 0..2 {
+        let daemon = start_without_cargo(&project);
+        assert_eq!(daemon.ask("p").ok(), 7);
+        assert_contains(daemon.notes(), "could change a constant");
+        daemon.stop();
+    }
+    let launcher = project.launcher(&["plugins", "--data-dir", "data", "--cache-dir", "empty"]);
+    let daemon = launcher.start();
+    assert_eq!(daemon.ask("p").ok(), 1);
+    assert_eq!(daemon.plugin("p")["generation"], 1);
+    daemon.stop();
     assert_eq!(
-        launcher.env("PATH", "/nonexistent").start().ask("p").ok(),
-        1
+        project.shell("head -c 16 data/last-good-built/p"),
+        "replug-library 2"
     );
+}
+
+#[test]
+fn kept_library_2() {
+    let project = with_kept_library(2);
+    let daemon = start_without_cargo(&project);
+    assert_eq!(daemon.ask("p").ok(), 7);
+    assert!(!daemon.notes().contains("could change a constant"));
 }
 
 #[test]

@@ -10,7 +10,6 @@ mod path_map;
 mod planner;
 mod root;
 
-use crate::padding::LineMap;
 use path_map::PathMap;
 use replug_watcher::{Digest, Kind, paths};
 use std::borrow::Cow;
@@ -18,7 +17,7 @@ use std::collections::BTreeMap;
 use toml::Table;
 
 /// Part of every cache key. Raise it when the same snapshot would build differently.
-pub(crate) const RECIPE_VERSION: u32 = 2;
+pub(crate) const RECIPE_VERSION: u32 = 3;
 
 /// The files of the private copy, and what a build needs to know about them. The paths are
 /// absolute.
@@ -51,10 +50,6 @@ pub(crate) struct Layout<'a> {
     /// A digest of what cargo may fail to notice changing: the list of files, and the content of
     /// those that are neither Rust nor manifests. A build script or a macro may read any of them.
     pub shape: Digest,
-    /// The plugin's first Rust file.
-    pub root_module: String,
-    /// The files that are padded, each with its exact content.
-    padded: BTreeMap<String, (LineMap, Cow<'a, [u8]>)>,
     /// The plugin's rewritten manifest.
     plugin: Table,
 }
@@ -64,9 +59,6 @@ pub(crate) struct Package {
     pub name: String,
     pub folder: String,
     pub build_script: Option<String>,
-    pub is_proc_macro: bool,
-    /// Its build script uses another package of the snapshot.
-    pub has_local_build_dependency: bool,
 }
 
 impl Layout<'_> {
@@ -81,43 +73,6 @@ impl Layout<'_> {
     pub fn without_own_code(&self) -> Option<Digest> {
         let package = paths::folder_of(&self.manifest);
         digests::without_own_code(&self.files, &self.packages, package, &self.folder)
-    }
-
-    /// Replaces these files with their padded forms.
-    pub fn pad(&mut self, files: Vec<(String, String, LineMap)>) {
-        for (path, text, lines) in files {
-            let exact = self.files.insert(path.clone(), text.into_bytes().into());
-            self.padded
-                .extend(exact.map(|exact| (path, (lines, exact))));
-        }
-    }
-
-    pub fn unpad(&mut self) {
-        let padded = std::mem::take(&mut self.padded).into_iter();
-        self.files
-            .extend(padded.map(|(path, (_, exact))| (path, exact)));
-    }
-
-    pub fn is_padded(&self) -> bool {
-        !self.padded.is_empty()
-    }
-
-    /// The padded files, as the compiler names those in the workspace.
-    pub fn padded_names(&self) -> Vec<String> {
-        let name = |path: &String| paths::relative(&self.path_map.cargo_root, path);
-        self.padded.keys().map(name).collect()
-    }
-
-    /// For a file that the compiler mentions, if it is padded.
-    pub fn line_map(&self, mentioned: &str) -> Option<&LineMap> {
-        let as_absolute = || {
-            mentioned
-                .starts_with('/')
-                .then(|| self.path_map.in_copy(mentioned))
-        };
-        let found = self.padded.get(&self.path_map.resolve(mentioned));
-        let (lines, _) = found.or_else(|| self.padded.get(&as_absolute()?))?;
-        Some(lines)
     }
 
     /// Sends the events of the `tracing` crate to the plugin's log.

@@ -138,8 +138,6 @@ impl<'a> Planner<'a> {
             folder: paths::folder_of(copy_path).to_owned(),
             build_script:
                 package::build_script(copy_path, manifest).filter(|at| files.contains_key(at)),
-            is_proc_macro: is_proc_macro(manifest),
-            has_local_build_dependency: has_local_build_dependency(manifest),
         }));
         let flags = digests::of_flags(&root, &configs, &files);
         self.join_workspace(root, &manifest, &mut manifests);
@@ -171,8 +169,6 @@ impl<'a> Planner<'a> {
             shape: digests::of_files(&files, |at| {
                 !at.ends_with(".rs") && !manifests.contains_key(at)
             }),
-            root_module: self.path_map.in_copy(&library),
-            padded: BTreeMap::new(),
             plugin: manifests
                 .remove(&manifest)
                 .expect("it was the first one read"),
@@ -369,30 +365,6 @@ impl<'a> Planner<'a> {
         files.insert(self.path_map.in_copy(path), code.into_bytes().into());
         Ok(())
     }
-}
-
-fn is_proc_macro(manifest: &Table) -> bool {
-    let library = manifest.get("lib").and_then(Value::as_table);
-    library
-        .into_iter()
-        .flatten()
-        .any(|(key, value)| match key.replace('_', "-").as_str() {
-            "proc-macro" => value.as_bool() == Some(true),
-            "crate-type" => value.to_string().contains("proc-macro"),
-            _ => false,
-        })
-}
-
-fn has_local_build_dependency(manifest: &Table) -> bool {
-    let targets = manifest.get("target").and_then(Value::as_table);
-    let targets = targets
-        .into_iter()
-        .flatten()
-        .filter_map(|(_, one)| one.as_table());
-    let tables = targets.chain([manifest]).flatten();
-    let lists = tables.filter(|(key, _)| key.replace('_', "-") == "build-dependencies");
-    let mut dependencies = lists.filter_map(|(_, list)| list.as_table()).flatten();
-    dependencies.any(|(_, dependency)| dependency.get("path").is_some())
 }
 
 pub(super) fn error_at(file: &str, line: usize, message: String) -> Unreadable {

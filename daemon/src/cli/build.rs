@@ -35,7 +35,7 @@ impl Build {
                 self.path.display()
             );
         }
-        let builder = LocalBuilder::new(&self.build, self.profile.into())?.exact();
+        let builder = LocalBuilder::new(&self.build, self.profile.into())?;
         let (name, found) = local_builder::read(&self.path, &builder.limits)?.remove(0);
         let built = builder
             .check(&name, &found.map_err(|reason| anyhow!(reason))?)

@@ -5,7 +5,7 @@ use crate::config::options::{LimitOptions, RunOptions};
 use crate::system::logging::Logging;
 use crate::system::terminal::Terminal;
 use anyhow::{Context, Result, bail};
-use replug_compiler::{Artifact, BuildError, Compiler, Job, Padding, Progress, Reuse, TestOutput};
+use replug_compiler::{Artifact, BuildError, Compiler, Job, Progress, Reuse, TestOutput};
 use replug_core::tools::{self, LoadError, build_owner};
 use replug_core::{BuildObserver, Directory, Kind, Limits, Name, Profile, Snapshot};
 use replug_watcher::text::one_line;
@@ -50,7 +50,6 @@ pub fn read_for(purpose: Purpose, path: &Path, limits: &Limits) -> Result<Vec<(N
 pub struct LocalBuilder {
     pub limits: Limits,
     profile: Profile,
-    padding: Padding,
     compiler: Compiler,
     terminal: Terminal,
 }
@@ -62,18 +61,9 @@ impl LocalBuilder {
         Ok(Self {
             limits,
             profile,
-            padding: Padding::Allowed,
             compiler: tools::open_compiler(options.cache_dir.clone(), &limits)?,
             terminal,
         })
-    }
-
-    /// For libraries that are shipped: they are built from an exact copy of their source.
-    pub fn exact(self) -> Self {
-        Self {
-            padding: Padding::Never,
-            ..self
-        }
     }
 
     /// Builds a plugin and loads it in a worker, without running its `#[init]`.
@@ -147,7 +137,6 @@ impl LocalBuilder {
             snapshot,
             profile: self.profile,
             reuse: Reuse::Cache,
-            padding: self.padding,
             progress,
         }
     }

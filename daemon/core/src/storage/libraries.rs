@@ -1,8 +1,11 @@
 //! The library of each plugin's last good version, which serves while that is built again.
 //!
-//! `last-good-built/NAME` in the data directory is the line `replug-library 1 REVISION`, followed by
+//! `last-good-built/NAME` in the data directory is the line `replug-library 2 REVISION`, followed by
 //! the built plugin. It is used only for the snapshot with that revision, so whatever refuses the
 //! source refuses the library.
+//!
+//! Format 1 has the same layout. The replug that wrote it rewrote line numbers in its libraries, and
+//! could change a constant by mistake, so such a library is only a last resort.
 
 use memmap2::Mmap;
 use replug_compiler::{Durability, write_atomically};
@@ -16,6 +19,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 pub(super) const FOLDER: &str = "last-good-built";
+const FORMAT: u32 = 2;
 /// After a write the next waits this long, so that a run of saves does not write every version.
 const PAUSE: Duration = Duration::from_secs(1);
 const RETRY_DELAY: Duration = Duration::from_secs(5);
@@ -23,17 +27,25 @@ const RETRY_DELAY: Duration = Duration::from_secs(5);
 /// A library and the revision that it was built from, or `None` to remove it.
 type Change = (Name, Option<(Digest, Mmap)>);
 
-fn first_line(revision: Digest) -> String {
-    format!("replug-library 1 {revision}\n")
+/// A kept library, positioned after its first line.
+pub(crate) struct KeptFile {
+    pub file: File,
+    /// False for format 1, which may not be what the compiler made.
+    pub is_exact: bool,
 }
 
-/// The kept library of that revision, positioned after its first line.
-pub(crate) fn open(data_dir: &Path, name: &Name, revision: Digest) -> Option<File> {
+fn first_line(format: u32, revision: Digest) -> String {
+    format!("replug-library {format} {revision}\n")
+}
+
+/// The kept library of that revision.
+pub(crate) fn open(data_dir: &Path, name: &Name, revision: Digest) -> Option<KeptFile> {
     let mut file = File::open(data_dir.join(FOLDER).join(&**name)).ok()?;
-    let expected = first_line(revision);
+    let expected = first_line(FORMAT, revision);
     let mut found = vec![0; expected.len()];
     file.read_exact(&mut found).ok()?;
-    (found == expected.as_bytes()).then_some(file)
+    let is_exact = found == expected.as_bytes();
+    (is_exact || found == first_line(1, revision).as_bytes()).then_some(KeptFile { file, is_exact })
 }
 
 /// Writes in the background, and finishes before it is dropped.
@@ -112,7 +124,7 @@ fn write(data_dir: &Path, name: &Name, library: Option<&(Digest, Mmap)>) -> io::
             removed => removed,
         };
     };
-    let content = [first_line(*revision).as_bytes(), bytes].concat();
+    let content = [first_line(FORMAT, *revision).as_bytes(), bytes].concat();
     // At a restart every plugin is kept again, nearly always as it already is.
     if fs::read(&path).is_ok_and(|kept| kept == content) {
         return Ok(());

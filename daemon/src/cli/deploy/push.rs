@@ -48,10 +48,7 @@ impl Push {
         // Before any long build, learn whether Consul is there.
         let stored = consul.stored(SourceLimits::NONE).await?;
         let signer = self.key.as_deref().map(Signer::open).transpose()?;
-        let mut builder = LocalBuilder::new(&self.build, Profile::Release)?;
-        if self.prebuilt {
-            builder = builder.exact();
-        }
+        let builder = LocalBuilder::new(&self.build, Profile::Release)?;
         let plugins = self.read(&builder)?;
         for (name, _) in &plugins {
             stored.refuse_if_on_trial(name)?;

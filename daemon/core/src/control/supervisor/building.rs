@@ -4,11 +4,10 @@ use super::jobs::{self, BuildObserver, Jobs};
 use crate::dispatch::lifecycle::load::BuiltPlugin;
 use crate::model::error::LoadError;
 use crate::storage::data_dir::Sourced;
-use crate::storage::libraries;
+use crate::storage::libraries::{self, KeptFile};
 use crate::telemetry::builds::BuildOutcome;
-use replug_compiler::{Artifact, Job, Padding, Profile, Reuse};
+use replug_compiler::{Artifact, Job, Profile, Reuse};
 use replug_watcher::{Kind, Name, Snapshot};
-use std::fs::File;
 use std::io::Read;
 
 pub(super) struct BuildJob {
@@ -48,16 +47,19 @@ impl Jobs {
         }
         let owner = jobs::owner(name, &build.sourced.source);
         let job = Job {
-            padding: Padding::Allowed,
             owner: &owner,
             snapshot,
             profile: build.profile,
             reuse: build.reuse,
             progress: &|_| {},
         };
-        if matches!(build.kept, KeptLibrary::Ignore) || self.kept_file(name, snapshot).is_none() {
+        let kept = match build.kept {
+            KeptLibrary::Ignore => None,
+            _ => self.kept_file(name, snapshot),
+        };
+        let Some(is_exact) = kept.map(|kept| kept.is_exact) else {
             return self.compile(name, job).await;
-        }
+        };
         if job.reuse == Reuse::Cache
             && let Some(mut artifact) = self.compiler.cached(&job).await
         {
@@ -65,14 +67,20 @@ impl Jobs {
             return BuiltPlugin::library(name, snapshot, &mut artifact);
         }
         if let KeptLibrary::Report(report) = &build.kept {
-            report();
-            return self.compile(name, job).await;
+            if is_exact {
+                report();
+                return self.compile(name, job).await;
+            }
+            return self.compile(name, job).await.inspect_err(|_| report());
         }
         let is_unloadable = self.unloadable.lock().contains(name);
-        if !is_unloadable && let Some(kept) = self.read_kept(name, snapshot) {
+        if is_exact
+            && !is_unloadable
+            && let Some(kept) = self.read_kept(name, snapshot)
+        {
             return kept;
         }
-        // What kept the library from loading may have passed, so it is still the last resort.
+        // A library that is in doubt, or has failed to load before, is still better than none.
         let compiled = self.compile(name, job).await;
         compiled.or_else(|error| self.read_kept(name, snapshot).unwrap_or(Err(error)))
     }
@@ -107,7 +115,7 @@ impl Jobs {
         BuiltPlugin::library(name, job.snapshot, &mut artifact)
     }
 
-    fn kept_file(&self, name: &Name, snapshot: &Snapshot) -> Option<File> {
+    fn kept_file(&self, name: &Name, snapshot: &Snapshot) -> Option<KeptFile> {
         let data_dir = self.registry.environment.data_dir.as_ref()?;
         libraries::open(data_dir, name, snapshot.revision())
     }
@@ -118,14 +126,16 @@ impl Jobs {
         name: &Name,
         snapshot: &Snapshot,
     ) -> Option<Result<BuiltPlugin, LoadError>> {
+        let KeptFile { mut file, is_exact } = self.kept_file(name, snapshot)?;
         let mut bytes = Vec::new();
-        self.kept_file(name, snapshot)?
-            .read_to_end(&mut bytes)
-            .ok()?;
+        file.read_to_end(&mut bytes).ok()?;
         let mut built = BuiltPlugin::library(name, snapshot, &mut Artifact::from_bytes(bytes)?);
         if let Ok(built) = &mut built {
             built.is_kept = true;
             built.notices.push("the library that was kept from an earlier run serves, until it has been built again".into());
+            if !is_exact {
+                built.notices.push("that library is from a replug that could change a constant in it: mend what keeps the plugin from building".into());
+            }
         }
         Some(built)
     }

@@ -66,12 +66,13 @@ impl BuiltPlugin {
         })
     }
 
-    /// What to keep in the data directory. A prebuilt plugin's source is its library already.
+    /// What to keep in the data directory. A prebuilt plugin's source is its library already, and
+    /// one that was kept stays as it is, with its own format.
     pub fn library_to_keep(&self) -> Option<Mmap> {
         let image = self
             .image
             .as_ref()
-            .filter(|_| self.snapshot.kind() != Kind::Prebuilt)?;
+            .filter(|_| self.snapshot.kind() != Kind::Prebuilt && !self.is_kept)?;
         image.bytes().ok()
     }
 
