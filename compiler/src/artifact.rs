@@ -4,11 +4,13 @@
 //! hex digits, and [`MAGIC`]. So one file carries its metadata and proves that it is whole.
 
 use crate::elf::{self, ElfError};
+use crate::link::shared::SharedLibrary;
 use replug_sdk::abi;
 use replug_watcher::Digest;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use std::fs::File;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// The platform that this build of replug runs plugins for.
@@ -20,6 +22,8 @@ const MAGIC: &[u8] = b"replug-artifact 1\n";
 pub struct Artifact {
     bytes: Vec<u8>,
     trailer: Trailer,
+    /// Its dependencies, if it does not stand alone.
+    pub shared: Option<Arc<SharedLibrary>>,
     /// The compiler's warnings, with colours. Empty for an artifact from the cache.
     pub warnings: String,
     /// How it may differ from what cargo builds in the project, each with its remedy.
@@ -144,6 +148,7 @@ impl Artifact {
         Self {
             bytes,
             trailer,
+            shared: None,
             warnings: String::new(),
             notices: Vec::new(),
             compile_time: None,

@@ -2,30 +2,31 @@
 
 use crate::artifact::Artifact;
 use crate::cache::Provenance;
-use crate::cargo::{Cargo, Compiled, Linking};
+use crate::cargo::{Cargo, Compiled, StdDebugInfo};
 use crate::compiler::Compiler;
 use crate::error::BuildError;
 use crate::files::{Durability, write_atomically};
-use crate::graph::{self, DirectDependency, Graph};
+use crate::graph::{self, DirectDependency, Graph, ItemsDependency};
 use crate::inputs::{InputScan, Inputs};
-use crate::job::{Goal, Job, Profile, Reuse, TestOutput};
+use crate::job::{Goal, Job, Linkage, Profile, Reuse, TestOutput};
 use crate::layout::{Layout, RECIPE_VERSION};
 use crate::limiter::Step;
+use crate::link::shared::SharedLibrary;
+use crate::link::{Linked, Linker};
 use crate::pool::DependencyPool;
 use crate::replay::Invocation;
 use crate::settings::{self, UserSettings};
 use crate::shortage::{self, Shortage};
 use crate::toolchain::{Toolchain, ToolchainRequest};
 use crate::workspace::{Record, Workspace};
-use crate::{files, gc, sdk};
+use crate::{dotenv, files, gc, sdk};
 use cargo_metadata::Metadata;
-use jobserver::Client;
 use replug_watcher::{Digest, package};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 use tokio::time::{Instant, timeout_at};
 
@@ -120,7 +121,31 @@ struct Resolved {
     resolution: Digest,
     lock: String,
     bridges_tracing: bool,
+    own_crates: BTreeSet<String>,
+    with_items: Vec<ItemsDependency>,
     notice: Option<String>,
+}
+
+/// What compiling and linking the plugin gives.
+struct Output {
+    library: Vec<u8>,
+    shared: Option<Arc<SharedLibrary>>,
+    warnings: String,
+}
+
+impl Output {
+    fn new(compiled: Compiled, linked: Option<Linked>) -> Result<Self, BuildError> {
+        let (library, shared) = match (linked, compiled.library) {
+            (Some(linked), _) => (linked.library, Some(linked.shared)),
+            (None, Some(path)) => (fs::read(path)?, None),
+            (None, None) => return Err(BuildError::new("cargo made no shared library")),
+        };
+        Ok(Self {
+            library,
+            shared,
+            warnings: compiled.warnings,
+        })
+    }
 }
 
 /// The state of one build in progress.
@@ -135,6 +160,8 @@ struct Build<'a> {
     pool: DependencyPool,
     /// What remains of the build timeout. Time spent queued behind other builds is not deducted.
     time_left: Duration,
+    /// What was last reported as its progress.
+    doing: Mutex<String>,
 }
 
 impl<'a> Build<'a> {
@@ -152,12 +179,21 @@ impl<'a> Build<'a> {
         let cache = &compiler.cache;
         cache.ensure()?;
         cache.check_executable()?;
-        let root = cache.workspace(&format!("{owner} {profile:?} {goal:?} {RECIPE_VERSION}"));
-        let layout = Layout::plan(snapshot, profile, goal, utf8(&root)?, utf8(cache.sdk())?)?;
+        let linkage = job.effective_linkage();
+        let root = cache.workspace(&format!(
+            "{owner} {profile:?} {linkage:?} {goal:?} {RECIPE_VERSION}"
+        ));
+        let settings = UserSettings::read(cache.root());
+        let layout = Layout::plan(
+            job,
+            goal,
+            settings.configs(),
+            utf8(&root)?,
+            utf8(cache.sdk())?,
+        )?;
         let requested = ToolchainRequest::of(snapshot)?;
         let toolchain = compiler.toolchains.current(requested.as_ref()).await?;
         let workspace = Workspace::lock(root).await?;
-        let settings = UserSettings::read(cache.root());
         let flags = Digest::of(format!(
             "{} {} {}",
             toolchain.id, settings.digest, layout.flags
@@ -183,6 +219,7 @@ impl<'a> Build<'a> {
             workspace,
             pool,
             time_left,
+            doing: Mutex::default(),
         })
     }
 
@@ -192,13 +229,15 @@ impl<'a> Build<'a> {
         if self.job.reuse == Reuse::Nothing {
             self.workspace.remove_compiled()?;
         }
+        let dotenv = dotenv::digest(self.job.dotenv);
         if self.job.reuse == Reuse::Nothing
+            || self.workspace.read_record(Record::Dotenv) != Some(dotenv)
             || !inputs.is_some_and(|previous| previous.are_current())
         {
             self.workspace.remove_copy()?;
         }
-        let (compiled, resolved) = self.compile().await?;
-        let library = fs::read(&compiled.library)?;
+        self.workspace.write_record(Record::Dotenv, &dotenv)?;
+        let (output, resolved) = self.compile().await?;
 
         let (covered, target) = (self.covered_folders(), self.workspace.target());
         let scan = InputScan::new(&self.layout, &covered, &target, self.job.profile);
@@ -206,6 +245,7 @@ impl<'a> Build<'a> {
         let provenance = Provenance {
             inputs: scan.inputs(began),
             notices,
+            shared: output.shared.as_deref().map(SharedLibrary::digest),
         };
         // If a file was deleted during the build, a build script may have silently done without it.
         if !self.is_intact() {
@@ -215,8 +255,8 @@ impl<'a> Build<'a> {
         }
         self.workspace
             .write_record(Record::Inputs, &provenance.inputs)?;
-        let mut artifact = Artifact::seal(library, self.layout.metadata.clone());
-        artifact.warnings = compiled.warnings;
+        let mut artifact = Artifact::seal(output.library, self.layout.metadata.clone());
+        (artifact.shared, artifact.warnings) = (output.shared, output.warnings);
         artifact.compile_time = Some(self.compiler.timeout - self.time_left);
         let cache = &self.compiler.cache;
         let key = crate::compiler::cache_key(self.job, self.toolchain.id, &self.settings);
@@ -245,6 +285,18 @@ impl<'a> Build<'a> {
     fn notices(&self, resolved: &Resolved) -> Vec<String> {
         let mut notices = self.layout.notices.clone();
         notices.extend(resolved.notice.clone());
+        notices.extend(
+            resolved
+                .with_items
+                .iter()
+                .filter_map(|one| one.notice_if_unused(&self.layout)),
+        );
+        if self.settings.moves_lock_file(&self.layout.configs) {
+            notices.push(
+                "`resolver.lockfile-path` is not followed, so the versions may differ from cargo's: \
+                 keep Cargo.lock at the workspace's root".into(),
+            );
+        }
         if let Some(ToolchainRequest { channel, file }) = &self.requested
             && !self.toolchain.is_as_requested
         {
@@ -263,7 +315,7 @@ impl<'a> Build<'a> {
 
     /// Writes the private copy and compiles it. Dependencies are resolved and built only if the
     /// manifests or the lock file have changed.
-    async fn compile(&mut self) -> Result<(Compiled, Resolved), BuildError> {
+    async fn compile(&mut self) -> Result<(Output, Resolved), BuildError> {
         let resolved: Option<Resolved> = self.workspace.read_record(Record::Resolved);
         let resolved = resolved.filter(|previous| previous.resolution == self.layout.resolution);
         match &resolved {
@@ -272,10 +324,11 @@ impl<'a> Build<'a> {
             None => self.workspace.remove_record(Record::Resolved)?,
         }
         self.workspace.write(&self.layout)?;
+        dotenv::link_database(self.job.dotenv, &self.layout)?;
         self.unpack_sdk().await?;
         if let Some(resolved) = resolved {
             self.write_lock(Some(&resolved.lock))?;
-            return Ok((self.compile_plugin().await?, resolved));
+            return Ok((self.compile_plugin(&resolved).await?, resolved));
         }
         self.workspace.remove_record(Record::Invocation)?;
         let (resolved, graph) = self.resolve().await?;
@@ -284,7 +337,7 @@ impl<'a> Build<'a> {
                 .evict(&(&graph.shared - &graph.of_sdk), &graph.direct);
         }
         self.build_dependencies(&graph).await?;
-        let compiled = self.compile_plugin().await;
+        let compiled = self.compile_plugin(&resolved).await;
         self.pool.publish(&self.workspace.target(), &graph.shared)?;
         let compiled = compiled?;
         self.workspace.write_record(Record::Resolved, &resolved)?;
@@ -292,24 +345,24 @@ impl<'a> Build<'a> {
     }
 
     /// Compiles the plugin's own code, by replaying the last rustc command if that is still valid.
-    async fn compile_plugin(&mut self) -> Result<Compiled, BuildError> {
+    async fn compile_plugin(&mut self, resolved: &Resolved) -> Result<Output, BuildError> {
         let context = self.rustc_context();
         let last: Option<(Digest, Invocation)> = self.workspace.read_record(Record::Invocation);
         match last.filter(|(valid_in, _)| Some(*valid_in) == context) {
             Some((_, invocation)) => {
-                let replay = async |cargo: Cargo<'_>| Ok(invocation.run(&cargo).await);
-                if let Some(compiled) = self.step(Step::Plugin, replay).await? {
-                    return compiled;
+                let replay = async |cargo: &Cargo<'_>| invocation.run(cargo).await.transpose();
+                if let (Some(compiled), linked) = self.linking_step(resolved, replay).await? {
+                    return Output::new(compiled, linked);
                 }
             }
             None => self.workspace.remove_record(Record::Invocation)?,
         }
-        let mut compiled = self.compile_and_link().await?;
+        let (mut compiled, linked) = self.compile_with_cargo(resolved).await?;
         if let Some(replayable) = context.zip(compiled.invocation.take()) {
             self.workspace
                 .write_record(Record::Invocation, &replayable)?;
         }
-        Ok(compiled)
+        Output::new(compiled, linked)
     }
 
     /// A digest of everything that a rustc command depends on, except the plugin's own code.
@@ -325,12 +378,15 @@ impl<'a> Build<'a> {
 
     /// Links with the linker script, or without it if the linker rejects it. Not every linker
     /// supports scripts, and the only way to find out is to try.
-    async fn compile_and_link(&mut self) -> Result<Compiled, BuildError> {
+    async fn compile_with_cargo(
+        &mut self,
+        resolved: &Resolved,
+    ) -> Result<(Compiled, Option<Linked>), BuildError> {
         let refused =
             self.workspace.read_record(Record::RefusedScript) == Some(self.layout.resolution);
-        if self.job.profile == Profile::Release && !refused {
-            let slim = async |cargo: Cargo<'_>| cargo.compile_plugin(Linking::WithScript).await;
-            match self.step(Step::Plugin, slim).await {
+        if self.job.profile != Profile::Dev && !refused {
+            let slim = async |cargo: &Cargo<'_>| cargo.compile_plugin(StdDebugInfo::Discard).await;
+            match self.linking_step(resolved, slim).await {
                 Err(error)
                     if !error.is_transient
                         && error.blames(&self.layout.linker_script)
@@ -342,8 +398,28 @@ impl<'a> Build<'a> {
                 outcome => return outcome,
             }
         }
+        let whole = async |cargo: &Cargo<'_>| cargo.compile_plugin(StdDebugInfo::Keep).await;
+        self.linking_step(resolved, whole).await
+    }
+
+    /// A step in which rustc links the plugin, or has a [`Linker`] do that.
+    async fn linking_step<T>(
+        &mut self,
+        resolved: &Resolved,
+        compile: impl AsyncFnOnce(&Cargo<'_>) -> Result<T, BuildError>,
+    ) -> Result<(T, Option<Linked>), BuildError> {
+        let (cache, linkage) = (&self.compiler.cache, self.job.effective_linkage());
         self.step(Step::Plugin, async |cargo| {
-            cargo.compile_plugin(Linking::Plain).await
+            if linkage == Linkage::Standalone {
+                return Ok((compile(&cargo).await?, None));
+            }
+            let linker = Linker {
+                cache,
+                cargo: &cargo,
+                own_crates: &resolved.own_crates,
+            };
+            let (compiled, linked) = linker.during(compile(&cargo)).await?;
+            Ok((compiled?, linked))
         })
         .await
     }
@@ -409,6 +485,8 @@ impl<'a> Build<'a> {
                 resolution: self.layout.resolution,
                 lock,
                 bridges_tracing,
+                own_crates: graph.own_crates.clone(),
+                with_items: graph.with_items.clone(),
                 notice,
             },
             graph,
@@ -484,30 +562,40 @@ impl<'a> Build<'a> {
             .acquire(step, self.settings.jobs())
             .await?;
         let started = Instant::now();
-        let outcome =
-            tokio::time::timeout(self.time_left, run(self.cargo(&permit.jobserver))).await;
+        let progress = |doing: &str| {
+            doing.clone_into(&mut self.doing.lock().expect("nothing panics under this lock"));
+            (self.job.progress)(doing);
+        };
+        let cargo = Cargo {
+            toolchain: &self.toolchain,
+            settings: &self.settings,
+            workspace: &self.workspace,
+            layout: &self.layout,
+            profile: self.job.profile,
+            dotenv: self.job.dotenv,
+            progress: &progress,
+            jobserver: &permit.jobserver,
+        };
+        let outcome = tokio::time::timeout(self.time_left, run(cargo)).await;
         self.time_left = self.time_left.saturating_sub(started.elapsed());
         let Ok(outcome) = outcome else {
-            return Err(BuildError::new(format!(
-                "the build took longer than {:?}: look for a build script that hangs, or raise \
-                 build-timeout",
-                self.compiler.timeout
-            )));
+            return Err(self.overdue());
         };
         permit.finish();
         outcome
     }
 
-    fn cargo<'b>(&'b self, jobserver: &'b Client) -> Cargo<'b> {
-        Cargo {
-            toolchain: &self.toolchain,
-            settings: &self.settings,
-            root: self.workspace.root(),
-            layout: &self.layout,
-            profile: self.job.profile,
-            progress: self.job.progress,
-            jobserver,
-        }
+    fn overdue(&self) -> BuildError {
+        let doing = self.doing.lock().expect("nothing panics under this lock");
+        let place = match doing.as_str() {
+            "" => String::new(),
+            doing => format!(", and had come to \"{doing}\""),
+        };
+        BuildError::new(format!(
+            "the build took longer than {:?}{place}: raise build-timeout, or if it always stops \
+             there, look for a build script or a macro that hangs",
+            self.compiler.timeout
+        ))
     }
 }
 

@@ -6,6 +6,7 @@ use crate::artifact::Artifact;
 use crate::error::BuildError;
 use crate::files::{Durability, write_atomically};
 use crate::inputs::Inputs;
+use crate::link::shared::{InMemory, SharedLibrary};
 use crate::{gc, sdk};
 use replug_watcher::{Digest, OWN_FOLDER_MARK};
 use rustix::fs::StatVfsMountFlags;
@@ -26,6 +27,8 @@ const GC_INTERVAL: Duration = Duration::from_secs(60);
 pub(crate) struct Provenance {
     pub inputs: Inputs,
     pub notices: Vec<String>,
+    /// The digest of the artifact's shared library.
+    pub shared: Option<Digest>,
 }
 
 pub(crate) struct Cache {
@@ -33,6 +36,7 @@ pub(crate) struct Cache {
     sdk: PathBuf,
     limit: u64,
     last_gc: Mutex<LastGc>,
+    shared_libraries: InMemory,
 }
 
 /// When the garbage collector last ran, and how much the cache has grown since.
@@ -61,6 +65,7 @@ impl Cache {
             sdk,
             limit,
             last_gc: Mutex::new(LastGc::now()),
+            shared_libraries: InMemory::default(),
         })
     }
 
@@ -121,6 +126,9 @@ impl Cache {
         if !provenance.inputs.are_current() {
             return None;
         }
+        if let Some(digest) = provenance.shared {
+            artifact.shared = Some(self.shared_library(digest)?);
+        }
         artifact.notices = provenance.notices;
         // Mark it as recently used. A failure only affects the order of eviction.
         let _ = file.set_modified(SystemTime::now());
@@ -140,6 +148,25 @@ impl Cache {
         artifact.notices = provenance.notices;
         artifact.cache_lock = open_locked(&path).ok();
         Ok(())
+    }
+
+    /// The shared library with this digest, if it is in memory, or whole among the artifacts.
+    pub fn shared_library(&self, digest: Digest) -> Option<Arc<SharedLibrary>> {
+        let path = self.artifact(digest);
+        let _ = File::open(&path).and_then(|used| used.set_modified(SystemTime::now()));
+        if let Some(library) = self.shared_libraries.get(digest) {
+            return Some(library);
+        }
+        let bytes = fs::read(path)
+            .ok()
+            .filter(|bytes| Digest::of(bytes) == digest)?;
+        self.shared_libraries.add(digest, &bytes).ok()
+    }
+
+    pub fn store_shared_library(&self, bytes: &[u8]) -> io::Result<Arc<SharedLibrary>> {
+        let digest = Digest::of(bytes);
+        write_atomically(&self.artifact(digest), bytes, Durability::Unsynced)?;
+        self.shared_libraries.add(digest, bytes)
     }
 
     /// Notes growth, and collects in the background when it is time to.

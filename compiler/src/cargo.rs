@@ -5,12 +5,15 @@ use crate::error::BuildError;
 use crate::job::{Profile, Progress, TestOutput};
 use crate::layout::Layout;
 use crate::messages::{MAX_MESSAGE_BYTES, RustcMessages};
+use crate::progress::{self, status};
 use crate::replay::Invocation;
-use crate::settings::UserSettings;
+use crate::settings::{self, UserSettings};
 use crate::toolchain::Toolchain;
-use crate::{files, missing, process};
+use crate::workspace::Workspace;
+use crate::{dotenv, files, missing, process};
 use cargo_metadata::{Message as CargoMessage, Metadata, MetadataCommand, PackageId};
-use std::path::{Path, PathBuf};
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -26,46 +29,28 @@ const REMOVED_VARIABLES: [&str; 3] = [
 const NETWORK_DEFAULTS: [(&str, &str, &str); 2] =
     [("net", "retry", "1"), ("http", "timeout", "10")];
 
-/// The words that begin cargo's status lines.
-const STATUS_VERBS: [&str; 16] = [
-    "Adding",
-    "Blocking",
-    "Checking",
-    "Compiling",
-    "Dirty",
-    "Downgrading",
-    "Downloaded",
-    "Downloading",
-    "Finished",
-    "Fresh",
-    "Locking",
-    "Removing",
-    "Running",
-    "Unpacking",
-    "Updating",
-    "Upgrading",
-];
-
 pub(crate) struct Cargo<'a> {
     pub toolchain: &'a Toolchain,
     pub settings: &'a UserSettings,
-    pub root: &'a Path,
+    pub workspace: &'a Workspace,
     pub layout: &'a Layout<'a>,
     pub profile: Profile,
+    pub dotenv: &'a BTreeMap<String, String>,
     pub progress: Progress<'a>,
     pub jobserver: &'a jobserver::Client,
 }
 
 /// Whether to leave out the standard library's debug information with the layout's linker script.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Linking {
-    WithScript,
-    Plain,
+pub(crate) enum StdDebugInfo {
+    Discard,
+    Keep,
 }
 
 /// A finished compilation.
 pub(crate) struct Compiled {
-    pub library: PathBuf,
+    /// Where rustc was to put the library.
+    pub library: Option<PathBuf>,
     pub warnings: String,
     /// How cargo ran rustc, if it did.
     pub invocation: Option<Invocation>,
@@ -77,6 +62,8 @@ struct CargoStderr {
     /// All but the status lines.
     text: String,
     invocation: Option<Invocation>,
+    /// How many of its units were done when it last said so.
+    count: Option<String>,
 }
 
 impl Cargo<'_> {
@@ -100,14 +87,19 @@ impl Cargo<'_> {
     /// Compiles dependencies alone, with the features that the plugin gives them.
     pub async fn compile_dependencies(&self, packages: &[&PackageId]) -> Result<(), BuildError> {
         let mut command = self.compile_command("build");
+        command.args(progress::BAR_FLAGS);
         for package in packages {
             command.args(["--package", &package.repr]);
         }
         self.run(command, |_| {}).await.map(drop)
     }
 
-    pub async fn compile_plugin(&self, linking: Linking) -> Result<Compiled, BuildError> {
+    pub async fn compile_plugin(
+        &self,
+        std_debug_info: StdDebugInfo,
+    ) -> Result<Compiled, BuildError> {
         let mut command = self.compile_command("rustc");
+        command.args(progress::BAR_FLAGS);
         if self.layout.without_own_code().is_some() {
             command.arg("-vv");
         }
@@ -118,7 +110,7 @@ impl Cargo<'_> {
             .args(["--crate-type=cdylib", "--", "-Cstrip=none"])
             // -Bsymbolic: a plugin calls its own functions, whatever its host exports.
             .arg(format!("-Clink-arg=-Wl,-Bsymbolic{wrapped}"));
-        if linking == Linking::WithScript {
+        if std_debug_info == StdDebugInfo::Discard {
             command.args([
                 "-Clink-arg=-T".into(),
                 format!("-Clink-arg={}", self.layout.linker_script),
@@ -143,9 +135,8 @@ impl Cargo<'_> {
             Err(error) => (None, Err(error)),
         };
         let warnings = messages.finish(outcome)?;
-        let library = library.ok_or_else(|| BuildError::new("cargo made no shared library"))?;
         Ok(Compiled {
-            library: library.into(),
+            library: library.map(Into::into),
             warnings,
             invocation,
         })
@@ -234,12 +225,15 @@ impl Cargo<'_> {
         if self.settings.own_rustc().is_none() && self.setting("build", "rustc").is_none() {
             command.env("RUSTC", &self.toolchain.rustc);
         }
+        if self.settings.moves_lock_file(&self.layout.configs) {
+            command.env(settings::LOCK_FILE_VARIABLE, self.layout.lock_path());
+        }
         // Cargo looks for its config upward from here, as it would in the project.
         command
             .current_dir(&self.layout.folder)
             .env("RUSTC_WORKSPACE_WRAPPER", &self.layout.wrapper)
-            .env("CARGO_TARGET_DIR", self.root.join("target"))
-            .env("CARGO_BUILD_BUILD_DIR", self.root.join("target"))
+            .env("CARGO_TARGET_DIR", self.workspace.target())
+            .env("CARGO_BUILD_BUILD_DIR", self.workspace.target())
             .env("CARGO_TERM_PROGRESS_WHEN", "never")
             .args([
                 subcommand,
@@ -253,13 +247,17 @@ impl Cargo<'_> {
     /// A command with the variables that cargo and rustc both need.
     pub fn base_command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = process::command(program);
+        command.envs(dotenv::for_build(self.dotenv, self.settings, self.layout));
+        // Cargo sets this for all but its first queries. Without it, sccache does not take our
+        // wrapper for a Rust compiler.
+        command.env("CARGO", &self.toolchain.cargo);
         // A rustup proxy that a build script runs must not choose another toolchain, or fetch one.
         command
             .env("RUSTUP_TOOLCHAIN", &self.toolchain.sysroot)
             .env("RUSTUP_AUTO_INSTALL", "0");
         // Keep a build script's git from finding a repository above the cache, which is not the
         // plugin's.
-        command.env("GIT_CEILING_DIRECTORIES", self.root);
+        command.env("GIT_CEILING_DIRECTORIES", self.workspace.root());
         command
     }
 
@@ -285,12 +283,19 @@ impl Cargo<'_> {
     /// Reports a status line as progress, notes a rustc command, and keeps anything else for the
     /// error.
     fn read_stderr_line(&self, line: &str, stderr: &mut CargoStderr) {
+        let (count, line) = progress::split_off_bars(line);
+        stderr.count = count.or(stderr.count.take());
         match status(line) {
             Some(status) if status.starts_with("Running") => {
                 stderr.invocation = Invocation::parse(line)
             }
             Some(status) if status.starts_with("Fresh") || status.starts_with("Dirty") => {}
-            Some(status) => (self.progress)(status),
+            Some(status) => match &stderr.count {
+                Some(count) if status.starts_with("Compiling") => {
+                    (self.progress)(&format!("{status} ({count})"))
+                }
+                _ => (self.progress)(status),
+            },
             None if stderr.text.len() < MAX_MESSAGE_BYTES => stderr.text.push_str(line),
             None => {}
         }
@@ -310,7 +315,7 @@ impl Cargo<'_> {
         }
         // Cargo caches what rustc answers to its queries, even a failure. It would repeat that at
         // every retry, long after the cause has gone.
-        let _ = files::remove(&self.root.join("target/.rustc_info.json"));
+        let _ = files::remove(&self.workspace.root().join("target/.rustc_info.json"));
         match status {
             status if status.code().is_none() => Err(BuildError::transient(format!(
                 "cargo was killed ({status})"
@@ -321,27 +326,5 @@ impl Cargo<'_> {
                 Err(BuildError::from_output(&text, Vec::new()))
             }
         }
-    }
-}
-
-/// A status line of cargo's without its parenthesised details, or `None` for any other line. The
-/// verb of a status line is right-aligned in twelve columns.
-fn status(line: &str) -> Option<&str> {
-    let (verb, rest) = line.split_at_checked(12)?;
-    let is_status = STATUS_VERBS.contains(&verb.trim_start()) && rest.starts_with(' ');
-    is_status.then(|| line.split(" (").next().unwrap_or(line).trim())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::status;
-
-    #[test]
-    fn an_error_that_is_indented_like_a_status_line_is_none() {
-        assert_eq!(
-            status("   Compiling hex v0.4.3 (/x)\n"),
-            Some("Compiling hex v0.4.3")
-        );
-        assert_eq!(status("  Permission denied (os error 13)\n"), None);
     }
 }

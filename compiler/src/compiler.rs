@@ -7,7 +7,7 @@ use crate::job::{Job, Reuse, TestOutput};
 use crate::limiter::BuildLimiter;
 use crate::settings::UserSettings;
 use crate::toolchain::{ToolchainRequest, Toolchains};
-use crate::{build, layout, sdk};
+use crate::{build, dotenv, layout, sdk};
 use replug_watcher::{Digest, Kind};
 use std::io;
 use std::path::PathBuf;
@@ -100,7 +100,8 @@ pub(crate) fn cache_key(job: &Job<'_>, toolchain: Digest, settings: &UserSetting
         layout::RECIPE_VERSION,
     );
     let (profile, settings) = (job.profile, settings.digest);
+    let (linkage, dotenv) = (job.effective_linkage(), dotenv::digest(job.dotenv));
     Digest::of(format!(
-        "{revision} {profile:?} {toolchain} {settings} {sdk} {recipe}"
+        "{revision} {profile:?} {linkage:?} {dotenv} {toolchain} {settings} {sdk} {recipe}"
     ))
 }

@@ -1,8 +1,10 @@
 //! What a build needs to know of a plugin's resolved dependencies.
 
+use crate::layout::Layout;
 use cargo_metadata::semver::{Version, VersionReq};
 use cargo_metadata::{DependencyKind, Metadata, Node, NodeDep, PackageId};
-use replug_watcher::{Digest, package};
+use replug_watcher::{Digest, package, paths};
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
@@ -14,6 +16,11 @@ pub(crate) struct Graph {
     pub of_sdk: BTreeSet<String>,
     /// The shared packages that the snapshot's code depends on directly.
     pub direct: Vec<DirectDependency>,
+    /// The names of the crates that an edit may change, and of those that share the plugin's table of
+    /// items: the SDK and what depends on it.
+    pub own_crates: BTreeSet<String>,
+    /// The dependencies of the snapshot's packages that may have commands of their own.
+    pub with_items: Vec<ItemsDependency>,
     /// Whether the library has `tracing` in it.
     pub has_tracing: bool,
 }
@@ -24,6 +31,15 @@ pub(crate) struct DirectDependency {
     pub name: String,
     /// A digest of the versions and features of the package and its transitive dependencies.
     pub closure: Digest,
+}
+
+/// A dependency that uses the SDK.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct ItemsDependency {
+    /// The name of the package that lists it.
+    pub of: String,
+    /// What that package's code calls it.
+    pub crate_name: String,
 }
 
 type Nodes<'a> = BTreeMap<&'a PackageId, &'a Node>;
@@ -54,6 +70,25 @@ impl Graph {
         let members = linked
             .values()
             .filter(|node| metadata.workspace_members.contains(&node.id));
+        let is_sdk = |id: &PackageId| name(id) == package::SDK;
+        let uses_sdk = |id: &PackageId| reachable(&nodes, [id], is_normal).into_keys().any(is_sdk);
+        let own_crates = linked.keys().filter(|id| own.contains(*id) || uses_sdk(id));
+        let own_crates = own_crates.flat_map(|id| &packages[id].targets);
+        let mut with_items = Vec::new();
+        for member in members.clone() {
+            for edge in member.deps.iter().filter(|edge| is_normal(edge)) {
+                if nodes[&edge.pkg]
+                    .deps
+                    .iter()
+                    .any(|next| is_normal(next) && is_sdk(&next.pkg))
+                {
+                    with_items.push(ItemsDependency {
+                        of: name(&member.id),
+                        crate_name: edge.name.clone(),
+                    });
+                }
+            }
+        }
         let edges = members
             .flat_map(|node| &node.deps)
             .filter(|edge| is_normal(edge));
@@ -68,7 +103,7 @@ impl Graph {
                 closure: Digest::of(format!("{id} {features:?}")),
             }
         });
-        let sdk = nodes.keys().copied().filter(|id| name(id) == package::SDK);
+        let sdk = nodes.keys().copied().filter(|id| is_sdk(id));
         Self {
             shared: &BTreeSet::from_iter(shared.into_iter().map(name))
                 - &BTreeSet::from_iter(own.iter().copied().map(name)),
@@ -77,6 +112,11 @@ impl Graph {
                 .map(name)
                 .collect(),
             direct: direct.collect(),
+            own_crates: own_crates
+                .filter(|target| target.is_lib() || target.is_rlib())
+                .map(|target| target.name.replace('-', "_"))
+                .collect(),
+            with_items,
             has_tracing: linked.values().any(|node| {
                 let package = packages[&node.id];
                 *package.name == "tracing" && package.features.contains_key("log")
@@ -106,6 +146,30 @@ fn reachable<'a, 'b>(
         }
     }
     reached
+}
+
+impl ItemsDependency {
+    /// The notice for one that no code names. rustc leaves such a crate out, with its commands.
+    pub fn notice_if_unused(&self, layout: &Layout<'_>) -> Option<String> {
+        let Self { of, crate_name } = self;
+        let package = layout.packages.iter().find(|package| package.name == *of)?;
+        let names_it = |code: &[u8]| {
+            let code = String::from_utf8_lossy(code);
+            let lines = code
+                .lines()
+                .filter(|line| !line.trim_start().starts_with("//"));
+            let mut words =
+                lines.flat_map(|line| line.split(|c: char| !c.is_alphanumeric() && c != '_'));
+            words.any(|word| word == crate_name)
+        };
+        let mut sources = layout
+            .files
+            .iter()
+            .filter(|(path, _)| path.ends_with(".rs") && paths::is_within(path, &package.folder));
+        (!sources.any(|(_, code)| names_it(code))).then(|| {
+            format!("{crate_name} is listed as a dependency but never used, so its commands and hooks are left out: write `use {crate_name} as _;`")
+        })
+    }
 }
 
 /// A notice that names each package resolved to a later version than the lock file `given` has.

@@ -1,6 +1,7 @@
 //! What a caller asks the compiler for, and what it is shown meanwhile.
 
 use replug_watcher::Snapshot;
+use std::collections::BTreeMap;
 
 /// Which of cargo's profiles a plugin is built with.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -11,6 +12,8 @@ pub enum Profile {
     Release,
     /// With debug assertions, overflow checks and full debug information.
     Dev,
+    /// For editing: as `Dev` with only line tables, and in a worker linked for a quick rebuild.
+    Quick,
 }
 
 impl Profile {
@@ -18,7 +21,7 @@ impl Profile {
     pub(crate) fn base(self) -> &'static str {
         match self {
             Self::Release => "release",
-            Self::Dev => "dev",
+            Self::Dev | Self::Quick => "dev",
         }
     }
 
@@ -26,6 +29,7 @@ impl Profile {
         match self {
             Self::Release => "replug",
             Self::Dev => "replug-dev",
+            Self::Quick => "replug-quick",
         }
     }
 }
@@ -37,6 +41,15 @@ pub enum Reuse {
     Cache,
     /// Only the SDK and the dependencies' versions.
     Nothing,
+}
+
+/// Whether a plugin's library must hold its dependencies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Linkage {
+    /// It must, to be shipped or to be loaded beside other plugins.
+    Standalone,
+    /// With [`Profile::Quick`], they may be in a [`SharedLibrary`](crate::SharedLibrary).
+    MayShare,
 }
 
 /// One plugin to build.
@@ -53,9 +66,24 @@ pub struct Job<'a> {
     pub reuse: Reuse,
     /// Receives the build's progress.
     pub progress: Progress<'a>,
+    /// How the library may be linked.
+    pub linkage: Linkage,
+    /// The variables of the author's `.env`, which the build gets besides this process's own.
+    pub dotenv: &'a BTreeMap<String, String>,
 }
 
-/// A callback for a build's progress. It gets cargo's status lines, such as `Compiling hex v0.4.3`.
+impl Job<'_> {
+    /// The linkage that is really tried.
+    pub(crate) fn effective_linkage(&self) -> Linkage {
+        match self.profile {
+            Profile::Quick => self.linkage,
+            Profile::Release | Profile::Dev => Linkage::Standalone,
+        }
+    }
+}
+
+/// A callback for a build's progress. It gets cargo's status lines with its count, such as
+/// `Compiling hex v0.4.3 (12 of 230)`.
 pub type Progress<'a> = &'a (dyn Fn(&str) + Send + Sync);
 
 /// What there is to show while a plugin's tests are built and run.

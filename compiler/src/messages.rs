@@ -15,6 +15,11 @@ pub(crate) const MAX_MESSAGE_BYTES: usize = 256 << 10;
 const RUNTIME_HELP: &str = "help: an `async fn` needs a runtime: add to [dependencies] \
                             tokio = { version = \"1\", features = [\"rt-multi-thread\"] }\n\n";
 
+/// Added to errors about a variable that a macro needs, which projects tend to keep in `.env`.
+const DOTENV_HELP: &str = "help: only `replug dev` gives a build the variables in .env. Elsewhere set \
+                           them in replug's environment, or for sqlx run `cargo sqlx prepare` and \
+                           add include = [\".sqlx\"] to [package.metadata.replug]\n\n";
+
 #[derive(Default)]
 pub(crate) struct RustcMessages {
     errors: String,
@@ -58,6 +63,19 @@ impl RustcMessages {
         {
             return;
         }
+        let lacks_variable = is_error
+            && ["`DATABASE_URL`", "not defined at compile time"]
+                .iter()
+                .any(|words| diagnostic.message.contains(words));
+        // sqlx says the same of every query.
+        if lacks_variable
+            && self
+                .diagnostics
+                .iter()
+                .any(|known| known.message == diagnostic.message)
+        {
+            return;
+        }
         let all = diagnostic
             .spans
             .iter()
@@ -81,6 +99,9 @@ impl RustcMessages {
             || diagnostic.message.contains("`new_multi_thread`");
         if is_error && needs_runtime && !text.contains(RUNTIME_HELP) {
             text.push_str(RUNTIME_HELP);
+        }
+        if lacks_variable && !text.contains(DOTENV_HELP) {
+            text.push_str(DOTENV_HELP);
         }
         if is_error {
             let notes = diagnostic

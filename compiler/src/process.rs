@@ -19,7 +19,8 @@ const PRIVATE_PREFIXES: [&str; 7] = [
     "CREDENTIALS_DIRECTORY",
 ];
 
-pub(crate) fn is_private(variable: &[u8]) -> bool {
+/// Whether a variable of this process is kept from its children.
+pub fn is_private(variable: &[u8]) -> bool {
     PRIVATE_PREFIXES
         .iter()
         .any(|prefix| variable.starts_with(prefix.as_bytes()))

@@ -75,11 +75,16 @@ impl Invocation {
         };
         match messages.finish(outcome) {
             Ok(warnings) => Some(Ok(Compiled {
-                library: library?,
+                library: Some(library?),
                 warnings,
                 invocation: None,
             })),
-            Err(error) if error.diagnostics.is_empty() || error.suggests_damage(cargo.root) => None,
+            Err(error)
+                if error.diagnostics.is_empty()
+                    || error.suggests_damage(cargo.workspace.root()) =>
+            {
+                None
+            }
             // It was killed, so its errors may only follow from whatever killed it.
             Err(_) if status.code().is_none() => None,
             Err(error) => Some(Err(error)),

@@ -21,6 +21,8 @@ const VARIABLE_PREFIXES: [&str; 9] = [
     "RUSTFLAGS",
 ];
 
+pub(crate) const LOCK_FILE_VARIABLE: &str = "CARGO_RESOLVER_LOCKFILE_PATH";
+
 /// The user's cargo settings at one moment. They are read again for each build.
 pub(crate) struct UserSettings {
     /// An earlier one overrides a later one.
@@ -76,6 +78,17 @@ impl UserSettings {
             .iter()
             .chain(&self.configs)
             .find_map(|config| config.get(section)?.get(key))
+    }
+
+    /// Whether cargo is told to keep its lock file in another place.
+    pub fn moves_lock_file(&self, project: &[Table]) -> bool {
+        env::var_os(LOCK_FILE_VARIABLE).is_some()
+            || self.get(project, "resolver", "lockfile-path").is_some()
+    }
+
+    /// An earlier one overrides a later one.
+    pub fn configs(&self) -> &[Table] {
+        &self.configs
     }
 
     /// A digest of the variables from which cargo decides what to set for rustc. A config's `[env]`

@@ -32,6 +32,10 @@ pub(crate) enum Record {
     Shape,
     /// The resolution with which the linker refused a linker script.
     RefusedScript,
+    /// What came of linking the dependencies into a library of their own.
+    SharedLibrary,
+    /// The digest of the `.env` that the copy was compiled with.
+    Dotenv,
     /// The keys of the plugin's artifacts.
     Versions,
 }
@@ -45,6 +49,8 @@ impl Record {
             Self::Inputs => "target/replug-inputs.json",
             Self::Shape => "target/replug-shape.json",
             Self::RefusedScript => "target/replug-refused-script.json",
+            Self::SharedLibrary => "target/replug-shared.json",
+            Self::Dotenv => "target/replug-dotenv.json",
             Self::Versions => "versions.json",
         }
     }

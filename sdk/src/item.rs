@@ -159,7 +159,7 @@ macro_rules! __schedule {
 macro_rules! __register {
     (
         $module:ident $kind:ident $how:ident $name:literal $function:ident $doc:literal $returns:literal
-        $(($index:literal $variable:ident $label:literal $shown:literal [$owned:ty] [$passed:expr]))*
+        $(([$index:expr] $(#[$cfg:meta])? $variable:ident $label:literal $shown:literal [$owned:ty] [$passed:expr]))*
     ) => {
         mod $module {
             pub(super) struct Caller;
@@ -169,14 +169,14 @@ macro_rules! __register {
                 arguments: &mut $crate::__private::Arguments<'_>,
                 output: &mut $crate::__private::Output,
             ) -> ::core::result::Result<(), $crate::__private::Failure> {
-                $(let mut $variable: ::core::option::Option<$owned> = ::core::option::Option::None;)*
+                $($(#[$cfg])? let mut $variable: ::core::option::Option<$owned> = ::core::option::Option::None;)*
                 while let ::core::option::Option::Some(_index) = $crate::__try!(arguments.next_index()) {
-                    $(if _index == $index {
+                    $($(#[$cfg])? if _index == $index {
                         $crate::__try!(arguments.decode(&mut $variable));
                     })*
                 }
-                $(let $variable = $crate::__try!(arguments.or_absent($index, $variable));)*
-                let value = $crate::__try!($crate::__outcome!($crate::__finish!($how $function($($passed),*))));
+                $($(#[$cfg])? let $variable = $crate::__try!(arguments.or_absent($index, $variable));)*
+                let value = $crate::__try!($crate::__outcome!($crate::__finish!($how $function($($(#[$cfg])? $passed),*))));
                 $crate::__private::encode(value, output)
             }
         }
@@ -187,7 +187,7 @@ macro_rules! __register {
                 module: ::core::module_path!(),
                 place: (::core::file!(), ::core::line!(), ::core::column!()),
                 doc: $doc,
-                parameters: &[$($crate::__private::Parameter { name: $label, ty: $shown }),*],
+                parameters: &[$($(#[$cfg])? $crate::__private::Parameter { name: $label, ty: $shown }),*],
                 returns: $returns,
                 run: $module::Caller::__replug_call,
             }));

@@ -43,7 +43,7 @@ pub fn schema_json(schema: impl Serialize) -> Option<String> {
 macro_rules! __schemas {
     (
         $module:ident $kind:ident $how:ident $name:literal $function:ident $doc:literal $returns:literal
-        $(($index:literal $variable:ident $label:literal $shown:literal [$owned:ty] [$passed:expr]))*
+        $(([$index:expr] $(#[$cfg:meta])? $variable:ident $label:literal $shown:literal [$owned:ty] [$passed:expr]))*
     ) => {
         impl $module::Caller {
             #[allow(unreachable_code, unused_imports, clippy::all)]
@@ -59,13 +59,13 @@ macro_rules! __schemas {
                     }
                 }
                 // They are declared out here, as the result may borrow from them.
-                $(let $variable: $owned;)*
+                $($(#[$cfg])? let $variable: $owned;)*
                 let result = __Probe(__Phantom);
                 if false {
-                    $($variable = $crate::__private::never();)*
-                    result.of_result($crate::__outcome!($crate::__finish!($how $function($($passed),*))));
+                    $($(#[$cfg])? { $variable = $crate::__private::never(); })*
+                    result.of_result($crate::__outcome!($crate::__finish!($how $function($($(#[$cfg])? $passed),*))));
                 }
-                ::std::vec![$((&__Probe::<$owned>(__Phantom)).replug_schema(),)* (&result).replug_schema()]
+                ::std::vec![$($(#[$cfg])? (&__Probe::<$owned>(__Phantom)).replug_schema(),)* (&result).replug_schema()]
             }
         }
         const _: () = {

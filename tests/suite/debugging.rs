@@ -255,7 +255,7 @@ fn gdb_reaches_a_worker_in_a_pid_namespace() {
         let daemon = project.launcher(&["plugins"]).in_namespace(&enter).start();
         let is_worker = |process: &u32| {
             let arguments = std::fs::read_to_string(format!("/proc/{process}/cmdline"));
-            arguments.is_ok_and(|arguments| arguments.contains("--replug-worker\0p\0"))
+            arguments.is_ok_and(|arguments| arguments.contains("--replug-worker p "))
         };
         let worker = proc::descendants(daemon.pid())
             .into_iter()

@@ -47,4 +47,5 @@ pub enum LimitExceeded {
     Files(usize),
 }
 
-const REMEDY: &str = "move what the build does not need out of it, or raise";
+const REMEDY: &str = "name what the build does not need in `exclude` under \
+                      [package.metadata.replug], or raise";

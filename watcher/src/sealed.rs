@@ -20,13 +20,17 @@ pub fn create(name: &str, bytes: &[u8]) -> io::Result<OwnedFd> {
     Ok(file.into())
 }
 
-/// A prebuilt library. Its snapshot and its worker share these pages, so a node holds it only once.
-pub(crate) struct Library {
+/// A library that is both read and loaded. Its reader and its workers share these pages, so a node
+/// holds it only once.
+pub struct Library {
+    /// For loading it.
     pub file: Arc<OwnedFd>,
+    /// For reading it.
     pub bytes: Mmap,
 }
 
 impl Library {
+    /// As [`create`].
     pub fn new(name: &str, bytes: &[u8]) -> io::Result<Self> {
         let file = Arc::new(create(name, bytes)?);
         // SAFETY: the file is sealed, so nothing can change or shorten it while it is mapped.

@@ -79,7 +79,7 @@ impl Planner<'_> {
     }
 
     /// Copies in what the manifest takes from its workspace.
-    fn inherit(&self, folder: &str, manifest: &mut Table) -> Result<(), InheritError> {
+    fn inherit(&mut self, folder: &str, manifest: &mut Table) -> Result<(), InheritError> {
         let candidates = package::workspace_candidates(folder, manifest);
         let found = candidates.into_iter().find_map(|root| {
             let workspace = self
@@ -120,7 +120,17 @@ impl Planner<'_> {
         for listed in [package::dependencies, package::dev_dependencies] {
             for (key, own) in listed(manifest) {
                 if package::is_inherited(own) {
-                    *own = merge(shared("dependencies", key)?, own, &root, folder).into();
+                    let merged = merge(shared("dependencies", key)?, own, &root, folder);
+                    if has_no_default_features(own.as_table())
+                        && !has_no_default_features(Some(&merged))
+                    {
+                        self.notices.push(format!(
+                            "{key} keeps its default features although {} turns them off, which newer \
+                             versions of cargo follow: turn them off in [workspace.dependencies]",
+                            self.path_map.shown(&paths::join(folder, "Cargo.toml"))
+                        ));
+                    }
+                    *own = merged.into();
                 }
             }
         }
@@ -153,6 +163,11 @@ fn merge(shared: Value, own: &Value, root: &str, folder: &str) -> Table {
         }
     }
     merged
+}
+
+fn has_no_default_features(dependency: Option<&Table>) -> bool {
+    let is_off = |key| dependency.and_then(|table| table.get(key)?.as_bool()) == Some(false);
+    is_off("default-features") || is_off("default_features")
 }
 
 /// A relative path that leads from `folder` to `target`, both being paths in a snapshot.

@@ -8,6 +8,7 @@ mod digests;
 mod manifests;
 mod path_map;
 mod planner;
+mod profiles;
 mod root;
 
 use path_map::PathMap;

@@ -3,9 +3,10 @@
 
 use super::manifests::{self, DevDependencies, fields, table};
 use super::path_map::PathMap;
-use super::{Layout, Package, digests};
+use super::{Layout, Package, digests, profiles};
 use crate::error::BuildError;
-use crate::job::{Goal, Profile};
+use crate::job::{Goal, Job, Linkage, Profile};
+use crate::link::stand_in;
 use replug_watcher::cargo::{config, workspace};
 use replug_watcher::package::{self, Unreadable};
 use replug_watcher::project::{self, Project};
@@ -20,11 +21,19 @@ use toml::{Table, Value};
 const LINKER_SCRIPT: &str =
     "SECTIONS { /DISCARD/ : { */rustlib/*(.debug_*) } } INSERT AFTER .comment;\n";
 
+/// What a crate that has only a `main.rs` needs.
+const FROM_A_PROGRAM: &str = ". To make one of this program:
+  1. Move its modules, and all of src/main.rs but `fn main`, to src/lib.rs.
+  2. Put `#[replug_sdk::router]` on a function there that returns the `axum::Router`, or
+     `#[replug_sdk::command]` on each function that is to be called. `main` can go on using them.
+  3. Run `replug new . --crate` in the crate, so that cargo finds the SDK too";
+
 /// The state that is built up while a layout is planned.
 pub(super) struct Planner<'a> {
     pub snapshot: &'a Snapshot,
     pub sdk: &'a str,
     pub profile: Profile,
+    linkage: Linkage,
     /// The snapshot has no project record, so it may be a workspace member whose root is unknown.
     pub is_core: bool,
     pub unused_patches: BTreeSet<String>,
@@ -38,12 +47,13 @@ pub(super) struct Planner<'a> {
 impl<'a> Layout<'a> {
     /// `workspace` is the folder to build in, and `sdk` the one that holds the SDK.
     pub fn plan(
-        snapshot: &'a Snapshot,
-        profile: Profile,
+        job: &Job<'a>,
         goal: Goal,
+        user_configs: &[Table],
         workspace: &str,
         sdk: &'a str,
     ) -> Result<Self, BuildError> {
+        let snapshot = job.snapshot;
         let project = Project::of(snapshot).map_err(|error| BuildError::new(error.to_string()))?;
         let is_core = project.is_none();
         let project = project.unwrap_or_default();
@@ -52,7 +62,8 @@ impl<'a> Layout<'a> {
         let planner = Planner {
             snapshot,
             sdk,
-            profile,
+            profile: job.profile,
+            linkage: job.effective_linkage(),
             is_core,
             unused_patches: project.unused_patches.clone(),
             path_map,
@@ -60,7 +71,7 @@ impl<'a> Layout<'a> {
             queued: Vec::new(),
             notices: Vec::new(),
         };
-        let planned = planner.plan(&project, goal, workspace);
+        let planned = planner.plan(&project, goal, user_configs, workspace);
         planned.map_err(|error| BuildError::unreadable(snapshot.origin(), error))
     }
 }
@@ -70,6 +81,7 @@ impl<'a> Planner<'a> {
         mut self,
         project: &Project,
         goal: Goal,
+        user_configs: &[Table],
         workspace: &str,
     ) -> Result<Layout<'a>, Unreadable> {
         let snapshot = self.snapshot;
@@ -140,6 +152,9 @@ impl<'a> Planner<'a> {
                 package::build_script(copy_path, manifest).filter(|at| files.contains_key(at)),
         }));
         let flags = digests::of_flags(&root, &configs, &files);
+        let outsiders = self.outsiders(&real_root, &manifest, &packages);
+        let all_configs = configs.iter().map(|(_, config)| config).chain(user_configs);
+        profiles::apply_wildcard(&mut root, all_configs, self.profile, &outsiders);
         self.join_workspace(root, &manifest, &mut manifests);
 
         // Add the generated files to the snapshot's.
@@ -147,6 +162,12 @@ impl<'a> Planner<'a> {
         let linker_script = format!("{workspace}/replug-link.ld");
         files.insert(wrapper.clone(), self.wrapper_script().into_bytes().into());
         files.insert(linker_script.clone(), LINKER_SCRIPT.as_bytes().into());
+        if self.linkage == Linkage::MayShare {
+            files.insert(
+                format!("{workspace}/{}", stand_in::NAME),
+                stand_in::SCRIPT.as_bytes().into(),
+            );
+        }
         // The lock file is written separately, because cargo updates it.
         files.remove(&format!("{}/Cargo.lock", self.path_map.cargo_root));
         for (at, config) in &configs {
@@ -295,6 +316,24 @@ impl<'a> Planner<'a> {
         Ok(manifests)
     }
 
+    /// The names of the path dependencies that are no members of the project's own workspace.
+    fn outsiders<'p>(
+        &self,
+        real_root: &Table,
+        plugin: &str,
+        packages: &'p [Package],
+    ) -> Vec<&'p str> {
+        let is_member = |package: &Package| {
+            let folder = paths::relative(&self.path_map.cargo_root, &package.folder);
+            let table = real_root.get("workspace");
+            folder.is_empty()
+                || package.folder == paths::folder_of(plugin)
+                || table.is_some_and(|table| workspace::has_dependency(table, &folder))
+        };
+        let outside = packages.iter().filter(|package| !is_member(package));
+        outside.map(|package| package.name.as_str()).collect()
+    }
+
     /// Makes each package a member, and adds `root` to the manifest that is there, if one is.
     fn join_workspace(&self, mut root: Table, plugin: &str, all: &mut BTreeMap<String, Table>) {
         let cargo_root = &self.path_map.cargo_root;
@@ -323,15 +362,21 @@ impl<'a> Planner<'a> {
             .or_else(|| in_folder(snapshot.entry()))
     }
 
-    /// The rustc wrapper, which adds line tables so that backtraces show the author's lines. The
-    /// flag comes first, so that a profile that asks for more debug information wins. It is not set
-    /// in the profile, because build scripts would see it there.
+    /// The rustc wrapper, which adds line tables so that backtraces show the author's lines. They are
+    /// not set in the profile, because build scripts would see that.
     fn wrapper_script(&self) -> String {
         let quoted = |flag: &String| format!(" '{}'", flag.replace('\'', r"'\''"));
         let remaps = String::from_iter(self.path_map.remap_flags().iter().map(quoted));
-        format!(
-            "#!/bin/sh\nrustc=$1\nshift\nexec \"$rustc\" -Cdebuginfo=line-tables-only \"$@\"{remaps}\n"
-        )
+        // The last such flag wins. Except with `quick`, a profile may ask for more.
+        let arguments = match self.profile {
+            Profile::Quick => r#""$@" -Cdebuginfo=line-tables-only"#,
+            Profile::Release | Profile::Dev => r#"-Cdebuginfo=line-tables-only "$@""#,
+        };
+        let linker = match self.linkage {
+            Linkage::MayShare => stand_in::IN_WRAPPER,
+            Linkage::Standalone => "",
+        };
+        format!("#!/bin/sh\nrustc=$1\nshift\n{linker}exec \"$rustc\" {arguments}{remaps}\n")
     }
 
     /// Blanks the frontmatter, and links the SDK into a plugin that only exports raw symbols.
@@ -341,7 +386,14 @@ impl<'a> Planner<'a> {
         files: &mut BTreeMap<String, Cow<'a, [u8]>>,
     ) -> Result<(), Unreadable> {
         let at = |line, message| error_at(path, line, message);
-        let missing = || at(1, "it does not exist: a plugin is a library crate".into());
+        let missing = || {
+            let main = paths::join(paths::folder_of(path), "main.rs");
+            let remedy = self.snapshot.file(&main).map_or("", |_| FROM_A_PROGRAM);
+            at(
+                1,
+                format!("it does not exist: a plugin is a library crate{remedy}"),
+            )
+        };
         let file = self.snapshot.file(path).ok_or_else(missing)?;
         let source = text::decode(file.bytes()).map_err(|error| at(1, error.to_string()))?;
         let mut code = frontmatter::split(&source)

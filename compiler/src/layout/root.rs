@@ -4,11 +4,10 @@
 use super::manifests::table;
 use super::planner::Planner;
 use crate::artifact::TARGET;
-use crate::job::Profile;
 use replug_watcher::cargo::config;
 use replug_watcher::package::{self, Unreadable};
 use replug_watcher::paths;
-use toml::{Table, Value, toml};
+use toml::{Table, Value};
 
 impl Planner<'_> {
     /// The root's tables for the copy. `real` is the root manifest that the project has in `folder`.
@@ -32,7 +31,7 @@ impl Planner<'_> {
         }
         profiles.insert(
             self.profile.cargo_name().into(),
-            own_profile(self.profile).into(),
+            super::profiles::own(self.profile).into(),
         );
         self.note_abort(&paths::join(folder, "Cargo.toml"), real);
         self.add_overrides(folder, real, &mut root);
@@ -181,34 +180,4 @@ fn is_this_machine(target: &Value) -> bool {
     targets
         .iter()
         .any(|one| matches!(one.as_str(), Some(TARGET | "host-tuple")))
-}
-
-/// replug's profile. It inherits the project's, and changes only build speed and that panics
-/// unwind. With incremental compilation, optimising adds almost nothing to a rebuild.
-fn own_profile(profile: Profile) -> Table {
-    let base = profile.base();
-    let mut own = toml! {
-        inherits = base
-        incremental = true
-        codegen-units = 256
-        lto = "off"
-        panic = "unwind"
-        split-debuginfo = "off"
-
-        [package."*"]
-        incremental = false
-        codegen-units = 16
-
-        [package.replug-sdk]
-        incremental = false
-        codegen-units = 1
-    };
-    if profile == Profile::Dev {
-        own.extend(toml! {
-            debug = true
-            debug-assertions = true
-            overflow-checks = true
-        });
-    }
-    own
 }

@@ -1,9 +1,33 @@
 //! What a newcomer might try once the daemon runs.
 
+use super::dev::Subject;
 use crate::config::address::Address;
-use crate::config::options::RunOptions;
-use replug_core::{Command, Replug};
+use crate::config::options::{IsolationName, RunOptions};
+use replug_core::{Command, Directory, Replug};
 use serde_json::{Map, Value};
+
+/// `run` looks for plugins in a folder, so it finds none in the folder that is the plugin.
+pub fn warn_of_lone_plugins(options: &RunOptions) {
+    for path in &options.dirs {
+        if path.exists() && Directory::is_one_plugin(path) {
+            let path = path.display();
+            tracing::warn!(
+                "{path} is one plugin or crate, and `run` serves the plugins in a folder: use \
+                 `replug dev {path}`, or name the folder that holds it"
+            );
+        }
+    }
+}
+
+pub(super) fn introduce_dev(subject: &Subject, options: &RunOptions, web: &Address) {
+    if let Some(file) = subject.dotenv_file() {
+        tracing::info!("the variables are from {}", file.display());
+    }
+    if options.isolation == Some(IsolationName::InProcess) {
+        tracing::warn!("in-process, only builds get .env, and plugins run in replug's own folder");
+    }
+    tracing::info!("{}", subject.pages(web));
+}
 
 pub fn what_to_try(replug: &Replug, options: &RunOptions, address: &Address) -> String {
     let program = std::env::args_os().next().unwrap_or("replug".into());

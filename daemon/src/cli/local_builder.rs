@@ -5,11 +5,12 @@ use crate::config::options::{LimitOptions, RunOptions};
 use crate::system::logging::Logging;
 use crate::system::terminal::Terminal;
 use anyhow::{Context, Result, bail};
-use replug_compiler::{Artifact, BuildError, Compiler, Job, Progress, Reuse, TestOutput};
+use replug_compiler::{Artifact, BuildError, Compiler, Job, Linkage, Progress, Reuse, TestOutput};
 use replug_core::tools::{self, LoadError, build_owner};
 use replug_core::{BuildObserver, Directory, Kind, Limits, Name, Profile, Snapshot};
 use replug_watcher::text::one_line;
 use replug_watcher::{Found, Purpose};
+use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -137,6 +138,8 @@ impl LocalBuilder {
             snapshot,
             profile: self.profile,
             reuse: Reuse::Cache,
+            linkage: Linkage::Standalone,
+            dotenv: const { &BTreeMap::new() },
             progress,
         }
     }

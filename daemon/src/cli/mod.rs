@@ -9,6 +9,7 @@ mod check;
 mod client;
 mod connect;
 mod deploy;
+mod dev;
 mod generate;
 mod hints;
 mod inspect;
@@ -27,6 +28,7 @@ use crate::system::{journal, limits};
 use anyhow::{Context, Result};
 use clap::{CommandFactory, Parser, Subcommand};
 use replug_watcher::text::printable;
+use run::Mode;
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 use tracing::Level;
@@ -43,6 +45,14 @@ struct Cli {
 enum Command {
     /// Watch for plugins, and serve them
     Run(Box<RunOptions>),
+    /// Serve the plugin that you are editing: quick builds, .env, and pages that refresh
+    #[command(
+        mut_arg("dirs", |path| path.value_name("PATH").help("A crate, a plugin's file, or a folder of plugins [default: .]")),
+        mut_arg("profile", |flag| flag.help("How plugins are built [default: quick]")),
+        mut_arg("web", |flag| flag.help("Where to serve the plugins' own web routes [default: 127.0.0.1:8080]")),
+        mut_arg("probation", |flag| flag.help("How long after an update the previous version can take over again [default: 0]"))
+    )]
+    Dev(Box<RunOptions>),
     /// Write a new plugin to start from
     New(new::New),
     /// Compile plugins, without a daemon
@@ -98,7 +108,8 @@ enum Command {
 impl Command {
     async fn run(self, inherited: Inherited) -> Result<()> {
         match self {
-            Self::Run(options) => run::run(*options, inherited).await,
+            Self::Run(options) => run::run(*options, Mode::Run, inherited).await,
+            Self::Dev(options) => run::run(*options, Mode::Dev, inherited).await,
             Self::New(new) => new.run(),
             Self::Check(check) => check.run().await,
             Self::Test(test) => test.run().await,
@@ -160,7 +171,7 @@ fn start() -> Result<()> {
 
 fn run_to_completion(command: Command, inherited: Inherited) -> Result<()> {
     let mut builder = tokio::runtime::Builder::new_multi_thread();
-    if let Command::Run(_) = command {
+    if let Command::Run(_) | Command::Dev(_) = command {
         // These only speak HTTP. The plugins run on other threads, which need the other cores.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         builder.worker_threads(cores.div_ceil(2));

@@ -1,5 +1,6 @@
-//! `replug run`: starts the library and the HTTP server, and follows signals until the end.
+//! `replug run` and `replug dev`: starts the library and the HTTP server, and follows signals until the end.
 
+use super::dev::Subject;
 use super::hints;
 use super::output::note;
 use crate::config::credentials::tls_acceptor;
@@ -8,7 +9,7 @@ use crate::config::options::{LogFormat, RunOptions};
 use crate::config::paths::StartDir;
 use crate::config::tokens::Grant;
 use crate::fleet::node;
-use crate::http::{self, Access, Listeners, Role};
+use crate::http::{self, Access, Listeners, LivePages, Role};
 use crate::system::hang_up::{HangUp, HangUps};
 use crate::system::inherited::Inherited;
 use crate::system::limits;
@@ -25,6 +26,12 @@ use std::sync::Arc;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Run,
+    Dev,
+}
+
 /// The config, with every file that it names read.
 struct LoadedConfig {
     options: RunOptions,
@@ -34,27 +41,31 @@ struct LoadedConfig {
 }
 
 impl LoadedConfig {
-    fn load(flags: &RunOptions, start_dir: &StartDir) -> Result<Self> {
+    fn load(flags: &RunOptions, start_dir: &StartDir, dev: Option<&Subject>) -> Result<Self> {
         let Config {
             mut options,
             overrides,
             exec,
             tokens,
-            mounts,
+            mut mounts,
         } = Config::load(flags, start_dir)?;
         let mut executables = options.exec.resolve(start_dir)?;
         for table in &exec {
             executables.extend(table.resolve(start_dir)?);
         }
-        if options.dirs.is_empty() && options.consul.is_none() && executables.is_empty() {
+        let mut rules = Rules::default();
+        if let Some(subject) = dev {
+            subject.set_defaults(&mut options, &mut mounts);
+            rules.desk = subject.desk()?;
+        } else if options.dirs.is_empty() && options.consul.is_none() && executables.is_empty() {
             if !start_dir.resolve("plugins").is_dir() {
                 bail!(
-                    "there is nothing to watch: name a directory, as in `replug run plugins`, or give --consul"
+                    "there is nothing to watch: name a directory, as in `replug run plugins`, or give \
+                     --consul; in a crate, use `replug dev`"
                 );
             }
             options.dirs.push("plugins".into());
         }
-        let mut rules = Rules::default();
         rules.trusted_keys = options
             .trusted_keys
             .iter()
@@ -79,16 +90,23 @@ impl LoadedConfig {
     }
 }
 
-pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
+pub async fn run(flags: RunOptions, mode: Mode, inherited: Inherited) -> Result<()> {
     let start_dir = StartDir::current();
     let mut hang_ups = HangUps::listen(inherited.outlives_terminal)?;
     let mut stop_signals = StopSignals::listen()?;
+    let dev = match mode {
+        Mode::Dev => Some(Subject::find(
+            &Config::load(&flags, &start_dir)?.options,
+            &start_dir,
+        )?),
+        Mode::Run => None,
+    };
     let LoadedConfig {
         options,
         executables,
         rules,
         access,
-    } = LoadedConfig::load(&flags, &start_dir)?;
+    } = LoadedConfig::load(&flags, &start_dir, dev.as_ref())?;
     let consul = node::source(&options)?;
     if options.check_config {
         note!("the configuration is valid");
@@ -101,13 +119,21 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
     limits::warn_if_low();
 
     let overridden = Vec::from_iter(rules.overrides.keys().cloned());
-    let mut builder = builder(&options, &executables, consul.clone()).rules(rules);
-    if options.log_format != Some(LogFormat::Json) {
-        builder = builder.observe_builds(terminal);
+    hints::warn_of_lone_plugins(&options);
+    let first_desk = rules.desk.clone();
+    let mut builder = builder(&options, dev.as_ref(), &executables, consul.clone())?.rules(rules);
+    let terminal = (options.log_format != Some(LogFormat::Json)).then_some(terminal);
+    let pages = dev.is_some().then(LivePages::default);
+    match (&pages, terminal) {
+        (Some(pages), terminal) => builder = builder.observe_builds(pages.observer(terminal)),
+        (None, Some(terminal)) => builder = builder.observe_builds(terminal),
+        (None, None) => {}
     }
-    let data_dir = match &options.data_dir {
-        Some(chosen) => chosen.clone(),
-        None => builder.default_data_dir()?,
+    let data_dir = match (&options.data_dir, mode) {
+        (Some(chosen), _) => chosen.clone(),
+        (None, Mode::Run) => builder.default_data_dir()?,
+        // An experiment must not touch the state of a service on the same folder.
+        (None, Mode::Dev) => builder.default_data_dir()?.with_extension("dev"),
     };
     let node_id = node::id(&options, &start_dir.resolve(&data_dir));
     if let Some(consul) = &consul {
@@ -128,8 +154,13 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
         tracing::info!("listening on {address}");
     }
 
+    if let Some((subject, web)) = dev.as_ref().zip(web.as_ref()) {
+        hints::introduce_dev(subject, &options, &web.addresses()[0]);
+    }
+
     let running = Running {
         flags,
+        dev,
         start_dir,
         options,
         executables,
@@ -150,7 +181,7 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
             stopping.clone(),
         ));
     }
-    let api = Arc::new(http::Api::new(replug.clone(), consul, stopping));
+    let api = Arc::new(http::Api::new(replug.clone(), consul, pages, stopping));
     let roles = Vec::from_iter(
         [(listeners, Role::Api)]
             .into_iter()
@@ -175,7 +206,7 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
         tracing::info!("ready: {}", systemd::status(&replug));
         running.warn_of_odd_names(&overridden);
         systemd::ready();
-        if is_first_start {
+        if is_first_start && mode == Mode::Run {
             tracing::info!("{}", hints::what_to_try(&replug, options, &addresses[0]));
         }
         std::future::pending().await
@@ -185,6 +216,16 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
             running.on_hang_up();
         }
         tracing::info!("the terminal is gone: start replug with nohup to keep it running");
+    };
+    let dotenv_changes = async {
+        match &running.dev {
+            Some(subject) => {
+                subject
+                    .follow_dotenv(first_desk, || running.on_dotenv_change())
+                    .await
+            }
+            None => std::future::pending().await,
+        }
     };
     // The core ends by itself only if it has panicked. Exiting lets a service manager start it again.
     let core_ended = async {
@@ -198,6 +239,7 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
         () = stop_signals.next() => Ok(()),
         () = config_reloads => Ok(()),
         failure = first_scan => failure,
+        never = dotenv_changes => match never {},
         never = systemd::keep_informed(&replug) => match never {},
     };
 
@@ -218,6 +260,7 @@ pub async fn run(flags: RunOptions, inherited: Inherited) -> Result<()> {
 /// What a running daemon needs in order to reload its config.
 struct Running {
     flags: RunOptions,
+    dev: Option<Subject>,
     start_dir: StartDir,
     /// As they were at the start, like `executables`.
     options: RunOptions,
@@ -241,6 +284,13 @@ impl Running {
         }
         if has_started {
             systemd::ready();
+        }
+    }
+
+    fn on_dotenv_change(&self) {
+        match self.reload_config() {
+            Ok(()) => tracing::info!(".env has changed"),
+            Err(error) => tracing::error!("the variables stay as they were: {error:#}"),
         }
     }
 
@@ -274,7 +324,7 @@ impl Running {
             executables,
             rules,
             access,
-        } = LoadedConfig::load(&self.flags, &self.start_dir)?;
+        } = LoadedConfig::load(&self.flags, &self.start_dir, self.dev.as_ref())?;
         if self.is_public && access.grants.is_empty() {
             bail!("the daemon listens beyond loopback, so it must keep a token");
         }
@@ -302,10 +352,18 @@ impl Running {
 }
 
 /// The sources are searched in this order: directories, executables, Consul.
-fn builder(options: &RunOptions, executables: &[Executables], consul: Option<Consul>) -> Builder {
+fn builder(
+    options: &RunOptions,
+    dev: Option<&Subject>,
+    executables: &[Executables],
+    consul: Option<Consul>,
+) -> Result<Builder> {
     let mut builder = Replug::builder()
         .limits(options.limits.resolve())
         .poll(options.poll == Some(true));
+    if let Some(subject) = dev {
+        builder = builder.source(subject.source()?.poll(options.poll == Some(true)));
+    }
     for directory in &options.dirs {
         builder = builder.watch(directory);
     }
@@ -318,5 +376,5 @@ fn builder(options: &RunOptions, executables: &[Executables], consul: Option<Con
     if let Some(folder) = &options.cache_dir {
         builder = builder.cache_dir(folder);
     }
-    builder
+    Ok(builder)
 }

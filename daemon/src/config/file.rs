@@ -84,7 +84,7 @@ impl Config {
         };
         let text =
             replug_watcher::text::read(&start_dir.resolve(path)).map_err(|error| anyhow!(error))?;
-        // The first two are the program and `run`.
+        // The first two are the program and its command.
         let arguments = Vec::from_iter(std::env::args_os().skip(2));
         let parsed = Self::parse(&text, path.parent().unwrap_or(Path::new("")), arguments);
         parsed.map_err(|ParseError { offset, message }| {

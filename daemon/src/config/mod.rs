@@ -2,6 +2,7 @@
 
 pub mod address;
 pub mod credentials;
+pub mod dotenv;
 mod executables;
 pub mod file;
 pub mod mounts;

@@ -174,6 +174,8 @@ pub enum ProfileName {
     /// With debug assertions, overflow checks and full debug information
     #[value(alias = "debug")]
     Dev,
+    /// For editing: unoptimised, with line tables, and linked for a quick rebuild
+    Quick,
 }
 
 impl From<ProfileName> for Profile {
@@ -181,6 +183,7 @@ impl From<ProfileName> for Profile {
         match name {
             ProfileName::Release => Self::Release,
             ProfileName::Dev => Self::Dev,
+            ProfileName::Quick => Self::Quick,
         }
     }
 }
@@ -239,6 +242,13 @@ limits! {
     max_lingering: Count, "REPLUG_MAX_LINGERING";
     /// The cache directory [default: 10GiB]
     max_cache_size: Size, "REPLUG_MAX_CACHE_SIZE";
+}
+
+impl LimitOptions {
+    pub fn turn_probation_off_by_default(&mut self) {
+        self.probation
+            .get_or_insert_with(|| "0".parse().expect("it is a time"));
+    }
 }
 
 fn parse_log_filter(filter: &str) -> Result<String, String> {

@@ -87,7 +87,7 @@ fn needs_no_token(path: &str) -> bool {
     matches!(path, "/healthz" | "/readyz" | "/") || path.starts_with("/console/")
 }
 
-fn is_local(host: &str) -> bool {
+pub(super) fn is_local(host: &str) -> bool {
     let has_port = |(_, port): &(&str, &str)| port.parse::<u16>().is_ok();
     let name = host
         .rsplit_once(':')

@@ -6,6 +6,7 @@ use super::audit::{self, Visit};
 use super::bodies::BodyReader;
 use super::connections::{ConnectionState, SharedState};
 use super::error::ApiError;
+use super::live::LiveRequest;
 use super::request::Request;
 use super::router::{Found, Router};
 use super::{encoding, routes, web};
@@ -180,22 +181,32 @@ impl Answerer {
 
     async fn answer_web(
         &self,
-        head: Parts,
+        mut head: Parts,
         body: Incoming,
         visit: &Visit,
         state: &SharedState,
     ) -> Result<Response, Refused> {
         let (replug, access) = (&self.api.replug, self.access.load_full());
         let refuse = |status| Refused(web::bare(status, visit));
+        let live = LiveRequest::of(&self.api, &mut head, visit.peer);
+        if let Some(own) = live
+            .as_ref()
+            .and_then(|live| live.own_answer(head.uri.path()))
+        {
+            return Err(Refused(own));
+        }
         let target = web::find(replug, &access.mounts, &head).await;
-        let target = target.map_err(refuse)?;
+        let target = match target {
+            Ok(target) => target,
+            Err(status) => return Err(Refused(web::not_found(status, &head, visit, live))),
+        };
         let (body, _reservation) = self
             .bodies
             .read(body)
             .await
             .map_err(|error| refuse(error.status))?;
         state.set(ConnectionState::Busy);
-        let response = web::answer(replug, target, head, body, visit).await;
+        let response = web::answer(replug, target, head, body, visit, live).await;
         state.set(ConnectionState::Idle);
         Ok(response)
     }

@@ -2,7 +2,8 @@
 //!
 //! `server` speaks HTTP, and gives each request to `answer`. For the API, that finds the request's
 //! entry in the table in `routes`, checks its access, reads its body and runs the entry's handler.
-//! For the `--web` listener, it has `web` pass the request on to a plugin.
+//! For the `--web` listener, it has `web` pass the request on to a plugin, and under
+//! `replug dev`, `live` keeps its pages up to date.
 
 mod access;
 mod answer;
@@ -18,6 +19,7 @@ mod error;
 mod events;
 mod listener;
 mod listeners;
+mod live;
 mod metrics;
 mod openapi;
 mod plugins;
@@ -35,4 +37,5 @@ pub use access::Access;
 pub use answer::Role;
 pub use api::Api;
 pub use listeners::Listeners;
+pub use live::LivePages;
 pub use server::{default_max_connections, serve};

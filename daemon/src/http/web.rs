@@ -3,6 +3,7 @@
 //! It may face the public, so a failure says only its status and its request id.
 
 use super::audit::Visit;
+use super::live::{LiveRequest, PluginRequest};
 use crate::config::mounts::Mounts;
 use axum::body::Bytes;
 use axum::http::header::{HeaderName, HeaderValue};
@@ -28,11 +29,10 @@ pub(super) async fn find(
 ) -> Result<Target, StatusCode> {
     // hyper would turn a connection into a tunnel if a CONNECT succeeded.
     let path = head.uri.path();
-    let below_root = path
-        .strip_prefix('/')
-        .filter(|_| head.method != Method::CONNECT)
-        .ok_or(StatusCode::NOT_FOUND)?;
-    let name = below_root.split('/').next().unwrap_or_default();
+    if !path.starts_with('/') || head.method == Method::CONNECT {
+        return Err(StatusCode::NOT_FOUND);
+    }
+    let name = first_segment(path);
     let mounted = mounts.find(path);
     let (plugin, mount_length) = match mounted {
         Some((mount, plugin)) if !mount.is_empty() => (&**plugin, mount.len()),
@@ -45,6 +45,25 @@ pub(super) async fn find(
         plugin: plugin.into(),
         mount_length,
     })
+}
+
+fn first_segment(path: &str) -> &str {
+    path.split('/').nth(1).unwrap_or_default()
+}
+
+/// The answer to a request for which [`find`] has given `status`.
+pub(super) fn not_found(
+    status: StatusCode,
+    head: &Parts,
+    visit: &Visit,
+    live: Option<LiveRequest<'_>>,
+) -> Response {
+    let is_awaited = status == StatusCode::SERVICE_UNAVAILABLE;
+    let live = live
+        .filter(|_| is_awaited)
+        .and_then(|live| live.to(first_segment(head.uri.path())));
+    live.and_then(|live| live.stand_in(status))
+        .unwrap_or_else(|| bare(status, visit))
 }
 
 /// Whether this plugin may have routes that are not known yet. A client tries again after a 503, but
@@ -68,7 +87,9 @@ pub(super) async fn answer(
     mut head: Parts,
     body: Vec<u8>,
     visit: &Visit,
+    live: Option<LiveRequest<'_>>,
 ) -> Response {
+    let live = live.and_then(|live| live.to(&plugin));
     let whole = head
         .uri
         .path_and_query()
@@ -91,14 +112,23 @@ pub(super) async fn answer(
         .serve_web(&plugin, Request::from_parts(head, body))
         .await
     {
-        // A large body keeps its part of the memory budget until it has been written.
-        Ok(response) => response.map(|body| Bytes::from_owner(body).into()),
-        Err(error) => failure(&plugin, error, visit),
+        Ok(response) => match live {
+            Some(live) => live.finish(response).map(Into::into),
+            // A large body keeps its part of the memory budget until it has been written.
+            None => response.map(|body| Bytes::from_owner(body).into()),
+        },
+        Err(error) => failure(&plugin, error, visit, live),
     }
 }
 
-fn failure(plugin: &str, CallError { code, message, .. }: CallError, visit: &Visit) -> Response {
-    let status = match code {
+fn failure(
+    plugin: &str,
+    error: CallError,
+    visit: &Visit,
+    live: Option<PluginRequest<'_>>,
+) -> Response {
+    let message = error.message.clone();
+    let status = match error.code {
         // The plugin has written these for its client.
         ErrorCode::NotFound => return (StatusCode::NOT_FOUND, message).into_response(),
         ErrorCode::Conflict => return (StatusCode::CONFLICT, message).into_response(),
@@ -113,7 +143,11 @@ fn failure(plugin: &str, CallError { code, message, .. }: CallError, visit: &Vis
         ErrorCode::Timeout => StatusCode::GATEWAY_TIMEOUT,
         _ => StatusCode::INTERNAL_SERVER_ERROR,
     };
-    bare(status, visit)
+    let page = live.and_then(|live| {
+        live.report(&error);
+        live.stand_in(status)
+    });
+    page.unwrap_or_else(|| bare(status, visit))
 }
 
 pub(super) fn bare(status: StatusCode, visit: &Visit) -> Response {

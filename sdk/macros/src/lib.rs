@@ -298,8 +298,7 @@ fn registration(kind: &str, name: &str, function: &Function) -> TokenStream {
         string(&function.doc),
         string(&function.returns),
     ]);
-    let parameters = function.parameters.iter().enumerate();
-    input.extend(parameters.map(|(index, parameter)| describe(index, parameter)));
+    input.extend((0..function.parameters.len()).map(|index| describe(&function.parameters, index)));
     input
 }
 
@@ -311,10 +310,27 @@ fn invoke(name: &str, input: TokenStream) -> TokenStream {
 }
 
 /// One parameter, in the form that `__register!` takes.
-fn describe(index: usize, parameter: &Parameter) -> TokenStream {
-    let variable = format!("__argument{index}");
+fn describe(parameters: &[Parameter], index: usize) -> TokenStream {
+    let (parameter, variable) = (&parameters[index], format!("__argument{index}"));
     let (owned, passed) = parameter.decoded_as(&variable);
-    let mut input = code(&format!("{index} {variable}"));
+    let cfg = |start: &str, parameter: &Parameter| {
+        let mut all = code("all");
+        all.extend(group(Delimiter::Parenthesis, parameter.conditions.clone()));
+        TokenStream::from_iter([code(start), group(Delimiter::Parenthesis, all)])
+    };
+    // Its position among those that exist in this build.
+    let mut position = code(&format!("{index}usize"));
+    for earlier in parameters[..index]
+        .iter()
+        .filter(|one| !one.conditions.is_empty())
+    {
+        position.extend([cfg("- !::core::cfg!", earlier), code("as usize")]);
+    }
+    let mut input = group(Delimiter::Bracket, position);
+    if !parameter.conditions.is_empty() {
+        input.extend([code("#"), group(Delimiter::Bracket, cfg("cfg", parameter))]);
+    }
+    input.extend(code(&variable));
     input.extend([
         string(&parameter.plain_name()),
         string(&tokens::display(parameter.ty.iter().cloned().collect())),

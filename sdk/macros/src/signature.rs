@@ -14,6 +14,8 @@ pub struct Function {
 pub struct Parameter {
     pub name: Ident,
     pub ty: Vec<TokenTree>,
+    /// The predicates of its `#[cfg]`s, each followed by a comma. rustc applies those only later.
+    pub conditions: TokenStream,
 }
 
 impl Function {
@@ -68,9 +70,15 @@ impl Parameter {
     /// A subscriber's or a route's parameter is never passed by name, so it may be any pattern.
     fn parse(mut tokens: &[TokenTree], is_event: bool) -> Result<Self, Misuse> {
         let span = tokens[0].span();
-        while let [hash, TokenTree::Group(_), rest @ ..] = tokens
+        let mut conditions = TokenStream::new();
+        while let [hash, TokenTree::Group(attribute), rest @ ..] = tokens
             && is_punct(hash, '#')
         {
+            if let [word, predicate] = &Vec::from_iter(flatten(attribute.stream()))[..]
+                && is_word(word, "cfg")
+            {
+                conditions.extend(between("all", predicate.clone().into(), ","));
+            }
             tokens = rest;
         }
         let colon = tokens.iter().position(|token| is_punct(token, ':'));
@@ -90,11 +98,13 @@ impl Parameter {
             (Some(TokenTree::Ident(name)), None) if name.to_string() != "_" => Self {
                 name: name.clone(),
                 ty: written,
+                conditions,
             }
             .reject_inner_references(),
             _ if is_event => Self {
                 name: Ident::new("event", span),
                 ty: written,
+                conditions,
             }
             .reject_inner_references(),
             _ => {

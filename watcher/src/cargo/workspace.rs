@@ -36,6 +36,11 @@ pub(crate) fn has_root_settings(main: &str, manifest: &Table) -> bool {
         || resolver(main, manifest) == UNIFYING_RESOLVER
 }
 
+/// Whether the path dependency in `folder`, which is relative to the root, is a member too.
+pub fn has_dependency(workspace: &Value, folder: &str) -> bool {
+    (paths::is_inside(folder) || lists(workspace, folder)) && !excludes(workspace, folder)
+}
+
 /// Whether `members` has `folder`, which is relative to the root.
 pub(crate) fn lists(workspace: &Value, folder: &str) -> bool {
     let options = MatchOptions {

@@ -1,7 +1,7 @@
 //! Reads a directory as a tree, and remembers what it touched, so that a change can be noticed.
 
 use crate::files;
-use crate::gather::{Node, Tree};
+use crate::gather::{IsExcluded, Node, Tree};
 use crate::snapshot::File;
 use crate::source::Reason;
 use rustix::fs::OFlags;
@@ -33,6 +33,8 @@ pub(super) struct Trail {
     /// Something changed so recently that its stamp proves nothing.
     pub is_recent: bool,
     pub interests: BTreeSet<Interest>,
+    /// For a folder of interest, the names in it that are no part of the plugin.
+    excluded: BTreeMap<PathBuf, IsExcluded>,
     /// The first I/O error that the reading met. It may have missed anything behind that.
     pub failure: Option<Reason>,
 }
@@ -66,6 +68,12 @@ impl Stamp {
 }
 
 impl Trail {
+    pub fn excludes(&self, path: &Path) -> bool {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        let test = path.parent().and_then(|folder| self.excluded.get(folder));
+        test.is_some_and(|is_excluded| is_excluded(&name))
+    }
+
     pub fn is_stale(&self) -> bool {
         self.stamps.iter().any(|(path, then)| {
             let with_content = then.as_ref().is_some_and(|stamp| stamp.content.is_some());
@@ -196,6 +204,11 @@ impl Tree for Disk<'_> {
         let name = |entry: fs::DirEntry| entry.file_name().to_string_lossy().into_owned();
         let names = fs::read_dir(&path).and_then(|all| all.map(|entry| entry.map(name)).collect());
         names.map_err(|error| self.note_failure(&path, error))
+    }
+
+    fn exclude(&mut self, path: &str, is_excluded: IsExcluded) {
+        let resolved = self.trace(&self.root.join(path));
+        self.trail.excluded.insert(resolved, is_excluded);
     }
 
     fn read(&mut self, path: &str, max_size: u64) -> io::Result<File> {

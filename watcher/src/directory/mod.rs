@@ -33,6 +33,8 @@ pub struct Directory {
     origin: String,
     poll: bool,
     purpose: Purpose,
+    /// Present if only this one entry is looked at.
+    only: Option<String>,
     /// Present if it holds executables rather than Rust.
     executables: Option<executables::Filter>,
 }
@@ -53,8 +55,27 @@ impl Directory {
             origin,
             poll: false,
             purpose: Purpose::Library,
+            only: None,
             executables: None,
         }
+    }
+
+    /// Watches `path`, whether it is a directory of plugins or [one plugin](Self::is_one_plugin).
+    #[doc(hidden)]
+    pub fn at(path: &Path) -> io::Result<Self> {
+        let resolved = path.canonicalize()?;
+        let named = if path.file_name().is_some() {
+            path
+        } else {
+            &resolved
+        };
+        Ok(match (named.parent(), named.file_name()) {
+            (Some(parent), Some(name)) if Self::is_one_plugin(path) => Self {
+                only: Some(name.to_string_lossy().into_owned()),
+                ..Self::new(parent)
+            },
+            _ => Self::new(path),
+        })
     }
 
     /// Polls from the start, for a mount that sends no events and is not known for it.
@@ -106,43 +127,24 @@ impl Directory {
     /// Reads `path` once, whichever of the two it is.
     #[doc(hidden)]
     pub fn read(path: &Path, limits: SourceLimits, purpose: Purpose) -> io::Result<Listing> {
-        let resolved = path.canonicalize()?;
-        let named = if path.file_name().is_some() {
-            path
-        } else {
-            &resolved
-        };
-        if let (Some(parent), Some(name)) = (named.parent(), named.file_name())
-            && Self::is_one_plugin(path)
-        {
-            let around = Self {
-                purpose,
-                ..Self::new(parent)
-            };
-            return around
-                .read_either(limits, |_, _| Ok(vec![name.to_string_lossy().into_owned()]));
-        }
-        let whole = Self {
+        let directory = Self::at(path)?;
+        Self {
             purpose,
-            ..Self::new(path)
-        };
-        whole.read_either(limits, |directory, disk| directory.candidates(disk, ""))
+            ..directory
+        }
+        .read_either(limits)
     }
 
     /// Reads a directory of plugins once.
     #[doc(hidden)]
     pub fn read_folder(path: &Path, limits: SourceLimits) -> io::Result<Listing> {
-        Self::new(path).read_either(limits, |directory, disk| directory.candidates(disk, ""))
+        Self::new(path).read_either(limits)
     }
 
-    /// Reads `entries` as Rust plugins, or if there are none, as executables.
-    fn read_either(
-        self,
-        limits: SourceLimits,
-        entries: impl Fn(&Self, &mut Disk<'_>) -> io::Result<Vec<String>>,
-    ) -> io::Result<Listing> {
+    /// Reads its entries as Rust plugins, or if there are none, as executables.
+    fn read_either(self, limits: SourceLimits) -> io::Result<Listing> {
         let read = |directory: &Self| {
-            let mut paths = entries(directory, &mut Disk::new(&directory.root))?;
+            let mut paths = directory.candidates(&mut Disk::new(&directory.root), "")?;
             paths.sort();
             let gathered = paths
                 .iter()
@@ -162,6 +164,11 @@ impl Directory {
 
     /// The paths in `folder` that may be plugins.
     fn candidates(&self, disk: &mut Disk<'_>, folder: &str) -> io::Result<Vec<String>> {
+        if let Some(entry) = &self.only {
+            // This leaves a trail, by which its return is noticed should it be deleted.
+            let _ = disk.probe(entry);
+            return Ok(vec![entry.clone()]);
+        }
         match &self.executables {
             Some(filter) if folder.is_empty() => filter.candidates(disk, ""),
             Some(_) => Ok(Vec::new()),
@@ -208,7 +215,8 @@ impl Directory {
             }
         };
         let place = place.into();
-        paths::is_inside(&path).then_some((path, LastRead { place, snapshot }))
+        let is_looked_at = self.only.as_ref().is_none_or(|only| *only == path);
+        (is_looked_at && paths::is_inside(&path)).then_some((path, LastRead { place, snapshot }))
     }
 
     /// The part of a snapshot's origin below this directory, which an earlier run may have been
@@ -237,6 +245,9 @@ impl Directory {
 
 impl Source for Directory {
     fn id(&self) -> String {
+        if let Some(entry) = &self.only {
+            return self.root.join(entry).to_string_lossy().into_owned();
+        }
         let root = self.root.to_string_lossy();
         let Some(filter) = &self.executables else {
             return root.into_owned();

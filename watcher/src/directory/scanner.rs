@@ -169,7 +169,15 @@ impl Scanner {
         for path in &event.paths {
             lost_a_folder |= is_gone && watches.forget(path);
             let name = path.file_name().unwrap_or_default().to_string_lossy();
-            targets.extend(watches.owners(path, !gather::ignore::is_ignored(&name)));
+            let excludes = |target: &Target| match target {
+                Target::Entry(key) => self
+                    .entries
+                    .get(key)
+                    .is_some_and(|e| e.trail.excludes(path)),
+                Target::Lists => false,
+            };
+            let is_ignored = gather::ignore::is_ignored(&name);
+            targets.extend(watches.owners(path, |target| !is_ignored && !excludes(target)));
         }
         let delay = match event.kind {
             EventKind::Modify(ModifyKind::Data(_)) => DEBOUNCE_WHILE_OPEN,

@@ -72,13 +72,14 @@ impl<K: Clone + Ord> Watches<K> {
         Ok(has_new_watch)
     }
 
-    /// Who cares about an event on `path`. `is_relevant` is false for names that no listing holds.
-    pub fn owners(&self, path: &Path, is_relevant: bool) -> Vec<K> {
-        let parent = path.parent().filter(|_| is_relevant);
-        let within = parent.map(|parent| Interest::Folder(parent.to_owned()));
-        let interests = within.into_iter().chain([Interest::Entry(path.to_owned())]);
-        let owners = interests.filter_map(|interest| self.owners.get(&interest));
-        owners.flatten().cloned().collect()
+    /// Who cares about an event on `path`: those that read it, and those that list its folder and
+    /// for which `would_list` is true.
+    pub fn owners(&self, path: &Path, would_list: impl Fn(&K) -> bool) -> Vec<K> {
+        let of = |interest| self.owners.get(&interest).into_iter().flatten();
+        let folder = path.parent().unwrap_or(path).to_owned();
+        let listers = of(Interest::Folder(folder)).filter(|owner| would_list(owner));
+        let readers = of(Interest::Entry(path.to_owned()));
+        listers.chain(readers).cloned().collect()
     }
 
     /// Drops the watches at and below a path that was removed or renamed. True if there were any.

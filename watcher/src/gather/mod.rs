@@ -6,6 +6,7 @@
 
 mod configs;
 mod differences;
+mod exclude;
 pub(crate) mod ignore;
 mod include;
 mod packages;
@@ -32,11 +33,16 @@ pub(crate) trait Tree {
     fn probe(&mut self, path: &str) -> io::Result<Node>;
     /// The names in a folder.
     fn list(&mut self, path: &str) -> io::Result<Vec<String>>;
+    /// Learns that a change to some names in this folder does not matter.
+    fn exclude(&mut self, _path: &str, _is_excluded: IsExcluded) {}
     /// Reads at most `max_size` bytes.
     fn read(&mut self, path: &str, max_size: u64) -> io::Result<File>;
     /// Where a folder is, as an absolute path free of links.
     fn locate(&mut self, folder: &str) -> io::Result<String>;
 }
+
+/// Tests a name in one folder.
+pub(crate) type IsExcluded = Box<dyn Fn(&str) -> bool + Send>;
 
 pub(crate) enum Node {
     Missing,
@@ -195,6 +201,7 @@ fn read_core(reader: &mut Reader<'_>, kind: Kind, entry: &str) -> Found {
         Kind::Crate => reader.add_package(entry, packages::Role::Plugin)?,
         Kind::File => {
             reader.add_file(entry)?;
+            reader.add_exclusions(entry)?;
             reader.add_dependencies(entry)?;
         }
         Kind::Prebuilt => reader.add_file(entry)?,

@@ -42,6 +42,7 @@ impl Reader<'_> {
         if role == Role::ManifestOnly {
             return self.add_listed(&manifest, package::dependencies, role);
         }
+        self.add_exclusions(&manifest)?;
         let mut walk = Walk {
             package: folder,
             role,

@@ -1,5 +1,6 @@
 //! Collects one plugin's files within the size limits, and turns read errors into messages.
 
+use super::exclude::Exclusions;
 use super::{DANGLING, GatherOptions, Node, Tree};
 use crate::limits::LimitExceeded;
 use crate::paths;
@@ -13,6 +14,7 @@ pub(super) struct Reader<'a> {
     tree: &'a mut dyn Tree,
     folder: &'a str,
     size: u64,
+    exclusions: Exclusions,
     pub options: GatherOptions<'a>,
     pub files: BTreeMap<String, File>,
     pub core: CoreDifference,
@@ -33,6 +35,7 @@ impl<'a> Reader<'a> {
             tree,
             folder,
             size: 0,
+            exclusions: Exclusions::default(),
             options,
             files: BTreeMap::new(),
             core: CoreDifference::default(),
@@ -108,9 +111,27 @@ impl<'a> Reader<'a> {
         file.map_err(|error| self.unreadable(path, error))
     }
 
+    /// From now on, no list has what the manifest at `path` excludes.
+    pub fn add_exclusions(&mut self, path: &str) -> Result<(), Reason> {
+        let Some(manifest) = self.manifest(path) else {
+            return Ok(());
+        };
+        let added = self.exclusions.add(paths::folder_of(path), &manifest);
+        let shown = self.show(path);
+        added.map_err(|why| format!("{shown}: `exclude` in [package.metadata.replug] {why}"))
+    }
+
+    /// The names in `folder` that are not excluded.
     pub fn list(&mut self, folder: &str) -> Result<Vec<String>, Reason> {
-        let names = self.tree.list(&paths::join(self.folder, folder));
+        let path = paths::join(self.folder, folder);
+        let names = self.tree.list(&path);
         let mut names = names.map_err(|error| self.unreadable(folder, error))?;
+        if !self.exclusions.is_empty() {
+            let (exclusions, folder) = (self.exclusions.clone(), folder.to_owned());
+            let is_excluded = move |name: &str| exclusions.covers(&folder, name);
+            names.retain(|name| !is_excluded(name));
+            self.tree.exclude(&path, Box::new(is_excluded));
+        }
         names.sort();
         Ok(names)
     }

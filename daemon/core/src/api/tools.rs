@@ -24,6 +24,7 @@ pub use crate::control::trust::manifest::ManifestEntry;
 pub use crate::control::trust::signature::{is_plausible, public_key_of, sign, verify};
 pub use crate::model::error::LoadError;
 pub use crate::model::json::compact;
+pub use crate::model::run_config::{Desk, Dotenv};
 pub use crate::runner::memory::return_large_blocks;
 pub use crate::storage::locations::open_compiler;
 

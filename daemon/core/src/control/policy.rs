@@ -4,7 +4,7 @@ use super::trust::manifest::Manifest;
 use super::trust::signature::TrustedKey;
 use super::trust::{Trust, Validator};
 use crate::model::executables::Executables;
-use crate::model::run_config::{Isolation, Overrides, RunConfig};
+use crate::model::run_config::{Desk, Isolation, Overrides, RunConfig};
 use crate::model::time::FOREVER;
 use replug_compiler::Profile;
 use replug_watcher::Name;
@@ -29,6 +29,8 @@ pub struct Rules {
     pub trusted_keys: Vec<TrustedKey>,
     /// If there is one, only the plugins that it lists load.
     pub manifest: Option<Manifest>,
+    #[doc(hidden)]
+    pub desk: Desk,
 }
 
 /// The rules, with what is fixed at the start.
@@ -54,6 +56,7 @@ impl Policy {
         let executables = self.executables.get(source).cloned();
         let own = self.rules.overrides.get(name).cloned().unwrap_or_default();
         let call_timeout = own.call_timeout.or(self.rules.call_timeout);
+        let desk = &self.rules.desk;
         RunConfig {
             isolation: own.isolation.unwrap_or(self.rules.isolation),
             profile: own.profile.unwrap_or(self.rules.profile),
@@ -62,6 +65,8 @@ impl Policy {
                 .min(FOREVER),
             max_memory: own.max_memory,
             env: own.env,
+            dotenv: desk.own_dotenvs.get(name).unwrap_or(&desk.dotenv).clone(),
+            working_dir: desk.working_dir.clone(),
             is_verified: executables.is_some() && self.trust().verifies(name),
             executables,
         }

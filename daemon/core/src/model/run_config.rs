@@ -3,8 +3,10 @@
 use super::executables::Executables;
 use super::limits::{Bounds, Limits};
 use super::time::FOREVER;
-use replug_compiler::Profile;
+use replug_compiler::{Linkage, Profile};
+use replug_watcher::Name;
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -38,6 +40,28 @@ pub struct Overrides {
     pub settings: serde_json::Value,
 }
 
+/// What `replug dev` takes from the author's folder.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Desk {
+    /// For the builds and workers of all plugins that have none of their own.
+    pub dotenv: Dotenv,
+    /// For plugins that have a `.env` of their own.
+    pub own_dotenvs: BTreeMap<Name, Dotenv>,
+    /// Where workers run.
+    pub working_dir: Option<PathBuf>,
+}
+
+/// The variables of a `.env` file.
+#[derive(Clone, Default, PartialEq)]
+pub struct Dotenv(pub BTreeMap<String, String>);
+
+/// The values may be secrets.
+impl std::fmt::Debug for Dotenv {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_set().entries(self.0.keys()).finish()
+    }
+}
+
 /// How one plugin is run, with the defaults filled in.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct RunConfig {
@@ -46,12 +70,23 @@ pub(crate) struct RunConfig {
     pub call_timeout: Duration,
     pub max_memory: Option<u64>,
     pub env: BTreeMap<String, String>,
+    /// For its build and its worker, where `env` wins over it.
+    pub dotenv: Dotenv,
+    pub working_dir: Option<PathBuf>,
     pub executables: Option<Arc<Executables>>,
     /// For an executable: whether a signature or a pin vouches for it.
     pub is_verified: bool,
 }
 
 impl RunConfig {
+    /// Plugins in one process would share the statics of a library that they shared.
+    pub fn linkage(&self) -> Linkage {
+        match self.isolation {
+            Isolation::Process => Linkage::MayShare,
+            Isolation::InProcess => Linkage::Standalone,
+        }
+    }
+
     pub fn max_running_calls(&self, limits: &Limits) -> usize {
         let own = self.executables.as_ref().and_then(|rules| rules.max_calls);
         limits

@@ -6,6 +6,7 @@ use super::{GREETING_CODE, sdk, warn_of_signature};
 use crate::cli::output::note;
 use anyhow::{Context, Result, bail};
 use replug_core::Name;
+use replug_watcher::package::SDK;
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -114,11 +115,21 @@ fn write_durably(path: &Path, content: &str) -> std::io::Result<()> {
 /// Gives a crate that exists what cargo needs: the SDK, and its place in the workspace around it.
 pub(super) fn adopt(folder: &Path) -> Result<()> {
     let mut manifest = CargoToml::read(&folder.join("Cargo.toml"))?;
-    if sdk::declared(&manifest).is_none() {
-        note!(
-            "warning: for cargo, add `replug-sdk = \"0.1\"` to the [dependencies] of {}",
+    if manifest.get(&["package"]).is_none() {
+        bail!(
+            "{} has no [package]: name one of the workspace's crates",
             manifest.path.display()
         );
+    }
+    if sdk::declared(&manifest).is_none() {
+        let dependency = sdk::dependency(workspace_to_join(folder, &manifest)?.as_ref());
+        manifest
+            .table(&["dependencies"])?
+            .insert(SDK, inline(&dependency)?);
+        manifest.save_then(|| Ok(()))?;
+        note!("added {SDK} to {}", manifest.path.display());
+        warn_of_signature(folder);
+        manifest = CargoToml::read(&manifest.path)?;
     }
     let Some(workspace) = workspace_to_join(folder, &manifest)? else {
         return sdk::add_to_crate(folder);

@@ -34,12 +34,19 @@ pub struct New {
 
 impl New {
     pub fn run(self) -> Result<()> {
+        // A path such as `.` names a folder that exists.
+        if self.path.file_name().is_none() {
+            if !self.is_crate || !self.path.join("Cargo.toml").is_file() {
+                bail!(
+                    "name the new plugin, as in `replug new hello`; in a crate, `replug new . --crate` makes that ready"
+                );
+            }
+            return adopt(&self.path.canonicalize()?);
+        }
         let (folder, name) = locate(&self.path)?;
         let (root, file) = (folder.join(&*name), folder.join(format!("{name}.rs")));
         if self.is_crate && root.join("Cargo.toml").is_file() {
-            crates::adopt(&root)?;
-            note!("the crate exists, so it got only what cargo needs to find the SDK");
-            return output::line(root.to_string_lossy());
+            return adopt(&root);
         }
         if self.is_crate && file.is_file() {
             refuse_if_taken(&root)?;
@@ -58,11 +65,15 @@ impl New {
         } else {
             output::line(write_file(&folder, &name, GREETING_CODE)?.to_string_lossy())?;
         }
-        note!(
-            "while `replug run` watches that folder, try: replug call {name} greet '[\"world\"]'"
-        );
+        note!("while replug watches that folder, try: replug call {name} greet '[\"world\"]'");
         Ok(())
     }
+}
+
+fn adopt(folder: &Path) -> Result<()> {
+    crates::adopt(folder)?;
+    note!("the crate exists, so it got only what cargo needs to find the SDK");
+    output::line(folder.to_string_lossy())
 }
 
 /// The folder and the name that `path` stands for.

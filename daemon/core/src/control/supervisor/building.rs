@@ -3,17 +3,18 @@
 use super::jobs::{self, BuildObserver, Jobs};
 use crate::dispatch::lifecycle::load::BuiltPlugin;
 use crate::model::error::LoadError;
+use crate::model::run_config::RunConfig;
 use crate::storage::data_dir::Sourced;
 use crate::storage::libraries::{self, KeptFile};
 use crate::telemetry::builds::BuildOutcome;
-use replug_compiler::{Artifact, Job, Profile, Reuse};
+use replug_compiler::{Artifact, Job, Reuse};
 use replug_watcher::{Kind, Name, Snapshot};
 use std::io::Read;
 
 pub(super) struct BuildJob {
     pub name: Name,
     pub sourced: Sourced,
-    pub profile: Profile,
+    pub run_config: RunConfig,
     pub reuse: Reuse,
     pub kept: KeptLibrary,
 }
@@ -49,7 +50,9 @@ impl Jobs {
         let job = Job {
             owner: &owner,
             snapshot,
-            profile: build.profile,
+            profile: build.run_config.profile,
+            linkage: build.run_config.linkage(),
+            dotenv: &build.run_config.dotenv.0,
             reuse: build.reuse,
             progress: &|_| {},
         };

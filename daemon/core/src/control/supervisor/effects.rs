@@ -118,7 +118,7 @@ impl Supervisor {
         let job = BuildJob {
             name: name.clone(),
             sourced: version.sourced.clone(),
-            profile: version.run_config.profile,
+            run_config: version.run_config.clone(),
             reuse,
             kept,
         };

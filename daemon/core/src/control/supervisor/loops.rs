@@ -146,7 +146,8 @@ impl LoopGuard {
         let files = super::notes::list_files(&history.seen, &history.hold.as_ref()?.files);
         Some(format!(
             "a reload loop was ended, as {files} changes whenever the plugin starts: let it write \
-             to host::data_dir() instead of its own source"
+             to host::data_dir() instead of its own source, or name that in `exclude` under \
+             [package.metadata.replug]"
         ))
     }
 }

@@ -58,7 +58,7 @@ impl BuiltPlugin {
         };
         Ok(Self {
             snapshot: snapshot.clone(),
-            image: Some(Arc::new(image)),
+            image: Some(Arc::new(image.needing(artifact.shared.clone()))),
             metadata: Metadata::parse(artifact.metadata())?,
             notices: artifact.notices.clone(),
             is_kept: false,
@@ -66,13 +66,14 @@ impl BuiltPlugin {
         })
     }
 
-    /// What to keep in the data directory. A prebuilt plugin's source is its library already, and
-    /// one that was kept stays as it is, with its own format.
+    /// What to keep in the data directory. A prebuilt plugin's source is its library already, one that
+    /// was kept stays as it is, with its own format, and one that needs another is of no use alone.
     pub fn library_to_keep(&self) -> Option<Mmap> {
-        let image = self
-            .image
-            .as_ref()
-            .filter(|_| self.snapshot.kind() != Kind::Prebuilt && !self.is_kept)?;
+        let image = self.image.as_ref()?;
+        if self.snapshot.kind() == Kind::Prebuilt || self.is_kept || image.dependencies().is_some()
+        {
+            return None;
+        }
         image.bytes().ok()
     }
 

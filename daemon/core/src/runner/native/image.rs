@@ -2,6 +2,7 @@
 
 use crate::model::error::LoadError;
 use memmap2::{Mmap, MmapOptions};
+use replug_compiler::SharedLibrary;
 use replug_watcher::sealed;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 pub(crate) struct Image {
     file: Arc<OwnedFd>,
     was_loaded: AtomicBool,
+    needs: Option<Arc<SharedLibrary>>,
 }
 
 impl Image {
@@ -24,7 +26,17 @@ impl Image {
         Self {
             file,
             was_loaded: true.into(),
+            needs: None,
         }
+    }
+
+    pub fn needing(self, needs: Option<Arc<SharedLibrary>>) -> Self {
+        Self { needs, ..self }
+    }
+
+    /// The library that a worker must load before this one.
+    pub fn dependencies(&self) -> Option<Self> {
+        Some(Self::shared(self.needs.as_ref()?.file()))
     }
 
     /// This image, or if it has been loaded into this process before, a copy. Loading the same file
@@ -61,6 +73,7 @@ impl From<OwnedFd> for Image {
         Self {
             file: Arc::new(file),
             was_loaded: false.into(),
+            needs: None,
         }
     }
 }

@@ -4,14 +4,15 @@ use super::debug::{self, stack::Module};
 use super::image::Image;
 use super::reclaim::{self, Tracker};
 use crate::model::error::LoadError;
+use crate::model::run_config::Isolation;
 use crate::runner::interface::Sink;
-use libloading::os::unix::{self, RTLD_LOCAL, RTLD_NOW};
+use libloading::os::unix::{self, RTLD_GLOBAL, RTLD_LOCAL, RTLD_NOW};
 use parking_lot::Mutex;
 use replug_sdk::abi::{self, Op, Reply, Request, Status};
 use replug_watcher::Name;
 use std::collections::BTreeMap;
 use std::error::Error as _;
-use std::ffi::c_void;
+use std::ffi::{c_int, c_void};
 use std::ops::Deref;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, OnceLock, Weak};
@@ -67,8 +68,7 @@ unsafe impl Sync for Table {}
 
 pub(in crate::runner) struct Options {
     pub name: Name,
-    /// Whether to take the plugin's threads and thread-local data in hand, to unload it later.
-    pub reclaim: bool,
+    pub isolation: Isolation,
     pub log_level: u32,
 }
 
@@ -88,20 +88,12 @@ impl Library {
         options: Options,
         serve: Serve,
     ) -> Result<Self, LoadError> {
-        // SAFETY: loading runs the plugin's constructors. Running its code is the purpose here,
-        // and whether it may run was decided before it was built.
-        let opened = unsafe { unix::Library::open(Some(&image.path()), RTLD_NOW | RTLD_LOCAL) };
-        let code = opened.map_err(|error| {
-            let cause = error
-                .source()
-                .map_or(error.to_string(), ToString::to_string);
-            let message = explain_load_error(&cause, &image, &options.name);
-            if SHORTAGES.iter().any(|text| cause.contains(text)) {
-                LoadError::transient(message)
-            } else {
-                LoadError::permanent(message)
-            }
-        })?;
+        // The host takes a plugin's threads and thread-local data in hand, to unload it later.
+        let reclaim = options.isolation == Isolation::InProcess;
+        // A plugin with a process to itself is like a program: what it links is there for any library
+        // that it loads, as libpython must be for Python's modules.
+        let scope = if reclaim { RTLD_LOCAL } else { RTLD_GLOBAL };
+        let code = dlopen(&image, &options.name, scope)?;
         let entry = entry(&code).map(|plugin| (plugin.attach, plugin.invoke));
         let module = entry
             .as_ref()
@@ -130,7 +122,7 @@ impl Library {
             Table(abi::Host {
                 data: Arc::as_ptr(&bridge).cast(),
                 invoke: serve_plugin,
-                hooks: options.reclaim.then_some(&reclaim::HOOKS),
+                hooks: reclaim.then_some(&reclaim::HOOKS),
                 log_level: options.log_level,
             })
         });
@@ -140,11 +132,7 @@ impl Library {
         Ok(Self {
             mapping,
             invoke,
-            flags: if options.reclaim {
-                flags
-            } else {
-                flags & !abi::HOOKED
-            },
+            flags: if reclaim { flags } else { flags & !abi::HOOKED },
         })
     }
 
@@ -187,6 +175,36 @@ impl Library {
     }
 }
 
+/// Loads the dependencies of a worker's plugin, for as long as the process lives.
+pub(in crate::runner) fn load_dependencies(image: Image, name: &Name) -> Result<(), LoadError> {
+    // SAFETY: the symbol is only looked up, and never used.
+    if unsafe { unix::Library::this().get::<*const ()>("rust_eh_personality") }.is_ok() {
+        return Err(LoadError::permanent(
+            "this program has Rust's standard library as a shared library, which a `quick` build \
+             would use in the place of its own: choose the profile `dev`",
+        ));
+    }
+    std::mem::forget((dlopen(&image, name, RTLD_GLOBAL)?, image));
+    Ok(())
+}
+
+fn dlopen(image: &Image, name: &Name, scope: c_int) -> Result<unix::Library, LoadError> {
+    // SAFETY: loading runs the plugin's constructors. Running its code is the purpose here,
+    // and whether it may run was decided before it was built.
+    let opened = unsafe { unix::Library::open(Some(&image.path()), RTLD_NOW | scope) };
+    opened.map_err(|error| {
+        let cause = error
+            .source()
+            .map_or(error.to_string(), ToString::to_string);
+        let message = explain_load_error(&cause, image, name);
+        if SHORTAGES.iter().any(|text| cause.contains(text)) {
+            LoadError::transient(message)
+        } else {
+            LoadError::permanent(message)
+        }
+    })
+}
+
 fn explain_load_error(cause: &str, image: &Image, name: &str) -> String {
     let path = image.path();
     let mut message = format!("cannot load the library: {}", cause.replace(&path, name));
@@ -208,7 +226,8 @@ fn entry(code: &unix::Library) -> Result<&abi::Plugin, LoadError> {
     let table = *symbol.map_err(|_| {
         LoadError::permanent(
             "this library is no replug plugin: write a #[command], with `use \
-             replug_sdk::prelude::*;`",
+             replug_sdk::prelude::*;`, or put #[replug_sdk::router] on a function that returns an \
+             axum::Router",
         )
     })?;
     // SAFETY: in every version of the ABI the table starts with its version.

@@ -11,6 +11,7 @@ pub(crate) mod static_tls;
 
 use crate::model::error::{CallError, ErrorCode, LoadError};
 use crate::model::limits::Bounds;
+use crate::model::run_config::Isolation;
 use crate::runner::interface::{Ending, Host, Instance, Launch, Runner, Sink};
 use arc_swap::ArcSwapOption;
 use image::Image;
@@ -84,7 +85,7 @@ fn open(name: &Name, image: &Arc<Image>, host: Arc<dyn Host>) -> Result<Library,
     let image = image.for_loading(name).map_err(image::cannot_copy)?;
     let options = library::Options {
         name: name.clone(),
-        reclaim: true,
+        isolation: Isolation::InProcess,
         log_level: library::log_level(),
     };
     let serve = Box::new(move |request: &Request<'_>, answer: &mut _| host.serve(request, answer));

@@ -1,7 +1,7 @@
 //! The daemon's end of one worker process.
 
 use super::batch::{Batches, Call};
-use super::serve;
+use super::title::Title;
 use super::wire::{self, AskError, Connections};
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::limits::Bounds;
@@ -50,25 +50,34 @@ impl Worker {
         let (output, writer) = io::pipe()?;
         // This path finds the running executable even after an upgrade has replaced its file.
         let mut command = Command::from(replug_compiler::process::command("/proc/self/exe"));
+        let dependencies = image.dependencies();
+        let title = Title {
+            name: launch.name.clone(),
+            log_level: library::log_level(),
+            has_dependencies: dependencies.is_some(),
+            max_memory: launch.run_config.max_memory,
+        };
         command
-            .arg0("replug")
-            .args([
-                serve::ARGUMENT,
-                &launch.name,
-                &library::log_level().to_string(),
-            ])
-            .args(launch.run_config.max_memory.map(|bytes| bytes.to_string()))
+            .arg0(title.to_string())
+            .envs(&launch.run_config.dotenv.0)
             .envs(&launch.run_config.env)
             .process_group(0)
             .stdin(OwnedFd::from(theirs))
             .stdout(writer.try_clone()?)
             .stderr(writer);
-        if let Some(size) = static_tls::size(image) {
+        if let Some(folder) = &launch.run_config.working_dir {
+            command.current_dir(folder);
+        }
+        let images = Vec::from_iter(dependencies.iter().chain([&**image]));
+        let sizes = images.iter().filter_map(|image| static_tls::size(image));
+        if let Some(size) = sizes.reduce(|one, other| one + other) {
             let own = launch.run_config.env.get(static_tls::TUNABLES).cloned();
             let given = own.or_else(|| std::env::var(static_tls::TUNABLES).ok());
             command.env(static_tls::TUNABLES, static_tls::tunables(size, given));
         }
-        wire::send_file(&control, image.as_fd())?;
+        for image in images {
+            wire::send_file(&control, image.as_fd())?;
+        }
         control.set_write_timeout(Some(launch.limits.hook_timeout))?;
         let output = pipe::Receiver::from_owned_fd(output.into())?;
         // SAFETY: the stream owns its descriptor, and nothing replaces or closes it while wrapped.

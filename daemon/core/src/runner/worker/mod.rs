@@ -8,6 +8,7 @@ mod frame;
 mod handle;
 mod memory_cap;
 pub(crate) mod serve;
+mod title;
 mod wire;
 
 use crate::model::error::LoadError;

@@ -2,15 +2,16 @@
 
 use super::batch;
 use super::memory_cap::MemoryCap;
+use super::title::Title;
 use super::wire::{self, Connections, Follower, Received};
 use crate::model::error::LoadError;
+use crate::model::run_config::Isolation;
 use crate::runner::interface::{self, STACK, Sink};
 use crate::runner::memory;
 use crate::runner::native::debug::signals::{self, SignalStack};
 use crate::runner::native::image::Image;
 use crate::runner::native::library::{self, Library};
 use replug_sdk::abi::{Op, Request, Status};
-use replug_watcher::Name;
 use rustix::net::RecvFlags;
 use rustix::process::{Signal, kill_current_process_group};
 use std::fs::File;
@@ -19,10 +20,7 @@ use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 
-/// The first argument of a worker. The plugin's name, the log level and any memory cap follow.
-pub(super) const ARGUMENT: &str = "--replug-worker";
-
-/// Whether starting this executable with [`ARGUMENT`] gives a worker.
+/// Whether starting this executable under a [`Title`] gives a worker.
 pub(super) static IS_AVAILABLE: AtomicBool = AtomicBool::new(false);
 
 /// Lets this program be its own plugin worker, which process isolation needs.
@@ -30,21 +28,11 @@ pub(super) static IS_AVAILABLE: AtomicBool = AtomicBool::new(false);
 /// Call it first in `main`. In a worker it never returns; otherwise it returns at once.
 pub fn run_worker_if_asked() {
     IS_AVAILABLE.store(true, Ordering::Relaxed);
-    let mut arguments = std::env::args_os().skip(1);
-    if arguments.next().is_none_or(|first| first != ARGUMENT) {
+    let own_name = std::env::args_os().next().unwrap_or_default();
+    let Some(title) = own_name.to_str().and_then(Title::parse) else {
         return;
-    }
-    let mut next = || arguments.next()?.into_string().ok();
-    let mut start = || {
-        let options = library::Options {
-            name: next()?.parse::<Name>().ok()?,
-            log_level: next()?.parse().ok()?,
-            reclaim: false,
-        };
-        Some(run(options, next().and_then(|bytes| bytes.parse().ok())))
     };
-    let ended = start().unwrap_or(Err(io::ErrorKind::InvalidInput.into()));
-    match ended {
+    match run(title) {
         // Whatever the plugin is doing, and whatever it started, ends with the daemon.
         Err(error) if is_hang_up(&error) => drop(kill_current_process_group(Signal::KILL)),
         Err(error) => eprintln!("the worker cannot run: {error}"),
@@ -59,13 +47,24 @@ fn is_hang_up(error: &io::Error) -> bool {
     )
 }
 
-fn run(options: library::Options, max_memory: Option<u64>) -> io::Result<std::convert::Infallible> {
+fn run(title: Title) -> io::Result<std::convert::Infallible> {
     // The control socket arrives as stdin, where the plugin must not find it.
     let control = io::stdin().as_fd().try_clone_to_owned()?;
     rustix::stdio::dup2_stdin(File::open("/dev/null")?)?;
     let daemon = Arc::new(Connections::new(control.into()));
     let next = || wire::receive_file(daemon.control(), RecvFlags::empty());
-    let image = Image::from(next()?.ok_or(io::ErrorKind::InvalidInput)?.file);
+    let next_image = || {
+        io::Result::Ok(Image::from(
+            next()?.ok_or(io::ErrorKind::InvalidInput)?.file,
+        ))
+    };
+    let dependencies = title.has_dependencies.then(next_image).transpose()?;
+    let image = next_image()?;
+    let options = library::Options {
+        name: title.name,
+        log_level: title.log_level,
+        isolation: Isolation::Process,
+    };
     memory::return_large_blocks();
 
     signals::install()?;
@@ -78,12 +77,15 @@ fn run(options: library::Options, max_memory: Option<u64>) -> io::Result<std::co
     };
     // A constructor may hang, so the library is loaded by the first request, not by this thread.
     let load = move || {
+        if let Some(dependencies) = dependencies {
+            library::load_dependencies(dependencies, &options.name)?;
+        }
         let library = Library::open(Arc::new(image), options, Box::new(ask))?;
         signals::set_library_base(library.base());
         Ok::<_, LoadError>(library)
     };
     let library = &*Box::leak(Box::new(LazyLock::new(load)));
-    let cap = &*Box::leak(Box::new(MemoryCap::new(max_memory)));
+    let cap = &*Box::leak(Box::new(MemoryCap::new(title.max_memory)));
     let answer = move |request: &Request<'_>, answer: &mut dyn Sink| match &**library {
         // This makes whole copies of the state, which must not end the version that still serves.
         Ok(library) if request.op == Op::SAVE => cap.lifted(|| library.invoke(request, answer)),
