@@ -1,4 +1,4 @@
-//! A running `replug run`.
+//! A running `replug run` or `replug dev`.
 
 use crate::{Answer, EventLog, Http, Project, Ran, answering, run, wait_for, wait_until};
 use rustix::process::{Pid, Signal, kill_process};
@@ -11,6 +11,7 @@ use std::process::{Child, Command};
 
 pub struct Launcher<'a> {
     project: &'a Project,
+    subcommand: &'static str,
     arguments: Vec<String>,
     environment: Vec<(String, String)>,
     /// The start of a command line that ends with the daemon's.
@@ -23,12 +24,19 @@ impl<'a> Launcher<'a> {
     pub(crate) fn new(project: &'a Project, arguments: &[&str]) -> Self {
         Self {
             project,
+            subcommand: "run",
             arguments: Vec::from_iter(arguments.iter().map(|text| text.to_string())),
             environment: Vec::new(),
             wrapper: Vec::new(),
             listens_on_free_port: !arguments.contains(&"--listen"),
             socket: None,
         }
+    }
+
+    /// Makes it `replug dev`, with its pages on a free port.
+    pub fn dev(mut self) -> Self {
+        self.subcommand = "dev";
+        self.env("REPLUG_WEB", "127.0.0.1:0")
     }
 
     pub fn env(mut self, name: &str, value: impl AsRef<std::ffi::OsStr>) -> Self {
@@ -69,7 +77,7 @@ impl<'a> Launcher<'a> {
             command.args(arguments).arg(&project.binary);
         }
         command
-            .arg("run")
+            .arg(self.subcommand)
             .args(self.arguments)
             .envs(self.environment);
         if self.listens_on_free_port {

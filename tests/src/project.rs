@@ -112,6 +112,20 @@ impl Project {
         );
     }
 
+    /// Copies the example blog to `folder`, and makes its database as the README does.
+    pub fn copy_blog(&self, folder: &str) {
+        copy_tree(&repository().join("plugins/apps/blog"), &self.path(folder));
+        let (path, sdk) = (format!("{folder}/Cargo.toml"), repository().join("sdk"));
+        self.write(
+            &path,
+            self.read(&path)
+                .replace("../../../sdk", sdk.to_str().unwrap()),
+        );
+        self.shell(&format!(
+            "cd {folder}; rm -f blog.db*; sqlite3 blog.db < schema.sql"
+        ));
+    }
+
     /// Writes a `replug-sdk` whose `#[command]` does nothing, which spares cargo a cold build. replug
     /// puts its own in its place.
     pub fn write_stand_in_sdk(&self, folder: &str) {
@@ -195,6 +209,11 @@ impl Project {
     /// A daemon on `plugins` whose first scan has settled.
     pub fn start(&self, flags: &[&str]) -> Daemon {
         self.launcher(&[&["plugins"], flags].concat()).start()
+    }
+
+    /// `replug dev` on this path, once its first scan has settled.
+    pub fn dev(&self, path: &str) -> Daemon {
+        self.launcher(&[path]).dev().start()
     }
 
     pub fn start_in(&self, mode: &str) -> Daemon {

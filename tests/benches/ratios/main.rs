@@ -16,16 +16,19 @@ mod simulated;
 mod soak;
 mod start;
 mod subjects;
+mod twins;
 mod web;
 
 type Figures = &'static [(&'static str, fn())];
 
 const FIGURES: Figures = &[
     ("save", reload::save_to_live),
+    ("mix-blog", mix::application),
     ("mix-large", mix::large_plugin),
     ("mix-semver", mix::semver),
     ("mix-json", mix::json),
     ("mix-other", mix::other_situations),
+    ("mix-release", mix::optimised),
     ("crowd", reload::among_many),
     ("cold", start::empty_cache),
     ("restart", start::cached_plugins),

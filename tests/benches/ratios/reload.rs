@@ -10,7 +10,7 @@ const CARGO: &str = "warm `cargo build`";
 pub fn save_to_live() {
     let project = Project::with("p.rs", ADDER.file(0));
     let (mut live, plain, mut peer) = (
-        Live::new(project.start(&[])),
+        Live::new(project.dev("plugins/p.rs")),
         Plain::new(&ADDER),
         Peer::start(),
     );

@@ -3,6 +3,7 @@
 use crate::measure::time;
 use replug_tests::*;
 use serde_json::Value;
+use std::cell::OnceCell;
 use std::io::{BufRead, BufReader};
 
 /// A plugin whose command `get(x, y)` answers `x + y + edit`.
@@ -78,6 +79,7 @@ pub fn fresh_edit() -> u64 {
 pub struct Live {
     pub daemon: Daemon,
     events: Box<dyn Iterator<Item = Value>>,
+    web: OnceCell<Http>,
 }
 
 impl Live {
@@ -94,6 +96,7 @@ impl Live {
         let mut live = Self {
             daemon,
             events: Box::new(events),
+            web: OnceCell::new(),
         };
         live.events.next();
         live
@@ -110,8 +113,16 @@ impl Live {
         time(|| {
             save();
             self.await_update();
-            assert_eq!(self.daemon.call("p", "get", "[1,2]").ok(), edit + 3);
+            self.check_sum(edit);
         })
+    }
+
+    pub fn check_sum(&self, edit: u64) {
+        assert_eq!(self.daemon.call("p", "get", "[1,2]").ok(), edit + 3);
+    }
+
+    pub fn web(&self) -> &Http {
+        self.web.get_or_init(|| self.daemon.web())
     }
 }
 

@@ -94,7 +94,7 @@ pub fn requests() {
 }
 
 pub fn edit() {
-    let ((project, daemon), program) = (as_plugin(&[]), Program::new());
+    let ((project, daemon), program) = (as_plugin(&["--profile", "quick"]), Program::new());
     let (web, mut live) = (daemon.web(), crate::subjects::Live::new(daemon));
     let mut running = None;
     let [ours, theirs] = alternate(20, |_| {
