@@ -62,8 +62,8 @@ struct CargoStderr {
     /// All but the status lines.
     text: String,
     invocation: Option<Invocation>,
-    /// How many of its units were done when it last said so.
-    count: Option<String>,
+    /// Whether it has drawn its progress bar, which it does only after half a second.
+    has_bar: bool,
 }
 
 impl Cargo<'_> {
@@ -283,19 +283,18 @@ impl Cargo<'_> {
     /// Reports a status line as progress, notes a rustc command, and keeps anything else for the
     /// error.
     fn read_stderr_line(&self, line: &str, stderr: &mut CargoStderr) {
-        let (count, line) = progress::split_off_bars(line);
-        stderr.count = count.or(stderr.count.take());
+        let line = progress::without_erasing(line);
+        if let Some(doing) = progress::bar(line) {
+            stderr.has_bar = true;
+            return (self.progress)(&doing);
+        }
         match status(line) {
             Some(status) if status.starts_with("Running") => {
                 stderr.invocation = Invocation::parse(line)
             }
             Some(status) if status.starts_with("Fresh") || status.starts_with("Dirty") => {}
-            Some(status) => match &stderr.count {
-                Some(count) if status.starts_with("Compiling") => {
-                    (self.progress)(&format!("{status} ({count})"))
-                }
-                _ => (self.progress)(status),
-            },
+            Some(status) if stderr.has_bar && status.starts_with("Compiling") => {}
+            Some(status) => (self.progress)(status),
             None if stderr.text.len() < MAX_MESSAGE_BYTES => stderr.text.push_str(line),
             None => {}
         }

@@ -82,8 +82,8 @@ impl Job<'_> {
     }
 }
 
-/// A callback for a build's progress. It gets cargo's status lines with its count, such as
-/// `Compiling hex v0.4.3 (12 of 230)`.
+/// A callback for a build's progress. It gets cargo's status lines, such as `Downloaded hex v0.4.3`,
+/// and its count, as in `Compiling hex, serde (12 of 230)`.
 pub type Progress<'a> = &'a (dyn Fn(&str) + Send + Sync);
 
 /// What there is to show while a plugin's tests are built and run.

@@ -4,7 +4,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use std::ffi::OsStr;
 use std::io;
 use std::process::{ExitStatus, Stdio};
-use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::process::{Child, Command};
 
 /// Prefixes of the variables that hold the daemon's secrets, or that systemd addresses to it alone.
@@ -60,18 +60,24 @@ pub(crate) async fn run(
     tokio::join!(exit, stdout, stderr).0
 }
 
+/// A line ends with a line feed, or with a carriage return as cargo's progress bar does.
 async fn for_each_line(pipe: Option<impl AsyncRead + Unpin>, mut on_line: impl FnMut(&str)) {
     /// The longest line that is read whole. `cargo metadata` answers in one line.
-    const MAX_LINE_LENGTH: u64 = 256 << 20;
-    let mut reader = BufReader::new(pipe.expect("the output is piped"));
-    let mut line = Vec::new();
-    while let Ok(1..) = (&mut reader)
-        .take(MAX_LINE_LENGTH)
-        .read_until(b'\n', &mut line)
-        .await
-    {
+    const MAX_LINE_LENGTH: usize = 256 << 20;
+    let is_end = |byte: &u8| matches!(byte, b'\n' | b'\r');
+    let (mut pipe, mut line) = (pipe.expect("the output is piped"), Vec::new());
+    let mut buffer = vec![0; 16 << 10];
+    while let Ok(length @ 1..) = pipe.read(&mut buffer).await {
+        for part in buffer[..length].split_inclusive(is_end) {
+            line.extend_from_slice(part);
+            if part.last().is_some_and(is_end) || line.len() > MAX_LINE_LENGTH {
+                on_line(&String::from_utf8_lossy(&line));
+                line.clear();
+            }
+        }
+    }
+    if !line.is_empty() {
         on_line(&String::from_utf8_lossy(&line));
-        line.clear();
     }
 }
 

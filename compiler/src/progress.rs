@@ -27,25 +27,21 @@ const STATUS_VERBS: [&str; 16] = [
     "Upgrading",
 ];
 
-/// Takes off the progress bars that cargo drew and erased before it wrote a line. Gives the last one's
-/// count, such as `12 of 230`, and the line.
-pub(crate) fn split_off_bars(mut line: &str) -> (Option<String>, &str) {
-    let mut count = None;
-    while line.starts_with("    Building [")
-        && let Some((bar, rest)) = line.split_once('\r')
-    {
-        let numbers = bar
-            .split_once("] ")
-            .and_then(|(_, after)| after.split([':', ' ']).next());
-        count = numbers.map(|numbers| numbers.replace('/', " of "));
-        // Cargo erases it with spaces or with an escape sequence.
-        line = rest
-            .trim_start_matches(' ')
-            .strip_prefix('\r')
-            .unwrap_or(rest);
-        line = line.trim_start_matches("\x1b[K");
+/// A line without the erasing of the bar before it, which cargo does with an escape sequence or with
+/// spaces.
+pub(crate) fn without_erasing(line: &str) -> &str {
+    match line.trim_start_matches("\x1b[K") {
+        spaces if spaces.len() > 1 && spaces.trim_start_matches(' ') == "\r" => "",
+        line => line,
     }
-    (count, line)
+}
+
+/// What a progress bar says, as `Compiling serde, tokio (12 of 230)`, or `None` for any other line.
+pub(crate) fn bar(line: &str) -> Option<String> {
+    let (_, rest) = line.strip_prefix("    Building [")?.split_once("] ")?;
+    let (count, names) = rest.split_once(':').unwrap_or((rest, ""));
+    let (done, total) = count.trim().split_once('/')?;
+    Some(format!("Compiling{} ({done} of {total})", names.trim_end()))
 }
 
 /// A status line of cargo's without its parenthesised details, or `None` for any other line. The
@@ -61,14 +57,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn bars_give_their_count_and_leave_the_line() {
-        let bars = "    Building [>  ] 1/9: a \r    Building [=> ] 12/230: b, c  \r";
-        for erased in ["\x1b[K", "      \r"] {
-            let line = format!("{bars}{erased}   Compiling d v1.0.0\n");
-            let expected = (Some("12 of 230".into()), "   Compiling d v1.0.0\n");
-            assert_eq!(split_off_bars(&line), expected);
-        }
-        assert_eq!(split_off_bars("a\rb\n"), (None, "a\rb\n"));
+    fn a_bar_gives_its_count_however_the_last_was_erased() {
+        let line = without_erasing("\x1b[K    Building [=> ] 12/230: b, c(build)  \r");
+        assert_eq!(bar(line).unwrap(), "Compiling b, c(build) (12 of 230)");
+        assert_eq!(without_erasing("      \r"), "");
     }
 
     #[test]

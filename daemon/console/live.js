@@ -40,7 +40,11 @@
    */
   function show(role, style, ...children) {
     const look = "background: #1b1d23; color: #eceef2; font: 14px/1.5 system-ui, sans-serif";
-    const box = element("div", `all: initial; position: fixed; z-index: 2147483647; ${look}; ${style}`, ...children);
+    const box = element(
+      "div",
+      `all: initial; position: fixed; z-index: 2147483647; ${look}; ${style}`,
+      ...children,
+    );
     box.setAttribute("role", role);
     shadow.replaceChildren(box);
     document.documentElement.append(host);

@@ -52,18 +52,25 @@ class Site {
   }
 
   /** Starts the daemon, on the address of the one before if there was one. */
-  async start(flags = [], environment = {}) {
+  async start(flags = [], environment = {}, command = ["run", "plugins"]) {
     fs.mkdirSync(path.join(this.folder, "plugins"), { recursive: true });
     const options = { cwd: this.folder, env: { ...process.env, ...environment } };
     this.daemon = spawn(
       process.env.BINARY,
-      ["run", "plugins", "--listen", this.address, ...flags],
+      [...command, "--listen", this.address, ...flags],
       options,
     );
     this.log = "";
     this.daemon.stderr.on("data", (text) => (this.log += text));
     await until("the daemon", () => /listening on .*\n/.test(this.log));
     this.address = this.log.match(/listening on http:\/\/(.*)/)[1];
+  }
+
+  /** Starts `replug dev`, and gives the address of its pages, which stays the same. */
+  async dev(path) {
+    await this.start(["--web", this.web ?? "127.0.0.1:0"], {}, ["dev", path]);
+    this.web = this.log.match(/routes are on http:\/\/(.*)/)[1];
+    return `http://${this.web}/`;
   }
 
   async stop() {

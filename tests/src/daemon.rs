@@ -176,6 +176,15 @@ impl Daemon {
         wait_until("ready", || self.get("/readyz").status == 200);
     }
 
+    /// Whether its one plugin runs in a worker that has the dependencies as a library of their own.
+    pub fn shares_dependencies(&self) -> bool {
+        let worker = wait_for(|| match crate::proc::children(self.pid())[..] {
+            [worker] => Ok(worker),
+            ref all => Err(format!("one worker, not {all:?}")),
+        });
+        crate::proc::has_shared_dependencies(worker)
+    }
+
     /// A client of its `--web` listener.
     pub fn web(&self) -> Http {
         const START: &str = "routes are on http://";

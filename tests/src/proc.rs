@@ -57,6 +57,12 @@ pub fn descriptors(pid: u32) -> usize {
 }
 
 /// How many distinct plugin libraries are mapped.
+/// Whether a worker has its plugin's dependencies as a library of their own.
+pub fn has_shared_dependencies(pid: u32) -> bool {
+    let maps = std::fs::read_to_string(format!("/proc/{pid}/maps")).unwrap();
+    maps.contains("memfd:replug-dependencies")
+}
+
 pub fn mapped_plugins(pid: u32) -> usize {
     let maps = read(pid, "maps");
     let own = maps.lines().filter(|line| line.contains("memfd:replug-"));

@@ -424,3 +424,24 @@ fn vendored_dependencies_that_are_not_included() {
         .assert_same("40");
     assert_contains(notes, r#"include = ["../../vendor"]"#);
 }
+
+#[test]
+fn a_profile_for_all_dependencies_covers_those_by_path_that_are_no_members() {
+    let wildcard = "[profile.release.package.'*']\ndebug-assertions = true\n";
+    let dependencies = "[dependencies]\ninner.path = '../../inner'\nouter.path = '../../outer'\nnamed.path = '../../named'";
+    let with_libraries = |shape: Shape| {
+        let libraries = ["inner", "outer", "named"].into_iter();
+        let code = "pub const ON: bool = cfg!(debug_assertions);";
+        let shape = libraries.fold(shape, |shape, name| shape.library(name, name, "", code));
+        shape.answering("(inner::ON, outer::ON, named::ON)")
+    };
+    let named = "[profile.release.package.'named@0.1.0']\ndebug-assertions = false";
+    with_libraries(Shape::member(
+        &format!("exclude = ['outer', 'named']\n{wildcard}{named}"),
+        dependencies,
+    ))
+    .assert_same("(false, true, false)");
+    with_libraries(Shape::alone(dependencies))
+        .file(".cargo/config.toml", wildcard)
+        .assert_same("(true, true, true)");
+}

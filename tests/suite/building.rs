@@ -411,3 +411,34 @@ fn an_edit_of_the_code_alone_skips_cargo_and_gives_what_cargo_gives() {
     events.nth(4, "update", "c");
     assert_eq!(daemon.ask("c").ok(), "it's $HOME 2");
 }
+
+#[test]
+fn sccache_may_wrap_rustc() {
+    /// The server would otherwise leave the build's process group, and outlive the test.
+    struct Server(std::process::Child);
+    impl Drop for Server {
+        fn drop(&mut self) {
+            let _ = self.0.kill();
+            let _ = self.0.wait();
+        }
+    }
+    let (mut project, port) = (Project::with("p.rs", uncached(&answering(1))), free_port());
+    project.set_env("SCCACHE_DIR", project.path("sccache"));
+    project.set_env("SCCACHE_SERVER_PORT", port.to_string());
+    let mut server = project.command("sccache");
+    server
+        .env("SCCACHE_START_SERVER", "1")
+        .env("SCCACHE_NO_DAEMON", "1");
+    let _server = Server(server.spawn().unwrap());
+    wait_until("sccache", || {
+        std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
+    });
+    // Only the test runner sets `CARGO`.
+    let launcher = project
+        .launcher(&["plugins", "--profile", "quick"])
+        .after("unset CARGO");
+    let daemon = launcher.env("RUSTC_WRAPPER", "sccache").start();
+    assert_eq!(daemon.ask("p").ok(), 1);
+    project.save("p.rs", uncached(&answering(2)));
+    daemon.await_answer("p", 2);
+}

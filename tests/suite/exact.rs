@@ -132,7 +132,7 @@ fn project() -> Project {
     project
 }
 
-fn compare_with_cargo(profile: &str, cargos_profile: &str) {
+fn compare_with_cargo(profile: &str, cargos_profile: &str) -> (Project, Daemon) {
     let seed = std::env::var("EDIT_SEED").map_or(15, |seed| seed.parse().unwrap());
     let files = [
         ("p/src/lib.rs", LIB),
@@ -167,11 +167,18 @@ fn compare_with_cargo(profile: &str, cargos_profile: &str) {
         };
         assert_eq!(Vec::from_iter((0..12).map(answer)).join("\n"), by_cargo);
     }
+    (project, daemon.unwrap())
 }
 
 #[test]
 fn after_random_edits_release_answers_as_cargos_build_does() {
     compare_with_cargo("release", "release");
+}
+
+#[test]
+fn after_random_edits_quick_answers_as_cargos_build_does() {
+    let (_project, daemon) = compare_with_cargo("quick", "dev");
+    assert!(daemon.shares_dependencies());
 }
 
 #[test]

@@ -105,3 +105,31 @@ fn the_sdk_works_with_the_oldest_versions_that_it_declares() {
     assert_eq!(daemon.call("p", "hit", "[3]").ok(), 5);
     daemon.await_log("WARN an old log");
 }
+
+#[test]
+fn to_its_plugin_a_worker_is_like_a_program_of_its_own() {
+    // As with libpython and its modules: a library that is loaded later needs one that is linked.
+    let items = r#"unsafe extern "C" {
+            safe fn base() -> i32;
+            fn dlopen(path: *const std::ffi::c_char, flags: i32) -> *mut u8;
+        }
+        #[command] fn get() -> Value {
+            json!([std::env::args().len(), base(), unsafe { !dlopen(c"./module.so".as_ptr(), 2).is_null() }])
+        }"#;
+    let project = Project::with("p/src/lib.rs", plugin(items));
+    project.shell(
+        "echo 'int base(void) { return 7; }' | cc -shared -fPIC -xc - -o libbase.so
+         echo 'int base(void); int more(void) { return base(); }' | cc -shared -fPIC -xc - -o module.so",
+    );
+    let folder = project.path("").display().to_string();
+    let script = format!(
+        r#"fn main() {{ println!("cargo::rustc-link-search={folder}\ncargo::rustc-link-lib=base") }}"#
+    );
+    project.save("p/Cargo.toml", manifest("p", ""));
+    project.save("p/build.rs", script);
+    for profile in ["release", "quick"] {
+        let launcher = project.launcher(&["plugins", "--profile", profile]);
+        let daemon = launcher.env("LD_LIBRARY_PATH", &folder).start();
+        assert_eq!(daemon.ask("p").ok(), serde_json::json!([1, 7, true]));
+    }
+}

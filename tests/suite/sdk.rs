@@ -192,3 +192,24 @@ fn a_misused_attribute_says_what_to_write() {
         "an `async fn` needs a runtime",
     );
 }
+
+#[test]
+fn a_parameter_may_exist_only_in_some_builds() {
+    let items = r#"#[command] fn get(#[cfg(feature = "off")] a: Missing, b: i64, #[cfg(unix)] #[cfg(feature = "on")] c: &str, #[cfg(not(unix))] d: u8, e: i64) -> Value { json!([b, c, e]) }"#;
+    let frontmatter = "---\n[features]\ndefault = ['on']\non = []\noff = []\n---\n";
+    let project = Project::with("p.rs", frontmatter.to_owned() + &plugin(items));
+    let daemon = project.start(&[]);
+    for arguments in [r#"[1,"x",2]"#, r#"{"e":2,"c":"x","b":1}"#] {
+        assert_eq!(
+            daemon.call("p", "get", arguments).ok(),
+            serde_json::json!([1, "x", 2])
+        );
+    }
+    assert_eq!(
+        daemon.plugin("p")["commands"][0]["arguments"]
+            .as_array()
+            .unwrap()
+            .len(),
+        3
+    );
+}

@@ -20,6 +20,7 @@ const INSTALL_STEPS: [&str; 2] = [
     "tests/unpack-consul target/consul\nexport PATH=\"$PWD/target/consul/usr/bin:$PATH\"\n",
 ];
 const DEFAULT_DAEMON: &str = "127.0.0.1:7584";
+const DEFAULT_WEB: &str = "127.0.0.1:8080";
 const DEFAULT_CONSUL: &str = "127.0.0.1:8500";
 const LOGS: [&str; 4] = ["daemon.log", "consul.log", "one.log", "two.log"];
 
@@ -151,7 +152,12 @@ impl Terminal {
         for folder in ["bin", "empty", "home"] {
             fs::create_dir(project.path(folder)).unwrap();
         }
-        std::os::unix::fs::symlink(&project.binary, project.path("bin/replug")).unwrap();
+        // Only `dev` has a web listener by default, so only it is given another address.
+        let replug = format!(
+            "#!/bin/sh\n[ \"$1\" != dev ] || export REPLUG_WEB=$FREE_WEB\nexec {:?} \"$@\"\n",
+            project.binary
+        );
+        project.write("bin/replug", replug);
 
         // The page starts Consul itself. This wrapper adds the harness's config, for its free ports.
         let agent = Agent::new(json!({}));
@@ -164,11 +170,12 @@ impl Terminal {
                 project.path("consul.json")
             ),
         );
-        project.shell("chmod +x bin/consul");
+        project.shell("chmod +x bin/*");
 
         // The page relies on the default address, which the variables below replace.
         assert_contains(project.replug(&["run", "--help"]).ok(), DEFAULT_DAEMON);
-        let daemon = free_address();
+        assert_contains(project.replug(&["dev", "--help"]).ok(), DEFAULT_WEB);
+        let (daemon, web) = (free_address(), free_address());
         let inherited = |name| env::var(name).unwrap_or_default();
         let path = format!("{}:{}", project.path("bin").display(), inherited("PATH"));
         let bash = project
@@ -180,6 +187,7 @@ impl Terminal {
             .env("RUSTUP_HOME", toolchain_home("RUSTUP_HOME", ".rustup"))
             .env("no_proxy", format!("127.0.0.1,{}", inherited("no_proxy")))
             .env("REPLUG_LISTEN", &daemon)
+            .env("FREE_WEB", &web)
             .env("REPLUG_ADDR", &daemon)
             .env("CONSUL_HTTP_ADDR", &agent.http.address)
             .env_remove("BASH_ENV")
@@ -192,6 +200,7 @@ impl Terminal {
             project,
             addresses: HashMap::from([
                 (DEFAULT_DAEMON.into(), daemon),
+                (DEFAULT_WEB.into(), web),
                 (DEFAULT_CONSUL.into(), agent.http.address.clone()),
             ]),
         };

@@ -10,26 +10,34 @@ use std::{fs, io};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::unix::pipe;
 
-/// Its name in the workspace. It is like no linker's, so rustc writes the command for its default.
+/// Its name in the workspace.
 pub(crate) const NAME: &str = "stand-in";
 
 /// `REPLUG_LINKER` is the linker that rustc would have run.
 pub(crate) const SCRIPT: &str = r#"#!/bin/sh
-printf '%s\0' "$REPLUG_LINKER" "$@" >"$0.command" &&
-  echo >"$0.asked" &&
-  read -r answer <"$0.answered"
+own=${0%/*}/stand-in
+printf '%s\0' "$REPLUG_LINKER" "$@" >"$own.command" &&
+  echo >"$own.asked" &&
+  read -r answer <"$own.answered"
 [ "$answer" = linked ] || exec "$REPLUG_LINKER" "$@"
 "#;
 
 /// Lines for the rustc wrapper, which lies beside the script. They put the script in the place of the
-/// linker for the plugin itself, the only crate that is linked with `--wrap`.
+/// linker for the plugin itself, the only crate that is linked with `--wrap`. rustc words its command
+/// by how the linker's name ends, so the script goes by a link that ends in the same way.
 pub(crate) const IN_WRAPPER: &str = r#"export REPLUG_LINKER=cc
+is_plugin=false
 for argument; do
   case $argument in
     linker=* | -Clinker=* | --codegen=linker=*) REPLUG_LINKER=${argument#*linker=} ;;
-    -Clink-arg=-Wl,-Bsymbolic,--wrap=*) set -- "$@" "-Clinker=${0%/*}/stand-in" ;;
+    -Clink-arg=-Wl,-Bsymbolic,--wrap=*) is_plugin=true ;;
   esac
 done
+if $is_plugin; then
+  link=${0%/*}/stand-in-${REPLUG_LINKER##*/}
+  [ -e "$link" ] || ln -sf stand-in "$link"
+  set -- "$@" "-Clinker=$link"
+fi
 "#;
 
 pub(super) struct StandIn {
