@@ -16,6 +16,7 @@ mod simulated;
 mod soak;
 mod start;
 mod subjects;
+mod subsecond;
 mod twins;
 mod web;
 
@@ -55,6 +56,9 @@ const SOAKS: Figures = &[
     ("fuzz", soak::fuzz),
 ];
 
+/// These run only when named, as they need a tool that the tests do not install.
+const OPTIONAL: Figures = &[("subsecond", subsecond::blog)];
+
 fn main() {
     replug::run_worker_if_asked();
     servers::serve_if_asked();
@@ -62,14 +66,14 @@ fn main() {
     let (flags, wanted): (Vec<_>, Vec<_>) = std::env::args()
         .skip(1)
         .partition(|word| word.starts_with('-'));
-    let all = [FIGURES, SOAKS].concat();
+    let all = [FIGURES, SOAKS, OPTIONAL].concat();
     let names = Vec::from_iter(all.iter().map(|(name, _)| *name));
     assert!(
         wanted.iter().all(|name| names.contains(&&**name)),
         "the figures are {names:?}"
     );
     let by_default = if flags.iter().any(|flag| flag == "--soak") {
-        all.len()
+        FIGURES.len() + SOAKS.len()
     } else {
         FIGURES.len()
     };
