@@ -70,11 +70,29 @@
     show("alert", SHEET, close, heading, body);
   }
 
-  function refresh() {
+  // A browser keeps a file for a while if it is told only its date, and so would miss an edit to it.
+  function fetchFilesAgain() {
+    const entries = /** @type {PerformanceResourceTiming[]} */ (
+      performance.getEntriesByType("resource")
+    );
+    const files = entries.filter(
+      ({ name, initiatorType }) =>
+        name.startsWith(`${location.origin}/`) &&
+        ["link", "script", "css", "img"].includes(initiatorType),
+    );
+    const signal = AbortSignal.timeout(2000);
+    return Promise.allSettled(
+      files.map(async ({ name }) => (await fetch(name, { cache: "reload", signal })).blob()),
+    );
+  }
+
+  async function refresh() {
     stream?.close();
+    await fetchFilesAgain();
     // Reloading the answer to a form would send the form again.
     if (page.get === "true") location.reload();
-    else location.replace(document.referrer || location.href);
+    else if (document.referrer) location.replace(document.referrer);
+    else history.back();
   }
 
   /** @param {PageStatus} status */

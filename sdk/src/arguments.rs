@@ -206,8 +206,8 @@ mod tests {
     }
     crate::__register! {
         caller Command plain "greet" greet "" "String"
-        (0 name "name" "&str" [String] [&name])
-        (1 times "times" "Option<usize>" [Option<usize>] [times])
+        ([0] name "name" "&str" [String] [&name])
+        ([1] times "times" "Option<usize>" [Option<usize>] [times])
     }
 
     #[test]

@@ -103,3 +103,24 @@ scenario("a page waits for the first build, and outlasts a restart", async (site
   await site.dev("plugins");
   await heading(page, "Second");
 });
+
+scenario("a style that the browser has cached is refreshed too", async (site, page) => {
+  const code = `use replug_sdk::prelude::*;
+    #[route("/")] fn page() -> Response { Response::html("<link rel=stylesheet href=s.css><h1>Styled</h1>") }
+    #[route("/s.css")] fn style() -> Response {
+      Response::bytes("text/css", "h1 { width: 10px }").with_header("last-modified", "Mon, 01 Jan 2024 00:00:00 GMT")
+    }`;
+  const hasWidth = (width) =>
+    page.waitForFunction((width) => document.querySelector("h1")?.offsetWidth === width, width);
+  site.write("site.rs", code);
+  await page.goto(await site.dev("site.rs"));
+  await hasWidth(10);
+  site.edit("site.rs", "10px", "20px");
+  await hasWidth(20);
+
+  site.write(
+    "site.rs",
+    `${code} #[init] fn start() { eprintln!("no title is given"); std::process::exit(2) }`,
+  );
+  await problem(page, "no title is given");
+});

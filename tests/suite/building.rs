@@ -82,7 +82,10 @@ fn a_build_that_overruns_is_stopped() {
         .launcher(&["plugins", "--build-timeout", "30s"])
         .spawn();
     let sleeper = await_sleeper(&project);
-    daemon.await_error("slow", "failed", "raise build-timeout");
+    let failed = daemon.await_error("slow", "failed", "raise build-timeout");
+    let error = failed["error"].as_str().unwrap();
+    assert_contains(error, "had come to \"Compiling slow(build) (");
+    assert_contains(error, " of ");
     await_all_dead(&[sleeper]);
     wait_until("only the worker to be left", || {
         proc::descendants(daemon.pid()).len() == 1

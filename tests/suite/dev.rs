@@ -116,7 +116,10 @@ fn dotenv_reaches_the_build_and_the_worker_and_is_followed() {
     }
     assert_eq!(project.replug(&["hash", "app"]).ok(), digest);
 
-    project.write("app/.env", "GREETING=fine\nPASSWORD=very secret\n");
+    project.write(
+        "app/.env",
+        "GREETING=fine\nPASSWORD=very secret\n# very secret\n",
+    );
     daemon.await_log(".env:2: write NAME=value");
     assert!(!daemon.log().contains("secret"));
     assert_eq!(daemon.ask("app").ok()[1], "say NUM3ER");
@@ -201,7 +204,11 @@ fn what_is_no_plugin_yet_is_shown_the_way() {
     let refusal = project.launcher(&["app/Cargo.toml"]).dev().refusal();
     assert_contains(refusal, "name a crate's folder");
 
-    let daemon = project.launcher(&[]).dev().after("cd app").start();
+    project
+        .dev("plugins")
+        .await_log("`replug new NAME` writes one");
+
+    let daemon = project.launcher(&[]).dev().after("cd app/src").start();
     daemon.await_error("app", "failed", "Move its modules");
     project.shell(&format!("cd app; {:?} new . --crate", project.binary));
     project.write("app/src/lib.rs", answering(1));

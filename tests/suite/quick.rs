@@ -249,3 +249,42 @@ fn panics_and_crashes_name_their_lines() {
     daemon.await_log("plugin::fail at p.rs:3:");
     assert_contains(daemon.call("p", "crash", "").error(500, "crash"), "p.rs:4:");
 }
+
+#[test]
+fn constructors_run_in_the_order_of_a_static_link() {
+    let constructor = |mark: u8, order: &str| {
+        format!(
+            r#"extern "C" fn early() {{ {order}.lock().unwrap().push({mark}) }}
+            #[used] #[unsafe(link_section = ".init_array")] static EARLY: extern "C" fn() = early;"#
+        )
+    };
+    let library = constructor(1, "ORDER")
+        + "pub static ORDER: std::sync::Mutex<Vec<u8>> = std::sync::Mutex::new(Vec::new());";
+    let get = "#[command] fn get() -> Value { json!(*dep::ORDER.lock().unwrap()) }";
+    let project = with_dependency(&[("src/lib.rs", &library)], get);
+    assert_eq!(outcome(&project), (json!([1]), true));
+    project.save(
+        "p/src/lib.rs",
+        plugin(&(constructor(2, "dep::ORDER") + get)),
+    );
+    assert_eq!(outcome(&project), (json!([2, 1]), false));
+}
+
+#[test]
+fn with_gnu_ld_too_a_dependencys_function_wins_over_the_c_librarys() {
+    let script = c_script("static=");
+    let files = [
+        ("src/lib.rs", "pub fn one() -> i32 { 1 }"),
+        ("build.rs", &script),
+        ("a.c", "int rand(void) { return 4; }"),
+    ];
+    let project = with_dependency(&files, "#[command] fn get() -> i32 { dep::one() }");
+    project.save(
+        "p/build.rs",
+        r#"fn main() { println!("cargo::rustc-link-arg=-fuse-ld=bfd") }"#,
+    );
+    assert_eq!(outcome(&project), (json!(1), true));
+    let items = r#"unsafe extern "C" { safe fn rand() -> i32; } #[command] fn get() -> i32 { dep::one() + rand() }"#;
+    project.save("p/src/lib.rs", plugin(items));
+    assert_eq!(outcome(&project), (json!(5), false));
+}

@@ -261,7 +261,7 @@ fn a_timeout_spares_the_other_calls_in_that_worker() {
 #[test]
 fn a_workers_output_goes_to_the_log_and_its_children_die_with_the_daemon() {
     let code = r#"#[command] fn get() -> u32 {
-        println!("to stdout\x1b[2J"); eprintln!("to stderr"); log::warn!("two\nlines");
+        println!("to \x1b[1;32mstdout\x1b[0m\x1b[2J"); eprintln!("to stderr"); log::warn!("two\nlines");
         assert_eq!(std::io::stdin().lines().count(), 0);
         std::process::Command::new("sleep").arg("600").spawn().unwrap().id()
     }"#;

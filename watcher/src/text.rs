@@ -74,6 +74,23 @@ pub fn one_line(text: &str) -> Cow<'_, str> {
     escape(text, &[])
 }
 
+/// Leaves out the escape sequences that only colour a text. Others stay, to be escaped when shown.
+pub fn without_colours(text: &str) -> Cow<'_, str> {
+    const START: &str = "\x1b[";
+    let Some((before, rest)) = text.split_once(START) else {
+        return text.into();
+    };
+    let mut plain = before.to_owned();
+    for part in rest.split(START) {
+        let after_numbers = part.trim_start_matches(|c: char| c.is_ascii_digit() || c == ';');
+        match after_numbers.strip_prefix('m') {
+            Some(coloured) => plain.push_str(coloured),
+            None => plain.extend([START, part]),
+        }
+    }
+    plain.into()
+}
+
 /// Escapes control characters other than line breaks and tabs.
 pub fn printable(text: &str) -> Cow<'_, str> {
     escape(text, &['\n', '\t'])

@@ -28,7 +28,7 @@ use std::path::Path;
 use std::process::Stdio;
 use std::sync::Arc;
 use std::{fs, io};
-use symbols::ForeignSymbols;
+use symbols::Ties;
 
 /// A plugin's library, and the one that must be loaded before it.
 pub(crate) struct Linked {
@@ -50,7 +50,7 @@ enum Doubt {
 #[derive(Serialize, Deserialize)]
 struct Attempt {
     inputs: Digest,
-    outcome: Result<(Digest, ForeignSymbols), String>,
+    outcome: Result<(Digest, Ties), String>,
 }
 
 pub(crate) struct Linker<'a> {
@@ -91,12 +91,12 @@ impl Linker<'_> {
 
     async fn link(&self, words: Vec<String>) -> Result<Linked, Doubt> {
         let command = LinkCommand::parse(words, self.own_crates)?;
-        let (shared, foreign) = self.dependencies(&command).await?;
+        let (shared, ties) = self.dependencies(&command).await?;
         let output = self.cargo.workspace.target().join("replug-plugin.so");
         self.run(&command.program, command.for_plugin(), &output)
             .await?;
         let library = fs::read(&output)?;
-        foreign.check_plugin(&library)?;
+        ties.check_plugin(&library)?;
         symbols::check_imports(&library, shared.bytes())?;
         // A library from an earlier, static link must not make cargo take the plugin for built.
         files::remove(Path::new(&command.output))?;
@@ -107,19 +107,19 @@ impl Linker<'_> {
     async fn dependencies(
         &self,
         command: &LinkCommand,
-    ) -> Result<(Arc<SharedLibrary>, ForeignSymbols), Doubt> {
+    ) -> Result<(Arc<SharedLibrary>, Ties), Doubt> {
         let inputs = command.shared_inputs()?;
         let last: Option<Attempt> = self.cargo.workspace.read_record(Record::SharedLibrary);
         if let Some(last) = last.filter(|last| last.inputs == inputs) {
-            let (digest, foreign) = last.outcome.map_err(Doubt::Lasting)?;
+            let (digest, ties) = last.outcome.map_err(Doubt::Lasting)?;
             if let Some(shared) = self.cache.shared_library(digest) {
-                return Ok((shared, foreign));
+                return Ok((shared, ties));
             }
         }
         (self.cargo.progress)("Linking the dependencies");
         let linked = self.link_dependencies(command).await;
         let outcome = match &linked {
-            Ok((shared, foreign)) => Ok((shared.digest(), foreign.clone())),
+            Ok((shared, ties)) => Ok((shared.digest(), ties.clone())),
             Err(Doubt::Lasting(why)) => Err(why.clone()),
             Err(Doubt::Io(_)) => return linked,
         };
@@ -132,10 +132,10 @@ impl Linker<'_> {
     async fn link_dependencies(
         &self,
         command: &LinkCommand,
-    ) -> Result<(Arc<SharedLibrary>, ForeignSymbols), Doubt> {
-        let mut foreign = ForeignSymbols::default();
+    ) -> Result<(Arc<SharedLibrary>, Ties), Doubt> {
+        let mut ties = Ties::default();
         for archive in command.shared_archives() {
-            foreign.add_archive(archive, &fs::read(archive)?)?;
+            ties.add_archive(archive, &fs::read(archive)?)?;
         }
         let target = self.cargo.workspace.target();
         let (exports, output) = (
@@ -153,8 +153,8 @@ impl Linker<'_> {
         command::check_trace(&trace)?;
         let library = fs::read(&output)?;
         files::remove(&output)?;
-        foreign.add_imports(&library)?;
-        Ok((self.cache.store_shared_library(&library)?, foreign))
+        ties.add_imports(&library)?;
+        Ok((self.cache.store_shared_library(&library)?, ties))
     }
 
     /// Runs the linker, and gives its stdout.

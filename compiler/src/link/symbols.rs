@@ -15,11 +15,13 @@ use std::collections::BTreeSet;
 /// The version script of the shared library. It exports what [`is_rust`] is true of.
 pub(super) const EXPORTS: &str = "{ global: _ZN*17h*E; _R*; rust_eh_personality; local: *; };\n";
 
-/// The names that are not Rust's own, in a set of dependencies.
+/// What a set of dependencies has that could join it to a plugin in another way than by Rust's symbols.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct ForeignSymbols {
+pub(super) struct Ties {
     defined: BTreeSet<String>,
     imported: BTreeSet<String>,
+    /// Whether any code of theirs runs as they are loaded, as with the crates ctor and inventory.
+    has_constructors: bool,
 }
 
 impl From<object::Error> for Doubt {
@@ -28,7 +30,7 @@ impl From<object::Error> for Doubt {
     }
 }
 
-impl ForeignSymbols {
+impl Ties {
     /// Notes what a crate's archive defines, or refuses one that would behave differently in a library
     /// of its own.
     pub fn add_archive(&mut self, path: &str, archive: &[u8]) -> Result<(), Doubt> {
@@ -54,6 +56,8 @@ impl ForeignSymbols {
                         "{path} has C code with a constructor"
                     )));
                 }
+                // The standard library's only notes the process's arguments.
+                self.has_constructors |= is_constructor && !path.contains("/libstd-");
             }
             let defined = object
                 .symbols()
@@ -85,6 +89,15 @@ impl ForeignSymbols {
         let library = NativeElfFile::<&[u8]>::parse(library)?;
         if library.symbol_table().is_none() {
             return Err(Doubt::Lasting("the plugin is stripped".into()));
+        }
+        // The C runtime has one in every library. The plugin's would run last here, and first in one library.
+        let constructors = library
+            .section_by_name(".init_array")
+            .map_or(0, |section| section.size());
+        if self.has_constructors && constructors > size_of::<usize>() as u64 {
+            return Err(Doubt::Lasting(
+                "the plugin and a dependency both have constructors".into(),
+            ));
         }
         for symbol in library.symbols() {
             if let Some(name) = foreign_name(&symbol)
@@ -143,11 +156,10 @@ pub(super) fn check_imports(plugin: &[u8], shared: &[u8]) -> Result<(), Doubt> {
 }
 
 fn foreign_name<'a>(symbol: &impl ObjectSymbol<'a>) -> Option<&'a str> {
+    // GNU ld writes a symbol's version after its name, as in `rand@GLIBC_2.2.5`.
+    let name = symbol.name().ok()?.split('@').next()?;
     // Names such as `DW.ref.…` are the compiler's, which puts them wherever they are needed.
-    symbol
-        .name()
-        .ok()
-        .filter(|name| !is_rust(name) && !name.starts_with("DW.ref."))
+    (!is_rust(name) && !name.starts_with("DW.ref.")).then_some(name)
 }
 
 fn is_rust(name: &str) -> bool {

@@ -34,9 +34,13 @@ impl Subject {
             [path] => path.clone(),
             _ => bail!("`dev` takes one PATH: for several, use `replug run --profile quick`"),
         };
-        let shown = path.display();
         let real = start_dir.resolve(&path).canonicalize();
-        let real = real.with_context(|| format!("cannot read {shown}"))?;
+        let real = real.with_context(|| format!("cannot read {}", path.display()))?;
+        let (path, real) = match crate_around(&real, options.dirs.is_empty()) {
+            Some(folder) => (folder.to_owned(), folder.to_owned()),
+            None => (path, real),
+        };
+        let shown = path.display();
         if !Directory::is_one_plugin(&real) {
             return Ok(Self {
                 path,
@@ -152,6 +156,20 @@ fn default_path() -> PathBuf {
     } else {
         here.into()
     }
+}
+
+/// The crate that is meant by its `src` or its root file, or with `is_default`, by any folder in `src`.
+fn crate_around(path: &Path, is_default: bool) -> Option<&Path> {
+    let is_source =
+        |folder: &&Path| folder.ends_with("src") && folder.with_file_name("Cargo.toml").is_file();
+    let source = path.ancestors().find(is_source)?;
+    let is_root = ["", "lib.rs", "main.rs"]
+        .iter()
+        .any(|name| source.join(name) == path);
+    let is_meant = is_root || (is_default && !Directory::is_one_plugin(path));
+    source
+        .parent()
+        .filter(|folder| is_meant && Directory::is_one_plugin(folder))
 }
 
 fn crates_in(folder: &Path) -> impl Iterator<Item = PathBuf> {

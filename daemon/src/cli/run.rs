@@ -209,6 +209,9 @@ pub async fn run(flags: RunOptions, mode: Mode, inherited: Inherited) -> Result<
         if is_first_start && mode == Mode::Run {
             tracing::info!("{}", hints::what_to_try(&replug, options, &addresses[0]));
         }
+        if mode == Mode::Dev && replug.plugins().is_empty() {
+            tracing::info!("there is no plugin here yet: `replug new NAME` writes one");
+        }
         std::future::pending().await
     };
     let config_reloads = async {

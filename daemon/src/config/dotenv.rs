@@ -38,11 +38,10 @@ pub fn read(path: Option<&Path>) -> Result<Dotenv> {
 /// An error starts with its line's number, and never quotes the line, which may hold a secret.
 fn parse(content: &str) -> Result<BTreeMap<String, String>> {
     let content = content.replace("\r\n", "\n");
-    let line_of = |offset: usize| text::line_at(content.as_bytes(), offset);
     if let Some(offset) = content.find('\0') {
         bail!(
             "{}: a variable cannot hold a NUL character",
-            line_of(offset)
+            text::line_at(content.as_bytes(), offset)
         );
     }
     let mut variables = BTreeMap::new();
@@ -52,10 +51,18 @@ fn parse(content: &str) -> Result<BTreeMap<String, String>> {
             Ok((name, value)) => drop(variables.entry(name).or_insert(value)),
             Err(dotenvy::Error::LineParse(part, _)) => bail!(
                 "{}: write NAME=value, with quotes around a value that has spaces",
-                line_of(content.rfind(part.trim()).unwrap_or(0))
+                line_with(&content, &part)
             ),
             Err(error) => return Err(error.into()),
         }
     }
     Ok(variables)
+}
+
+/// dotenvy gives only the text that it refuses: a line, or the value in one.
+fn line_with(content: &str, refused: &str) -> usize {
+    let start = refused.lines().next().unwrap_or_default().trim();
+    let has_it =
+        |line: &str| !line.trim_start().starts_with('#') && line.trim_end().ends_with(start);
+    1 + content.lines().position(has_it).unwrap_or(0)
 }

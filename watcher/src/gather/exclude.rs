@@ -59,6 +59,9 @@ fn parse(folder: &str, text: &str) -> Result<Pattern, &'static str> {
     if text.contains('\\') {
         return Err("write / between folders");
     }
+    if text.contains('{') && text.contains(',') {
+        return Err("braces are not expanded: write an entry for each choice");
+    }
     // As in `.gitignore`, `/uploads` starts from the manifest's folder.
     let mut relative = paths::join("", text.trim_start_matches('/'));
     if relative.is_empty() {
@@ -114,6 +117,7 @@ mod tests {
             "['']",
             "['.']",
             "['!a']",
+            "['*.{a,b}']",
             "['a[']",
             "['a\\b']",
         ] {

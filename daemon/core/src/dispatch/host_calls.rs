@@ -105,7 +105,12 @@ impl Host for HostCalls {
     }
 
     fn printed(&self, line: &str) {
-        self.log(LogLevel::Info, None, line);
+        // Loggers such as tracing's colour their lines even for a pipe.
+        self.log(
+            LogLevel::Info,
+            None,
+            &replug_watcher::text::without_colours(line),
+        );
     }
 
     fn commands_of(&self, service: &str) -> Option<Vec<String>> {

@@ -4,7 +4,7 @@ use crate::http::api::Api;
 use crate::system::terminal::Terminal;
 use axum::response::sse::Event;
 use futures_util::{Stream, stream};
-use replug_core::{BuildObserver, Name, Status};
+use replug_core::{BuildObserver, Name, Plugin, Status};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -112,12 +112,34 @@ impl PageStatus {
             version: version(api, name),
             building: is_building.then(|| doing.unwrap_or_default()),
             error: match info {
-                Some(info) => info.error.clone(),
+                Some(info) => info
+                    .error
+                    .clone()
+                    .map(|error| error + &last_words(plugin.as_ref())),
                 None => Some("there is no plugin of this name now".into()),
             },
             failure: activity.and_then(|activity| activity.failure.clone()),
         }
     }
+}
+
+/// The end of the log of a plugin whose worker exited as it started. Only that says why, as when clap
+/// misses an argument.
+fn last_words(plugin: Option<&Plugin>) -> String {
+    const LINES: usize = 10;
+    let has_exited = |plugin: &&Plugin| {
+        plugin
+            .info()
+            .error
+            .as_ref()
+            .is_some_and(|error| error.contains("exited with code"))
+    };
+    let log = plugin
+        .filter(has_exited)
+        .map(Plugin::log)
+        .unwrap_or_default();
+    let last = &log[log.len().saturating_sub(LINES)..];
+    String::from_iter(last.iter().map(|line| format!("\n  {}", line.message)))
 }
 
 fn version(api: &Api, name: &Name) -> Option<String> {

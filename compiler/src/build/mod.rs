@@ -1,38 +1,36 @@
 //! The steps of one build: copy, resolve, dependencies, the plugin itself, store.
 
+mod dependencies;
+mod plugin;
+mod tools;
+
 use crate::artifact::Artifact;
 use crate::cache::Provenance;
-use crate::cargo::{Cargo, Compiled, StdDebugInfo};
 use crate::compiler::Compiler;
 use crate::error::BuildError;
 use crate::files::{Durability, write_atomically};
-use crate::graph::{self, DirectDependency, Graph, ItemsDependency};
+use crate::graph::{self, Graph, ItemsDependency};
 use crate::inputs::{InputScan, Inputs};
-use crate::job::{Goal, Job, Linkage, Profile, Reuse, TestOutput};
+use crate::job::{Goal, Job, Reuse, TestOutput};
 use crate::layout::{Layout, RECIPE_VERSION};
 use crate::limiter::Step;
 use crate::link::shared::SharedLibrary;
-use crate::link::{Linked, Linker};
 use crate::pool::DependencyPool;
-use crate::replay::Invocation;
 use crate::settings::{self, UserSettings};
 use crate::shortage::{self, Shortage};
 use crate::toolchain::{Toolchain, ToolchainRequest};
 use crate::workspace::{Record, Workspace};
 use crate::{dotenv, files, gc, sdk};
 use cargo_metadata::Metadata;
-use replug_watcher::{Digest, package};
+use plugin::{Output, PluginStep};
+use replug_watcher::Digest;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
-use tokio::time::{Instant, timeout_at};
-
-/// How long to wait for a dependency that another build is compiling, before compiling a second
-/// copy. It is long because that build may itself be queued in the limiter.
-const CLAIM_TIMEOUT: Duration = Duration::from_secs(300);
+use std::sync::Arc;
+use std::time::SystemTime;
+use tools::{TimeLimit, Tools};
 
 /// Builds the library. If the cache turns out to be damaged, it is cleaned and the build retried
 /// once.
@@ -51,7 +49,7 @@ pub(crate) async fn library(compiler: &Compiler, job: &Job<'_>) -> Result<Artifa
         {
             return Err(error.caused_by(Shortage::Disk));
         }
-        if !build.is_intact() {
+        if !build.tools().is_intact() {
             tracing::warn!("part of the build cache went while {} was built", job.owner);
             if !is_first_try {
                 return Err(BuildError {
@@ -104,7 +102,8 @@ pub(crate) async fn test(
         output(TestOutput::Notice(&notice));
     }
     let passed = build
-        .step(Step::Plugin, async |cargo| {
+        .tools()
+        .run(Step::Plugin, async |cargo| {
             cargo.test(arguments, output).await
         })
         .await;
@@ -126,28 +125,6 @@ struct Resolved {
     notice: Option<String>,
 }
 
-/// What compiling and linking the plugin gives.
-struct Output {
-    library: Vec<u8>,
-    shared: Option<Arc<SharedLibrary>>,
-    warnings: String,
-}
-
-impl Output {
-    fn new(compiled: Compiled, linked: Option<Linked>) -> Result<Self, BuildError> {
-        let (library, shared) = match (linked, compiled.library) {
-            (Some(linked), _) => (linked.library, Some(linked.shared)),
-            (None, Some(path)) => (fs::read(path)?, None),
-            (None, None) => return Err(BuildError::new("cargo made no shared library")),
-        };
-        Ok(Self {
-            library,
-            shared,
-            warnings: compiled.warnings,
-        })
-    }
-}
-
 /// The state of one build in progress.
 struct Build<'a> {
     compiler: &'a Compiler,
@@ -158,10 +135,7 @@ struct Build<'a> {
     toolchain: Arc<Toolchain>,
     workspace: Workspace,
     pool: DependencyPool,
-    /// What remains of the build timeout. Time spent queued behind other builds is not deducted.
-    time_left: Duration,
-    /// What was last reported as its progress.
-    doing: Mutex<String>,
+    limit: TimeLimit,
 }
 
 impl<'a> Build<'a> {
@@ -208,7 +182,6 @@ impl<'a> Build<'a> {
             folder: cache.pool(flags),
             profile,
         };
-        let time_left = compiler.timeout;
         Ok(Self {
             compiler,
             job,
@@ -218,8 +191,7 @@ impl<'a> Build<'a> {
             toolchain,
             workspace,
             pool,
-            time_left,
-            doing: Mutex::default(),
+            limit: TimeLimit::new(compiler.timeout),
         })
     }
 
@@ -248,7 +220,7 @@ impl<'a> Build<'a> {
             shared: output.shared.as_deref().map(SharedLibrary::digest),
         };
         // If a file was deleted during the build, a build script may have silently done without it.
-        if !self.is_intact() {
+        if !self.tools().is_intact() {
             return Err(BuildError::transient(
                 "part of the cache directory went during the build",
             ));
@@ -257,7 +229,7 @@ impl<'a> Build<'a> {
             .write_record(Record::Inputs, &provenance.inputs)?;
         let mut artifact = Artifact::seal(output.library, self.layout.metadata.clone());
         (artifact.shared, artifact.warnings) = (output.shared, output.warnings);
-        artifact.compile_time = Some(self.compiler.timeout - self.time_left);
+        artifact.compile_time = Some(self.limit.spent());
         let cache = &self.compiler.cache;
         let key = crate::compiler::cache_key(self.job, self.toolchain.id, &self.settings);
         cache.store(key, &mut artifact, provenance)?;
@@ -308,11 +280,6 @@ impl<'a> Build<'a> {
         notices
     }
 
-    /// False if somebody has deleted something that the build uses.
-    fn is_intact(&self) -> bool {
-        self.workspace.is_intact(&self.layout) && sdk::is_unpacked(self.compiler.cache.sdk())
-    }
-
     /// Writes the private copy and compiles it. Dependencies are resolved and built only if the
     /// manifests or the lock file have changed.
     async fn compile(&mut self) -> Result<(Output, Resolved), BuildError> {
@@ -344,84 +311,29 @@ impl<'a> Build<'a> {
         Ok((compiled, resolved))
     }
 
-    /// Compiles the plugin's own code, by replaying the last rustc command if that is still valid.
-    async fn compile_plugin(&mut self, resolved: &Resolved) -> Result<Output, BuildError> {
-        let context = self.rustc_context();
-        let last: Option<(Digest, Invocation)> = self.workspace.read_record(Record::Invocation);
-        match last.filter(|(valid_in, _)| Some(*valid_in) == context) {
-            Some((_, invocation)) => {
-                let replay = async |cargo: &Cargo<'_>| invocation.run(cargo).await.transpose();
-                if let (Some(compiled), linked) = self.linking_step(resolved, replay).await? {
-                    return Output::new(compiled, linked);
-                }
-            }
-            None => self.workspace.remove_record(Record::Invocation)?,
-        }
-        let (mut compiled, linked) = self.compile_with_cargo(resolved).await?;
-        if let Some(replayable) = context.zip(compiled.invocation.take()) {
-            self.workspace
-                .write_record(Record::Invocation, &replayable)?;
-        }
-        Output::new(compiled, linked)
+    async fn compile_plugin(&self, resolved: &Resolved) -> Result<Output, BuildError> {
+        let step = PluginStep {
+            tools: self.tools(),
+            pool: &self.pool.folder,
+            own_crates: &resolved.own_crates,
+        };
+        step.run().await
     }
 
-    /// A digest of everything that a rustc command depends on, except the plugin's own code.
-    /// `None` if the command cannot be replayed.
-    fn rustc_context(&self) -> Option<Digest> {
-        let files = self.layout.without_own_code()?;
-        let (pool, resolution) = (self.pool.folder.display(), self.layout.resolution);
-        let variables = self.settings.inherited_variables(&self.layout.configs);
-        Some(Digest::of(format!(
-            "{pool} {resolution} {files} {variables}"
-        )))
+    async fn build_dependencies(&self, graph: &Graph) -> Result<(), BuildError> {
+        dependencies::build(&self.tools(), &self.pool, graph).await
     }
 
-    /// Links with the linker script, or without it if the linker rejects it. Not every linker
-    /// supports scripts, and the only way to find out is to try.
-    async fn compile_with_cargo(
-        &mut self,
-        resolved: &Resolved,
-    ) -> Result<(Compiled, Option<Linked>), BuildError> {
-        let refused =
-            self.workspace.read_record(Record::RefusedScript) == Some(self.layout.resolution);
-        if self.job.profile != Profile::Dev && !refused {
-            let slim = async |cargo: &Cargo<'_>| cargo.compile_plugin(StdDebugInfo::Discard).await;
-            match self.linking_step(resolved, slim).await {
-                Err(error)
-                    if !error.is_transient
-                        && error.blames(&self.layout.linker_script)
-                        && self.is_intact() =>
-                {
-                    self.workspace
-                        .write_record(Record::RefusedScript, &self.layout.resolution)?;
-                }
-                outcome => return outcome,
-            }
+    fn tools(&self) -> Tools<'_> {
+        Tools {
+            compiler: self.compiler,
+            job: self.job,
+            layout: &self.layout,
+            settings: &self.settings,
+            toolchain: &self.toolchain,
+            workspace: &self.workspace,
+            limit: &self.limit,
         }
-        let whole = async |cargo: &Cargo<'_>| cargo.compile_plugin(StdDebugInfo::Keep).await;
-        self.linking_step(resolved, whole).await
-    }
-
-    /// A step in which rustc links the plugin, or has a [`Linker`] do that.
-    async fn linking_step<T>(
-        &mut self,
-        resolved: &Resolved,
-        compile: impl AsyncFnOnce(&Cargo<'_>) -> Result<T, BuildError>,
-    ) -> Result<(T, Option<Linked>), BuildError> {
-        let (cache, linkage) = (&self.compiler.cache, self.job.effective_linkage());
-        self.step(Step::Plugin, async |cargo| {
-            if linkage == Linkage::Standalone {
-                return Ok((compile(&cargo).await?, None));
-            }
-            let linker = Linker {
-                cache,
-                cargo: &cargo,
-                own_crates: &resolved.own_crates,
-            };
-            let (compiled, linked) = linker.during(compile(&cargo)).await?;
-            Ok((compiled?, linked))
-        })
-        .await
     }
 
     async fn unpack_sdk(&self) -> Result<(), BuildError> {
@@ -493,109 +405,13 @@ impl<'a> Build<'a> {
         ))
     }
 
-    async fn read_graph(&mut self) -> Result<(Metadata, Graph), BuildError> {
+    async fn read_graph(&self) -> Result<(Metadata, Graph), BuildError> {
         let metadata = self
-            .step(Step::Plugin, async |cargo| cargo.resolve().await)
+            .tools()
+            .run(Step::Plugin, async |cargo| cargo.resolve().await)
             .await?;
         let graph = Graph::new(&metadata, Path::new(&self.layout.path_map.tree));
         Ok((metadata, graph))
-    }
-
-    async fn build_dependencies(&mut self, graph: &Graph) -> Result<(), BuildError> {
-        // Build the SDK first and on its own. Every plugin waits for it, and should not also have
-        // to wait for this plugin's other dependencies.
-        let (sdk, others) = graph
-            .direct
-            .iter()
-            .partition(|direct| direct.name == package::SDK);
-        for group in [sdk, others] {
-            self.build_missing(graph, group).await?;
-        }
-        self.pool.seed(&self.workspace.target(), &graph.shared);
-        Ok(())
-    }
-
-    /// Compiles those of `group` that no plugin has compiled yet. None of the plugin's own code
-    /// runs here, so it cannot make others wait on the claims.
-    async fn build_missing(
-        &mut self,
-        graph: &Graph,
-        mut group: Vec<&DirectDependency>,
-    ) -> Result<(), BuildError> {
-        group.retain(|direct| !self.pool.has(direct.closure));
-        let (mut claims, deadline) = (Vec::new(), Instant::now() + CLAIM_TIMEOUT);
-        for name in BTreeSet::from_iter(group.iter().map(|direct| &direct.name)) {
-            (self.job.progress)(&format!("Waiting for {name}"));
-            if let Ok(claim) = timeout_at(deadline, self.pool.claim(name)).await {
-                claims.push(claim?);
-            }
-        }
-        group.retain(|direct| !self.pool.has(direct.closure));
-        if group.is_empty() {
-            return Ok(());
-        }
-        let (pool, target) = (self.pool.clone(), self.workspace.target());
-        let ids = Vec::from_iter(group.iter().map(|direct| &direct.id));
-        let compile = async |cargo: Cargo<'_>| {
-            pool.seed(&target, &graph.shared);
-            cargo.compile_dependencies(&ids).await
-        };
-        // An error can be ignored here: compiling the plugin hits it again, and reports it in full.
-        if self.step(Step::Dependencies, compile).await.is_ok() {
-            pool.publish(&target, &graph.shared)?;
-            for direct in &group {
-                pool.mark(direct.closure)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Waits for a permit from the limiter, then runs one step within what remains of the timeout.
-    async fn step<T>(
-        &mut self,
-        step: Step,
-        run: impl AsyncFnOnce(Cargo<'_>) -> Result<T, BuildError>,
-    ) -> Result<T, BuildError> {
-        let permit = self
-            .compiler
-            .limiter
-            .acquire(step, self.settings.jobs())
-            .await?;
-        let started = Instant::now();
-        let progress = |doing: &str| {
-            doing.clone_into(&mut self.doing.lock().expect("nothing panics under this lock"));
-            (self.job.progress)(doing);
-        };
-        let cargo = Cargo {
-            toolchain: &self.toolchain,
-            settings: &self.settings,
-            workspace: &self.workspace,
-            layout: &self.layout,
-            profile: self.job.profile,
-            dotenv: self.job.dotenv,
-            progress: &progress,
-            jobserver: &permit.jobserver,
-        };
-        let outcome = tokio::time::timeout(self.time_left, run(cargo)).await;
-        self.time_left = self.time_left.saturating_sub(started.elapsed());
-        let Ok(outcome) = outcome else {
-            return Err(self.overdue());
-        };
-        permit.finish();
-        outcome
-    }
-
-    fn overdue(&self) -> BuildError {
-        let doing = self.doing.lock().expect("nothing panics under this lock");
-        let place = match doing.as_str() {
-            "" => String::new(),
-            doing => format!(", and had come to \"{doing}\""),
-        };
-        BuildError::new(format!(
-            "the build took longer than {:?}{place}: raise build-timeout, or if it always stops \
-             there, look for a build script or a macro that hangs",
-            self.compiler.timeout
-        ))
     }
 }
 
