@@ -1,9 +1,11 @@
-//! A program that was written against the library of replug 0.1.0 still compiles, and still works.
+//! A program that was written against the library of a release still compiles, and still works.
 //!
 //! This file is frozen: add to it at a release, never change it. If it fails, so does someone's
 //! program, and the fault is in replug.
 
+#[macro_use]
 mod signatures;
+mod signatures_0_1_1;
 
 use replug::{
     CallError, Digest, ErrorCode, Event, Feed, Isolation, Kind, Name, Replug, Selection, Source,

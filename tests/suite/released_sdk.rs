@@ -1,4 +1,4 @@
-//! Plugins that use the whole SDK of replug 0.1.0 still build, and do what they did.
+//! Plugins that use the whole SDK of each release still build, and do what they did.
 //!
 //! This file and `tests/released/plugins` are frozen: add to them at a release, never change them.
 //! If a test here fails, so does someone's plugin, and the fault is in replug.
@@ -152,4 +152,42 @@ in_both_modes! {
         assert_eq!(daemon.call("crated", "double", "").ok(), 14);
         assert_eq!(daemon.call("crated", "seven", "").ok(), 7);
     }
+}
+
+// What replug 0.1.1 added.
+in_both_modes! {
+    fn durable_state_health_schedules_and_client_errors(mode) {
+        let (project, daemon) = serve(mode, &["site.rs"]);
+        daemon.await_answer("site", true);
+        let site = daemon.plugin("site");
+        assert_eq!(site["health"], "ok");
+        assert_eq!(site["schedules"].as_array().unwrap().len(), 3);
+        for (status, code) in [(404, "not_found"), (409, "conflict"), (422, "unprocessable")] {
+            assert_eq!(daemon.call("site", "refuse", status).error(status, code), "why");
+        }
+        assert_eq!(daemon.reload("site")["status"], "ready");
+        daemon.stop();
+        let daemon = project.start(&["--isolation", mode, "--data-dir", "data"]);
+        assert_eq!(daemon.call("site", "starts", "").ok(), 3);
+    }
+
+    fn routes_and_a_router_answer(mode) {
+        let (project, daemon) = serve(mode, &["site.rs", "app.rs"]);
+        daemon.stop();
+        let daemon = project.start(&["--isolation", mode, "--web", "127.0.0.1:0"]);
+        let web = daemon.web().with_header("x-shop", "tea");
+        let echoed = web.post("/site/echo/7/a/b?q=x%20y", "A");
+        let fields = json!(["POST", "/echo/7/a/b", "q=x%20y", [["id", "7"], ["rest", "a/b"]], false, [65], true]);
+        assert_eq!((echoed.status, echoed.json()), (201, json!([["7", "tea", "x y"], fields])));
+        assert_eq!(web.get("/site/text").text, "text");
+        assert_eq!(web.put("/site/nothing", "").status, 204);
+        assert_eq!(web.get("/app/you").text, r#"you 127.0.0.1 "/app""#);
+    }
+}
+
+#[test]
+fn unit_tests_with_a_test_host_pass() {
+    let site = std::fs::read(repository().join("tests/released/plugins/site.rs")).unwrap();
+    let project = Project::with("site.rs", site);
+    assert_contains(project.replug(&["test", "plugins"]).ok(), "2 passed");
 }
