@@ -314,7 +314,7 @@ impl Cargo<'_> {
         }
         // Cargo caches what rustc answers to its queries, even a failure. It would repeat that at
         // every retry, long after the cause has gone.
-        let _ = files::remove(&self.workspace.root().join("target/.rustc_info.json"));
+        let _ = files::remove(&self.workspace.target().join(".rustc_info.json"));
         match status {
             status if status.code().is_none() => Err(BuildError::transient(format!(
                 "cargo was killed ({status})"

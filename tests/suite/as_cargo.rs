@@ -427,7 +427,9 @@ fn vendored_dependencies_that_are_not_included() {
 
 #[test]
 fn a_profile_for_all_dependencies_covers_those_by_path_that_are_no_members() {
-    let wildcard = "[profile.release.package.'*']\ndebug-assertions = true\n";
+    // Both shapes have the same profile, and so share their compiled dependencies.
+    let profile = "[profile.release.package.'*']\ndebug-assertions = true\nopt-level = 0\n\
+                   [profile.release.package.'named@0.1.0']\ndebug-assertions = false\n";
     let dependencies = "[dependencies]\ninner.path = '../../inner'\nouter.path = '../../outer'\nnamed.path = '../../named'";
     let with_libraries = |shape: Shape| {
         let libraries = ["inner", "outer", "named"].into_iter();
@@ -435,13 +437,11 @@ fn a_profile_for_all_dependencies_covers_those_by_path_that_are_no_members() {
         let shape = libraries.fold(shape, |shape, name| shape.library(name, name, "", code));
         shape.answering("(inner::ON, outer::ON, named::ON)")
     };
-    let named = "[profile.release.package.'named@0.1.0']\ndebug-assertions = false";
     with_libraries(Shape::member(
-        &format!("exclude = ['outer', 'named']\n{wildcard}{named}"),
+        &format!("exclude = ['outer', 'named']\n{profile}"),
         dependencies,
     ))
     .assert_same("(false, true, false)");
-    with_libraries(Shape::alone(dependencies))
-        .file(".cargo/config.toml", wildcard)
-        .assert_same("(true, true, true)");
+    with_libraries(Shape::alone(&format!("{profile}{dependencies}")))
+        .assert_same("(true, true, false)");
 }

@@ -20,7 +20,7 @@ fn sources_are_limited_in_size_and_files() {
     project.start(&["--max-source-files", "9"]).await_error(
         "many",
         "failed",
-        "9 files: move what the build does not need out of it, or raise max-source-files",
+        "9 files: name what the build does not need in `exclude` under [package.metadata.replug], or raise max-source-files",
     );
 }
 

@@ -77,3 +77,24 @@ pub(super) fn apply_wildcard<'a>(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_nearer_config_wins_over_a_farther_one_and_both_over_the_manifest() {
+        let wildcard = |settings: &str| -> Table {
+            format!("[profile.dev.package.'*']\n{settings}")
+                .parse()
+                .unwrap()
+        };
+        let mut root = wildcard("opt-level = 1\ndebug = 1\nrpath = true");
+        let configs = ["opt-level = 3", "opt-level = 2\ndebug = 2"].map(wildcard);
+        apply_wildcard(&mut root, configs.iter(), Profile::Quick, &["money"]);
+        let expected = toml! { opt-level = 3
+        debug = 2
+        rpath = true };
+        assert_eq!(root["profile"]["dev"]["package"]["money"], expected.into());
+    }
+}
