@@ -13,6 +13,7 @@ fn with_crate(items: &str) -> Project {
 }
 
 #[test]
+#[ignore = "it compiles 160 crates: `tests/run --soak the_blog` runs it"]
 fn the_blog_is_served_and_edited_as_the_readme_says() {
     let readme = std::fs::read_to_string(repository().join("README.md")).unwrap();
     assert_contains(
@@ -59,6 +60,37 @@ fn the_blog_is_served_and_edited_as_the_readme_says() {
         1
     );
     assert_eq!(said.matches("set `DATABASE_URL`").count(), 1, "{said}");
+}
+
+#[test]
+fn a_build_finds_an_excluded_database_under_dev_and_is_told_why_not_elsewhere() {
+    let twice = r#"const URL: &str = env!("DATABASE_URL");
+        #[command] fn get() -> [&'static str; 3] { [URL, env!("DATABASE_URL"), env!("TABLES")] }"#;
+    let project = with_crate(twice);
+    let script = r#"fn main() {
+        println!("cargo::rustc-env=TABLES={}", std::fs::read_to_string("app.db").unwrap_or_default())
+    }"#;
+    project.write(
+        "app/Cargo.toml",
+        manifest("app", "metadata.replug.exclude = ['*.db']"),
+    );
+    project.write("app/build.rs", script);
+    project.write("app/app.db", "users");
+    project.write("app/.env", "DATABASE_URL=sqlite:app.db");
+    let answer = project.dev("app").ask("app").ok();
+    assert_eq!(answer, json!(["sqlite:app.db", "sqlite:app.db", "users"]));
+
+    let mut check = project.command(&project.binary);
+    let said = run(check.args(["check", "app"]).env_remove("DATABASE_URL")).fails(1);
+    assert_eq!(
+        said.matches("not defined at compile time").count(),
+        1,
+        "{said}"
+    );
+    assert_contains(
+        said,
+        "only `replug dev` gives a build the variables in .env",
+    );
 }
 
 #[test]
