@@ -108,7 +108,8 @@ impl Cargo<'_> {
             .concat();
         command
             .args(["--crate-type=cdylib", "--", "-Cstrip=none"])
-            // -Bsymbolic: a plugin calls its own functions, whatever its host exports.
+            // -Bsymbolic: a plugin calls its own functions, whatever its host exports. `replay` and
+            // `link` know the plugin's own command by how this flag is written.
             .arg(format!("-Clink-arg=-Wl,-Bsymbolic{wrapped}"));
         if std_debug_info == StdDebugInfo::Discard {
             command.args([

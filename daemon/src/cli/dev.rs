@@ -17,7 +17,6 @@ const WEB: &str = "127.0.0.1:8080";
 const DOTENV_POLL: Duration = Duration::from_millis(100);
 
 /// What the author works on. It is fixed at the start.
-#[derive(Clone)]
 pub(super) struct Subject {
     /// As it was given.
     path: PathBuf,

@@ -1,9 +1,10 @@
 //! What `[package.metadata.replug] exclude` keeps out of a plugin, such as its uploads.
 
+use super::declared_list;
 use crate::paths;
 use glob::{MatchOptions, Pattern};
 use std::sync::Arc;
-use toml::{Table, Value};
+use toml::Table;
 
 const MATCHING: MatchOptions = MatchOptions {
     case_sensitive: true,
@@ -21,14 +22,7 @@ pub(super) struct Exclusions(Arc<Vec<Pattern>>);
 impl Exclusions {
     /// Adds those of the manifest in `folder`. An error is the end of a sentence about `exclude`.
     pub fn add(&mut self, folder: &str, manifest: &Table) -> Result<(), String> {
-        let package = manifest.get("package");
-        let Some(listed) = package.and_then(|p| p.get("metadata")?.get("replug")?.get("exclude"))
-        else {
-            return Ok(());
-        };
-        let texts: Option<Vec<&str>> = listed
-            .as_array()
-            .and_then(|all| all.iter().map(Value::as_str).collect());
+        let texts = declared_list(manifest, "exclude");
         for text in texts.ok_or(r#"is a list of paths: write exclude = ["uploads", "*.db"]"#)? {
             let pattern = parse(folder, text).map_err(|why| format!("has {text:?}: {why}"))?;
             Arc::make_mut(&mut self.0).push(pattern);

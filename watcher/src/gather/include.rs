@@ -2,12 +2,12 @@
 
 use super::differences::is_hidden_data;
 use super::reader::Reader;
-use super::{DANGLING, MAX_DEPTH, Node, ignore};
+use super::{DANGLING, MAX_DEPTH, Node, declared_list, ignore};
 use crate::paths;
 use crate::source::Reason;
 use glob::{MatchOptions, Pattern};
 use std::collections::BTreeSet;
-use toml::{Table, Value};
+use toml::Table;
 
 /// As in a shell, a wildcard does not match a leading dot.
 const MATCHING: MatchOptions = MatchOptions {
@@ -168,14 +168,7 @@ enum Take {
 }
 
 fn patterns(manifest: &Table) -> Result<Vec<&str>, Reason> {
-    let package = manifest.get("package");
-    let Some(listed) = package.and_then(|p| p.get("metadata")?.get("replug")?.get("include"))
-    else {
-        return Ok(Vec::new());
-    };
-    let texts = listed
-        .as_array()
-        .and_then(|all| all.iter().map(Value::as_str).collect());
+    let texts = declared_list(manifest, "include");
     texts.ok_or_else(|| r#"is a list of paths: write include = ["../proto/*.proto"]"#.into())
 }
 

@@ -21,6 +21,7 @@ use crate::source::{Found, Reason};
 use reader::Reader;
 use std::io;
 use std::sync::Arc;
+use toml::{Table, Value};
 
 pub(crate) const SIGNATURE: &str = ".minisig";
 const MAX_SIGNATURE_SIZE: u64 = 16 << 10;
@@ -235,6 +236,16 @@ fn add_project(reader: &mut Reader<'_>, core: &Snapshot) -> Found {
         .snapshot(core.kind(), core.entry())?
         .with_signature(core.signature())
         .with_signature_error(core.signature_error()))
+}
+
+/// The list `key` of `[package.metadata.replug]`, which is empty if it is absent. `None` if it is
+/// something else than a list of texts.
+fn declared_list<'a>(manifest: &'a Table, key: &str) -> Option<Vec<&'a str>> {
+    let package = manifest.get("package");
+    match package.and_then(|package| package.get("metadata")?.get("replug")?.get(key)) {
+        Some(listed) => listed.as_array()?.iter().map(Value::as_str).collect(),
+        None => Some(Vec::new()),
+    }
 }
 
 /// The entry's signature, if it has one. Whether the text makes sense is for its verifier to say.
