@@ -5,6 +5,7 @@
 //! [`Status`] numbers and new JSON fields, which an older side answers with [`Status::UNKNOWN`]
 //! or ignores.
 
+pub use crate::state::format as state_format;
 use std::ffi::{c_int, c_uint, c_void};
 use std::marker::PhantomData;
 

@@ -1,7 +1,7 @@
 //! Digests of parts of a layout. A build compares them with the last build's to see what it can
 //! reuse.
 
-use super::Package;
+use super::manifests::Package;
 use replug_watcher::cargo::config;
 use replug_watcher::{Digest, paths};
 use std::borrow::Cow;

@@ -1,9 +1,10 @@
 //! Rewrites a package's manifest for the private copy: inherited values are filled in, all targets
 //! but the library are removed, and every path points into the copy or at the SDK.
 
-use super::planner::{Planner, error_at};
+use super::path_map::PathMap;
 use replug_watcher::package::{self, Unreadable};
-use replug_watcher::paths;
+use replug_watcher::{Snapshot, paths};
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use toml::{Table, Value, toml};
 
@@ -25,13 +26,84 @@ enum InheritError {
     MissingKey { section: &'static str, key: String },
 }
 
-impl Planner<'_> {
-    /// The manifest at `path`, ready for the copy. Its path dependencies are queued.
-    pub(super) fn relocate(
+/// A package of the snapshot.
+pub(crate) struct Package {
+    pub name: String,
+    pub folder: String,
+    pub build_script: Option<String>,
+}
+
+/// Moves a snapshot's manifests into the private copy.
+pub(super) struct Relocator<'a> {
+    snapshot: &'a Snapshot,
+    sdk: &'a str,
+    /// The snapshot has no project record, so it may be a workspace member whose root is unknown.
+    is_core: bool,
+    path_map: &'a PathMap,
+    /// The snapshot paths of the path dependencies' manifests that are still to be rewritten.
+    queued: Vec<String>,
+    /// How the build will differ from cargo's.
+    notices: Vec<String>,
+}
+
+impl<'a> Relocator<'a> {
+    pub fn new(snapshot: &'a Snapshot, sdk: &'a str, is_core: bool, path_map: &'a PathMap) -> Self {
+        Self {
+            snapshot,
+            sdk,
+            is_core,
+            path_map,
+            queued: Vec::new(),
+            notices: Vec::new(),
+        }
+    }
+
+    pub fn path_map(&self) -> &'a PathMap {
+        self.path_map
+    }
+
+    pub fn note(&mut self, notice: String) {
+        self.notices.push(notice);
+    }
+
+    pub fn into_notices(self) -> Vec<String> {
+        self.notices
+    }
+
+    pub fn parse(&self, path: &str) -> Result<Table, Unreadable> {
+        parse(self.snapshot, path)
+    }
+
+    /// The paths of the snapshot's files that are copied into the folder `copy_path`.
+    pub fn files_in(&self, copy_path: &str) -> impl Iterator<Item = &str> {
+        let all = self.snapshot.files().map(|(path, _)| path);
+        all.filter(move |path| paths::is_within(&self.path_map.in_copy(path), copy_path))
+    }
+
+    /// Rewrites the queued manifests and adds them to `manifests`, which is keyed by the path in
+    /// the copy. Two snapshot paths may map to the same one.
+    pub fn relocate_queued(
         &mut self,
-        path: &str,
-        dev: DevDependencies,
-    ) -> Result<Table, Unreadable> {
+        mut manifests: BTreeMap<String, Table>,
+    ) -> Result<BTreeMap<String, Table>, Unreadable> {
+        while let Some(path) = self.queued.pop() {
+            if let Entry::Vacant(entry) = manifests.entry(self.path_map.in_copy(&path)) {
+                let manifest = entry.insert(self.relocate(&path, DevDependencies::Remove)?);
+                // The snapshot may hold only the manifest of a dev-dependency, but cargo demands a
+                // target.
+                let folder = self.path_map.in_copy(paths::folder_of(&path));
+                if self.files_in(&folder).all(|file| !file.ends_with(".rs")) {
+                    table(manifest, "lib")
+                        .entry("path")
+                        .or_insert("src/lib.rs".into());
+                }
+            }
+        }
+        Ok(manifests)
+    }
+
+    /// The manifest at `path`, ready for the copy. Its path dependencies are queued.
+    pub fn relocate(&mut self, path: &str, dev: DevDependencies) -> Result<Table, Unreadable> {
         let mut manifest = self.parse(path)?;
         let folder = paths::folder_of(path);
         if !path.ends_with(".rs") && !manifest.contains_key("package") {
@@ -54,7 +126,7 @@ impl Planner<'_> {
     }
 
     /// Points a dependency or a patch, whose `path` starts from `folder`, into the copy.
-    pub(super) fn redirect(&mut self, folder: &str, key: &str, specification: &mut Value) {
+    pub fn redirect(&mut self, folder: &str, key: &str, specification: &mut Value) {
         if package::is_sdk(key, specification) {
             let is_optional = specification.get("optional").cloned();
             let mut sdk = fields([("path", self.sdk), ("package", package::SDK)]);
@@ -70,7 +142,7 @@ impl Planner<'_> {
     }
 
     /// Whether this is a path dependency that the snapshot does not hold.
-    pub(super) fn is_left_out(&self, folder: &str, specification: &Value) -> bool {
+    pub fn is_left_out(&self, folder: &str, specification: &Value) -> bool {
         let location = specification.get("path").and_then(Value::as_str);
         location.is_some_and(|location| {
             let manifest = paths::join(&paths::join(folder, location), "Cargo.toml");
@@ -329,4 +401,24 @@ pub(super) fn fields<const N: usize>(pairs: [(&str, &str); N]) -> Table {
         .into_iter()
         .map(|(key, value)| (key.into(), value.into()))
         .collect()
+}
+
+pub(super) fn parse(snapshot: &Snapshot, path: &str) -> Result<Table, Unreadable> {
+    let missing = || {
+        error_at(
+            path,
+            1,
+            "this path dependency is not part of the plugin".into(),
+        )
+    };
+    package::parse(path, snapshot.file(path).ok_or_else(missing)?.bytes())
+}
+
+pub(super) fn error_at(file: &str, line: usize, message: String) -> Unreadable {
+    let file = file.to_owned();
+    Unreadable {
+        file,
+        line,
+        message,
+    }
 }

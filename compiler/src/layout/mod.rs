@@ -11,6 +11,7 @@ mod planner;
 mod profiles;
 mod root;
 
+pub(crate) use manifests::Package;
 use path_map::PathMap;
 use replug_watcher::{Digest, Kind, paths};
 use std::borrow::Cow;
@@ -53,13 +54,6 @@ pub(crate) struct Layout<'a> {
     pub shape: Digest,
     /// The plugin's rewritten manifest.
     plugin: Table,
-}
-
-/// A package of the snapshot.
-pub(crate) struct Package {
-    pub name: String,
-    pub folder: String,
-    pub build_script: Option<String>,
 }
 
 impl Layout<'_> {

@@ -1,9 +1,9 @@
-//! Works out a [`Layout`] from a snapshot. The planner's methods for rewriting manifests are in
-//! `manifests`, and those for the workspace root in `root`.
+//! Works out a [`Layout`] from a snapshot, with `manifests` for each package and `root` for the workspace.
 
-use super::manifests::{self, DevDependencies, fields, table};
+use super::manifests::{self, DevDependencies, Package, Relocator, error_at, fields, table};
 use super::path_map::PathMap;
-use super::{Layout, Package, digests, profiles};
+use super::root::Root;
+use super::{Layout, digests, profiles};
 use crate::error::BuildError;
 use crate::job::{Goal, Job, Linkage, Profile};
 use crate::link::stand_in;
@@ -12,8 +12,7 @@ use replug_watcher::package::{self, Unreadable};
 use replug_watcher::project::{self, Project};
 use replug_watcher::{Digest, Kind, Snapshot, frontmatter, paths, text};
 use std::borrow::Cow;
-use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use toml::{Table, Value};
 
 /// Leaves out the standard library's debug information, which is ten times the size of a small
@@ -28,20 +27,16 @@ const FROM_A_PROGRAM: &str = ". To make one of this program:
      `#[replug_sdk::command]` on each function that is to be called. `main` can go on using them.
   3. Run `replug new . --crate` in the crate, so that cargo finds the SDK too";
 
-/// The state that is built up while a layout is planned.
-pub(super) struct Planner<'a> {
-    pub snapshot: &'a Snapshot,
-    pub sdk: &'a str,
-    pub profile: Profile,
+/// What a layout is planned from.
+struct Planner<'a> {
+    snapshot: &'a Snapshot,
+    sdk: &'a str,
+    profile: Profile,
     linkage: Linkage,
-    /// The snapshot has no project record, so it may be a workspace member whose root is unknown.
-    pub is_core: bool,
-    pub unused_patches: BTreeSet<String>,
-    pub path_map: PathMap,
-    pub folder: String,
-    /// The snapshot paths of the path dependencies' manifests that are still to be rewritten.
-    pub queued: Vec<String>,
-    pub notices: Vec<String>,
+    /// The snapshot has no project record.
+    is_core: bool,
+    path_map: PathMap,
+    folder: String,
 }
 
 impl<'a> Layout<'a> {
@@ -65,11 +60,8 @@ impl<'a> Layout<'a> {
             profile: job.profile,
             linkage: job.effective_linkage(),
             is_core,
-            unused_patches: project.unused_patches.clone(),
             path_map,
             folder,
-            queued: Vec::new(),
-            notices: Vec::new(),
         };
         let planned = planner.plan(&project, goal, user_configs, workspace);
         planned.map_err(|error| BuildError::unreadable(snapshot.origin(), error))
@@ -87,11 +79,11 @@ impl<'a> Planner<'a> {
         let snapshot = self.snapshot;
         let (main, _) = snapshot.main_file();
         let manifest = self.manifest_copy_path(&main);
-        let own = self.parse(&main)?;
+        let own = manifests::parse(snapshot, &main)?;
         let (root_folder, mut real_root) = match &project.workspace {
             Some(folder) => (
                 folder.as_str(),
-                self.parse(&paths::join(folder, "Cargo.toml"))?,
+                manifests::parse(snapshot, &paths::join(folder, "Cargo.toml"))?,
             ),
             None => (paths::folder_of(&main), own.clone()),
         };
@@ -99,11 +91,12 @@ impl<'a> Planner<'a> {
             Some(folder) => self.path_map.in_copy(folder),
             None => paths::folder_of(&manifest).to_owned(),
         };
+        let mut relocator = Relocator::new(snapshot, self.sdk, self.is_core, &self.path_map);
         if project.workspace.is_some() {
-            self.note_ignored_tables(&main, &own);
+            self.note_ignored_tables(&main, &own, &mut relocator);
         }
         if goal == Goal::Tests {
-            self.note_integration_tests();
+            self.note_integration_tests(&mut relocator);
         }
 
         // Rewrite the workspace root, the configs and every package's manifest.
@@ -114,12 +107,18 @@ impl<'a> Planner<'a> {
             workspace::UNIFYING_RESOLVER if self.is_core => "3",
             resolver => resolver,
         };
-        let mut root = self.root_manifest(root_folder, &real_root, resolver);
+        let mut settings = Root {
+            relocator: &mut relocator,
+            profile: self.profile,
+            folder: &self.folder,
+            unused_patches: &project.unused_patches,
+        };
+        let mut root = settings.root_manifest(root_folder, &real_root, resolver);
         let mut configs = Vec::new();
         for path in project.configs.iter().rev() {
             configs.push((
                 self.path_map.in_copy(path),
-                self.relocate_config(path, &mut root)?,
+                settings.relocate_config(path, &mut root)?,
             ));
         }
 
@@ -128,7 +127,7 @@ impl<'a> Planner<'a> {
         } else {
             DevDependencies::Remove
         };
-        let mut plugin = self.relocate(&main, dev)?;
+        let mut plugin = relocator.relocate(&main, dev)?;
         self.add_sdk(&mut plugin);
         let metadata = metadata(snapshot, &plugin);
         let mut files = self.copy_files();
@@ -144,7 +143,9 @@ impl<'a> Planner<'a> {
             }
         };
         self.add_root_module(&library, &mut files)?;
-        let mut manifests = self.relocate_queued(BTreeMap::from([(manifest.clone(), plugin)]))?;
+        let mut manifests =
+            relocator.relocate_queued(BTreeMap::from([(manifest.clone(), plugin)]))?;
+        let notices = relocator.into_notices();
         let packages = Vec::from_iter(manifests.iter().map(|(copy_path, manifest)| Package {
             name: package::name(manifest).unwrap_or_default().to_owned(),
             folder: paths::folder_of(copy_path).to_owned(),
@@ -198,7 +199,7 @@ impl<'a> Planner<'a> {
             kind: snapshot.kind(),
             path_map: self.path_map,
             folder: self.folder,
-            notices: self.notices,
+            notices,
             files,
             manifest,
             packages,
@@ -212,10 +213,10 @@ impl<'a> Planner<'a> {
     }
 
     /// Cargo ignores these tables in a workspace member.
-    fn note_ignored_tables(&mut self, main: &str, manifest: &Table) {
+    fn note_ignored_tables(&self, main: &str, manifest: &Table, relocator: &mut Relocator<'_>) {
         for table in ["patch", "replace", "profile"] {
             if manifest.contains_key(table) {
-                self.notices.push(format!(
+                relocator.note(format!(
                     "[{table}] in {} counts for nothing, as under cargo: move it to the workspace's root",
                     self.path_map.shown(main)
                 ));
@@ -223,11 +224,13 @@ impl<'a> Planner<'a> {
         }
     }
 
-    fn note_integration_tests(&mut self) {
+    fn note_integration_tests(&self, relocator: &mut Relocator<'_>) {
         let folder = format!("{}/tests", self.folder);
-        if self.files_in(&folder).any(|file| file.ends_with(".rs")) {
-            self.notices
-                .push("only unit tests are run: use `cargo test` for those in tests/".into());
+        if relocator
+            .files_in(&folder)
+            .any(|file| file.ends_with(".rs"))
+        {
+            relocator.note("only unit tests are run: use `cargo test` for those in tests/".into());
         }
     }
 
@@ -241,23 +244,6 @@ impl<'a> Planner<'a> {
             }
             _ => self.path_map.in_copy("Cargo.toml"),
         }
-    }
-
-    pub(super) fn parse(&self, path: &str) -> Result<Table, Unreadable> {
-        let missing = || {
-            error_at(
-                path,
-                1,
-                "this path dependency is not part of the plugin".into(),
-            )
-        };
-        package::parse(path, self.snapshot.file(path).ok_or_else(missing)?.bytes())
-    }
-
-    /// The paths of the snapshot's files that are copied into the folder `copy_path`.
-    pub(super) fn files_in(&self, copy_path: &str) -> impl Iterator<Item = &str> {
-        let all = self.snapshot.files().map(|(path, _)| path);
-        all.filter(move |path| paths::is_within(&self.path_map.in_copy(path), copy_path))
     }
 
     /// Adds the SDK as a dependency. The macros refer to it by its own name, even if the user
@@ -292,28 +278,6 @@ impl<'a> Planner<'a> {
             files.insert(format!("{folder}/.git/refs/.keep"), Cow::Borrowed(b""));
         }
         files
-    }
-
-    /// Rewrites the queued manifests and adds them to `manifests`, which is keyed by the path in
-    /// the copy. Two snapshot paths may map to the same one.
-    fn relocate_queued(
-        &mut self,
-        mut manifests: BTreeMap<String, Table>,
-    ) -> Result<BTreeMap<String, Table>, Unreadable> {
-        while let Some(path) = self.queued.pop() {
-            if let Entry::Vacant(entry) = manifests.entry(self.path_map.in_copy(&path)) {
-                let manifest = entry.insert(self.relocate(&path, DevDependencies::Remove)?);
-                // The snapshot may hold only the manifest of a dev-dependency, but cargo demands a
-                // target.
-                let folder = self.path_map.in_copy(paths::folder_of(&path));
-                if self.files_in(&folder).all(|file| !file.ends_with(".rs")) {
-                    table(manifest, "lib")
-                        .entry("path")
-                        .or_insert("src/lib.rs".into());
-                }
-            }
-        }
-        Ok(manifests)
     }
 
     /// The names of the path dependencies that are no members of the project's own workspace.
@@ -416,15 +380,6 @@ impl<'a> Planner<'a> {
         }
         files.insert(self.path_map.in_copy(path), code.into_bytes().into());
         Ok(())
-    }
-}
-
-pub(super) fn error_at(file: &str, line: usize, message: String) -> Unreadable {
-    let file = file.to_owned();
-    Unreadable {
-        file,
-        line,
-        message,
     }
 }
 

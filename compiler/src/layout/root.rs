@@ -1,17 +1,26 @@
 //! Generates the settings that cargo reads only at a workspace's root (the resolver, profiles and
 //! patches), and rewrites the project's cargo configs.
 
-use super::manifests::table;
-use super::planner::Planner;
+use super::manifests::{Relocator, table};
 use crate::artifact::TARGET;
+use crate::job::Profile;
 use replug_watcher::cargo::config;
 use replug_watcher::package::{self, Unreadable};
 use replug_watcher::paths;
+use std::collections::BTreeSet;
 use toml::{Table, Value};
 
-impl Planner<'_> {
+pub(super) struct Root<'a, 'b> {
+    pub relocator: &'b mut Relocator<'a>,
+    pub profile: Profile,
+    /// The plugin's own, in the copy.
+    pub folder: &'b str,
+    pub unused_patches: &'b BTreeSet<String>,
+}
+
+impl Root<'_, '_> {
     /// The root's tables for the copy. `real` is the root manifest that the project has in `folder`.
-    pub(super) fn root_manifest(&mut self, folder: &str, real: &Table, resolver: &str) -> Table {
+    pub fn root_manifest(&mut self, folder: &str, real: &Table, resolver: &str) -> Table {
         let mut root = Table::new();
         if let Some(features) = real.get("cargo-features") {
             root.insert("cargo-features".into(), features.clone());
@@ -62,38 +71,34 @@ impl Planner<'_> {
         let mut list = list.as_table().cloned().unwrap_or_default();
         list.retain(|key, own| {
             let is_unused = self.unused_patches.contains(package::name_of(key, own));
-            package::is_sdk(key, own) || !(is_unused || self.is_left_out(folder, own))
+            package::is_sdk(key, own) || !(is_unused || self.relocator.is_left_out(folder, own))
         });
         for (key, specification) in &mut list {
-            self.redirect(folder, key, specification);
+            self.relocator.redirect(folder, key, specification);
         }
         list
     }
 
     /// The config at `path`, for the copy. Its patches move to `root`, where they are redirected.
-    pub(super) fn relocate_config(
-        &mut self,
-        path: &str,
-        root: &mut Table,
-    ) -> Result<Table, Unreadable> {
-        let mut config = self.parse(path)?;
-        let (base, shown) = (config::base_of(path), self.path_map.shown(path));
+    pub fn relocate_config(&mut self, path: &str, root: &mut Table) -> Result<Table, Unreadable> {
+        let mut config = self.relocator.parse(path)?;
+        let (base, shown) = (config::base_of(path), self.relocator.path_map().shown(path));
         self.add_overrides(&base, &config, root);
         config.remove("patch");
         self.note_abort(path, &config);
         if config.remove("paths").is_some() {
-            self.notices.push(format!(
+            self.relocator.note(format!(
                 "`paths` in {shown} is not followed: use [patch] instead"
             ));
         }
         let build = |key| config.get("build")?.get(key);
         if build("rustc-workspace-wrapper").is_some() {
-            self.notices.push(format!(
+            self.relocator.note(format!(
                 "`rustc-workspace-wrapper` in {shown} is not run: use `rustc-wrapper` instead"
             ));
         }
         if let Some(target) = build("target").filter(|target| !is_this_machine(target)) {
-            self.notices.push(format!(
+            self.relocator.note(format!(
                 "{shown} builds for {target}, but a plugin is built for {TARGET}, where it runs"
             ));
         }
@@ -118,13 +123,15 @@ impl Planner<'_> {
             let Some(path) = path.filter(|path| is_path && !path.starts_with('/')) else {
                 continue;
             };
-            let copy_path = self.path_map.in_copy(&paths::join(base, path));
-            if self.files_in(&copy_path).next().is_none() {
-                self.notices.push(format!(
+            let copy_path = self.relocator.path_map().in_copy(&paths::join(base, path));
+            if self.relocator.files_in(&copy_path).next().is_none() {
+                self.relocator.note(format!(
                     "{name} leads to {}, but only a copy is built: if the build reads that, add \
                      include = [{:?}] to [package.metadata.replug]",
-                    self.path_map.shown(&self.path_map.in_snapshot(&copy_path)),
-                    paths::relative(&self.folder, &copy_path),
+                    self.relocator
+                        .path_map()
+                        .shown(&self.relocator.path_map().in_snapshot(&copy_path)),
+                    paths::relative(self.folder, &copy_path),
                 ));
             }
         }
@@ -139,16 +146,21 @@ impl Planner<'_> {
             let Some(folder) = named.and_then(Value::as_str) else {
                 continue;
             };
-            let copy_path = self.path_map.in_copy(&paths::join(base, folder));
-            if folder.starts_with('/') || self.files_in(&copy_path).next().is_some() {
+            let copy_path = self
+                .relocator
+                .path_map()
+                .in_copy(&paths::join(base, folder));
+            if folder.starts_with('/') || self.relocator.files_in(&copy_path).next().is_some() {
                 continue;
             }
             missing.push(Value::from(name.as_str()));
-            self.notices.push(format!(
+            self.relocator.note(format!(
                 "only a copy is built, without {}, so dependencies are downloaded: to use that \
                  folder, add include = [{:?}] to [package.metadata.replug]",
-                self.path_map.shown(&self.path_map.in_snapshot(&copy_path)),
-                paths::relative(&self.folder, &copy_path),
+                self.relocator
+                    .path_map()
+                    .shown(&self.relocator.path_map().in_snapshot(&copy_path)),
+                paths::relative(self.folder, &copy_path),
             ));
         }
         sources.retain(|name, source| {
@@ -164,10 +176,10 @@ impl Planner<'_> {
             .get("profile")
             .and_then(|all| all.get(self.profile.base()));
         if profile.and_then(|profile| profile.get("panic")?.as_str()) == Some("abort") {
-            self.notices.push(format!(
+            self.relocator.note(format!(
                 "panic = \"abort\" in {} is not followed: a plugin unwinds, so that a panic fails \
                  only its call",
-                self.path_map.shown(path)
+                self.relocator.path_map().shown(path)
             ));
         }
     }

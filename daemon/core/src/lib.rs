@@ -30,8 +30,8 @@ pub mod public {
     pub use crate::api::plugin::Plugin;
     pub use crate::api::replug::{Changes, Replug};
     pub use crate::bus::listener::{Message, Messages};
+    pub use crate::control::driver::building::BuildObserver;
     pub use crate::control::policy::Rules;
-    pub use crate::control::supervisor::jobs::BuildObserver;
     pub use crate::control::trust::manifest::Manifest;
     pub use crate::control::trust::signature::TrustedKey;
     pub use crate::dispatch::intercept::{Call, Next};
@@ -47,6 +47,7 @@ pub mod public {
     pub use crate::model::run_config::{Isolation, Overrides};
     pub use crate::model::schedule::{Run, Schedule};
     pub use crate::model::settings::schema::{Setting, SettingKind};
+    pub use crate::model::state::StateCopy;
     pub use crate::runner::native::library::Symbol;
     pub use crate::runner::worker::serve::run_worker_if_asked;
     pub use crate::telemetry::builds::{Counters, Histogram};

@@ -116,6 +116,7 @@ pub async fn run(flags: RunOptions, mode: Mode, inherited: Inherited) -> Result<
     let _flush = terminal.flush_on_drop();
     let logging = Logging::start(&options, &terminal)?;
     replug_core::tools::return_large_blocks();
+    replug_core::tools::flush_c_output_by_line();
     limits::warn_if_low();
 
     let overridden = Vec::from_iter(rules.overrides.keys().cloned());
@@ -276,6 +277,7 @@ struct Running {
 
 impl Running {
     fn on_hang_up(&self) {
+        self.logging.reopen_file();
         // During the first scan, systemd would take "ready" for the end of the start.
         let has_started = self.replug.health().readiness != Readiness::Scanning;
         if has_started {

@@ -81,16 +81,29 @@ pub(super) async fn log(request: Request) -> Result<Json<Value>, ApiError> {
     ))
 }
 
+pub(super) async fn state_copies(request: Request) -> Result<Json<Value>, ApiError> {
+    let plugin = named_plugin(&request).await?;
+    let copies = tokio::task::block_in_place(|| plugin.state_copies())?;
+    Ok(Json(json!({ "copies": copies })))
+}
+
 pub(super) async fn reload(request: Request) -> Result<Response, ApiError> {
     let [name] = request.path();
     let query = request.query()?;
-    query.only(&["reset_state", "rebuild"])?;
-    first_listing(&request.api.replug).await;
+    query.only(&["reset_state", "rebuild", "restore_state"])?;
+    let replug = &request.api.replug;
+    first_listing(replug).await;
     let reset_state = query.get("reset_state")?.unwrap_or(false);
-    let plugin = if query.get("rebuild")?.unwrap_or(false) {
-        request.api.replug.rebuild_async(name, reset_state).await?
-    } else {
-        request.api.replug.reload_async(name, reset_state).await?
+    let rebuild = query.get("rebuild")?.unwrap_or(false);
+    let plugin = match query.get("restore_state")? {
+        Some(_) if reset_state || rebuild => {
+            return Err(ApiError::bad_request(
+                "restore_state goes with neither reset_state nor rebuild: leave one out",
+            ));
+        }
+        Some(copy) => replug.restore_state_async(name, copy).await?,
+        None if rebuild => replug.rebuild_async(name, reset_state).await?,
+        None => replug.reload_async(name, reset_state).await?,
     };
     Ok(Json(plugin.info()).into_response())
 }

@@ -60,10 +60,21 @@ pub(super) fn all() -> Vec<Route> {
             .describe("log", "A plugin's recent log")
             .needs(|_| Need::Read)
             .gives(Schema("Log")),
+        Route::new(
+            Method::GET,
+            "/v1/plugins/{name}/state-copies",
+            plugins::state_copies,
+        )
+        .describe(
+            "stateCopies",
+            "The copies of its durable state that have been set aside",
+        )
+        .needs(|_| Need::Read)
+        .gives(Schema("StateCopies")),
         Route::new(Method::POST, "/v1/plugins/{name}/reload", plugins::reload)
             .describe("reload", "Start the newest source again")
             .changes()
-            .query(&["reset_state", "rebuild"])
+            .query(&["reset_state", "rebuild", "restore_state"])
             .gives(Schema("Plugin")),
         Route::new(
             Method::POST,

@@ -36,6 +36,13 @@ impl Logging {
         })
     }
 
+    /// For a tool such as logrotate, which moves the file and then sends SIGHUP.
+    pub fn reopen_file(&self) {
+        if let Some(file) = &self.file {
+            file.reopen();
+        }
+    }
+
     pub fn set_filter(&self, filter: EnvFilter) {
         // It fails only if the subscriber is gone, and that lives as long as the process.
         let _ = self.filter.reload(filter);

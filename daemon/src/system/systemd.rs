@@ -3,8 +3,12 @@
 use replug_core::{Readiness, Replug};
 use sd_notify::NotifyState;
 use std::convert::Infallible;
+use std::ffi::OsStr;
 use std::io;
 use std::os::fd::{FromRawFd, OwnedFd};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
 /// A first scan may compile for minutes, so the start's deadline is put off for as long as it goes on.
@@ -37,9 +41,23 @@ pub(super) unsafe fn take_sockets() -> io::Result<Vec<OwnedFd>> {
 }
 
 fn notify(states: &[NotifyState<'_>]) {
-    if let Err(error) = sd_notify::notify(states) {
+    if let Some(socket) = std::env::var_os("NOTIFY_SOCKET")
+        && let Err(error) = send(&socket, states)
+    {
         tracing::warn!("cannot notify systemd: {error}");
     }
+}
+
+/// The crate's own `notify` takes an abstract address, which begins with `@`, for a path.
+fn send(socket: &OsStr, states: &[NotifyState<'_>]) -> io::Result<()> {
+    let address = match socket.as_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name)?,
+        None => SocketAddr::from_pathname(socket)?,
+    };
+    let message = String::from_iter(states.iter().map(|state| format!("{state}\n")));
+    UnixDatagram::unbound()?
+        .send_to_addr(message.as_bytes(), &address)
+        .map(drop)
 }
 
 pub fn ready() {

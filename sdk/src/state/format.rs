@@ -9,7 +9,7 @@
 //! A value is a tag and what follows that. Numbers and lengths are LEB128.
 //!
 //! One state by itself is [`HEADER_OF_ONE`] and its value. That needs no length in front, so it can
-//! be written as a stream. It is also what the checkpoint of a durable state holds.
+//! be written as a stream. It is also what the checkpoint of a durable state holds, after its checksum.
 
 pub const HEADER: &[u8] = b"state 1\n";
 pub const HEADER_OF_ONE: &[u8] = b"value 1\n";

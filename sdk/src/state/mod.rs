@@ -1,6 +1,7 @@
 //! Values that are carried from one version of a plugin to the next.
 
-mod format;
+#[doc(hidden)]
+pub mod format;
 mod hand_over;
 mod reader;
 #[cfg(test)]

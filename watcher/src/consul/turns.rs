@@ -21,6 +21,8 @@ const SESSION_TTL: Duration = Duration::from_secs(10);
 const MAX_TAKING: Duration = Duration::from_secs(10);
 /// Nodes ask at different moments, so that most find the run taken and write nothing.
 const MAX_JITTER_MS: u64 = 200;
+/// A run that is taken further ahead than this was timed by a wrong clock.
+const MAX_SKEW_MS: u64 = 300_000;
 
 #[derive(Clone, Serialize, Deserialize)]
 struct Record {
@@ -67,6 +69,15 @@ impl Consul {
             ) {
                 (_, Some((session, record))) => {
                     return Ok(self.hold(session, run_key, record, read_at));
+                }
+                // Taking the run could repeat one, and passing it over would hide that none is made.
+                (Some(last), _) if last.due > due.time + MAX_SKEW_MS => {
+                    return Err(ConsulError::Invalid(format!(
+                        "{} has taken a run that is not due for {} s by this clock: put the clocks \
+                         right, and delete the key {run_key}",
+                        last.node,
+                        (last.due - due.time) / 1000
+                    )));
                 }
                 (Some(last), _) if last.due >= due.time => break Turn::Theirs { node: last.node },
                 (Some(last), _) if last.running_until > Some(release::now()) => {

@@ -2,10 +2,13 @@
 
 use super::plugin::Plugin;
 use super::replug::Replug;
+use crate::control::driver::announce::Callbacks;
+use crate::control::driver::building::{BuildObserver, Builds};
+use crate::control::driver::inbox::Inbox;
+use crate::control::driver::watching::Watching;
+use crate::control::driver::{self, Parts};
 use crate::control::policy::{Policy, Rules};
-use crate::control::supervisor::inbox::Inbox;
-use crate::control::supervisor::jobs::{BuildObserver, Jobs};
-use crate::control::supervisor::{Callbacks, Supervisor};
+use crate::control::status::StatusStore;
 use crate::control::trust::manifest::Manifest;
 use crate::control::trust::signature::TrustedKey;
 use crate::dispatch::environment::{Environment, Service};
@@ -18,7 +21,7 @@ use crate::model::run_config::{Isolation, Overrides};
 use crate::runner::interface::STACK;
 use crate::storage::data_dir::DataDir;
 use crate::storage::locations;
-use crate::storage::marks::Marks;
+use crate::storage::records::Records;
 use replug_compiler::Profile;
 use replug_watcher::{Digest, Directory, Name, Snapshot, Source};
 use serde_json::Value;
@@ -232,18 +235,21 @@ impl Builder {
     /// Locks the data directory and checks the directories, but runs no plugin yet. So a program
     /// can take what else it needs, such as a port, and give up without harm if that fails.
     pub fn prepare(self) -> Result<Prepared, StartError> {
-        let data_dir = match &self.data_dir {
-            Some(folder) => DataDir::open(folder)?,
-            None => DataDir::default(),
-        };
+        let (data_dir, records) = self
+            .data_dir
+            .as_deref()
+            .map(DataDir::open)
+            .transpose()?
+            .unzip();
+        let records = records.unwrap_or_default();
         for source in &self.sources {
             let GivenSource::Directory(path, _) = source else {
                 continue;
             };
             // A directory that has served before may be a mount that is late; any other is a typo.
             let id = source.id();
-            let has_served = data_dir.last_good().values().any(|old| *old.source == *id);
-            if !path.is_dir() && !has_served && !data_dir.has_unread() {
+            let has_served = records.last_good().any(|(_, old)| *old.source == *id);
+            if !path.is_dir() && !has_served && records.unread.is_empty() {
                 let shown = path.display();
                 let message = match replug_watcher::files::exists(path) {
                     Ok(_) => format!("{shown} is not a directory: create it, or name another"),
@@ -255,6 +261,7 @@ impl Builder {
         Ok(Prepared {
             builder: self,
             data_dir,
+            records,
         })
     }
 }
@@ -263,25 +270,27 @@ impl Builder {
 #[must_use]
 pub struct Prepared {
     builder: Builder,
-    data_dir: DataDir,
+    data_dir: Option<DataDir>,
+    records: Records,
 }
 
 impl Prepared {
     /// False if replug has used this data directory before.
     pub fn is_first_start(&self) -> bool {
-        !self.data_dir.existed()
+        !self.data_dir.as_ref().is_some_and(DataDir::existed)
     }
 
     /// As [`Builder::start`].
     pub fn start(self) -> Result<Replug, StartError> {
-        let Self { builder, data_dir } = self;
+        let Self {
+            builder,
+            data_dir,
+            records,
+        } = self;
         let Builder { limits, poll, .. } = builder;
         let compiler = locations::open_compiler(builder.cache_dir, &limits)?;
         let runtime = runtime(&limits).map_err(no_threads)?;
         let builds = build_runtime().map_err(no_threads)?;
-        let marks =
-            |read: fn(&Path) -> Marks| builder.data_dir.as_deref().map(read).unwrap_or_default();
-        let (start_marks, probation_marks) = (marks(Marks::of_starts), marks(Marks::of_probations));
         let registry = Arc::new(Registry::new(Environment {
             data_dir: builder.data_dir,
             interceptors: builder.interceptors,
@@ -293,45 +302,43 @@ impl Prepared {
             }),
             ..Environment::new(limits, runtime.handle().clone())
         }));
-        registry.expect(data_dir.last_good().keys().cloned().collect());
-        let jobs = Jobs {
-            compiler,
-            build_runtime: builds.handle().clone(),
-            registry: registry.clone(),
-            status: Arc::default(),
-            recorder: Arc::default(),
-            observer: builder.observer,
-            start_marks,
-            probation_marks,
-            suspect_starting: Default::default(),
-            unloadable: Default::default(),
-        };
+        registry.expect(records.last_good().map(|(name, _)| name.clone()).collect());
         let sources = builder.sources.into_iter().map(|source| match source {
             GivenSource::Directory(_, directory) => Box::new(directory.poll(poll)),
             GivenSource::Other(source) => source,
         });
-        let (inbox, messages) = Inbox::new();
-        let (replug, running) = Replug::new(&jobs, inbox.clone());
-        let (policy, status) = (
-            Policy {
+        let ((inbox, messages), status) = (Inbox::new(), Arc::<StatusStore>::default());
+        let parts = Parts {
+            policy: Policy {
                 default_call_timeout: limits.call_timeout,
                 ..builder.policy
             },
-            jobs.status.clone(),
-        );
-        let supervisor = Supervisor::new(
-            sources.collect(),
-            policy,
+            records,
             data_dir,
-            jobs,
-            builder.callbacks,
+            watching: Watching::new(sources, limits.source(), inbox.clone()),
+            builds: Builds {
+                compiler,
+                runtime: builds.handle().clone(),
+                data_dir: registry.environment.data_dir.clone(),
+                recorder: Arc::default(),
+                observer: builder.observer.map(Arc::from),
+                inbox: inbox.clone(),
+            },
+            callbacks: builder.callbacks,
+            registry: registry.clone(),
+            status: status.clone(),
+        };
+        let (replug, running) = Replug::new(
+            registry.clone(),
+            status.clone(),
+            parts.builds.recorder.clone(),
             inbox,
         );
         let thread = std::thread::Builder::new().name("replug-main".into());
         let run = move || {
-            let supervise = AssertUnwindSafe(|| runtime.block_on(supervisor.run(messages)));
-            if catch_unwind(supervise).is_err() {
-                tracing::error!("replug has stopped, as its supervisor panicked");
+            let drive = AssertUnwindSafe(|| runtime.block_on(driver::run(parts, messages)));
+            if catch_unwind(drive).is_err() {
+                tracing::error!("replug has stopped, as its main loop panicked");
                 registry.close();
             }
             // However it has ended, nobody may be left waiting for it.

@@ -1,7 +1,7 @@
 //! What subscribers are told, and how they listen.
 
 use super::plugin::Plugin;
-use crate::control::reconciler::Change;
+use crate::control::machine::messages::Change;
 use crate::control::status::{StatusEvent, Subscription};
 use serde::{Serialize, Serializer};
 

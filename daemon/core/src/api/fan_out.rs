@@ -1,6 +1,7 @@
 //! One command, called on many plugins.
 
 use crate::control::status::PluginRecord;
+use crate::dispatch::commands;
 use crate::dispatch::results::ResultBytes;
 use crate::model::context::Context;
 use crate::model::info::{Command, PluginInfo};
@@ -98,10 +99,10 @@ pub(super) async fn call_all(
             }
             let (slot, arguments) = (plugin.slot.clone(), arguments.clone());
             let call = async move {
-                let answer = slot.call_async(context, &command, arguments).await;
+                let answer = commands::call_async(&slot, context, &command, arguments).await;
                 let answer = answer.map(ResultBytes::into_vec);
                 Response::from(RawResponse::new(
-                    slot.name.clone(),
+                    slot.resources().name.clone(),
                     is_glob.then_some(command),
                     answer,
                 ))

@@ -1,6 +1,7 @@
 //! The handle through which a host calls one plugin.
 
 use crate::control::status::PluginRecord;
+use crate::dispatch::commands;
 use crate::dispatch::slot::Slot;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode};
@@ -8,6 +9,7 @@ use crate::model::health::PluginHealth;
 use crate::model::info::PluginInfo;
 use crate::model::json;
 use crate::model::schedule::Schedule;
+use crate::model::state::StateCopy;
 use crate::runner::native::library::{Library, Symbol};
 use crate::storage::settings;
 use crate::telemetry::calls::PluginCounters;
@@ -75,7 +77,7 @@ impl Plugin {
             .slot
             .serving()
             .ok()
-            .map(|serving| serving.health().0)
+            .map(|serving| serving.vitals().health())
     }
 
     /// Its calls, errors and crashes: in all, and for each command of the serving version.
@@ -86,20 +88,28 @@ impl Plugin {
     /// Durations and errors since the start, for each command, route and schedule that has had a
     /// call. The names in parentheses stand for events, and for calls that reached no command.
     pub fn metrics(&self) -> BTreeMap<String, CommandMetrics> {
-        self.record.slot.metrics()
+        self.record.slot.resources().recorder.series.read()
     }
 
     /// The serving version's scheduled functions, with their last and next runs.
     pub fn schedules(&self) -> Vec<Schedule> {
-        let serving = self.record.slot.serving();
-        serving
-            .map(|serving| serving.schedules())
-            .unwrap_or_default()
+        self.record.slot.schedules()
+    }
+
+    /// The copies of its durable state that have been set aside, oldest first. This reads the disk.
+    pub fn state_copies(&self) -> Result<Vec<StateCopy>, CallError> {
+        let Some(checkpoints) = &self.record.slot.resources().checkpoints else {
+            return Ok(Vec::new());
+        };
+        checkpoints.copies().map_err(|error| {
+            let message = format!("cannot list the copies of {}'s state: {error}", self.name());
+            CallError::new(ErrorCode::Unavailable, message)
+        })
     }
 
     /// The last 200 lines that it logged, oldest first.
     pub fn log(&self) -> Vec<LogLine> {
-        self.record.slot.log.recent()
+        self.record.slot.resources().log.recent()
     }
 
     /// A handle whose calls give up after `timeout`, queueing included, in either isolation. The
@@ -139,7 +149,7 @@ impl Plugin {
             None => Context::in_scope(),
         };
         match (
-            slot.call_async(context, command, arguments).await,
+            commands::call_async(slot, context, command, arguments).await,
             self.timeout,
         ) {
             (Ok(answer), _) => json::decode(answer.as_ref()),
@@ -159,7 +169,10 @@ impl Plugin {
     /// The serving version's settings. A secret shows only as `{"set":true}` or `{"set":false}`.
     pub fn settings(&self) -> Result<Value, CallError> {
         let slot = &self.record.slot;
-        Ok(slot.settings.visible(&slot.serving()?.metadata.settings)?)
+        Ok(slot
+            .resources()
+            .settings
+            .visible(&slot.serving()?.metadata().settings)?)
     }
 
     /// Checks and stores some settings, all or none, and the next call sees them. Those that are
@@ -167,14 +180,15 @@ impl Plugin {
     pub fn set_settings(&self, changes: Value) -> Result<(), CallError> {
         let slot = &self.record.slot;
         Ok(slot
+            .resources()
             .settings
-            .change(&slot.serving()?.metadata.settings, changes)?)
+            .change(&slot.serving()?.metadata().settings, changes)?)
     }
 
     /// As [`set_settings`](Self::set_settings), and refuses a number that would be rounded.
     pub fn set_settings_json(&self, changes: &RawValue) -> Result<(), CallError> {
         self.set_settings(settings::parse(
-            &self.record.slot.serving()?.metadata.settings,
+            &self.record.slot.serving()?.metadata().settings,
             changes,
         )?)
     }
@@ -190,7 +204,7 @@ impl Plugin {
             let message = format!("{} has no symbol {name:?}: {why}", self.name());
             CallError::new(ErrorCode::UnknownCommand, message)
         };
-        let library = self.record.slot.serving()?.instance.library();
+        let library = self.record.slot.serving()?.instance().library();
         let library = library.and_then(|library| library.downcast::<Library>().ok());
         let library = library.ok_or_else(|| missing("it does not run in-process"))?;
         // SAFETY: the caller vouches for `T`.
@@ -215,7 +229,7 @@ impl std::fmt::Debug for Plugin {
 /// long as a quick call does.
 #[inline]
 pub(super) fn call_blocking<R: DeserializeOwned>(
-    slot: &Arc<Slot>,
+    slot: &Slot,
     context: Context,
     command: &str,
     arguments: impl Serialize,
@@ -227,7 +241,7 @@ pub(super) fn call_blocking<R: DeserializeOwned>(
     }
     let (mut request, mut answer) = BUFFERS.try_with(Cell::take).unwrap_or_default();
     json::encode_into(&mut request, arguments)?;
-    slot.call(context, command, &request, &mut answer)?;
+    commands::call(slot, context, command, &request, &mut answer)?;
     let result = json::decode(&answer);
     if request.capacity() + answer.capacity() <= MAX_KEPT {
         request.clear();

@@ -6,19 +6,20 @@ use super::fan_out::{self, Selection};
 use super::plugin::{self, Plugin};
 use crate::bus::Collector;
 use crate::bus::listener::Messages;
+use crate::control::driver::inbox::{Inbox, Message};
+use crate::control::machine::messages::Reload;
 use crate::control::policy::Rules;
 use crate::control::status::{StatusStore, Subscription};
-use crate::control::supervisor::inbox::{Inbox, Reload, SupervisorMessage};
-use crate::control::supervisor::jobs::Jobs;
-use crate::dispatch::lifecycle::start::StateTransfer;
 use crate::dispatch::registry::Registry;
 use crate::dispatch::results::ResultBytes;
+use crate::dispatch::{commands, web};
 use crate::model::context::Context;
-use crate::model::error::{CallError, StartError};
+use crate::model::error::{CallError, ErrorCode, StartError};
 use crate::model::health::Health;
 use crate::model::json;
 use crate::model::limits::Limits;
 use crate::model::response::Response;
+use crate::model::state::StateTransfer;
 use crate::runner::native::library;
 use crate::telemetry::builds::{BuildRecorder, Counters};
 use replug_compiler::Reuse;
@@ -27,6 +28,7 @@ use serde::de::DeserializeOwned;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{oneshot, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 /// Watches sources, and serves their plugins.
 ///
@@ -39,16 +41,15 @@ pub struct Replug {
     registry: Arc<Registry>,
     status: Arc<StatusStore>,
     recorder: Arc<BuildRecorder>,
-    supervisor: Arc<StopOnDrop>,
-    /// Closes when everything has stopped.
-    running: watch::Receiver<()>,
+    driver: Arc<StopOnDrop>,
+    stopped: CancellationToken,
 }
 
 struct StopOnDrop(Inbox);
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        self.0.send(SupervisorMessage::Stop);
+        self.0.send(Message::Stop);
     }
 }
 
@@ -60,16 +61,21 @@ impl Replug {
     }
 
     /// Also gives what is to be dropped when everything has stopped.
-    pub(super) fn new(jobs: &Jobs, inbox: Inbox) -> (Self, watch::Sender<()>) {
-        let (alive, running) = watch::channel(());
+    pub(super) fn new(
+        registry: Arc<Registry>,
+        status: Arc<StatusStore>,
+        recorder: Arc<BuildRecorder>,
+        inbox: Inbox,
+    ) -> (Self, DropGuard) {
+        let stopped = CancellationToken::new();
         let replug = Self {
-            registry: jobs.registry.clone(),
-            status: jobs.status.clone(),
-            recorder: jobs.recorder.clone(),
-            supervisor: Arc::new(StopOnDrop(inbox)),
-            running,
+            registry,
+            status,
+            recorder,
+            driver: Arc::new(StopOnDrop(inbox)),
+            stopped: stopped.clone(),
         };
-        (replug, alive)
+        (replug, stopped.drop_guard())
     }
 
     /// Blocks until every plugin that was there at the start serves or has failed. It is an error
@@ -91,8 +97,8 @@ impl Replug {
 
     /// As [`shutdown`](Self::shutdown).
     pub async fn shutdown_async(&self) {
-        self.supervisor.0.send(SupervisorMessage::Stop);
-        let _ = self.running.clone().changed().await;
+        self.driver.0.send(Message::Stop);
+        self.stopped.cancelled().await;
     }
 }
 
@@ -132,7 +138,7 @@ impl Replug {
     /// Waits for the loop that makes every change to answer, for a watchdog. False if that has ended.
     pub async fn ping_async(&self) -> bool {
         let (ping, answer) = oneshot::channel();
-        self.supervisor.0.send(SupervisorMessage::Ping(ping));
+        self.driver.0.send(Message::Ping(ping));
         answer.await.is_ok()
     }
 
@@ -193,7 +199,7 @@ impl Replug {
         arguments: impl AsRef<[u8]> + Send + 'static,
     ) -> Result<ResultBytes, CallError> {
         let (slot, context) = self.registry.find(plugin, Context::in_scope()).await?;
-        slot.call_async(context, command, arguments).await
+        commands::call_async(&slot, context, command, arguments).await
     }
 
     /// Calls a command on each selected plugin that has it, and gives every outcome, by name.
@@ -246,7 +252,7 @@ impl Replug {
     /// for a plugin that served in the last run to be back.
     pub async fn has_routes(&self, plugin: &str) -> bool {
         let found = self.registry.find_plugin(plugin, Context::root()).await;
-        found.is_ok_and(|(slot, _)| slot.has_routes())
+        found.is_ok_and(|(slot, _)| web::has_routes(&slot))
     }
 
     /// Has a plugin answer a web request, whose path starts where the plugin is mounted. An
@@ -263,7 +269,7 @@ impl Replug {
             .registry
             .find_plugin(plugin, Context::in_scope())
             .await?;
-        slot.serve_web(context, request).await
+        web::serve(&slot, context, request).await
     }
 }
 
@@ -314,9 +320,7 @@ impl Replug {
     /// Replaces the rules, and returns at once. A plugin that they no longer allow is removed, and
     /// one that they build or run differently is reloaded.
     pub fn set_rules(&self, rules: Rules) {
-        self.supervisor
-            .0
-            .send(SupervisorMessage::Rules(Box::new(rules)));
+        self.driver.0.send(Message::Rules(Box::new(rules)));
     }
 
     /// Starts a plugin's newest source again, and blocks until it serves or has failed. The
@@ -327,7 +331,8 @@ impl Replug {
 
     /// As [`reload`](Self::reload).
     pub async fn reload_async(&self, plugin: &str, reset_state: bool) -> Result<Plugin, CallError> {
-        self.request_reload(plugin, reset_state, Reuse::Cache).await
+        self.request_reload(plugin, transfer(reset_state), Reuse::Cache)
+            .await
     }
 
     /// As [`reload`](Self::reload), but compiles the plugin and its dependencies again, whatever
@@ -342,31 +347,54 @@ impl Replug {
         plugin: &str,
         reset_state: bool,
     ) -> Result<Plugin, CallError> {
-        self.request_reload(plugin, reset_state, Reuse::Nothing)
+        self.request_reload(plugin, transfer(reset_state), Reuse::Nothing)
+            .await
+    }
+
+    /// As [`reload`](Self::reload), with the durable states that are in one of its
+    /// [`state_copies`](Plugin::state_copies). Their present values are set aside as another copy.
+    pub fn restore_state(&self, plugin: &str, copy: u32) -> Result<Plugin, CallError> {
+        pollster::block_on(self.restore_state_async(plugin, copy))
+    }
+
+    /// As [`restore_state`](Self::restore_state).
+    pub async fn restore_state_async(&self, plugin: &str, copy: u32) -> Result<Plugin, CallError> {
+        let copies = self
+            .plugin(plugin)
+            .ok_or_else(|| CallError::unknown_plugin(plugin))?
+            .state_copies()?;
+        if !copies.iter().any(|kept| kept.number == copy) {
+            let message = format!(
+                "{plugin} has no copy {copy} of its state: `replug show {plugin} --state-copies` lists them"
+            );
+            return Err(CallError::new(ErrorCode::NotFound, message));
+        }
+        self.request_reload(plugin, StateTransfer::FromCopy(copy), Reuse::Cache)
             .await
     }
 
     async fn request_reload(
         &self,
         plugin: &str,
-        reset_state: bool,
+        transfer: StateTransfer,
         reuse: Reuse,
     ) -> Result<Plugin, CallError> {
-        let transfer = if reset_state {
-            StateTransfer::Reset
-        } else {
-            StateTransfer::Carry
-        };
         let (reply, reloaded) = oneshot::channel();
-        let reload = Reload {
-            name: plugin.to_owned(),
-            transfer,
-            reuse,
+        self.driver.0.send(Message::Reload(
+            plugin.to_owned(),
+            Reload { transfer, reuse },
             reply,
-        };
-        self.supervisor.0.send(SupervisorMessage::Reload(reload));
+        ));
         let record = reloaded.await.map_err(|_| CallError::stopping())?;
         record.map(Plugin::new)
+    }
+}
+
+fn transfer(reset_state: bool) -> StateTransfer {
+    if reset_state {
+        StateTransfer::Reset
+    } else {
+        StateTransfer::Carry
     }
 }
 

@@ -5,11 +5,12 @@
 
 use super::plugin::Plugin;
 use crate::bus::topic::Pattern;
+use crate::control::driver::building;
 use crate::control::policy::Policy;
-use crate::control::supervisor::jobs;
 use crate::control::trust::manifest::Manifest;
 use crate::dispatch::environment::Environment;
-use crate::dispatch::lifecycle::load::{self, BuiltPlugin};
+use crate::dispatch::lifecycle::built::BuiltPlugin;
+use crate::dispatch::lifecycle::load;
 use crate::dispatch::registry::Registry;
 use crate::model::error::CallError;
 use crate::model::limits::Limits;
@@ -18,6 +19,7 @@ use replug_compiler::Artifact;
 use replug_watcher::rollout::Evidence;
 use replug_watcher::{Directory, Name, Snapshot, Source, SourceLimits};
 use std::sync::Arc;
+use tokio_util::sync::CancellationToken;
 
 pub use crate::control::trust::error::TrustError;
 pub use crate::control::trust::manifest::ManifestEntry;
@@ -25,13 +27,14 @@ pub use crate::control::trust::signature::{is_plausible, public_key_of, sign, ve
 pub use crate::model::error::LoadError;
 pub use crate::model::json::compact;
 pub use crate::model::run_config::{Desk, Dotenv};
+pub use crate::runner::c_output::flush_c_output_by_line;
 pub use crate::runner::memory::return_large_blocks;
 pub use crate::storage::locations::open_compiler;
 
 /// The `owner` under which a daemon that watches the plugin's folder builds it. Using the same one
 /// shares that daemon's incremental build.
 pub fn build_owner(name: &Name, snapshot: &Snapshot) -> String {
-    jobs::owner(name, &Directory::new(snapshot.origin()).id())
+    building::owner(name, &Directory::new(snapshot.origin()).id())
 }
 
 /// Loads a library in a worker and asks what it offers, without running its `#[init]`.
@@ -58,7 +61,7 @@ pub async fn try_loading(
         built,
         run_config,
         Box::new(|_| {}),
-        None,
+        CancellationToken::new(),
     )
     .await?;
     Ok(())
@@ -81,5 +84,5 @@ pub fn check_topic_pattern(pattern: &str) -> Result<(), CallError> {
 
 /// How the version that serves has fared, if this node serves it as a canary.
 pub fn evidence(plugin: &Plugin) -> Option<Evidence> {
-    plugin.record.slot.serving().ok()?.evidence()
+    plugin.record.slot.serving().ok()?.vitals().evidence
 }

@@ -1,10 +1,10 @@
 //! Decides which version of each plugin is to serve, and brings that about.
 //!
-//! The `supervisor` is the one loop that changes anything. It holds what the sources offer to the
-//! `policy` and to `trust`, asks the pure `reconciler` what to do, and tells `status` the outcome.
+//! The pure `machine` makes every decision, under the `policy` and by what `trust` says. The `driver`
+//! is the one loop that feeds it and carries out its effects, and it tells `status` the outcome.
 
+pub(crate) mod driver;
+pub(crate) mod machine;
 pub(crate) mod policy;
-pub(crate) mod reconciler;
 pub(crate) mod status;
-pub(crate) mod supervisor;
 pub(crate) mod trust;

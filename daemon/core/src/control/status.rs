@@ -1,9 +1,10 @@
-//! What the supervisor has made known: every plugin's state, and the recent events.
+//! What the driver has made known: every plugin's state, and the recent events.
 //!
 //! Both change under one lock, so a scan and the events after it never overlap or leave a gap.
 //! Subscribers read at their own pace from one shared history, and cost the writer nothing.
 
-use super::reconciler::Change;
+use super::machine::messages::Change;
+use super::trust::manifest::Manifest;
 use crate::dispatch::slot::Slot;
 use crate::model::error::StartError;
 use crate::model::health::{Health, PluginHealth, Readiness, SourceHealth};
@@ -201,14 +202,19 @@ impl StatusStore {
         }
     }
 
-    pub fn set_unread(&self, source: Option<String>) {
-        if self.state.lock().unread != source {
-            self.change(|state| state.unread = source);
+    pub fn set_unread(&self, source: Option<&str>) {
+        if self.state.lock().unread.as_deref() != source {
+            self.change(|state| state.unread = source.map(String::from));
         }
     }
 
-    pub fn set_manifest(&self, order: Vec<Name>, required: Vec<Name>) {
-        self.change(|state| (state.order, state.required) = (order, required));
+    pub fn set_manifest(&self, manifest: Option<&Manifest>) {
+        let entries = manifest.map_or(&[][..], Manifest::entries);
+        let required = entries.iter().filter(|entry| entry.is_required);
+        self.change(|state| {
+            state.order = entries.iter().map(|entry| entry.name.clone()).collect();
+            state.required = required.map(|entry| entry.name.clone()).collect();
+        });
     }
 
     /// The first such error stands.

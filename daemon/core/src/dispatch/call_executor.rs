@@ -1,11 +1,14 @@
 //! Runs asynchronous calls on other threads, and quick ones in batches.
 //!
-//! Waking a thread costs more than a quick call does. So while a generation's calls are quick, those
-//! that arrive together share one thread. A call that is kept waiting there gets a thread of its own.
+//! Waking a thread or a worker costs more than a quick call does. So while a generation's calls are
+//! quick, those that arrive together share one thread, and a worker gets them in one message. A call
+//! that is kept waiting there gets a thread of its own. This alone decides when calls are batched.
 
 use super::job::{Job, Runnable};
 use crate::model::time::timeout_on;
+use crate::runner::interface::{MAX_BATCH, MAX_WAIT_IN_BATCH};
 use parking_lot::Mutex;
+use scopeguard::{ScopeGuard, defer, guard};
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -16,17 +19,12 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 const QUICK: Duration = Duration::from_micros(200);
-/// One slow call may only have been preempted. So many in a row end the batching.
+/// One slow call or batch may only have been preempted. So many in a row end the batching.
 const SLOW_IN_A_ROW: u8 = 3;
-/// The longest that a call waits behind one that turns out slow.
-const MAX_WAIT_IN_BATCH: Duration = Duration::from_millis(2);
-
-/// The most callers that are woken together.
-const BATCH: usize = 16;
 
 #[derive(Default)]
 pub(super) struct CallExecutor {
-    /// How many calls have been slow since the last quick one.
+    /// How many calls or batches have been slow since the last quick one.
     slow_calls: AtomicU8,
     queue: Mutex<Queue>,
 }
@@ -51,17 +49,6 @@ pub(super) enum Unfinished {
     Lost,
 }
 
-/// Runs its function when it is dropped, unless that has been taken out.
-struct OnDrop<F: FnOnce()>(Option<F>);
-
-impl<F: FnOnce()> Drop for OnDrop<F> {
-    fn drop(&mut self) {
-        if let Some(function) = self.0.take() {
-            function();
-        }
-    }
-}
-
 impl CallExecutor {
     pub fn is_batching(&self) -> bool {
         self.slow_calls.load(Relaxed) < SLOW_IN_A_ROW
@@ -82,17 +69,17 @@ impl CallExecutor {
         let is_in_batch = batching == Batching::Allowed && self.is_batching();
         let job = Arc::new(Job::new(work, on_unclaimed, is_in_batch));
         let result = || poll_fn(|context| job.poll_result(context));
-        let mut abandon = OnDrop(Some(|| on_abandoned(job.abandon())));
+        let abandon = guard((), |()| on_abandoned(job.abandon()));
         let mut outcome = None;
         if is_in_batch {
             // Also when the caller goes away, so that no job is stranded behind a call that hangs.
-            let _rescue = OnDrop(Some(|| {
+            defer! {
                 if job.leave_batch() {
                     self.rescue(runtime, job.clone());
                 }
-            }));
+            }
             if self.push(job.clone()) {
-                let _start = OnDrop(Some(|| self.start(runtime)));
+                defer! { self.start(runtime) }
                 // The other requests that are ready get to join the batch.
                 tokio::task::yield_now().await;
             }
@@ -107,7 +94,7 @@ impl CallExecutor {
             job.disown();
             return Err(Unfinished::TimedOut);
         };
-        abandon.0 = None;
+        ScopeGuard::into_inner(abandon);
         value.ok_or(Unfinished::Lost)
     }
 
@@ -121,14 +108,12 @@ impl CallExecutor {
     fn start(self: &Arc<Self>, runtime: &Handle) {
         let executor = self.clone();
         runtime.spawn_blocking(move || {
-            let (mut batch, mut callers) = (Vec::new(), Vec::with_capacity(BATCH));
+            let (mut batch, mut callers) = (Vec::new(), Vec::with_capacity(MAX_BATCH));
             while executor.take_batch(&mut batch) {
-                let mut began = Instant::now();
-                for job in batch.drain(..) {
-                    if job.run(&mut callers) {
-                        began = executor.note_end(began);
-                    }
-                }
+                // A worker answers the whole batch while its first call waits, so only the sum tells.
+                let began = Instant::now();
+                let ran = batch.drain(..).filter(|job| job.run(&mut callers)).count();
+                executor.note_end(began, ran as u32);
                 callers.drain(..).for_each(Waker::wake);
             }
         });
@@ -137,21 +122,20 @@ impl CallExecutor {
     /// False if there are no more jobs.
     fn take_batch(&self, batch: &mut Vec<Arc<dyn Runnable>>) -> bool {
         let mut queue = self.queue.lock();
-        let count = queue.jobs.len().min(BATCH);
+        let count = queue.jobs.len().min(MAX_BATCH);
         batch.extend(queue.jobs.drain(..count));
         queue.has_thread = count > 0;
         queue.has_thread
     }
 
-    /// Counts a call that `began` then as quick or slow, and gives the time now.
-    fn note_end(&self, began: Instant) -> Instant {
-        let (now, slow) = (Instant::now(), self.slow_calls.load(Relaxed));
-        if now - began >= QUICK {
+    /// Counts so many `calls`, which `began` then, as quick or slow.
+    fn note_end(&self, began: Instant, calls: u32) {
+        let slow = self.slow_calls.load(Relaxed);
+        if calls > 0 && began.elapsed() >= QUICK * calls {
             self.slow_calls.store(slow.saturating_add(1), Relaxed);
-        } else if slow > 0 {
+        } else if calls > 0 && slow > 0 {
             self.slow_calls.store(0, Relaxed);
         }
-        now
     }
 
     /// For a job that has not begun, as the batch's thread is stuck in a slow call. Later jobs start
@@ -165,11 +149,11 @@ impl CallExecutor {
     fn run_alone(self: &Arc<Self>, runtime: &Handle, job: Arc<dyn Runnable>) {
         let (executor, unrun) = (self.clone(), job.clone());
         // A runtime that has stopped drops what it is given.
-        let cancel = OnDrop(Some(move || unrun.cancel()));
+        let cancel = guard(unrun, |unrun| unrun.cancel());
         runtime.spawn_blocking(move || {
             let (_cancel, began) = (cancel, Instant::now());
             if job.run(&mut Vec::new()) {
-                executor.note_end(began);
+                executor.note_end(began, 1);
             }
         });
     }

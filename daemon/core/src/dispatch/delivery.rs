@@ -19,33 +19,28 @@ const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 impl Subscriber for Slot {
     fn name(&self) -> &Name {
-        &self.name
+        &self.resources().name
     }
 
     fn mailbox(&self) -> &Mailbox<Delivery> {
-        &self.mailbox
+        self.events()
     }
 
     fn timeout_for(&self, topic: &str) -> Option<Duration> {
-        let serving = self.gate.serving()?;
+        let serving = self.gate().serving()?;
         serving
             .handlers(topic)
             .next()
-            .map(|_| serving.bounds.timeout)
+            .map(|_| serving.bounds().timeout)
     }
 
     async fn deliver(&self, event: &Arc<Envelope>, context: Context) -> Answer {
         let began = Instant::now();
         loop {
-            let call_permit = self
-                .acquire(context, Waiter::Event)
-                .await
-                .or_else(|error| self.refuse(error))?;
-            let generation = &call_permit.lease.generation;
-            let (recorder, event) = (generation.recorder().clone(), event.clone());
-            let deadline = Waiter::Event.deadline(context, generation);
+            let admitted = self.enter(context, Waiter::Background).await?;
+            let (recorder, event) = (admitted.generation().recorder().clone(), event.clone());
             let work = move |generation: &Generation| Ok(run_handlers(generation, &event, context));
-            match self.execute(call_permit, deadline, work, drop).await {
+            match admitted.run(work, drop).await {
                 Ok(Some(answer)) => return recorder.events.record_timed(began, answer),
                 Ok(None) => tokio::time::sleep(RETRY_DELAY).await,
                 Err(error) => return recorder.events.record_timed(began, Err(error)),
@@ -54,12 +49,16 @@ impl Subscriber for Slot {
     }
 
     fn count_missed(&self) -> u64 {
-        self.recorder.missed_events.fetch_add(1, Ordering::Relaxed) + 1
+        self.resources()
+            .recorder
+            .missed_events
+            .fetch_add(1, Ordering::Relaxed)
+            + 1
     }
 
     fn log_failure(&self, topic: &str, error: &CallError) {
         let message = format!("failed on the event {topic}: {error}");
-        self.write_log(LogLevel::Warn, None, &message);
+        self.resources().write_log(LogLevel::Warn, None, &message);
     }
 }
 
@@ -70,7 +69,7 @@ fn run_handlers(generation: &Generation, event: &Envelope, context: Context) -> 
     // Each event is handled once, even if its collector has given up while it was queued.
     let context = context
         .without_expired_deadline()
-        .limited_to(generation.bounds.timeout);
+        .limited_to(generation.bounds().timeout);
     let mut outcomes = Vec::new();
     for handler in generation.handlers(&event.topic) {
         let mut answer = Vec::new();

@@ -7,7 +7,8 @@ use super::generation::Generation;
 use crate::model::context::Context;
 use arc_swap::{ArcSwapOption, Guard};
 use std::sync::{Arc, OnceLock, Weak};
-use tokio::sync::watch;
+use tokio::sync::{Mutex, OwnedMutexGuard, watch};
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 #[derive(Default)]
 pub(super) struct Gate {
@@ -15,11 +16,12 @@ pub(super) struct Gate {
     current: ArcSwapOption<Lease>,
     /// `current` is only changed while this is locked, so the two agree.
     state: watch::Sender<State>,
+    handing_over: Arc<Mutex<()>>,
 }
 
 #[derive(Default)]
 struct State {
-    serving: Option<Serving>,
+    serving: Option<Occupant>,
     pause: Option<Pause>,
 }
 
@@ -30,17 +32,17 @@ struct Pause {
     start: Context,
 }
 
-struct Serving {
+struct Occupant {
     generation: Arc<Generation>,
     lease: Weak<Lease>,
-    drained: watch::Receiver<()>,
+    drained: CancellationToken,
 }
 
 /// The right to call a generation. Each call holds it; when the last one lets go, it has drained.
 pub(super) struct Lease {
     pub generation: Arc<Generation>,
     /// Dropping this is what tells `Draining`.
-    _held: watch::Sender<()>,
+    _held: DropGuard,
     /// The lease that a pause has put in its place, which must not drain before this one.
     next: OnceLock<Arc<Lease>>,
 }
@@ -48,7 +50,7 @@ pub(super) struct Lease {
 /// A generation that takes no new calls.
 pub(super) struct Draining {
     pub generation: Arc<Generation>,
-    drained: watch::Receiver<()>,
+    drained: CancellationToken,
 }
 
 /// A gate that has just been paused.
@@ -116,10 +118,15 @@ impl Gate {
     pub fn swap(&self, next: Option<Arc<Generation>>) -> Option<Draining> {
         let mut old = None;
         self.state.send_modify(|state| {
-            old = state.serving.as_ref().map(Serving::draining);
+            old = state.serving.as_ref().map(Occupant::draining);
             self.open(state, next);
         });
         old
+    }
+
+    /// Keeps other hand-overs from beginning for as long as the result lives.
+    pub async fn reserve(&self) -> OwnedMutexGuard<()> {
+        self.handing_over.clone().lock_owned().await
     }
 
     /// Holds new calls until [`Self::resume`] or [`Self::swap`], for the `start` with this context.
@@ -130,7 +137,7 @@ impl Gate {
             let Some(serving) = &state.serving else {
                 return;
             };
-            let (renewed, open) = Serving::new(serving.generation.clone());
+            let (renewed, open) = Occupant::new(serving.generation.clone());
             if let Some(earlier) = serving.lease.upgrade() {
                 earlier.next.get_or_init(|| open.clone());
             }
@@ -168,7 +175,7 @@ impl Gate {
     }
 
     fn open(&self, state: &mut State, generation: Option<Arc<Generation>>) {
-        let (serving, lease) = generation.map(Serving::new).unzip();
+        let (serving, lease) = generation.map(Occupant::new).unzip();
         self.current.store(lease);
         *state = State {
             serving,
@@ -177,12 +184,12 @@ impl Gate {
     }
 }
 
-impl Serving {
+impl Occupant {
     fn new(generation: Arc<Generation>) -> (Self, Arc<Lease>) {
-        let (held, drained) = watch::channel(());
+        let drained = CancellationToken::new();
         let lease = Arc::new(Lease {
             generation: generation.clone(),
-            _held: held,
+            _held: drained.clone().drop_guard(),
             next: OnceLock::new(),
         });
         (
@@ -210,8 +217,7 @@ impl Wake {
 }
 
 impl Draining {
-    pub async fn drained(&mut self) {
-        // Nothing is ever sent: this returns when the lease is dropped.
-        let _ = self.drained.changed().await;
+    pub async fn drained(&self) {
+        self.drained.cancelled().await;
     }
 }

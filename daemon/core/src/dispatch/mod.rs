@@ -1,29 +1,26 @@
-//! Takes each call and each event to the version of its plugin that serves.
+//! Takes each command, event, web request and scheduled run to the version that serves.
 //!
-//! The `registry` finds the plugin's `slot`. Its `gate` gives a lease on the serving `generation`,
-//! which keeps that loaded until the call returns. An asynchronous call then runs on a thread of
-//! the `call_executor`. What a plugin asks in return arrives at `host_calls`.
-//!
-//! `lifecycle` has how a generation is loaded, started, looked after and shut down.
+//! The `registry` finds the plugin's `slot`. `commands`, `delivery`, `web` and `schedules` all enter
+//! that in one way, which gives a lease on the serving `generation` and runs the work on a thread of
+//! the `call_executor`. `lifecycle` has how one generation takes over from another.
 
-pub(crate) mod call_executor;
-pub(crate) mod delivery;
+mod call_executor;
+pub(crate) mod commands;
+mod delivery;
 pub(crate) mod environment;
-pub(crate) mod gate;
+mod gate;
 pub(crate) mod generation;
-pub(crate) mod health;
-pub(crate) mod host_calls;
 pub(crate) mod intercept;
 mod job;
 pub(crate) mod lifecycle;
 pub(crate) mod limiter;
 pub(crate) mod registry;
+pub(crate) mod resources;
 pub(crate) mod results;
-pub(crate) mod returning;
+mod returning;
 mod routes;
+pub(crate) mod runs;
 mod schedules;
 pub(crate) mod slot;
-pub(crate) mod tally;
-mod trial;
 mod waiting;
-mod web;
+pub(crate) mod web;

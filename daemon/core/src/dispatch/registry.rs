@@ -1,14 +1,19 @@
 //! Finds a plugin's slot by its name, or by a service that it provides. A look-up takes no lock.
 
+use super::commands;
 use super::environment::Environment;
 use super::generation::Generation;
+use super::generation::host_calls::Neighbours;
+use super::generation::phases::Running;
+use super::resources::Resources;
 use super::returning::Returning;
 use super::slot::{Retired, Slot};
-use crate::bus::Bus;
+use crate::bus::{Bus, Collector};
 use crate::model::context::Context;
 use crate::model::deadline::Deadline;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::limits::Limits;
+use crate::model::response::RawResponse;
 use crate::model::time::timeout_on;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -17,7 +22,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-/// Only the supervisor adds, swaps and removes.
+/// Only the driver adds, swaps and removes.
 pub(crate) struct Registry {
     pub environment: Arc<Environment>,
     pub bus: Bus<Slot>,
@@ -88,7 +93,7 @@ impl Registry {
             return Ok((self.get(name)?, context));
         }
         let (began, is_returning) = (Instant::now(), self.returning.contains(name));
-        let serving = || self.get(name).ok()?.gate.serving();
+        let serving = || self.get(name).ok()?.gate().serving();
         // What a plugin provides is not known before it is loaded, so any name may yet be answered.
         let is_over = || serving().is_some() || (is_returning && !self.returning.contains(name));
         if is_over() {
@@ -108,7 +113,7 @@ impl Registry {
         }
         let context = match serving() {
             Some(generation) => {
-                context.limited_to(generation.bounds.timeout.saturating_sub(began.elapsed()))
+                context.limited_to(generation.bounds().timeout.saturating_sub(began.elapsed()))
             }
             None => context,
         };
@@ -184,17 +189,19 @@ impl Registry {
     }
 
     /// Makes `next` serve as `name`, or nothing, and gives what served before.
-    pub fn swap(&self, name: &Name, next: Option<Arc<Generation>>) -> Option<Retired> {
+    pub fn swap(&self, name: &Name, next: Option<Running>) -> Option<Retired> {
         let provides_or_subscribes = |generation: &Generation| {
-            !generation.metadata.provides.is_empty() || generation.has_subscriptions()
+            !generation.metadata().provides.is_empty() || generation.has_subscriptions()
         };
-        let is_next_indexed = next.as_deref().is_some_and(provides_or_subscribes);
+        let is_next_indexed = next
+            .as_ref()
+            .is_some_and(|next| provides_or_subscribes(next.generation()));
         let slot = self.slot(name);
         let old = slot.swap(next);
         if is_next_indexed
             || old
                 .as_ref()
-                .is_some_and(|old| provides_or_subscribes(&old.draining.generation))
+                .is_some_and(|old| provides_or_subscribes(old.generation()))
             || self.index.load().providers.contains_key(name)
         {
             self.index_providers_and_subscribers(self.returning.contains(name).then_some(&slot));
@@ -207,14 +214,14 @@ impl Registry {
         let index = self.index.load_full();
         let (mut providers, mut subscribers) = (BTreeMap::new(), Vec::new());
         for slot in index.slots.values() {
-            let Some(generation) = slot.gate.serving() else {
+            let Some(generation) = slot.gate().serving() else {
                 continue;
             };
-            for service in &generation.metadata.provides {
+            for service in &generation.metadata().provides {
                 let namesake = index
                     .slots
                     .get(service)
-                    .filter(|own| own.gate.serving().is_some());
+                    .filter(|own| own.gate().serving().is_some());
                 providers
                     .entry(service.clone())
                     .or_insert_with(|| namesake.unwrap_or(slot).clone());
@@ -241,23 +248,21 @@ impl Registry {
     pub(super) fn with_callers(&self, mut names: BTreeSet<Name>) -> Vec<Arc<Slot>> {
         let index = self.index.load_full();
         let is_new_caller = |slot: &Slot, names: &BTreeSet<Name>| {
-            !names.contains(&slot.name) && !slot.callees.lock().is_disjoint(names)
+            let plugin = slot.resources();
+            !names.contains(&plugin.name)
+                && names.iter().any(|name| plugin.last_call_to(name).is_some())
         };
         while let Some(caller) = index
             .slots
             .values()
             .find(|slot| is_new_caller(slot, &names))
         {
-            names.insert(caller.name.clone());
+            names.insert(caller.resources().name.clone());
         }
         names
             .iter()
             .filter_map(|name| index.slots.get(name).cloned())
             .collect()
-    }
-
-    pub(super) fn slots(&self) -> Vec<Arc<Slot>> {
-        self.index.load().slots.values().cloned().collect()
     }
 
     /// Turns all further calls away, where there can be no orderly stop.
@@ -271,9 +276,12 @@ impl Registry {
     /// The longest that a call to any serving plugin may take.
     pub fn longest_call_timeout(&self) -> Duration {
         let index = self.index.load();
-        let serving = index.slots.values().filter_map(|slot| slot.gate.serving());
+        let serving = index
+            .slots
+            .values()
+            .filter_map(|slot| slot.gate().serving());
         serving
-            .map(|generation| generation.bounds.timeout)
+            .map(|generation| generation.bounds().timeout)
             .fold(self.limits().call_timeout, Duration::max)
     }
 
@@ -284,7 +292,7 @@ impl Registry {
                 .load()
                 .slots
                 .values()
-                .any(|slot| slot.mailbox.is_busy())
+                .any(|slot| slot.events().is_busy())
         };
         // While the slots are looked at one by one, a handler may publish to one that was seen idle.
         // So they have to be idle twice in a row.
@@ -297,5 +305,57 @@ impl Registry {
         let mut index = Index::clone(&self.index.load());
         change(&mut index);
         self.index.store(Arc::new(index));
+    }
+}
+
+impl Neighbours for Registry {
+    fn call(
+        &self,
+        context: Context,
+        target: &str,
+        command: &str,
+        json: &[u8],
+        found: &dyn Fn(&Name),
+    ) -> Result<Vec<u8>, CallError> {
+        let (slot, context) = pollster::block_on(self.find(target, context))?;
+        found(&slot.resources().name);
+        let mut answer = Vec::new();
+        commands::call(&slot, context, command, json, &mut answer)?;
+        Ok(answer)
+    }
+
+    fn publish(&self, topic: &str, json: &[u8]) -> Result<(), CallError> {
+        self.bus.publish(topic, json)
+    }
+
+    fn collect(
+        &self,
+        context: Context,
+        plugin: &Name,
+        topic: &str,
+        json: &[u8],
+    ) -> Result<Vec<RawResponse>, CallError> {
+        pollster::block_on(async {
+            let collector = Collector {
+                context: self.wait_for_all(context).await,
+                plugin: Some(plugin),
+            };
+            self.bus.collect(topic, json, collector).await
+        })
+    }
+
+    fn commands_of(&self, service: &str) -> Option<Vec<String>> {
+        let serving = self.get(service).ok()?.serving().ok()?;
+        let commands = serving.description().commands.iter();
+        Some(commands.map(|command| command.name.clone()).collect())
+    }
+
+    fn all(&self) -> Vec<Arc<Resources>> {
+        self.index
+            .load()
+            .slots
+            .values()
+            .map(|slot| slot.resources().clone())
+            .collect()
     }
 }

@@ -3,10 +3,9 @@
 //! A result's size is not known until it is complete. So one that turns out large waits for room for
 //! the largest, and gives back the rest at its end. Meanwhile the plugin is not read from.
 
-use super::generation::Generation;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode};
-use crate::model::limits::Limits;
+use crate::model::limits::{Bounds, Limits};
 use crate::runner::interface::Sink;
 use parking_lot::{Condvar, Mutex};
 use std::sync::Arc;
@@ -81,11 +80,6 @@ impl Budget {
         Self::new(limits.max_payload_size.saturating_mul(LARGE_RESULTS))
     }
 
-    /// In results. One generation that stalls while it answers leaves half the budget to the others.
-    pub fn for_one_generation() -> Arc<Self> {
-        Self::new(LARGE_RESULTS / 2)
-    }
-
     fn new(amount: usize) -> Arc<Self> {
         Arc::new(Self {
             free: Mutex::new(amount),
@@ -119,9 +113,28 @@ impl Drop for Reservation {
     }
 }
 
+/// What the results of one generation may take.
+pub(super) struct ResultLimits {
+    bounds: Bounds,
+    /// In bytes, for all plugins.
+    shared: Arc<Budget>,
+    /// In results. One generation that stalls while it answers leaves half the budget to the others.
+    own: Arc<Budget>,
+}
+
+impl ResultLimits {
+    pub fn new(bounds: Bounds, shared: Arc<Budget>) -> Self {
+        Self {
+            bounds,
+            shared,
+            own: Budget::new(LARGE_RESULTS / 2),
+        }
+    }
+}
+
 pub(super) struct ResultSink<'a> {
     bytes: &'a mut Vec<u8>,
-    generation: &'a Generation,
+    limits: &'a ResultLimits,
     /// The number of the call's context, which has its deadline.
     context: u64,
     /// How many bytes it may hold, as things stand.
@@ -140,12 +153,12 @@ enum Size {
 
 impl<'a> ResultSink<'a> {
     #[inline]
-    pub fn new(bytes: &'a mut Vec<u8>, generation: &'a Generation, context: u64) -> Self {
+    pub fn new(bytes: &'a mut Vec<u8>, limits: &'a ResultLimits, context: u64) -> Self {
         Self {
             bytes,
-            generation,
+            limits,
             context,
-            room: SMALL.min(generation.bounds.max_size),
+            room: SMALL.min(limits.bounds.max_size),
             size: Size::Small,
         }
     }
@@ -167,7 +180,7 @@ impl<'a> ResultSink<'a> {
     /// Makes room for `length` bytes in all, or refuses the result.
     #[cold]
     fn grow(&mut self, length: usize) {
-        let max = self.generation.bounds.max_size;
+        let max = self.limits.bounds.max_size;
         let size = match self.size {
             Size::Refused(_) => return,
             Size::Small if length <= max => self.reserve(max),
@@ -184,11 +197,10 @@ impl<'a> ResultSink<'a> {
         // It gives up a little before the caller does, who is then told why.
         let left = Context::from_number(self.context)
             .time_left()
-            .unwrap_or(self.generation.bounds.timeout);
+            .unwrap_or(self.limits.bounds.timeout);
         let deadline = Instant::now() + left.saturating_sub(Duration::from_millis(50));
-        let budget = &self.generation.slot().environment.results;
-        if let Some(turn) = self.generation.large_results.take(1, deadline)
-            && let Some(bytes) = budget.take(amount, deadline)
+        if let Some(turn) = self.limits.own.take(1, deadline)
+            && let Some(bytes) = self.limits.shared.take(amount, deadline)
         {
             return Size::Large { bytes, _turn: turn };
         }

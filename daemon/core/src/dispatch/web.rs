@@ -29,75 +29,66 @@ const FRAMING: [&str; 8] = [
     "upgrade",
 ];
 
-impl Slot {
-    /// Whether the version that serves has a route or a router.
-    pub fn has_routes(&self) -> bool {
-        self.gate
-            .serving()
-            .is_some_and(|serving| serving.routes.names().next().is_some())
-    }
+/// Whether the version that serves has a route or a router.
+pub(crate) fn has_routes(slot: &Slot) -> bool {
+    slot.serving()
+        .is_ok_and(|serving| serving.route_names().next().is_some())
+}
 
-    /// A failure is written to the plugin's log, as the client is not to be told its cause.
-    pub async fn serve_web(
-        self: &Arc<Self>,
-        context: Context,
-        request: Request<impl AsRef<[u8]>>,
-    ) -> Result<Response<ResultBytes>, CallError> {
-        let began = Instant::now();
-        let waiter = Waiter::Call(began);
-        let size = request.body().as_ref().len() as u64;
-        self.environment
-            .limits
-            .check_request_size(size)
-            .or_else(|error| self.refuse(error))?;
-        let call_permit = self
-            .acquire(context, waiter)
-            .await
-            .or_else(|error| self.refuse(error))?;
-        let generation = call_permit.lease.generation.clone();
-        // What no route matches is not counted: anyone on the internet may ask for any path.
-        let (name, params) = match generation
-            .routes
-            .find(request.method(), request.uri().path())
-        {
-            Found::Route(name, params) => (name, params),
-            Found::Router => (ROUTER, Vec::new()),
-            Found::OtherMethods(methods) => {
-                return Ok(refusal(StatusCode::METHOD_NOT_ALLOWED, Some(&methods)));
-            }
-            Found::Nothing => return Ok(refusal(StatusCode::NOT_FOUND, None)),
-        };
-        let deadline = waiter.deadline(context, &generation);
-        let left = deadline.time_left();
-        if left.is_zero() {
-            return self.refuse(deadline.error());
+/// A failure is written to the plugin's log, as the client is not to be told its cause.
+pub(crate) async fn serve(
+    slot: &Slot,
+    context: Context,
+    request: Request<impl AsRef<[u8]>>,
+) -> Result<Response<ResultBytes>, CallError> {
+    let (began, plugin) = (Instant::now(), slot.resources());
+    let size = request.body().as_ref().len() as u64;
+    plugin
+        .environment
+        .limits
+        .check_request_size(size)
+        .or_else(|error| plugin.refuse(error))?;
+    let admitted = slot.enter(context, Waiter::Call(began)).await?;
+    let generation = admitted.generation().clone();
+    // What no route matches is not counted: anyone on the internet may ask for any path.
+    let (name, params) = match generation
+        .routes()
+        .find(request.method(), request.uri().path())
+    {
+        Found::Route(name, params) => (name, params),
+        Found::Router => (ROUTER, Vec::new()),
+        Found::OtherMethods(methods) => {
+            return Ok(refusal(StatusCode::METHOD_NOT_ALLOWED, Some(&methods)));
         }
-        let context = context.limited_to(left);
-        let payload = encode(&request, &params, &generation, left);
-        let is_head = request.method() == Method::HEAD;
-        drop(request);
-        let name = Arc::<str>::from(name);
-        let route = if *name == *ROUTER {
-            Arc::default()
-        } else {
-            name.clone()
-        };
-        let mut call = generation.begin(Op::WEB, context, route, payload);
-        let pending = Pending {
-            generation,
-            name,
-            began,
-            context,
-            is_head,
-        };
-        let work = move |generation: &Generation| generation.finish(&mut call);
-        let unclaimed = pending.clone();
-        let conclude_late = move |answer| drop(unclaimed.conclude(answer));
-        pending.conclude(
-            self.execute(call_permit, deadline, work, conclude_late)
-                .await,
-        )
-    }
+        Found::Nothing => return Ok(refusal(StatusCode::NOT_FOUND, None)),
+    };
+    let context = admitted.limit(context)?;
+    let payload = encode(
+        &request,
+        &params,
+        &generation,
+        context.time_left().unwrap_or(generation.bounds().timeout),
+    );
+    let is_head = request.method() == Method::HEAD;
+    drop(request);
+    let name = Arc::<str>::from(name);
+    let route = if *name == *ROUTER {
+        Arc::default()
+    } else {
+        name.clone()
+    };
+    let mut call = generation.begin(Op::WEB, context, route, payload);
+    let pending = Pending {
+        generation,
+        name,
+        began,
+        context,
+        is_head,
+    };
+    let work = move |generation: &Generation| generation.finish(&mut call);
+    let unclaimed = pending.clone();
+    let conclude_late = move |answer| drop(unclaimed.conclude(answer));
+    pending.conclude(admitted.run(work, conclude_late).await)
 }
 
 /// A request that a generation has been given.
@@ -134,16 +125,10 @@ impl Pending {
             let what = if name == ROUTER { "its router" } else { name };
             let message = format!("{what} failed: {error}");
             generation
-                .host
+                .host()
                 .log(LogLevel::Error, self.context.request_id, &message);
         }
         outcome
-    }
-}
-
-impl Generation {
-    pub fn route_names(&self) -> Vec<String> {
-        self.routes.names().map(String::from).collect()
     }
 }
 
@@ -188,7 +173,7 @@ fn encode(
     let peer = request.extensions().get::<IpAddr>().map(IpAddr::to_string);
     let mut bytes = Vec::with_capacity(512 + body.len());
     web::put_number(&mut bytes, time_left.as_millis() as usize);
-    web::put_number(&mut bytes, generation.bounds.max_size);
+    web::put_number(&mut bytes, generation.bounds().max_size);
     for part in [
         request.method().as_str(),
         target,

@@ -2,9 +2,11 @@
 //! serving, and one that fails a call.
 
 use replug_compiler::{BuildError, Diagnostic};
+use replug_sdk::abi::Status;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::Duration;
+use tokio::task::JoinError;
 
 /// Why replug could not start. The message names the remedy.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -94,6 +96,14 @@ impl LoadError {
         }
     }
 
+    /// Says that the version could not take the state over, unless the cause lies outside it.
+    pub(crate) fn about_state(self) -> Self {
+        Self {
+            is_about_state: !self.is_transient,
+            ..self
+        }
+    }
+
     /// The same kind of error, with more said.
     pub(crate) fn reworded(self, reword: impl FnOnce(String) -> String) -> Self {
         Self {
@@ -105,6 +115,13 @@ impl LoadError {
     /// A mistake in what a plugin declares.
     pub(crate) fn in_metadata(mistake: impl std::fmt::Display) -> Self {
         Self::permanent(format!("mend [package.metadata.replug]: {mistake}"))
+    }
+}
+
+/// A task that panics, as in the host's observer, fails its version rather than leave it building.
+impl From<JoinError> for LoadError {
+    fn from(panic: JoinError) -> Self {
+        Self::transient(format!("replug's own work on it failed: {panic}"))
     }
 }
 
@@ -205,6 +222,22 @@ impl CallError {
     pub fn unknown_plugin(name: &str) -> Self {
         let message = format!("no plugin is named {name:?}: `replug list` shows those there are");
         Self::new(ErrorCode::UnknownPlugin, message)
+    }
+
+    /// What a plugin means by the `status` of its `answer`.
+    #[inline]
+    pub(crate) fn unless_ok(status: Status, answer: &[u8]) -> Result<(), Self> {
+        let code = match status {
+            Status::OK => return Ok(()),
+            Status::BAD_ARGUMENTS => ErrorCode::BadArguments,
+            Status::PANIC => ErrorCode::Panic,
+            Status::NOT_FOUND => ErrorCode::NotFound,
+            Status::CONFLICT => ErrorCode::Conflict,
+            Status::UNPROCESSABLE => ErrorCode::Unprocessable,
+            Status::TIMED_OUT => ErrorCode::Timeout,
+            _ => ErrorCode::PluginError,
+        };
+        Err(Self::new(code, String::from_utf8_lossy(answer)))
     }
 
     pub(crate) fn with_fields(self, fields: BTreeMap<String, String>) -> Self {

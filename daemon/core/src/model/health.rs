@@ -1,6 +1,7 @@
 //! Whether replug, its sources and its plugins can do their work.
 
 use replug_watcher::Name;
+use replug_watcher::rollout::Evidence;
 use serde::{Deserialize, Serialize};
 
 /// How replug as a whole fares.
@@ -67,5 +68,42 @@ impl std::fmt::Display for PluginHealth {
             Self::Failing => "failing",
             Self::Down => "down",
         })
+    }
+}
+
+/// How the version that serves has lately fared. The default is that of one that is well.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Vitals {
+    pub trouble: Option<Trouble>,
+    /// It has crashed or hung, and no call has ever succeeded.
+    pub has_only_failed: bool,
+    /// It has stopped for good while it was meant to serve.
+    pub is_lost: bool,
+    /// While it is on trial.
+    pub evidence: Option<Evidence>,
+    /// Why its durable state cannot be saved. Its calls are still answered.
+    pub checkpoint_failure: Option<String>,
+}
+
+/// Why a version's health is not ok.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Trouble {
+    pub health: PluginHealth,
+    pub reason: String,
+    /// What to say if this fails its probation. `None` if another version would fare no better, as
+    /// when the host is out of descriptors.
+    pub own_fault: Option<String>,
+}
+
+impl Vitals {
+    pub fn health(&self) -> PluginHealth {
+        self.trouble
+            .as_ref()
+            .map_or(PluginHealth::Ok, |trouble| trouble.health)
+    }
+
+    /// Why it fails its probation, if it does.
+    pub fn unfitness(&self) -> Option<&str> {
+        self.trouble.as_ref()?.own_fault.as_deref()
     }
 }

@@ -39,6 +39,9 @@ pub struct PluginInfo {
     pub loaded_at: Option<u64>,
     /// How many milliseconds that took, from noticing its source.
     pub reload_ms: Option<u64>,
+    /// What was set aside of its durable state when the serving version started, and how to put that back.
+    #[serde(default)]
+    pub set_aside: Option<String>,
     /// The serving version's commands.
     pub commands: Vec<Command>,
     /// The topics that it subscribes to.
@@ -183,6 +186,7 @@ impl PluginInfo {
             source: String::new(),
             loaded_at: None,
             reload_ms: None,
+            set_aside: None,
             commands: Vec::new(),
             subscriptions: Vec::new(),
             routes: Vec::new(),

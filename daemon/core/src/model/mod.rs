@@ -15,4 +15,5 @@ pub(crate) mod response;
 pub(crate) mod run_config;
 pub(crate) mod schedule;
 pub(crate) mod settings;
+pub(crate) mod state;
 pub(crate) mod time;

@@ -2,7 +2,6 @@
 //! 1970.
 
 use super::error::LoadError;
-use super::time::now_ms;
 use croner::Cron;
 use croner::parser::{CronParser, FixedTimeRule};
 use jiff::Timestamp;
@@ -48,11 +47,11 @@ pub struct Run {
 /// As the plugin describes it.
 #[derive(Clone, Deserialize)]
 pub(crate) struct Declared {
-    name: String,
-    kind: String,
-    when: String,
-    zone: String,
-    fleet: bool,
+    pub name: String,
+    pub kind: String,
+    pub when: String,
+    pub zone: String,
+    pub fleet: bool,
 }
 
 #[derive(Clone)]
@@ -110,7 +109,8 @@ impl Timetable {
             is_fleet: *fleet,
             times,
         };
-        match timetable.next_after(now_ms()) {
+        // A date that has passed is no mistake: the same source was right yesterday.
+        match timetable.next_after(0) {
             Some(_) => Ok(timetable),
             None => Err(format!("{when:?} never comes: check its day and month")),
         }

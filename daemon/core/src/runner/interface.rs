@@ -4,20 +4,28 @@ use crate::model::error::{CallError, ErrorCode, LoadError};
 use crate::model::executables::Executables;
 use crate::model::limits::{Bounds, Limits};
 use crate::model::run_config::RunConfig;
+use crate::model::state::{SEAL_LENGTH, SEAL_PREFIX};
 use crate::runner::native::image::Image;
-use memmap2::Mmap;
+use memmap2::{Mmap, MmapOptions};
 use replug_sdk::abi::{Op, Request, Status};
 use replug_watcher::{Name, Snapshot};
 use std::any::Any;
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
+use tokio_util::sync::CancellationToken;
 
 /// The stack of a thread that runs plugin code: that of a program's main thread.
 pub(crate) const STACK: usize = 8 << 20;
+
+/// The most calls in one batch.
+pub(crate) const MAX_BATCH: usize = 16;
+/// The longest that a call waits in a batch, behind one that turns out slow.
+pub(crate) const MAX_WAIT_IN_BATCH: Duration = Duration::from_millis(2);
 
 /// A way to run plugins.
 pub(crate) trait Runner: Send + Sync {
@@ -145,11 +153,15 @@ pub(crate) enum Loss {
     FailedStart,
 }
 
-/// Maps a file of saved state.
-pub(super) fn map(file: &File) -> io::Result<Mmap> {
+/// Maps a file of saved state, without a checkpoint's checksum.
+pub(crate) fn map(file: &File) -> io::Result<Mmap> {
+    let mut first_line = [0; SEAL_LENGTH];
+    let is_sealed =
+        file.read_exact_at(&mut first_line, 0).is_ok() && first_line.starts_with(SEAL_PREFIX);
+    let offset = if is_sealed { SEAL_LENGTH as u64 } else { 0 };
     // SAFETY: such a file is replug's own, and is complete before it is mapped. A newer checkpoint
     // replaces it by a rename, so nothing changes or shortens it.
-    unsafe { Mmap::map(file) }
+    unsafe { MmapOptions::new().offset(offset).map(file) }
 }
 
 /// All that a runner needs to load one version.
@@ -165,9 +177,9 @@ pub(crate) struct Launch {
     pub host: Arc<dyn Host>,
     pub limits: Limits,
     pub run_config: RunConfig,
-    /// Closes when the version is no longer wanted.
+    /// Is cancelled when the version is no longer wanted.
     #[cfg_attr(not(feature = "servers"), expect(dead_code))]
-    pub superseded: Option<tokio::sync::watch::Receiver<()>>,
+    pub superseded: CancellationToken,
 }
 
 impl Launch {

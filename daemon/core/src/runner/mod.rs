@@ -4,6 +4,7 @@
 //! `restart` replaces when it is lost. `executable` runs a program for each request, and `server` runs
 //! one that stays.
 
+pub(crate) mod c_output;
 pub(crate) mod child;
 pub(crate) mod executable;
 pub(crate) mod interface;

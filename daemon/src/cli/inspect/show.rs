@@ -1,11 +1,11 @@
-//! `replug show`: prints one plugin's description, source or log.
+//! `replug show`: prints one plugin's description, source, log or copies of state.
 
 use super::{items, text};
 use crate::cli::client::{Client, url_encode};
 use crate::cli::output;
 use crate::fleet::node::ill_health;
 use anyhow::Result;
-use replug_core::{Command, PluginInfo, Run, Schedule};
+use replug_core::{Command, PluginInfo, Run, Schedule, StateCopy};
 use serde_json::Value;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -19,6 +19,9 @@ pub struct Show {
     /// Print its recent log instead
     #[arg(long)]
     log: bool,
+    /// List the copies of its durable state that have been set aside instead
+    #[arg(long, conflicts_with_all = ["source", "log"])]
+    state_copies: bool,
     #[command(flatten)]
     client: Client,
     /// Print JSON
@@ -33,6 +36,8 @@ impl Show {
             path += "/source";
         } else if self.log {
             path += "/log";
+        } else if self.state_copies {
+            path += "/state-copies";
         }
         let answer: Value = self.client.get(&path).await?;
         if self.json {
@@ -41,6 +46,11 @@ impl Show {
             print_source(&answer)
         } else if self.log {
             print_log(&answer)
+        } else if self.state_copies {
+            print_copies(
+                &self.name,
+                serde_json::from_value(answer["copies"].clone())?,
+            )
         } else {
             print_description(&serde_json::from_value(answer)?)
         }
@@ -71,6 +81,28 @@ fn print_log(answer: &Value) -> Result<()> {
     Ok(())
 }
 
+fn print_copies(name: &str, copies: Vec<StateCopy>) -> Result<()> {
+    if copies.is_empty() {
+        return output::line(format!("none of {name}'s durable state has been set aside"));
+    }
+    let row = |copy: StateCopy| {
+        vec![
+            copy.number.to_string(),
+            time(copy.time),
+            copy.states.join(", "),
+            copy.reason,
+        ]
+    };
+    let header = output::header(&["COPY", "MADE", "STATES", "REASON"]);
+    output::table(&Vec::from_iter(
+        [header].into_iter().chain(copies.into_iter().map(row)),
+    ))
+}
+
+fn time(ms: u64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms)).to_string()
+}
+
 fn print_description(plugin: &PluginInfo) -> Result<()> {
     output::table(&fact_rows(plugin))?;
     if !plugin.schedules.is_empty() {
@@ -88,7 +120,11 @@ fn print_description(plugin: &PluginInfo) -> Result<()> {
             output::line(format!("    {line}"))?;
         }
     }
-    for error in ill_health(plugin).iter().chain(&plugin.error) {
+    for error in ill_health(plugin)
+        .iter()
+        .chain(&plugin.set_aside)
+        .chain(&plugin.error)
+    {
         output::line(format!("\n{error}"))?;
     }
     Ok(())
@@ -132,8 +168,6 @@ fn fact_rows(plugin: &PluginInfo) -> Vec<Vec<String>> {
 }
 
 fn schedule_row(schedule: &Schedule) -> Vec<String> {
-    let time =
-        |ms| humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms)).to_string();
     let outcome = |run: &Run| match (&run.error, &run.node, run.took_ms) {
         (Some(error), _, _) => format!("failed: {error}"),
         (None, Some(node), _) => format!("on {node}"),

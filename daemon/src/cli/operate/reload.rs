@@ -9,9 +9,12 @@ use replug_core::{PluginInfo, Status};
 pub struct Reload {
     /// The plugin [default: every one]
     name: Option<String>,
-    /// Drop its #[state] rather than carry it over
+    /// Drop its #[state] rather than carry it over. Durable state is set aside as a copy
     #[arg(long, requires = "name")]
     reset_state: bool,
+    /// Put back a copy of its durable state, as `show --state-copies` lists them
+    #[arg(long, value_name = "COPY", requires = "name", conflicts_with_all = ["reset_state", "rebuild"])]
+    restore_state: Option<u32>,
     /// Compile it and its dependencies again, whatever the cache holds
     #[arg(long)]
     rebuild: bool,
@@ -34,6 +37,9 @@ impl Reload {
                     "{name} reloaded (generation {})",
                     plugin.generation
                 ))?;
+                if let Some(set_aside) = &plugin.set_aside {
+                    output::line(format!("{name}: {set_aside}"))?;
+                }
             }
             if let Some(error) = plugin.error {
                 failures.push(format!("{name} was not reloaded: {error}"));
@@ -62,6 +68,9 @@ impl Reload {
         // An older daemon refuses a parameter that it does not know, even one that is false.
         if self.rebuild {
             query += "&rebuild=true";
+        }
+        if let Some(copy) = self.restore_state {
+            query += &format!("&restore_state={copy}");
         }
         let path = format!("/v1/plugins/{}/reload?{query}", url_encode(name));
         self.client.post(&path, Vec::new()).await

@@ -49,7 +49,11 @@ pub fn public_key_of(secret: &SecretKey) -> minisign::Result<TrustedKey> {
 
 /// Whether a signature's time, in seconds since 1970, is not too far in the future.
 pub fn is_plausible(time: u64) -> bool {
-    time <= now_ms() / 1000 + CLOCK_SLACK
+    is_plausible_at(time, now_ms())
+}
+
+pub(crate) fn is_plausible_at(time: u64, now_ms: u64) -> bool {
+    time <= now_ms / 1000 + CLOCK_SLACK
 }
 
 /// Gives what the signature covers of `snapshot`, and when it was signed.

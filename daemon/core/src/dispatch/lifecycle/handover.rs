@@ -18,23 +18,23 @@ const POLL: Duration = Duration::from_millis(10);
 /// The right to take the state of some plugins. Dropping it gives any waiting calls back to the
 /// versions that serve.
 pub(super) struct HandOver {
-    pause: Pause,
+    held: HeldCalls,
     /// These keep another hand-over from starting meanwhile.
     _turns: Vec<OwnedMutexGuard<()>>,
 }
 
-struct Pause {
+struct HeldCalls {
     /// The versions whose calls are held. There may be none.
-    paused: Vec<Arc<Generation>>,
+    paused: Vec<(Arc<Slot>, Arc<Generation>)>,
     start: Context,
     /// Since when calls have been waiting.
     holding_since: Mutex<Option<Instant>>,
 }
 
-impl Drop for Pause {
+impl Drop for HeldCalls {
     fn drop(&mut self) {
-        for old in &self.paused {
-            old.slot().gate.resume(self.start);
+        for (slot, _) in &self.paused {
+            slot.gate().resume(self.start);
         }
     }
 }
@@ -50,28 +50,28 @@ impl HandOver {
     ) -> Result<Self, LoadError> {
         let mut turns = Vec::new();
         for slot in slots {
-            turns.push(slot.handing_over.clone().lock_owned().await);
+            turns.push(slot.gate().reserve().await);
         }
         let to_pause = slots
             .iter()
-            .filter(|slot| slot.gate.serving().is_some_and(|old| must_pause(&old)));
+            .filter(|slot| slot.gate().serving().is_some_and(|old| must_pause(&old)));
         Ok(Self {
-            pause: drain(&Vec::from_iter(to_pause), start).await?,
+            held: drain(&Vec::from_iter(to_pause), start).await?,
             _turns: turns,
         })
     }
 
     /// The version in `slot` whose calls are held.
-    pub fn paused(&self, slot: &Slot) -> Option<&Arc<Generation>> {
-        self.pause
+    pub fn paused(&self, slot: &Arc<Slot>) -> Option<&Arc<Generation>> {
+        self.held
             .paused
             .iter()
-            .find(|old| old.slot().name == slot.name)
+            .find_map(|(own, old)| Arc::ptr_eq(own, slot).then_some(old))
     }
 
     /// Returns when calls have waited for as long as they can afford. The hand-over must then end.
     pub async fn overdue(&self) -> LoadError {
-        let limit = self.pause.overdue().await;
+        let limit = self.held.overdue().await;
         LoadError::permanent(format!(
             "calls waited {limit:?} for it to take over the state, which is half of their timeout: \
              raise call-timeout, or if the state is small, have #[init] do slow work before locking it"
@@ -79,7 +79,7 @@ impl HandOver {
     }
 }
 
-impl Pause {
+impl HeldCalls {
     /// A call that has waited for half of its time still has the other half to run in.
     async fn overdue(&self) -> Duration {
         loop {
@@ -87,8 +87,8 @@ impl Pause {
             let waited_for = self
                 .paused
                 .iter()
-                .filter(|old| old.slot().has_waiting_calls());
-            let limit = waited_for.map(|old| old.bounds.timeout / 2).min();
+                .filter(|(slot, _)| slot.has_waiting_calls());
+            let limit = waited_for.map(|(_, old)| old.bounds().timeout / 2).min();
             let mut since = self.holding_since.lock();
             *since = limit.map(|_| since.unwrap_or_else(Instant::now));
             if let (Some(limit), Some(since)) = (limit, *since)
@@ -102,37 +102,37 @@ impl Pause {
 
 /// A pause that does not drain is given up for a moment, which lets the waiting calls through and
 /// breaks any circle of calls that wait for each other.
-async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<Pause, LoadError> {
+async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<HeldCalls, LoadError> {
     let (began, mut timeout) = (Instant::now(), FIRST_DRAIN_TIMEOUT);
     loop {
-        let mut gates = Vec::new();
+        let (mut gates, mut paused) = (Vec::new(), Vec::new());
         Context::begin_epoch(|epoch| {
-            gates.extend(
-                slots
-                    .iter()
-                    .filter_map(|slot| slot.gate.pause(epoch, start)),
-            )
+            for slot in slots {
+                if let Some(gate) = slot.gate().pause(epoch, start) {
+                    paused.push((Arc::clone(slot), gate.all.generation.clone()));
+                    gates.push(gate);
+                }
+            }
         });
-        let paused = Vec::from_iter(gates.iter().map(|gate| gate.all.generation.clone()));
         let call_timeout = paused
             .iter()
-            .map(|old| old.bounds.timeout)
+            .map(|(_, old)| old.bounds().timeout)
             .max()
             .unwrap_or_default();
-        let pause = Pause {
+        let pause = HeldCalls {
             paused,
             start,
             holding_since: Mutex::default(),
         };
         let drained = async {
             // A call that is running in one of them may yet call another, so none closes before then.
-            for gate in &mut gates {
+            for gate in &gates {
                 gate.earlier.drained().await;
             }
             let (open, closing): (Vec<_>, Vec<_>) =
                 gates.into_iter().map(|gate| (gate.open, gate.all)).unzip();
             drop(open);
-            for mut all in closing {
+            for all in closing {
                 all.drained().await;
             }
         };

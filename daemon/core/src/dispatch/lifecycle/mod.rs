@@ -1,18 +1,16 @@
-//! The life of a generation, apart from its calls.
+//! How one generation takes over from another.
 //!
-//! `load` makes it. `start` runs its `#[init]`, alone or in a `team`, with the state of the version
-//! before it (`taking_state`, `handover`, `saved_state`) or with that version out of the way
-//! (`exclusive`). While it serves, `monitor` runs
-//! its `#[health]` and takes its `checkpoint`s. `retire` ends it.
+//! `load` makes it from what was `built`. `start` runs its hooks, alone or in a `team`. Its
+//! `succession` meanwhile gets it the old version's state, in a `handover`, with that version out of
+//! the way if it is `exclusive`, and has `set_aside` keep what it does not take. While it serves, its
+//! `monitor` looks after it.
 
-mod checkpoint;
+pub(crate) mod built;
 mod exclusive;
 mod handover;
-mod hooks;
 pub(crate) mod load;
 pub(crate) mod monitor;
-pub(crate) mod retire;
-mod saved_state;
+mod set_aside;
 pub(crate) mod start;
-mod taking_state;
+mod succession;
 pub(crate) mod team;

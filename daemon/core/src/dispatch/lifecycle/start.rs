@@ -1,271 +1,263 @@
-//! Brings a loaded generation to where it can serve: `#[init]`, `#[health]` and its state.
-//!
-//! The old version serves on while the new one's hooks run. Its calls are held only from the copying
-//! of the state, which is put off until the new version first locks a state or its hooks are done.
+//! Brings loaded generations to where they can serve, so that all of them do or none does.
 
-use super::exclusive::Displaced;
-use super::handover::HandOver;
-use super::saved_state::SavedState;
-pub(crate) use super::saved_state::StateTransfer;
-use super::team::{Member, Team};
-use crate::dispatch::generation::Generation;
-use crate::dispatch::tally::Counted;
+use super::succession::Succession;
+use super::team::{Failure, Member, Team, no_longer_wanted};
+use crate::dispatch::generation::phases::{Initialising, Loaded, Running};
+use crate::dispatch::generation::saved_state::SavedState;
+use crate::dispatch::generation::{Generation, hooks};
+use crate::dispatch::registry::Registry;
+use crate::dispatch::slot::{Retired, Slot};
 use crate::model::context::Context;
 use crate::model::error::{CallError, LoadError};
-use replug_sdk::abi::{self, Op};
+use crate::model::state::StateTransfer;
+use replug_sdk::abi;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
-use tokio::sync::{oneshot, watch};
-use tokio::time::Instant;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
-/// Closes when the start is no longer wanted.
-pub(crate) type Superseded = watch::Receiver<()>;
+/// How long a start waits for an earlier one, so that of many in quick succession only the first
+/// and the last run their `#[init]`. One that hangs must not hold up its own fix for long.
+const MAX_WAIT_FOR_EARLIER: Duration = Duration::from_secs(1);
 
-/// A generation on its way to serving. Once it is ready, calls may be waiting: for it to be swapped
-/// in and this dropped, or for it to be abandoned.
-pub(crate) struct Start {
-    pub generation: Arc<Generation>,
-    pub(super) transfer: StateTransfer,
-    pub(super) team: Arc<Team>,
-    position: usize,
-    pub(super) superseded: Superseded,
-    pub(super) hand_over: Option<Arc<HandOver>>,
-    /// The old version, where that had to stop first.
-    pub(super) displaced: Option<Displaced>,
-    /// Once its state has been copied, or has failed to be.
-    pub(super) state: Option<Result<(), LoadError>>,
-    /// What it has got from the old version.
-    pub(super) handed_over: Arc<SavedState>,
-    /// Once its `#[init]` has begun. This resolves when that has returned.
-    pub(super) init: Option<oneshot::Receiver<()>>,
-    /// It will not serve. A hook that has begun still runs to its end.
-    pub(super) is_rejected: bool,
-    _counted: Counted,
+/// A generation that is to be started.
+pub(crate) struct Newcomer {
+    pub slot: Arc<Slot>,
+    pub loaded: Loaded,
+    pub transfer: StateTransfer,
+    /// Is cancelled when the start is no longer wanted.
+    pub superseded: CancellationToken,
+}
+
+/// A generation that has been started. Calls may be waiting for it to be committed or abandoned.
+pub(crate) struct Started {
+    generation: Arc<Generation>,
+    phase: Phase,
+    succession: Succession,
+    member: Member,
+    /// What the operator is to be told of state that has been set aside.
+    set_aside: Option<String>,
+    _counted: TaskTrackerToken,
+}
+
+/// How far it has come. Unless it is `Running`, its team has failed.
+enum Phase {
+    Loaded(Loaded),
+    Initialising(Initialising),
+    Running(Running),
+}
+
+/// `newcomers` are in the order of their names, and so is the result. When their hooks are done
+/// they `linger`, unless calls are held by then.
+pub(crate) async fn start(
+    newcomers: Vec<Newcomer>,
+    linger: Duration,
+    registry: Arc<Registry>,
+) -> Result<Vec<Started>, Failure> {
+    let mut counted = Vec::new();
+    for (member, newcomer) in newcomers.iter().enumerate() {
+        counted.push(tokio::select! {
+            biased;
+            () = newcomer.superseded.cancelled() => return Err(Failure { member, error: no_longer_wanted() }),
+            counted = wait_for_earlier_starts(newcomer) => counted,
+        });
+    }
+    let generations = newcomers
+        .iter()
+        .map(|newcomer| newcomer.loaded.generation().clone());
+    let (team, mut tasks) = (Team::new(generations.collect(), registry), Vec::new());
+    for (position, (newcomer, counted)) in newcomers.into_iter().zip(counted).enumerate() {
+        let member = team.member(position, newcomer.superseded.clone());
+        tasks.push(tokio::spawn(start_one(newcomer, member, linger, counted)));
+    }
+    let mut all = Vec::new();
+    for (position, task) in tasks.into_iter().enumerate() {
+        match task.await {
+            Ok(started) => all.push(started),
+            Err(panic) => team.fail(
+                position,
+                LoadError::transient(format!("starting it failed: {panic}")),
+            ),
+        }
+    }
+    let Some(failure) = team.failure() else {
+        return Ok(all);
+    };
+    abandon(all).await;
+    Err(failure)
+}
+
+/// Ends generations that will not serve, and gives the calls back to the old ones.
+pub(crate) async fn abandon(mut all: Vec<Started>) {
+    for started in &mut all {
+        started.succession.reject(no_longer_wanted());
+    }
+    for Started {
+        phase,
+        mut succession,
+        member,
+        _counted,
+        ..
+    } in all
+    {
+        let context = member.context();
+        match phase {
+            Phase::Loaded(loaded) => loaded.discard(context).await,
+            Phase::Initialising(initialising) => initialising.abandon(context).await,
+            // Its `#[shutdown]` may be the first to lock a state.
+            Phase::Running(running) => {
+                succession.wait(None, running.shut_down(context)).await;
+            }
+        }
+        succession.undo().await;
+    }
 }
 
 /// Runs a generation's `#[init]` and `#[shutdown]`, apart from whatever serves, to see if it can.
-pub(crate) async fn try_out(generation: Arc<Generation>) -> Result<(), LoadError> {
+pub(crate) async fn try_out(loaded: Loaded, slot: &Slot) -> Result<(), LoadError> {
     // It would fail on what the serving version holds.
-    if generation.description.is_exclusive && generation.slot().gate.serving().is_some() {
+    if loaded.generation().description().is_exclusive && slot.serving().is_ok() {
         return Ok(());
     }
-    let outcome = async {
-        Arc::<SavedState>::default()
-            .restore(&generation, StateTransfer::Carry)
-            .await?;
-        let init = generation.run(|this| this.init(abi::STATE_IN_PLACE, Context::starting()));
-        init.await
-            .map_err(|error| generation.explain("#[init]", error))
-    };
-    let outcome = outcome.await;
-    if outcome.is_ok() {
-        let _ = generation
-            .run(|this| this.ask(Op::SHUTDOWN, "", Context::starting()))
-            .await;
-    }
-    generation.stop().await;
-    outcome
+    let (context, nothing) = (Context::starting(), SavedState::default());
+    nothing
+        .restore(loaded.generation(), StateTransfer::Carry)
+        .await?;
+    loaded.init(context).await?.shut_down(context).await;
+    Ok(())
 }
 
-pub(super) fn no_longer_wanted() -> LoadError {
-    LoadError::permanent("a newer version has come")
-}
-
-impl Start {
-    pub(super) fn new(member: Member, team: Arc<Team>, position: usize, counted: Counted) -> Self {
-        Self {
-            generation: member.generation,
-            transfer: member.transfer,
-            team,
-            position,
-            superseded: member.superseded,
-            hand_over: None,
-            displaced: None,
-            state: None,
-            handed_over: Arc::default(),
-            init: None,
-            is_rejected: false,
-            _counted: counted,
-        }
+impl Started {
+    pub fn generation(&self) -> &Arc<Generation> {
+        &self.generation
     }
 
-    /// Its team has the outcome.
-    pub(super) async fn run(mut self) -> Self {
-        if let Err(error) = self.get_ready().await {
-            self.reject(error);
-        }
-        self
+    pub fn set_aside(&self) -> Option<&String> {
+        self.set_aside.as_ref()
     }
 
-    async fn get_ready(&mut self) -> Result<(), LoadError> {
-        let (generation, team, position) =
-            (self.generation.clone(), self.team.clone(), self.position);
-        let (description, context) = (&generation.description, team.context);
-        if !description.durable.is_empty() && generation.slot().checkpoints.is_none() {
-            return Err(LoadError::permanent(
-                "#[state(durable)] needs a data directory: give the host's builder a data_dir",
-            ));
-        }
-        self.wait(None, team.required_ready(position)).await;
-        self.check_wanted()?;
-        if description.is_exclusive {
-            self.displace().await?;
-        }
-        let has_hooks = description.has_init || description.has_health;
-        if !description.streams_state
-            || description.states.is_empty()
-            || (!has_hooks && team.is_of_one())
-        {
-            self.take_state().await?;
-        } else if self.state.is_none() && self.transfer == StateTransfer::Carry {
-            self.check_that_state_fits().await?;
-        }
-        self.check_wanted()?;
-        let state = match self.state {
-            Some(_) => abi::STATE_IN_PLACE,
-            None => abi::STATE_ON_DEMAND,
+    /// Swaps it in, and gives what served before. With `keeps_state`, the durable state is kept as it
+    /// is now, for going back.
+    pub fn commit(self, keeps_state: bool, registry: &Registry) -> Option<Retired> {
+        let Phase::Running(running) = self.phase else {
+            unreachable!("its team has not failed")
         };
-        let (running, returned) = oneshot::channel();
-        self.init = Some(returned);
-        let init = move |this: &Generation| {
-            let _running: oneshot::Sender<()> = running;
-            this.init(state, context)
-        };
-        self.run_hook("#[init]", init).await?;
-        self.check_wanted()?;
-        if description.has_health {
-            self.run_hook("#[health]", move |this| this.check_health(context))
-                .await?;
-        }
-        team.set_ready(position);
-        self.wait(None, team.all_ready()).await;
-        self.check_wanted()?;
-        if !team.is_of_one() && self.hand_over.is_none() && self.displaced.is_none() {
-            self.begin_hand_over(|_| true).await?;
-        }
-        self.take_state().await?;
-        self.check_wanted()?;
-        if self.transfer != StateTransfer::Carry {
-            generation.set_checkpoints_aside().await?;
-        }
-        Ok(())
-    }
-
-    /// The error does not matter, as the team already has the reason.
-    pub(super) fn check_wanted(&self) -> Result<(), LoadError> {
-        if self.is_rejected || self.team.has_failed() {
-            return Err(no_longer_wanted());
-        }
-        Ok(())
-    }
-
-    /// Ends a generation that has been rejected, and starts the old one again if it has displaced it.
-    pub(super) async fn abandon(mut self) {
-        let generation = self.generation.clone();
-        let is_running = |init: &mut oneshot::Receiver<()>| {
-            init.try_recv() == Err(oneshot::error::TryRecvError::Empty)
-        };
-        if !generation.can_interrupt
-            && let Some(init) = self.init.take_if(is_running)
-        {
-            tokio::spawn(shut_down_when_started(generation, init));
-        } else {
-            self.shut_down().await;
-        }
-        if let Some(displaced) = self.displaced.take() {
-            displaced.start_again().await;
-        }
-    }
-
-    async fn shut_down(&mut self) {
-        let (generation, context) = (self.generation.clone(), self.team.context);
-        if generation.is_initialised.swap(false, Ordering::SeqCst) {
-            let shut_down = move |this: &Generation| this.ask(Op::SHUTDOWN, "", context).map(drop);
-            if let Err(error) = self.run_hook("#[shutdown]", shut_down).await {
-                generation.warn(&error);
-            }
-        } else if self.init.is_none() && generation.description.streams_state {
-            // A failed `#[init]` frees the state by itself.
-            let _ = generation
-                .run(move |this| this.ask(Op::RELEASE, "", context))
-                .await;
-        }
-        generation.stop().await;
-    }
-
-    async fn run_hook(
-        &mut self,
-        what: &str,
-        hook: impl FnOnce(&Generation) -> Result<(), CallError> + Send + 'static,
-    ) -> Result<(), LoadError> {
-        let (generation, timeout) = (self.generation.clone(), self.generation.hook_timeout());
-        let outcome = self.wait(Some(timeout), generation.spawn(hook)).await;
-        let outcome = outcome.unwrap_or_else(|| Err(CallError::timeout(timeout)));
-        outcome.map_err(|error| generation.explain(what, error))
-    }
-
-    /// Waits for `work`, and meanwhile hands over the state if the plugin's code asks for it. The time
-    /// that this takes does not count towards the `timeout`, after which the result is `None`.
-    async fn wait<T>(
-        &mut self,
-        timeout: Option<Duration>,
-        work: impl Future<Output = T>,
-    ) -> Option<T> {
-        let (generation, team) = (self.generation.clone(), self.team.clone());
-        let mut deadline = Instant::now() + timeout.unwrap_or_default();
-        let mut work = std::pin::pin!(work);
-        loop {
-            tokio::select! {
-                biased;
-                outcome = &mut work => return Some(outcome),
-                _ = self.superseded.changed(), if !self.is_rejected => self.reject(no_longer_wanted()),
-                () = team.failed(), if !self.is_rejected => self.reject(no_longer_wanted()),
-                error = overdue(self.hand_over.as_deref()) => self.reject(error),
-                () = generation.host.state.wanted.notified() => {
-                    let began = Instant::now();
-                    // The plugin is told of a failure, and the team has it too.
-                    let _ = self.take_state().await;
-                    deadline += began.elapsed();
-                }
-                () = tokio::time::sleep_until(deadline), if timeout.is_some() => return None,
-            }
-        }
-    }
-
-    pub(super) fn reject(&mut self, reason: LoadError) {
-        self.team.fail(self.position, reason);
-        (self.is_rejected, self.hand_over) = (true, None);
+        self.succession.commit(keeps_state);
+        registry.swap(&self.generation.resources().name, Some(running))
     }
 }
 
-impl Drop for Start {
-    fn drop(&mut self) {
-        self.team.disband();
-        // A thread of the plugin's may yet ask for state, and must not wait for ever.
-        if self.state.is_none() {
-            let _ = self.finish_state(Err(no_longer_wanted()));
-        }
+async fn wait_for_earlier_starts(Newcomer { slot, loaded, .. }: &Newcomer) -> TaskTrackerToken {
+    if loaded.generation().description().is_exclusive {
+        return slot.count_only_start().await;
     }
+    let alone = timeout(MAX_WAIT_FOR_EARLIER, slot.count_only_start()).await;
+    alone.unwrap_or_else(|_| slot.count_start())
 }
 
-/// In-process, an `#[init]` that has timed out cannot be stopped. It may yet take a port or start a
-/// thread, which only its `#[shutdown]` gives up.
-async fn shut_down_when_started(generation: Arc<Generation>, init: oneshot::Receiver<()>) {
-    let _ = init.await;
-    if generation.is_initialised.swap(false, Ordering::SeqCst)
-        && let Err(error) = generation
-            .run(|this| this.ask(Op::SHUTDOWN, "", Context::starting()))
+/// Its team has the outcome.
+async fn start_one(
+    newcomer: Newcomer,
+    member: Member,
+    linger: Duration,
+    counted: TaskTrackerToken,
+) -> Started {
+    let Newcomer {
+        slot,
+        loaded,
+        transfer,
+        ..
+    } = newcomer;
+    let generation = loaded.generation().clone();
+    let mut succession = Succession::new(slot, generation.clone(), member.clone(), transfer);
+    let (phase, outcome) = match before_init(&generation, &mut succession, &member).await {
+        Err(error) => (Phase::Loaded(loaded), Err(error)),
+        Ok(()) => {
+            let state = if succession.has_state() {
+                abi::STATE_IN_PLACE
+            } else {
+                abi::STATE_ON_DEMAND
+            };
+            let mut initialising = loaded.begin_init(state, member.context());
+            match wait_for_hook(
+                "#[init]",
+                initialising.outcome(),
+                &generation,
+                &mut succession,
+            )
             .await
-    {
-        generation.warn(&generation.explain("#[shutdown]", error));
+            {
+                Err(error) => (Phase::Initialising(initialising), Err(error)),
+                Ok(running) => (
+                    Phase::Running(running),
+                    after_init(&generation, &mut succession, &member, linger).await,
+                ),
+            }
+        }
+    };
+    let set_aside = outcome.unwrap_or_else(|error| {
+        succession.reject(error);
+        None
+    });
+    Started {
+        generation,
+        phase,
+        succession,
+        member,
+        set_aside,
+        _counted: counted,
     }
-    generation.stop().await;
 }
 
-pub(super) async fn overdue(hand_over: Option<&HandOver>) -> LoadError {
-    match hand_over {
-        Some(hand_over) => hand_over.overdue().await,
-        None => std::future::pending().await,
+async fn before_init(
+    generation: &Generation,
+    succession: &mut Succession,
+    member: &Member,
+) -> Result<(), LoadError> {
+    if !generation.description().durable.is_empty() && generation.resources().checkpoints.is_none()
+    {
+        return Err(LoadError::permanent(
+            "#[state(durable)] needs a data directory: give the host's builder a data_dir",
+        ));
     }
+    succession.wait(None, member.required_ready()).await;
+    member.check_wanted()?;
+    succession.prepare().await?;
+    member.check_wanted()
+}
+
+async fn after_init(
+    generation: &Arc<Generation>,
+    succession: &mut Succession,
+    member: &Member,
+    linger: Duration,
+) -> Result<Option<String>, LoadError> {
+    member.check_wanted()?;
+    if generation.description().has_health {
+        let context = member.context();
+        let check = hooks::spawn(generation, move |generation| {
+            hooks::check_health(generation, context)
+        });
+        wait_for_hook("#[health]", check, generation, succession).await?;
+    }
+    member.set_ready();
+    succession.wait(None, member.all_ready()).await;
+    if !linger.is_zero() {
+        succession.wait(Some(linger), member.handing_over()).await;
+    }
+    member.check_wanted()?;
+    succession.complete().await
+}
+
+async fn wait_for_hook<T>(
+    what: &str,
+    hook: impl Future<Output = Result<T, CallError>>,
+    generation: &Generation,
+    succession: &mut Succession,
+) -> Result<T, LoadError> {
+    let limit = hooks::timeout(generation);
+    let outcome = succession.wait(Some(limit), hook).await;
+    let outcome = outcome.unwrap_or_else(|| Err(CallError::timeout(limit)));
+    outcome.map_err(|error| hooks::explain(generation, what, error))
 }

@@ -1,29 +1,19 @@
-//! Starts one generation, or several so that all of them serve or none does.
+//! What the generations that start together know of each other. One that starts alone is a team of one.
 //!
 //! Each runs its hooks while the old versions serve on. Then the calls of them all are held at once,
 //! with those of the plugins that call them, until none is running. So no call sees old and new.
 
 use super::handover::HandOver;
-use super::saved_state::StateTransfer;
-use super::start::{Start, Superseded, no_longer_wanted};
 use crate::dispatch::generation::Generation;
-use crate::dispatch::tally::Counted;
+use crate::dispatch::registry::Registry;
+use crate::dispatch::slot::Slot;
 use crate::model::context::Context;
 use crate::model::error::LoadError;
+use replug_sdk::abi::Op;
 use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 use tokio::sync::{Mutex, watch};
-
-/// How long a start waits for an earlier one, so that of many in quick succession only the first
-/// and the last run their `#[init]`. One that hangs must not hold up its own fix for long.
-const MAX_WAIT_FOR_EARLIER: Duration = Duration::from_secs(1);
-
-pub(crate) struct Member {
-    pub generation: Arc<Generation>,
-    pub transfer: StateTransfer,
-    pub superseded: Superseded,
-}
+use tokio_util::sync::CancellationToken;
 
 /// Why none of them will serve.
 #[derive(Clone)]
@@ -34,9 +24,10 @@ pub(crate) struct Failure {
 }
 
 pub(super) struct Team {
-    members: Vec<Arc<Generation>>,
+    generations: Vec<Arc<Generation>>,
+    registry: Arc<Registry>,
     /// For the hooks of them all.
-    pub context: Context,
+    context: Context,
     progress: watch::Sender<Progress>,
     /// Each member holds it, so it ends when the last of them lets go.
     hand_over: Mutex<Weak<HandOver>>,
@@ -46,81 +37,40 @@ pub(super) struct Team {
 struct Progress {
     /// The members whose hooks are done.
     ready: BTreeSet<usize>,
+    is_handing_over: bool,
     failure: Option<Failure>,
 }
 
-/// `members` are in the order of their names. The result is in the same order.
-pub(crate) async fn start(mut members: Vec<Member>) -> Result<Vec<Start>, Failure> {
-    let mut counted = Vec::new();
-    for (
-        member,
-        Member {
-            generation,
-            superseded,
-            ..
-        },
-    ) in members.iter_mut().enumerate()
-    {
-        counted.push(tokio::select! {
-            biased;
-            _ = superseded.changed() => return Err(Failure { member, error: no_longer_wanted() }),
-            counted = wait_for_earlier_starts(generation) => counted,
-        });
-    }
-    let team = Arc::new(Team {
-        members: members
-            .iter()
-            .map(|member| member.generation.clone())
-            .collect(),
-        context: Context::starting(),
-        progress: watch::Sender::default(),
-        hand_over: Mutex::default(),
-    });
-    let mut tasks = Vec::new();
-    for (position, (member, counted)) in members.into_iter().zip(counted).enumerate() {
-        tasks.push(tokio::spawn(
-            Start::new(member, team.clone(), position, counted).run(),
-        ));
-    }
-    let mut starts = Vec::new();
-    for (position, task) in tasks.into_iter().enumerate() {
-        match task.await {
-            Ok(start) => starts.push(start),
-            Err(panic) => team.fail(
-                position,
-                LoadError::transient(format!("starting it failed: {panic}")),
-            ),
-        }
-    }
-    let Some(failure) = team.progress.borrow().failure.clone() else {
-        return Ok(starts);
-    };
-    abandon(starts).await;
-    Err(failure)
+/// One generation's part in its team.
+#[derive(Clone)]
+pub(super) struct Member {
+    team: Arc<Team>,
+    position: usize,
+    /// Is cancelled when its start is no longer wanted.
+    superseded: CancellationToken,
 }
 
-/// Ends generations that will not serve, and gives the calls back to the old ones.
-pub(crate) async fn abandon(mut starts: Vec<Start>) {
-    for start in &mut starts {
-        start.reject(no_longer_wanted());
-    }
-    for start in starts {
-        start.abandon().await;
-    }
-}
-
-async fn wait_for_earlier_starts(generation: &Generation) -> Counted {
-    let starting = &generation.slot().starting;
-    if generation.description.is_exclusive {
-        return starting.add_alone().await;
-    }
-    let alone = tokio::time::timeout(MAX_WAIT_FOR_EARLIER, starting.add_alone()).await;
-    alone.unwrap_or_else(|_| starting.add())
+pub(super) fn no_longer_wanted() -> LoadError {
+    LoadError::permanent("a newer version has come")
 }
 
 impl Team {
-    pub fn is_of_one(&self) -> bool {
-        self.members.len() == 1
+    pub fn new(generations: Vec<Arc<Generation>>, registry: Arc<Registry>) -> Arc<Self> {
+        Arc::new(Self {
+            generations,
+            registry,
+            context: Context::starting(),
+            progress: watch::Sender::default(),
+            hand_over: Mutex::default(),
+        })
+    }
+
+    pub fn member(self: &Arc<Self>, position: usize, superseded: CancellationToken) -> Member {
+        Member {
+            team: self.clone(),
+            position,
+            superseded,
+        }
     }
 
     /// The first failure stands.
@@ -130,88 +80,136 @@ impl Team {
         });
     }
 
-    pub fn has_failed(&self) -> bool {
-        self.progress.borrow().failure.is_some()
+    pub fn failure(&self) -> Option<Failure> {
+        self.progress.borrow().failure.clone()
     }
 
-    pub async fn failed(&self) {
-        self.wait_for(|_| false).await;
+    /// A failure ends every wait.
+    async fn wait_for(&self, is_enough: impl Fn(&Progress) -> bool) {
+        let is_over = |progress: &Progress| progress.failure.is_some() || is_enough(progress);
+        let _ = self.progress.subscribe().wait_for(is_over).await;
+    }
+}
+
+/// The generations hold each other as siblings until now.
+impl Drop for Team {
+    fn drop(&mut self) {
+        for generation in &self.generations {
+            generation.host().clear_siblings();
+        }
+    }
+}
+
+impl Member {
+    pub fn context(&self) -> Context {
+        self.team.context
+    }
+
+    pub fn is_alone(&self) -> bool {
+        self.team.generations.len() == 1
+    }
+
+    pub fn fail(&self, error: LoadError) {
+        self.team.fail(self.position, error);
+    }
+
+    /// The error does not matter, as the team already has the reason.
+    pub fn check_wanted(&self) -> Result<(), LoadError> {
+        if self.superseded.is_cancelled() {
+            self.fail(no_longer_wanted());
+        }
+        self.team
+            .failure()
+            .map_or(Ok(()), |_| Err(no_longer_wanted()))
+    }
+
+    /// Returns once it is certain that the team will not serve.
+    pub async fn rejected(&self) {
+        tokio::select! {
+            () = self.superseded.cancelled() => self.fail(no_longer_wanted()),
+            () = self.team.wait_for(|_| false) => {}
+        }
     }
 
     /// From now on the others' hooks reach this member, rather than its old version.
-    pub fn set_ready(&self, position: usize) {
-        for (_, other) in self
-            .members
+    pub fn set_ready(&self) {
+        let own = &self.team.generations[self.position];
+        for other in self
+            .team
+            .generations
             .iter()
-            .enumerate()
-            .filter(|(other, _)| *other != position)
+            .filter(|other| !Arc::ptr_eq(other, own))
         {
+            let own = own.clone();
             other
-                .host
-                .siblings
-                .lock()
-                .push(self.members[position].clone());
+                .host()
+                .add_sibling(Arc::new(move |context, target, command, json| {
+                    let mut answer = Vec::new();
+                    let called = own
+                        .answers_to(target)
+                        .then(|| own.call(Op::CALL, context, command, json, &mut answer));
+                    Some(called?.map(|_| answer))
+                }));
         }
-        self.progress
-            .send_modify(|progress| progress.ready.extend([position]));
+        self.team
+            .progress
+            .send_modify(|progress| progress.ready.extend([self.position]));
     }
 
-    /// The members hold each other until this is called.
-    pub fn disband(&self) {
-        for member in &self.members {
-            member.host.siblings.lock().clear();
-        }
-    }
-
-    /// Waits for the hooks of the members that the one at `position` requires, or for a failure.
-    pub async fn required_ready(&self, position: usize) {
-        let requires = &self.members[position].metadata.requires;
-        let is_required = |other: usize| {
-            other != position
-                && requires
-                    .iter()
-                    .any(|name| self.members[other].answers_to(name))
+    /// Waits for the hooks of the members that this one requires.
+    pub async fn required_ready(&self) {
+        let all = &self.team.generations;
+        let requires = &all[self.position].metadata().requires;
+        let is_required = |other: &usize| {
+            *other != self.position && requires.iter().any(|name| all[*other].answers_to(name))
         };
-        self.wait_for(|ready| {
-            (0..self.members.len()).all(|other| ready.contains(&other) || !is_required(other))
-        })
-        .await;
+        let required = BTreeSet::from_iter((0..all.len()).filter(is_required));
+        self.team
+            .wait_for(|progress| progress.ready.is_superset(&required))
+            .await;
     }
 
     /// The same for all members.
     pub async fn all_ready(&self) {
-        self.wait_for(|ready| ready.len() == self.members.len())
+        self.team
+            .wait_for(|progress| progress.ready.len() == self.team.generations.len())
             .await;
     }
 
-    async fn wait_for(&self, is_enough: impl Fn(&BTreeSet<usize>) -> bool) {
-        let is_over =
-            |progress: &Progress| progress.failure.is_some() || is_enough(&progress.ready);
-        let _ = self.progress.subscribe().wait_for(is_over).await;
+    /// Waits until any member has asked for the hand-over, and so calls may be held.
+    pub async fn handing_over(&self) {
+        self.team
+            .wait_for(|progress| progress.is_handing_over)
+            .await;
     }
 
-    /// Begins the hand-over, unless another member has. A plugin that starts alone is paused only if
-    /// its old version `must_pause`.
+    /// Begins the hand-over, unless another member has. A plugin that starts alone, in `slot`, is
+    /// paused only if its old version `must_pause`.
     pub async fn hand_over(
         &self,
+        slot: &Arc<Slot>,
         must_pause: impl Fn(&Generation) -> bool,
     ) -> Result<Arc<HandOver>, LoadError> {
-        let mut shared = self.hand_over.lock().await;
+        let team = &self.team;
+        team.progress
+            .send_modify(|progress| progress.is_handing_over = true);
+        let mut shared = team.hand_over.lock().await;
         if let Some(begun) = shared.upgrade() {
             return Ok(begun);
         }
-        let first = &self.members[0];
-        let begun = match first.host.registry.upgrade().filter(|_| !self.is_of_one()) {
-            Some(registry) => {
-                let names = self.members.iter().map(|member| member.slot().name.clone());
-                HandOver::begin(
-                    &registry.with_callers(names.collect()),
-                    self.context,
-                    |_| true,
-                )
-                .await
-            }
-            None => HandOver::begin(&[first.slot().clone()], self.context, must_pause).await,
+        let begun = if self.is_alone() {
+            HandOver::begin(std::slice::from_ref(slot), team.context, must_pause).await
+        } else {
+            let names = team
+                .generations
+                .iter()
+                .map(|member| member.resources().name.clone());
+            HandOver::begin(
+                &team.registry.with_callers(names.collect()),
+                team.context,
+                |_| true,
+            )
+            .await
         };
         let begun = Arc::new(begun?);
         *shared = Arc::downgrade(&begun);

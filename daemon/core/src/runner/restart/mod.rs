@@ -6,6 +6,8 @@
 
 mod policy;
 pub(crate) mod process;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 use crate::model::context::Context;
@@ -318,7 +320,7 @@ impl<P: Process> WorkerSupervisor<P> {
         if !is_wanted(&self.state.lock()) {
             return;
         }
-        let started = self.start_and_initialise();
+        let started = self.start_and_initialise(is_wanted);
         let mut state = self.state.lock();
         match started {
             _ if !is_wanted(&state) => {}
@@ -332,9 +334,18 @@ impl<P: Process> WorkerSupervisor<P> {
         }
     }
 
-    fn start_and_initialise(&self) -> Result<Arc<P>, LoadError> {
+    fn start_and_initialise(
+        &self,
+        is_wanted: impl Fn(&State<P>) -> bool,
+    ) -> Result<Arc<P>, LoadError> {
         let process = Arc::new((self.spawn)().map_err(cannot_start::<P>)?);
-        self.state.lock().starting = Arc::downgrade(&process);
+        // A stop either comes before this and is seen here, or finds the process and ends it.
+        let mut state = self.state.lock();
+        if !is_wanted(&state) {
+            return Err(LoadError::transient("it has been stopped"));
+        }
+        state.starting = Arc::downgrade(&process);
+        drop(state);
         let ask = |what: &str, request: Request<'_>, payload: Payload<'_, P::Queued>| {
             let mut answer = Vec::new();
             let cause = match process.request(&request, payload, self.hook_bounds, &mut answer) {

@@ -23,7 +23,7 @@ use crate::runner::restart::WorkerSupervisor;
 use process::Server;
 use replug_sdk::abi::{Op, Request};
 use std::sync::Arc;
-use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
 use types::Types;
 
 /// With so many addresses, if another process takes them.
@@ -66,9 +66,7 @@ impl Runner for ServerRunner {
     }
 }
 
-async fn stop_if_superseded(server: impl Instance, superseded: Option<watch::Receiver<()>>) {
-    if let Some(mut superseded) = superseded {
-        while superseded.changed().await.is_ok() {}
-        drop(server.stop());
-    }
+async fn stop_if_superseded(server: impl Instance, superseded: CancellationToken) {
+    superseded.cancelled().await;
+    drop(server.stop());
 }

@@ -7,10 +7,10 @@ use super::wire::{self, Connections, Follower, Received};
 use crate::model::error::LoadError;
 use crate::model::run_config::Isolation;
 use crate::runner::interface::{self, STACK, Sink};
-use crate::runner::memory;
 use crate::runner::native::debug::signals::{self, SignalStack};
 use crate::runner::native::image::Image;
 use crate::runner::native::library::{self, Library};
+use crate::runner::{c_output, memory};
 use replug_sdk::abi::{Op, Request, Status};
 use rustix::net::RecvFlags;
 use rustix::process::{Signal, kill_current_process_group};
@@ -66,6 +66,7 @@ fn run(title: Title) -> io::Result<std::convert::Infallible> {
         isolation: Isolation::Process,
     };
     memory::return_large_blocks();
+    c_output::flush_c_output_by_line();
 
     signals::install()?;
     let asked = daemon.clone();

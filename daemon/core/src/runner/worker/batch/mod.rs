@@ -1,4 +1,4 @@
-//! Sends the quick calls that arrive together to a worker in one message.
+//! Sends a batch of calls to a worker in one message. Whether calls are batched is not decided here.
 //!
 //! Waking a worker, and being woken by it, costs several times what a quick call does. So a call is
 //! queued as it arrives, and the first one whose turn comes sends them all. The worker runs them in
@@ -13,7 +13,7 @@
 use super::frame;
 use super::wire::{self, AskError, Connections, DECLINED, Follower, Parts};
 use crate::model::limits::Bounds;
-use crate::runner::interface::Sink;
+use crate::runner::interface::{MAX_BATCH, MAX_WAIT_IN_BATCH, Sink};
 use parking_lot::Mutex;
 use replug_sdk::abi::{Request, Status};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
@@ -28,31 +28,17 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-/// From the sending of a batch to its deadline.
-const BATCH_TIMEOUT: Duration = Duration::from_millis(2);
 /// A batch fits into a socket's buffer, so sending it never waits for the worker.
-const MAX_CALLS: usize = 16;
 const MAX_REQUEST_SIZE: usize = 8 << 10;
 /// The eventfd is also signalled after so many bytes of answers, before they fill the socket's buffer.
 const NOTIFY_AFTER: usize = 32 << 10;
-/// After a batch that took longer than this for each call, so many calls are sent singly. That shows
-/// the caller whether they are slow, and had better run side by side.
-const QUICK: Duration = Duration::from_micros(200);
-const SINGLES: u8 = 4;
 
 /// The daemon's end.
 #[derive(Default)]
 pub(super) struct Batches {
-    queue: Mutex<Queue>,
+    queue: Mutex<VecDeque<Weak<Call>>>,
     /// Held from the sending of a batch until each of its calls has its `Progress`.
     channel: Mutex<Option<Channel>>,
-}
-
-#[derive(Default)]
-struct Queue {
-    calls: VecDeque<Weak<Call>>,
-    /// How many of the next calls are not to be queued.
-    singles: u8,
 }
 
 /// A connection for batches.
@@ -86,12 +72,7 @@ impl Batches {
         let mut bytes = Vec::with_capacity(size);
         wire::write_request(&mut bytes, request).ok()?;
         let call = Arc::new(Call(Mutex::new(Progress::Queued(bytes))));
-        let mut queue = self.queue.lock();
-        if queue.singles > 0 {
-            queue.singles -= 1;
-            return None;
-        }
-        queue.calls.push_back(Arc::downgrade(&call));
+        self.queue.lock().push_back(Arc::downgrade(&call));
         Some(call)
     }
 
@@ -124,12 +105,8 @@ impl Batches {
         let (calls, requests) = self.take_batch(first);
         let mut outcomes = Vec::with_capacity(calls.len());
         if calls.len() > 1 {
-            let began = now();
             let open = channel.take().or_else(|| Channel::open(connections).ok());
             *channel = open.and_then(|open| open.exchange(&requests, calls.len(), &mut outcomes));
-            if now() - began > QUICK * calls.len() as u32 {
-                self.queue.lock().singles = SINGLES;
-            }
         }
         let mut outcomes = outcomes.into_iter();
         for call in calls {
@@ -139,14 +116,14 @@ impl Batches {
 
     /// The calls of the next batch, and their requests.
     fn take_batch(&self, first: &Arc<Call>) -> (Vec<Arc<Call>>, Vec<u8>) {
-        let (mut calls, mut requests) = (Vec::with_capacity(MAX_CALLS), Vec::new());
+        let (mut calls, mut requests) = (Vec::with_capacity(MAX_BATCH), Vec::new());
         if !first.take_request(&mut requests) {
             return (calls, requests);
         }
         calls.push(first.clone());
         let mut queue = self.queue.lock();
-        while calls.len() < MAX_CALLS
-            && let Some(next) = queue.calls.pop_front()
+        while calls.len() < MAX_BATCH
+            && let Some(next) = queue.pop_front()
         {
             calls.extend(
                 next.upgrade()
@@ -181,7 +158,7 @@ impl Channel {
     /// Sends `count` requests, and adds an outcome for each that has or may have run. The channel
     /// comes back if all were answered in time.
     fn exchange(self, requests: &[u8], count: usize, outcomes: &mut Vec<Progress>) -> Option<Self> {
-        let deadline = now() + BATCH_TIMEOUT;
+        let deadline = now() + MAX_WAIT_IN_BATCH;
         let head = (0, deadline.as_nanos() as u64);
         frame::write(&mut &self.stream, head, b"", requests).ok()?;
         let mut received = Vec::new();

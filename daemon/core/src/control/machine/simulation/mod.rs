@@ -1,0 +1,1 @@
+//! Runs the machine in a simulated world.

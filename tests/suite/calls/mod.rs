@@ -1,0 +1,12 @@
+//! Commands, events and scheduled runs.
+
+mod bus;
+pub mod deadlines;
+mod fan_out;
+mod json;
+mod limits;
+mod memory;
+pub mod running;
+mod schedules;
+pub mod services;
+mod settings;

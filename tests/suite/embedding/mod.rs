@@ -1,0 +1,4 @@
+//! replug as a library.
+
+pub mod library;
+mod operating;

@@ -1,0 +1,10 @@
+//! One version taking over from another, and what outlasts it.
+
+mod chaos;
+mod durable;
+mod handovers;
+mod health;
+mod last_good;
+mod probation;
+pub mod state;
+mod unloading;

@@ -1,0 +1,5 @@
+//! Plugins' own web routes.
+
+mod slow_readers;
+mod web_router;
+pub mod web_routes;
