@@ -66,8 +66,7 @@ fn violations(source: &Path, layers: &[&[&str]]) -> Vec<String> {
         if ["lib.rs", "main.rs"].contains(&name) {
             continue;
         }
-        let parts = name.trim_end_matches(".rs").split('/');
-        let module = Module::from_iter(parts.filter(|part| *part != "mod").map(String::from));
+        let module = module_of(name);
         let Some(own_row) = row(&module[0]) else {
             found.push(format!("{name} is in no layer"));
             continue;
@@ -92,18 +91,110 @@ fn violations(source: &Path, layers: &[&[&str]]) -> Vec<String> {
             }
         }
     }
-    for (folder, used) in &folders_used {
-        let mut reached = used.clone();
-        for _ in 0..folders_used.len() {
-            let further = reached.iter().filter_map(|next| folders_used.get(next));
-            reached.extend(Vec::from_iter(further.flatten().cloned()));
-        }
-        if reached.contains(folder) {
-            found.push(format!("{}/ is in a circle", folder.join("/")));
-        }
-    }
+    found.extend(
+        in_circles(&folders_used)
+            .iter()
+            .map(|folder| format!("{folder}/ is in a circle")),
+    );
     found.sort();
     found
+}
+
+/// The modules that use themselves by way of others.
+fn in_circles(uses: &BTreeMap<Module, BTreeSet<Module>>) -> Vec<String> {
+    let is_in_circle = |module: &&Module| {
+        let (mut reached, mut unvisited) = (BTreeSet::new(), vec![*module]);
+        while let Some(next) = unvisited.pop() {
+            unvisited.extend(
+                uses.get(next)
+                    .into_iter()
+                    .flatten()
+                    .filter(|used| reached.insert(*used)),
+            );
+        }
+        reached.contains(module)
+    };
+    uses.keys()
+        .filter(is_in_circle)
+        .map(|module| module.join("/"))
+        .collect()
+}
+
+/// The files under `folder` of the crate at `source` that are in circles, tests aside.
+fn files_in_circles(source: &Path, folder: &str) -> Vec<String> {
+    let mut files = BTreeMap::new();
+    for file in rust_files(&source.join(folder)) {
+        let module = module_of(file.strip_prefix(source).unwrap().to_str().unwrap());
+        if !module
+            .iter()
+            .any(|part| part == "simulation" || part == "tests")
+        {
+            files.insert(module, fs::read_to_string(file).unwrap());
+        }
+    }
+    let mut uses = BTreeMap::new();
+    for (module, code) in &files {
+        let file_of = |path: &Module| {
+            (1..=path.len())
+                .rev()
+                .map(|length| path[..length].to_vec())
+                .find(|start| files.contains_key(start))
+        };
+        let mut used = BTreeSet::from_iter(paths_used(module, code).iter().filter_map(file_of));
+        let is_used_child = |child: &&Module| {
+            let (name, parent) = child.split_last().unwrap();
+            parent == &module[..] && code.contains(&format!("use {name}::"))
+        };
+        used.extend(files.keys().filter(is_used_child).cloned());
+        // `use super::{a, b}` reads as a use of the parent.
+        used.retain(|other| {
+            other != module && !(module.starts_with(other) && !names_a_type_of_its_parent(code))
+        });
+        uses.insert(module.clone(), used);
+    }
+    in_circles(&uses)
+}
+
+fn names_a_type_of_its_parent(code: &str) -> bool {
+    let imports = code
+        .split("use super::")
+        .skip(1)
+        .filter_map(|rest| rest.split(';').next());
+    imports
+        .filter(|import| !import.contains("::"))
+        .any(|import| import.contains(char::is_uppercase))
+}
+
+fn module_of(file: &str) -> Module {
+    let parts = file.trim_end_matches(".rs").split('/');
+    parts
+        .filter(|part| *part != "mod")
+        .map(String::from)
+        .collect()
+}
+
+#[test]
+fn no_files_of_the_central_parts_form_a_circle() {
+    for (source, folder) in [
+        ("daemon/core/src", "control"),
+        ("daemon/core/src", "dispatch"),
+        ("daemon/core/src", "storage"),
+        ("compiler/src", "layout"),
+    ] {
+        assert_eq!(
+            files_in_circles(&repository().join(source), folder),
+            [""; 0]
+        );
+    }
+    let project = Project::new();
+    project.write("src/a/mod.rs", "use b::B;");
+    project.write("src/a/b.rs", "use super::c::C;");
+    project.write("src/a/c.rs", "use super::A;");
+    project.write("src/a/d.rs", "use super::{b, c};");
+    assert_eq!(
+        files_in_circles(&project.path("src"), "a"),
+        ["a", "a/b", "a/c"]
+    );
 }
 
 #[test]

@@ -104,7 +104,7 @@ pub fn status(replug: &Replug) -> String {
     status
 }
 
-/// Sends the status as it changes, and feeds the watchdog for as long as the supervisor answers.
+/// Sends the status as it changes, and feeds the watchdog for as long as the main loop answers.
 pub async fn keep_informed(replug: &Replug) -> Infallible {
     if std::env::var_os("NOTIFY_SOCKET").is_none() {
         return std::future::pending().await;

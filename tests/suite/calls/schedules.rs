@@ -99,7 +99,8 @@ fn a_run_that_fails_or_crashes_is_reported_and_the_next_comes() {
     let source = plugin(
         r#"#[every("200ms")] fn fails() -> Result<()> { Err("no disk".into()) }
         #[every("2s")] fn crashes() { std::process::abort() }
-        #[cron("0 3 1 1 *", zone = "Asia/Tokyo")] fn yearly() {}"#,
+        #[cron("0 3 1 1 *", zone = "Asia/Tokyo")] fn yearly() {}
+        #[cron("0 0 0 1 1 * 2020")] fn launched() {}"#,
     );
     let project = Project::with("p.rs", &source);
     let daemon = project.start(&[]);
@@ -126,6 +127,24 @@ fn a_run_that_fails_or_crashes_is_reported_and_the_next_comes() {
         project.save("p.rs", source.replace(good, bad));
         daemon.await_error("p", "failed", complaint);
     }
+}
+
+#[test]
+fn a_run_that_a_wrong_clock_has_taken_far_ahead_is_reported_with_its_remedy() {
+    let consul = Agent::dev();
+    let project = consul.project();
+    let key = "app/plugins.replug/v1/schedules/p/job/run";
+    consul.put(
+        key,
+        r#"{"format":1,"due":4102444800000,"node":"hasty","running_until":null}"#,
+    );
+    project.save("p.rs", job(", fleet"));
+    project.replug(&["push", "plugins"]).ok();
+    let node = launcher(&project, "a", &["--node", "a"]).start();
+    node.await_log("hasty has taken a run that is not due for");
+    assert_contains(node.log(), key);
+    consul.delete(key);
+    await_more_runs(&project, 1);
 }
 
 #[test]

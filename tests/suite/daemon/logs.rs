@@ -80,3 +80,13 @@ fn lines_have_priorities_only_if_stderr_is_the_journal() {
     let elsewhere = project.launcher(&[]).env("JOURNAL_STREAM", "1:1");
     assert!(!elsewhere.start().stop().contains("<6>"));
 }
+
+#[test]
+fn what_a_c_library_prints_reaches_the_log_at_once() {
+    let code = r#"unsafe extern "C" { fn puts(text: *const std::ffi::c_char) -> i32; }
+        #[command] fn get() { unsafe { puts(c"said by C".as_ptr()) }; }"#;
+    let project = Project::with("p.rs", plugin(code));
+    let daemon = project.start(&[]);
+    daemon.ask("p").ok();
+    daemon.await_log("said by C");
+}

@@ -3,7 +3,8 @@
 use replug_tests::*;
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use std::os::unix::net::UnixDatagram;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 #[test]
 fn systemd_hears_of_readiness_status_life_reloads_and_the_stop() {
@@ -44,6 +45,31 @@ fn systemd_hears_of_readiness_status_life_reloads_and_the_stop() {
 }
 
 #[test]
+fn systemd_is_reached_at_an_abstract_address() {
+    let project = Project::new();
+    let name = project.path("notify").display().to_string();
+    let systemd = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let _daemon = project
+        .launcher(&[])
+        .env("NOTIFY_SOCKET", format!("@{name}"))
+        .start();
+    let mut message = [0; 4096];
+    let length = systemd.recv(&mut message).unwrap();
+    assert_contains(String::from_utf8_lossy(&message[..length]), "=");
+}
+
+#[test]
+fn a_log_file_that_has_been_moved_is_begun_anew_on_sighup() {
+    let project = Project::new();
+    let daemon = project.start(&["--log-dir", "logs"]);
+    project.shell("mv logs/* rotated");
+    daemon.hang_up();
+    daemon.stop();
+    assert_contains(project.shell("cat logs/*"), "the configuration is reloaded");
+}
+
+#[test]
 fn logs_are_json_lines_and_seven_daily_files_are_kept() {
     let project = Project::with(
         "p.rs",
@@ -51,10 +77,26 @@ fn logs_are_json_lines_and_seven_daily_files_are_kept() {
     );
     project.save("bad.rs", "fn f() { 1 + }");
     (10..20).for_each(|day| project.write(&format!("logs/replug.2001-01-{day}.log"), ""));
+    let others = [
+        "replug-deploys.log",
+        "replug.old.log",
+        "replug.2001-01-01.log.gz",
+    ];
+    others
+        .iter()
+        .for_each(|name| project.write(&format!("logs/{name}"), ""));
     let log = project
         .start(&["--log-format", "JSON", "--log-dir", "logs"])
         .stop();
-    assert_eq!(project.shell("ls logs | wc -l"), "7");
+    assert_eq!(
+        project.shell("ls logs | wc -l"),
+        (7 + others.len()).to_string()
+    );
+    assert!(
+        others
+            .iter()
+            .all(|name| project.path("logs").join(name).exists())
+    );
     for log in [log, project.shell("cat logs/*")] {
         let lines = Vec::from_iter(
             log.lines()

@@ -1,6 +1,7 @@
 //! One version taking over from another, and what outlasts it.
 
 mod chaos;
+mod copies;
 mod durable;
 mod handovers;
 mod health;

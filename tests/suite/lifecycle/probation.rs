@@ -176,20 +176,20 @@ fn a_version_stays_once_its_probation_is_over_or_off() {
 }
 
 #[test]
-fn a_previous_version_that_the_rules_no_longer_allow_does_not_come_back() {
+fn a_check_that_fails_while_the_host_is_out_of_descriptors_takes_nothing_back() {
+    let opens =
+        r#"#[health] fn works() -> Result<()> { std::fs::File::open("/dev/null")?; Ok(()) }"#;
     let project = Project::with("p.rs", answering(1));
-    let pin = || {
-        project.write("m.json", r#"{"plugins":[{"name":"p"}]}"#);
-        project
-            .replug(&["hash", "--update", "m.json", "plugins"])
-            .ok();
-    };
-    pin();
-    start(&project, &["--manifest", "m.json"]).stop();
-    project.save("p.rs", answering(2) + DIE);
-    pin();
-    let daemon = start(&project, &["--manifest", "m.json"]);
-    crash(&daemon, 3);
-    daemon.await_log("there is no earlier version of p that may serve");
-    assert_eq!(daemon.ask("p").ok(), 2);
+    let daemon = start(&project, &["--isolation", "in-process"]);
+    update(&project, &daemon, answering(2) + opens);
+    let prlimit = format!("prlimit --pid {} --nofile", daemon.pid());
+    let limit = project.shell(&format!("{prlimit} --raw --noheadings --output SOFT"));
+    project.shell(&format!("{prlimit}=3:"));
+    daemon.await_log("p is failing");
+    project.shell(&format!("{prlimit}={limit}:"));
+    await_health(&daemon, "p", "ok");
+    assert_eq!(
+        (daemon.ask("p").ok(), &daemon.plugin("p")["status"]),
+        (2.into(), &"ready".into())
+    );
 }

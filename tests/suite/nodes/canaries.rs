@@ -500,6 +500,34 @@ fn a_candidate_that_fails_only_in_its_callers_or_on_their_events_is_not_promoted
 }
 
 #[test]
+fn the_errors_of_a_plugin_that_no_longer_calls_the_candidate_do_not_count() {
+    let consul = Agent::dev();
+    let (project, node) = one_node(&consul);
+    project.save(
+        "front.rs",
+        plugin(r#"#[command] fn get() -> Result<i64> { host::call("p", "get", ()) }"#),
+    );
+    project.replug(&["push", "plugins", "--wait"]).ok();
+    node.ask("front").ok();
+    project.save("front.rs", plugin(BAD));
+    project.replug(&["push", "plugins", "--wait"]).ok();
+    let _pusher = push(&project, &answering(2), &["--soak", "10m"]);
+    await_canary(&project);
+    for _ in 0..30 {
+        node.ask("front").error(500, "plugin_error");
+    }
+    for _ in 0..40 {
+        node.ask("p").ok();
+    }
+    await_evidence(&project, 40);
+    let fleet = project.replug(&["fleet", "--json"]).json();
+    assert_eq!(
+        fleet["rollouts"][0]["candidates"]["p"]["evidence"]["errors"],
+        0
+    );
+}
+
+#[test]
 fn the_stable_version_gets_its_durable_state_back_across_a_restart() {
     let counter = |kind, step| {
         plugin(&format!(

@@ -335,7 +335,7 @@ fn a_core_is_built_as_0_1_built_it_whatever_becomes_of_its_project() {
 }
 
 #[test]
-fn checkpoint_1() {
+fn checkpoints_1_and_2_and_their_copies() {
     let code = "#[state(durable)] static NAMES: State<Vec<(String, i8)>> = State::new();
         #[command] fn get() -> Value { json!(*NAMES.lock()) }";
     let project = Project::with("p.rs", plugin(code));
@@ -343,6 +343,26 @@ fn checkpoint_1() {
     project.write("data/state/p/NAMES", b"value 1\n[[s\x03tean\x01;;");
     let daemon = project.start(&["--data-dir", "data"]);
     assert_eq!(daemon.ask("p").ok(), serde_json::json!([["tea", -2]]));
+    daemon.stop();
+
+    let checksum = "3769035eb7c0b568fdc08bf1449d9184d90da2e1f9cff351715ee0f131630de2";
+    let checkpoint_2 = format!("checkpoint 2 {checksum}\nvalue 1\n[[s\x03tean\x01;;");
+    assert_eq!(project.read("data/state/p/NAMES"), checkpoint_2);
+    project.write("data/state/p/set-aside.4/NAMES", checkpoint_2);
+    let about = r#"{"format":1,"number":4,"time":1797750000000,"reason":"the state was reset","states":["NAMES"]}"#;
+    project.write("data/state/p/set-aside.4/about.json", about);
+    project.write(
+        "data/state/p/NAMES.set-aside",
+        b"value 1\n[[s\x03oatu\x01;;",
+    );
+    let daemon = project.start(&["--data-dir", "data"]);
+    let listed = daemon.cli(&["show", "p", "--state-copies"]).ok();
+    assert_contains(&listed, "2026-12-20T07:00:00Z  NAMES   the state was reset");
+    assert_contains(&listed, "replug 0.1.1 set it aside");
+    for (copy, names) in [("5", ("oat", 1)), ("4", ("tea", -2))] {
+        daemon.cli(&["reload", "p", "--restore-state", copy]).ok();
+        assert_eq!(daemon.ask("p").ok(), serde_json::json!([names]));
+    }
 }
 
 /// The revision of [`bundle_1`], by which the data directory names what is built from it.

@@ -53,10 +53,7 @@ impl Runs {
         if job.handled > now + MAX_LATENESS_MS {
             job.handled = now;
         }
-        let after = |time| match timetable.next_after(time)? {
-            again if Some(again) == job.last_due => timetable.next_after(again),
-            next => Some(next),
-        };
+        let after = |time| timetable.next_after(time);
         let mut due = match after(job.handled.max(now.saturating_sub(MAX_LATENESS_MS))) {
             Some(due) if due <= now => due,
             later => return Next::Wait(later),
@@ -65,7 +62,10 @@ impl Runs {
         while let Some(next) = after(due).filter(|next| *next <= now) {
             due = next;
         }
-        (job.handled, job.last_due) = (due, Some(due));
+        job.handled = due;
+        if job.last_due.replace(due) == Some(due) {
+            return Next::Wait(after(due));
+        }
         if job.is_asking {
             return Next::StillAsking(due);
         }

@@ -231,7 +231,7 @@ impl Checkpoints {
                 Some(copies::path(&self.folder, number).join(file_name(state)))
             }
             StateTransfer::FromBeforeUpdate => Some(self.path(state).with_extension(BEFORE_UPDATE)),
-            StateTransfer::Carry | StateTransfer::Reset => None,
+            StateTransfer::Carry | StateTransfer::CarryWhole | StateTransfer::Reset => None,
         }
     }
 }
@@ -243,4 +243,33 @@ fn file_name(state: &str) -> String {
         _ => format!("%{byte:02X}"),
     };
     state.bytes().map(escape).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn twenty_copies_are_kept_and_a_reason_that_repeats_crowds_out_only_its_own() {
+        let folder = tempfile::tempdir().unwrap();
+        let checkpoints = Checkpoints::new(folder.path(), &"p".parse().unwrap());
+        let value = tempfile::tempfile().unwrap();
+        let keep = |reason, transfer| {
+            checkpoints
+                .set_aside([("S", Some(&value))].into_iter(), reason, transfer)
+                .unwrap()
+        };
+        let numbers =
+            || Vec::from_iter(checkpoints.copies().unwrap().iter().map(|copy| copy.number));
+        keep("rare", StateTransfer::Carry);
+        for number in 2..=30 {
+            assert_eq!(keep("common", StateTransfer::Carry), Some(number));
+        }
+        assert_eq!(numbers(), Vec::from_iter([1].into_iter().chain(12..=30)));
+        keep("put back", StateTransfer::FromCopy(12));
+        assert_eq!(
+            numbers(),
+            Vec::from_iter([1, 12].into_iter().chain(14..=31))
+        );
+    }
 }

@@ -121,15 +121,11 @@ impl Admission {
             digest: snapshot.digest(),
             notice,
         });
-        if let Some(rejection) = standing.rejection() {
-            if rejection.revision == snapshot.revision()
-                && (trial.is_none() || trial == rejection.trial)
-            {
-                return Desired::Broken(rejection.reason.clone());
-            }
-            if !offer.is_last_good {
-                standing.clear_rejection();
-            }
+        if let Some(reason) = standing.held_against(snapshot.revision(), trial) {
+            return Desired::Broken(reason.to_owned());
+        }
+        if !offer.is_last_good {
+            standing.clear_rejection();
         }
         let sourced = Sourced {
             snapshot,

@@ -6,6 +6,7 @@
 
 mod admission;
 mod attempt;
+mod attempts;
 mod loops;
 mod marks;
 pub(crate) mod messages;
@@ -28,7 +29,7 @@ use crate::storage::records::{Records, Sourced, Stored};
 use crate::storage::transitions::Transition;
 use admission::Admission;
 use messages::{Effect, Input, Now, Readied, Reload, StartFailure, StartPhase, Step, Ticket};
-use plugin::{Plugin, Plugins};
+use plugin::{Plugin, Plugins, Switch};
 use replug_watcher::Name;
 use scheduler::Scheduler;
 use sources::{Outcome, Sources};
@@ -61,7 +62,7 @@ pub(crate) struct Machine {
     limits: Limits,
     max_ended_starts: u32,
     step: Step,
-    commits: u64,
+    switches: u64,
     read_again_at: Instant,
     /// Something has changed that decides what is desired.
     needs_listing: bool,
@@ -99,7 +100,7 @@ impl Machine {
             limits: setup.limits,
             max_ended_starts: if setup.has_workers { 3 } else { 2 },
             step,
-            commits: 0,
+            switches: 0,
             read_again_at: now.instant + READ_AGAIN,
             needs_listing: false,
             needs_publishing: false,
@@ -180,8 +181,10 @@ impl Machine {
                 }
             }
             Input::StandInFound(ticket) => {
-                if let Some(plugin) = self.plugins.get_mut(&ticket.name) {
-                    plugin.stand_in_found(&ticket, step);
+                if let Some(plugin) = self.plugins.get_mut(&ticket.name)
+                    && plugin.attempt_with(&ticket).is_some()
+                {
+                    plugin.fall_back(step);
                 }
             }
             Input::Built(ticket, outcome) => {
@@ -223,14 +226,19 @@ impl Machine {
         }
         match outcome {
             Ok(readied) if is_wanted => {
-                // The others' calls wait for their own swaps. One that is new has no calls to hold.
+                self.switches += 1;
+                let switch = Switch {
+                    number: self.switches,
+                    team: team.iter().map(|ticket| ticket.name.clone()).collect(),
+                    probation: self.limits.probation,
+                };
                 let mut members = Vec::from_iter(team.into_iter().zip(readied));
+                // The others' calls wait for their own swaps. One that is new has no calls to hold.
                 members.sort_by_key(|(ticket, _)| self.plugins[&ticket.name].serving().is_some());
                 for (ticket, readied) in members {
                     let plugin = self.plugins.get_mut(&ticket.name).expect("it is wanted");
                     let notes = Vec::from_iter(plugin.notes());
-                    self.commits += 1;
-                    plugin.commit(&ticket, readied, self.limits.probation, self.commits, step);
+                    plugin.commit(&ticket, readied, &switch, step);
                     self.needs_publishing |= !plugin.notes().eq(notes);
                 }
             }

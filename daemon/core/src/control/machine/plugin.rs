@@ -2,26 +2,20 @@
 
 use super::admission::Admission;
 use super::attempt::{Attempt, Progress, Purpose};
+use super::attempts::{Attempts, Reported, Situation};
 use super::loops::LoopGuard;
-use super::marks::Marks;
-use super::messages::{
-    BuildJob, Change, Effect, KeptLibrary, Readied, Reload, StartJob, StartPhase, Step, Ticket,
-};
+use super::messages::{Change, Effect, Readied, Reload, StartJob, StartPhase, Step, Ticket};
 use super::notes;
-use super::standing::Standing;
+use super::standing::{Arrival, Standing};
 use super::version::{Desired, Offer, Serving, Version, VersionStatus};
 use crate::dispatch::lifecycle::built::BuiltPlugin;
 use crate::model::error::LoadError;
 use crate::model::health::Vitals;
-use crate::model::state::StateTransfer;
 use crate::storage::records::{Risk, Stored};
-use replug_compiler::Reuse;
-use replug_watcher::text::one_line;
 use replug_watcher::{Digest, Name};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tracing::Level;
 
 pub(super) type Plugins = BTreeMap<Name, Plugin>;
 
@@ -34,20 +28,21 @@ pub(crate) struct Plugin {
     loop_guard: Option<LoopGuard>,
     desired: Desired,
     status: VersionStatus,
-    /// A request that is not answered yet.
-    reload: Option<Reload>,
-    /// At most one for each [`Purpose`].
-    attempts: Vec<Attempt>,
+    attempts: Attempts,
     serving: Option<Serving>,
     standing: Standing,
     /// The last good version as it is to run now. `None` if the rules no longer allow it.
     fallback: Option<Version>,
-    /// It is not tried again until something changes.
-    has_fallback_failed: bool,
     /// The rules no longer allow what serves. That stays only while a replacement is on its way.
     is_revoked: bool,
-    start_marks: Marks,
-    is_kept_library_unloadable: bool,
+}
+
+/// The moment at which the members of a team begin to serve.
+pub(super) struct Switch {
+    /// Counts them, for the order in which plugins stop.
+    pub number: u64,
+    pub team: Vec<Name>,
+    pub probation: Duration,
 }
 
 type OfferSummary = (Option<Digest>, Option<Digest>, Arc<str>);
@@ -81,17 +76,11 @@ impl Plugin {
     }
 
     pub(super) fn attempts(&self) -> &[Attempt] {
-        &self.attempts
-    }
-
-    pub(super) fn attempt(&self, purpose: Purpose) -> Option<&Attempt> {
-        self.attempts
-            .iter()
-            .find(|attempt| attempt.purpose == purpose)
+        self.attempts.all()
     }
 
     pub(super) fn attempt_with(&self, ticket: &Ticket) -> Option<&Attempt> {
-        self.attempts
+        self.attempts()
             .iter()
             .find(|attempt| attempt.ticket == *ticket)
     }
@@ -109,7 +98,7 @@ impl Plugin {
     }
 
     pub(super) fn goes_back_with(&self, attempt: &Attempt) -> bool {
-        self.standing.is_going_back() && self.fallback.as_ref() == Some(&attempt.version)
+        situation(&self.serving, &self.standing, &self.fallback).goes_back_with(attempt)
     }
 
     /// Whether a kept library of the same version serves meanwhile, so that nothing need wait for it.
@@ -140,7 +129,7 @@ impl Plugin {
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        let retries = self.attempts.iter().filter_map(Attempt::retry_at);
+        let retries = self.attempts().iter().filter_map(Attempt::retry_at);
         let hold = self.loop_guard.as_ref().and_then(LoopGuard::deadline);
         retries
             .chain(hold)
@@ -150,11 +139,7 @@ impl Plugin {
 
     /// Whether there is nothing to remember.
     pub(super) fn is_blank(&self) -> bool {
-        self.desired == Desired::Absent && self.standing.is_blank() && self.start_marks.is_empty()
-    }
-
-    fn lacks_a_version(&self) -> bool {
-        self.serving.is_none() || self.standing.is_going_back()
+        self.desired == Desired::Absent && self.standing.is_blank() && !self.attempts.has_marks()
     }
 }
 
@@ -167,22 +152,18 @@ impl Plugin {
             loop_guard: None,
             desired: Desired::Absent,
             status: VersionStatus::Removed,
-            reload: None,
-            attempts: Vec::new(),
+            attempts: Attempts::new(name.clone()),
             serving: None,
             standing: Standing::new(name.clone(), stored, is_unread),
             fallback: None,
-            has_fallback_failed: false,
             is_revoked: false,
-            start_marks: Marks::new(name.clone(), Risk::Starting),
-            is_kept_library_unloadable: false,
             name,
         }
     }
 
     pub(super) fn found_mark(&mut self, risk: Risk, revision: Digest, count: u32, step: &mut Step) {
         match risk {
-            Risk::Starting => self.start_marks.found(revision, count),
+            Risk::Starting => self.attempts.found_mark(revision, count),
             Risk::OnProbation => self.standing.found_mark(revision, count, step),
         }
     }
@@ -236,27 +217,16 @@ impl Plugin {
                     .allowed(&self.name, &serving.version.sourced)
                     .is_none()
             });
-        let is_changed = self.desired != desired;
-        self.has_fallback_failed &= !is_changed && self.fallback == fallback;
-        let is_outdated = |attempt: &Attempt| match attempt.purpose {
-            Purpose::Desired => is_changed,
-            Purpose::Fallback => {
-                fallback.as_ref() != Some(&attempt.version)
-                    || (is_changed && desired.version() == Some(&attempt.version))
-            }
-        };
-        self.cancel(is_outdated, step);
-        (self.desired, self.fallback) = (desired, fallback);
-        // A version that is on its way is stored as it is offered now, as with a new signature.
-        for attempt in &mut self.attempts {
-            let newest = match attempt.purpose {
-                Purpose::Desired => self.desired.version(),
-                Purpose::Fallback => self.fallback.as_ref(),
-            };
-            attempt
-                .version
-                .clone_from(newest.expect("it would have been cancelled"));
+        // What is ready may have been taken back or withdrawn, and yet be asked for again.
+        let is_undone = self.status == VersionStatus::Ready
+            && (fallback.is_none() || self.standing.is_going_back());
+        let is_changed = self.desired != desired || is_undone;
+        if is_changed || self.fallback != fallback {
+            self.attempts.allow_fallback_again();
         }
+        self.attempts
+            .follow(desired.version(), fallback.as_ref(), is_changed, step);
+        (self.desired, self.fallback) = (desired, fallback);
         if is_changed {
             self.follow_desired(step);
         } else if self.announced != self.offer_summary() {
@@ -274,9 +244,9 @@ impl Plugin {
     }
 
     fn follow_desired(&mut self, step: &mut Step) {
-        let serving = self
-            .serving()
-            .filter(|serving| !serving.built.is_kept && !self.standing.is_going_back());
+        let serving = self.serving().filter(|serving| {
+            !serving.built.is_kept && !self.standing.is_going_back() && self.fallback.is_some()
+        });
         match self.desired.clone() {
             Desired::Version(version)
                 if serving.is_some_and(|serving| serving.version == *version) =>
@@ -314,27 +284,18 @@ impl Plugin {
         self.loop_guard.as_mut().is_some_and(LoopGuard::release)
     }
 
-    /// Starts the desired version again. Requests that overlap are answered by one start.
-    pub(super) fn reload(&mut self, mut reload: Reload, step: &mut Step) {
-        if let Some(earlier) = self.reload {
-            if reload.transfer == StateTransfer::Carry {
-                reload.transfer = earlier.transfer;
-            }
-            if reload.reuse == Reuse::Cache {
-                reload.reuse = earlier.reuse;
-            }
-        }
-        self.reload = Some(reload);
+    /// Starts the desired version again.
+    pub(super) fn reload(&mut self, reload: Reload, step: &mut Step) {
+        self.attempts.ask_for_reload(reload);
         self.try_desired(step);
     }
 
     /// Acts on the deadlines that have come. True if the sources must be listed again.
     pub(super) fn pass_time(&mut self, step: &mut Step) -> bool {
-        for index in 0..self.attempts.len() {
-            if step.is_due(self.attempts[index].retry_at()) {
-                self.build(index, step);
-            }
-        }
+        self.attempts.retry_due(
+            situation(&self.serving, &self.standing, &self.fallback),
+            step,
+        );
         if step.is_due(self.standing.probation_ends()) {
             self.standing.make_stable(step);
         }
@@ -344,9 +305,10 @@ impl Plugin {
     /// Restores the last good version if that is needed, unless it is also the desired one.
     pub(super) fn ensure_a_version(&mut self, step: &mut Step) {
         let desired = self
-            .attempt(Purpose::Desired)
+            .attempts
+            .of(Purpose::Desired)
             .map(|attempt| &attempt.version);
-        if self.lacks_a_version() && desired != self.fallback.as_ref() {
+        if desired != self.fallback.as_ref() {
             self.fall_back(step);
         }
     }
@@ -355,19 +317,25 @@ impl Plugin {
     pub(super) fn tidy(&mut self, step: &mut Step) {
         let is_replaced = self.is_building()
             || self
-                .attempt(Purpose::Fallback)
+                .attempts
+                .of(Purpose::Fallback)
                 .is_some_and(Attempt::is_under_way);
         if self.is_revoked && !is_replaced {
             self.retire(step);
         }
         if !self.is_building() {
-            self.reload = None;
+            self.attempts.forget_reload();
+        }
+        if self.status == VersionStatus::Ready
+            && self.offer().is_some_and(|offer| !offer.is_last_good)
+        {
+            self.standing.remove_other_marks(step);
         }
     }
 
     /// A clean stop says nothing against a version that is on probation.
     pub(super) fn stop(&mut self, step: &mut Step) {
-        self.cancel(|_| true, step);
+        self.attempts.cancel(|_| true, step);
         self.standing.remove_marks(step);
     }
 
@@ -429,75 +397,24 @@ impl Plugin {
     }
 }
 
-/// Its attempts, from the build to the commit.
+/// Its attempts, as they change its status and what serves.
 impl Plugin {
     fn try_desired(&mut self, step: &mut Step) {
-        if let Some(version) = self.desired.version().cloned() {
-            self.cancel(|attempt| attempt.purpose == Purpose::Desired, step);
-            self.begin(version, Purpose::Desired, step);
+        if let Some(version) = self.desired.version() {
+            let situation = situation(&self.serving, &self.standing, &self.fallback);
+            self.attempts
+                .begin(version, Purpose::Desired, situation, step);
             self.set_status(VersionStatus::Building, Change::Building, step);
         }
     }
 
-    fn fall_back(&mut self, step: &mut Step) {
-        if self.lacks_a_version()
-            && !self.has_fallback_failed
-            && self.attempt(Purpose::Fallback).is_none()
-            && let Some(version) = self.fallback.clone()
-        {
-            self.begin(version, Purpose::Fallback, step);
-        }
+    pub(super) fn fall_back(&mut self, step: &mut Step) {
+        self.attempts.fall_back(
+            situation(&self.serving, &self.standing, &self.fallback),
+            step,
+        );
     }
 
-    fn begin(&mut self, version: Version, purpose: Purpose, step: &mut Step) {
-        self.attempts
-            .push(Attempt::new(&self.name, version, purpose, step));
-        self.build(self.attempts.len() - 1, step);
-    }
-
-    fn build(&mut self, index: usize, step: &mut Step) {
-        let attempt = &mut self.attempts[index];
-        let reuse = self.reload.map_or(Reuse::Cache, |reload| reload.reuse);
-        attempt.began = step.now.instant;
-        attempt.built = self
-            .standing
-            .kept_ready(&attempt.version)
-            .filter(|_| reuse == Reuse::Cache)
-            .cloned();
-        if attempt.built.is_some() {
-            attempt.progress = Progress::Waiting;
-            return;
-        }
-        attempt.progress = Progress::Building;
-        let kept = match attempt.purpose {
-            _ if self.serving.is_some() => KeptLibrary::Ignore,
-            Purpose::Desired => KeptLibrary::Report,
-            Purpose::Fallback if self.is_kept_library_unloadable => KeptLibrary::LastResort,
-            Purpose::Fallback => KeptLibrary::Use,
-        };
-        let (
-            ticket,
-            Version {
-                sourced,
-                run_config,
-            },
-        ) = (attempt.ticket.clone(), attempt.version.clone());
-        step.push(Effect::Build(Box::new(BuildJob {
-            ticket,
-            sourced,
-            run_config,
-            reuse,
-            kept,
-        })));
-    }
-
-    pub(super) fn stand_in_found(&mut self, ticket: &Ticket, step: &mut Step) {
-        if self.attempt_with(ticket).is_some() {
-            self.fall_back(step);
-        }
-    }
-
-    /// A version that has ended `max_ended_runs` runs by starting starts only if somebody asks for it.
     pub(super) fn built(
         &mut self,
         ticket: &Ticket,
@@ -505,154 +422,87 @@ impl Plugin {
         max_ended_runs: u32,
         step: &mut Step,
     ) {
-        let Some(index) = self.index_of(ticket) else {
-            return;
-        };
-        let ended_runs = self.ended_runs(&self.attempts[index].version).unwrap_or(0);
-        let attempt = &mut self.attempts[index];
-        let is_asked_for = self.reload.is_some() && attempt.purpose == Purpose::Desired;
-        match outcome {
-            Ok(_) if ended_runs >= max_ended_runs && !is_asked_for => {
-                let message = format!(
-                    "replug ended while this version was starting in-process, {ended_runs} times in a \
-                     row: mend it, use process isolation, or run `replug reload {}` to try it again",
-                    self.name
-                );
-                self.fail(index, LoadError::permanent(message), step);
-            }
-            Ok(built) => (attempt.built, attempt.progress) = (Some(built), Progress::Waiting),
-            Err(error) => self.fail(index, error, step),
-        }
+        let situation = situation(&self.serving, &self.standing, &self.fallback);
+        let failure = self
+            .attempts
+            .built(ticket, outcome, max_ended_runs, situation, step);
+        self.report(failure, step);
     }
 
-    /// Reports why a version that is built cannot start.
-    pub(super) fn block(&mut self, ticket: &Ticket, message: String, step: &mut Step) {
-        let Some(index) = self.index_of(ticket) else {
-            return;
-        };
-        self.attempts[index].progress = Progress::Blocked;
-        if self.attempts[index].purpose == Purpose::Desired {
-            self.report_failure(LoadError::permanent(message), step);
-        }
+    pub(super) fn block(&mut self, ticket: &Ticket, reason: String, step: &mut Step) {
+        let failure = self.attempts.block(ticket, reason);
+        self.report(failure, step);
     }
 
     /// Also gives how long the start is to linger.
     pub(super) fn start(&mut self, ticket: &Ticket, step: &mut Step) -> (StartJob, Duration) {
-        let index = self
-            .index_of(ticket)
-            .expect("only live attempts are started");
-        let ended_runs = self.ended_runs(&self.attempts[index].version);
-        let attempt = &mut self.attempts[index];
-        let was_blocked =
-            std::mem::replace(&mut attempt.progress, Progress::Starting) == Progress::Blocked;
-        // A reload is of the newest source. It must not reset the state of a last good version.
-        let is_desired = attempt.purpose == Purpose::Desired;
-        let asked = self.reload.map(|reload| reload.transfer);
-        let asked = asked.filter(|asked| is_desired && *asked != StateTransfer::Carry);
-        let job = StartJob {
-            ticket: ticket.clone(),
-            built: attempt.built.clone().expect("a start follows a build"),
-            run_config: attempt.version.run_config.clone(),
-            transfer: asked.unwrap_or(attempt.transfer),
-            ended_runs,
-        };
-        if was_blocked && is_desired {
+        let desired = self.attempts.of(Purpose::Desired);
+        if desired.is_some_and(|desired| {
+            desired.ticket == *ticket && desired.progress == Progress::Blocked
+        }) {
             self.set_status(VersionStatus::Building, Change::Building, step);
         }
-        (
-            job,
-            self.loop_guard
-                .as_mut()
-                .map_or(Duration::ZERO, LoopGuard::starting),
-        )
+        let linger = self
+            .loop_guard
+            .as_mut()
+            .map_or(Duration::ZERO, LoopGuard::starting);
+        let situation = situation(&self.serving, &self.standing, &self.fallback);
+        (self.attempts.start(ticket, situation), linger)
     }
 
-    /// A start has ended, however it went. The attempt waits again, unless it is then committed or failed.
+    /// A start has ended, however it went.
     pub(super) fn start_ended(&mut self, ticket: &Ticket, has_run_here: bool, step: &mut Step) {
         if let Some(guard) = &mut self.loop_guard {
             guard.started(step.now.instant);
         }
-        let Some(index) = self.index_of(ticket) else {
-            return;
-        };
-        let attempt = &mut self.attempts[index];
-        attempt.progress = Progress::Waiting;
-        if has_run_here {
-            self.start_marks
-                .remove(|revision| revision == attempt.version.revision(), step);
-        }
+        self.attempts.start_ended(ticket, has_run_here, step);
     }
 
     pub(super) fn start_failed(
         &mut self,
         ticket: &Ticket,
         phase: StartPhase,
-        mut error: LoadError,
+        error: LoadError,
         step: &mut Step,
     ) {
-        let Some(index) = self.index_of(ticket) else {
-            return;
-        };
-        let (name, attempt) = (&self.name, &self.attempts[index]);
-        let is_kept = attempt.built.as_ref().is_some_and(|built| built.is_kept);
-        self.is_kept_library_unloadable |=
-            is_kept && phase == StartPhase::Loading && !error.is_transient;
-        // After a canary's restart, the candidate may be about to serve again, and needs its state.
-        let is_stopgap = attempt.purpose == Purpose::Fallback
-            && self.serving.is_none()
-            && self.attempt(Purpose::Desired).is_some();
-        let is_asked = self
-            .reload
-            .is_some_and(|reload| reload.transfer != StateTransfer::Carry);
-        let may_give_up_state = self.goes_back_with(attempt) && !is_stopgap && !is_asked;
-        // It has started before, so what it lacks now, such as a database, may only be late.
-        let is_last_good =
-            self.lacks_a_version() && self.fallback.as_ref() == Some(&attempt.version);
-        if error.is_about_state {
-            if may_give_up_state && self.attempts[index].give_up_state() {
-                let cause = one_line(&error.message);
-                let line = format!(
-                    "{name}: its previous version goes on without the present state: {cause}"
-                );
-                return step.log(Level::WARN, line);
-            }
-            error = error.reworded(|cause| {
-                format!("{cause}; to start it afresh, without that state, run `replug reload {name} --reset-state`")
-            });
-        }
-        error.is_transient |= is_last_good;
-        self.fail(index, error, step);
+        let situation = situation(&self.serving, &self.standing, &self.fallback);
+        let failure = self
+            .attempts
+            .start_failed(ticket, phase, error, situation, step);
+        self.report(failure, step);
     }
 
-    /// Makes the started version the one that serves. If the plugin is new, it gets this `position`.
+    /// Makes the started version the one that serves.
     pub(super) fn commit(
         &mut self,
         ticket: &Ticket,
         readied: Readied,
-        probation: Duration,
-        position: u64,
+        switch: &Switch,
         step: &mut Step,
     ) {
-        let index = self
-            .index_of(ticket)
-            .expect("only live attempts are committed");
         let Attempt {
             version,
-            purpose,
             built,
             began,
             ..
-        } = self.attempts.remove(index);
-        let built = built.expect("a start follows a build");
-        self.cancel(|attempt| attempt.purpose == Purpose::Fallback, step);
-        if purpose == Purpose::Desired {
-            self.start_marks.remove(|_| true, step);
-        }
-        let old = self.serving.take();
+        } = self.attempts.take(ticket, step);
+        let (built, old) = (built.expect("a start follows a build"), self.serving.take());
+        let together = Vec::from_iter(
+            switch
+                .team
+                .iter()
+                .filter(|other| **other != self.name)
+                .cloned(),
+        );
+        let arrival = Arrival {
+            version: &version,
+            old: old.as_ref(),
+            offer: self.offer.as_ref(),
+            together: &together,
+            probation: switch.probation,
+        };
         // Its mark comes first, as the new version could end the process with its very first call.
-        let keeps_state =
-            self.standing
-                .succeed(&version, old.as_ref(), self.offer.as_ref(), probation, step);
+        let keeps_state = self.standing.succeed(&arrival, step);
         step.push(Effect::Commit {
             ticket: ticket.clone(),
             keeps_state,
@@ -660,16 +510,16 @@ impl Plugin {
         if self.standing.trial().is_some() {
             step.push(Effect::SetOnTrial(self.name.clone(), true));
         }
-        if self.attempts.is_empty() && self.desired.version() == Some(&version) && !built.is_kept {
+        if self.attempts().is_empty() && self.desired.version() == Some(&version) && !built.is_kept
+        {
             self.status = VersionStatus::Ready;
         }
-        (self.fallback, self.has_fallback_failed, self.is_revoked) =
-            (Some(version.clone()), false, false);
+        (self.fallback, self.is_revoked) = (Some(version.clone()), false);
         self.serving = Some(Serving {
             changes: old
                 .as_ref()
                 .and_then(|old| notes::changes(&old.built.snapshot, &built.snapshot)),
-            position: old.as_ref().map_or(position, |old| old.position),
+            position: old.as_ref().map_or(switch.number, |old| old.position),
             version,
             built,
             provides: readied.provides,
@@ -689,54 +539,26 @@ impl Plugin {
         self.keep_library(step);
     }
 
-    fn fail(&mut self, index: usize, error: LoadError, step: &mut Step) {
-        let (purpose, lacks_a_version) = (self.attempts[index].purpose, self.lacks_a_version());
-        if error.is_transient {
-            self.attempts[index].back_off(step.now.instant);
-        } else {
-            let attempt = self.attempts.remove(index);
-            self.has_fallback_failed |=
-                lacks_a_version && self.fallback.as_ref() == Some(&attempt.version);
-            step.push(Effect::Cancel(attempt.ticket));
-        }
-        match purpose {
-            Purpose::Desired => self.report_failure(error, step),
-            Purpose::Fallback => {
-                let cause = one_line(&error.message);
-                step.log(
-                    Level::ERROR,
-                    format!(
-                        "{}: its last good version cannot be restored: {cause}",
-                        self.name
-                    ),
-                );
-            }
-        }
-    }
-
     /// The same failure is told only once.
-    fn report_failure(&mut self, error: LoadError, step: &mut Step) {
-        let status = VersionStatus::Failed(error);
-        if self.status != status {
+    fn report(&mut self, failure: Reported, step: &mut Step) {
+        if let Some(status) = failure
+            .map(VersionStatus::Failed)
+            .filter(|status| *status != self.status)
+        {
             self.set_status(status, Change::Failed, step);
         }
     }
+}
 
-    fn cancel(&mut self, which: impl Fn(&Attempt) -> bool, step: &mut Step) {
-        for attempt in self.attempts.extract_if(.., |attempt| which(attempt)) {
-            step.push(Effect::Cancel(attempt.ticket));
-        }
-    }
-
-    fn index_of(&self, ticket: &Ticket) -> Option<usize> {
-        self.attempts
-            .iter()
-            .position(|attempt| attempt.ticket == *ticket)
-    }
-
-    fn ended_runs(&self, version: &Version) -> Option<u32> {
-        version
-            .can_end_the_process()
-            .then(|| self.start_marks.ended_runs(version.revision()))
+/// It takes the fields one by one, so that the attempts can be changed meanwhile.
+fn situation<'a>(
+    serving: &Option<Serving>,
+    standing: &'a Standing,
+    fallback: &'a Option<Version>,
+) -> Situation<'a> {
+    Situation {
+        serves: serving.is_some(),
+        standing,
+        fallback: fallback.as_ref(),
     }
 }

@@ -77,7 +77,8 @@ fn take_back(
 ) -> bool {
     let way_back = |member: &Name| plugins.get(member)?.standing().way_back();
     let mut team = together_with(&plugins[name]);
-    team.retain(|other| way_back(other).is_some());
+    // One that has been updated by itself since is no longer part of it.
+    team.retain(|other| way_back(other).is_some_and(|way_back| way_back.together.contains(name)));
     team.push(name.clone());
     let previous = |member: &Name| way_back(member)?.previous.as_ref();
     // Plugins that are all new have nothing better to make way for.

@@ -38,12 +38,24 @@ pub(super) struct WayBack {
     built: Option<Box<(Version, BuiltPlugin)>>,
 }
 
+/// A version that begins to serve.
+pub(super) struct Arrival<'a> {
+    pub version: &'a Version,
+    pub old: Option<&'a Serving>,
+    pub offer: Option<&'a Offer>,
+    /// The other plugins that switch at this moment.
+    pub together: &'a [Name],
+    pub probation: Duration,
+}
+
 pub(super) struct Standing {
     name: Name,
     /// The version that has most lately begun to serve, and has not been taken back.
     last_good: Option<Sourced>,
     stage: Stage,
     rejection: Option<Rejection>,
+    /// The rejection is of a candidate that ended the last run, and so does not name its trial yet.
+    lacks_its_trial: bool,
     marks: Marks,
     /// What storage has been given.
     stored: Stored,
@@ -73,6 +85,7 @@ impl Standing {
             last_good: stored.last_good.clone(),
             stage,
             rejection: stored.rejection.clone(),
+            lacks_its_trial: false,
             stored,
             is_unread,
         }
@@ -94,6 +107,8 @@ impl Standing {
         // A canary's candidate is not the last good version on disk, and needs no going back from.
         if self.is_last_good(revision) {
             self.go_back(Vec::new(), step);
+        } else {
+            self.lacks_its_trial = true;
         }
         self.marks.remove(|marked| marked == revision, step);
     }
@@ -158,8 +173,21 @@ impl Standing {
         self.rejection.as_ref()
     }
 
+    /// Why this revision is not to be tried again. Another `trial` of it is a new chance.
+    pub fn held_against(&mut self, revision: Digest, trial: Option<u64>) -> Option<&str> {
+        let rejection = self
+            .rejection
+            .as_mut()
+            .filter(|rejection| rejection.revision == revision)?;
+        if std::mem::take(&mut self.lacks_its_trial) {
+            rejection.trial = trial;
+        }
+        (trial.is_none() || trial == rejection.trial).then_some(&rejection.reason)
+    }
+
     /// True if it had one.
     pub fn clear_rejection(&mut self) -> bool {
+        self.lacks_its_trial = false;
         self.rejection.take().is_some()
     }
 
@@ -172,7 +200,10 @@ impl Standing {
         let is_of_use = std::mem::take(&mut self.is_unread) && version.is_some();
         if is_of_use {
             self.stored.last_good.clone_from(&version);
-            self.last_good = version;
+            match &mut self.stage {
+                Stage::OnTrial(way_back, _) => way_back.previous = version,
+                _ => self.last_good = version,
+            }
         }
         is_of_use
     }
@@ -191,83 +222,87 @@ impl Standing {
         if self.stored.last_good.as_ref() == Some(&version) {
             self.stored.last_good = Some(version.clone());
         }
-        (self.last_good, self.is_unread) = (Some(version), false);
+        self.last_good = Some(version);
     }
 
-    /// Makes `new` the last good version, as it takes the place of `old`. Returns true if going back
-    /// would be to the state as it is now.
-    pub fn succeed(
-        &mut self,
-        new: &Version,
-        old: Option<&Serving>,
-        offer: Option<&Offer>,
-        probation: Duration,
-        step: &mut Step,
-    ) -> bool {
-        let together = offer.map_or(Vec::new(), |offer| offer.together.clone());
-        let until = Some(step.now.instant + probation);
-        let earlier = std::mem::replace(&mut self.stage, Stage::Stable);
-        let mut keeps_state = false;
-        if self.is_last_good(new.revision()) {
-            self.stage = match earlier {
+    /// Makes a version that has begun to serve the last good one. Returns true if going back would be
+    /// to the state as it is now.
+    pub fn succeed(&mut self, arrival: &Arrival<'_>, step: &mut Step) -> bool {
+        let (new, until) = (arrival.version, Some(step.now.instant + arrival.probation));
+        let (earlier, mut keeps_state) = (std::mem::replace(&mut self.stage, Stage::Stable), false);
+        self.stage = if self.is_last_good(new.revision()) {
+            match earlier {
                 Stage::GoingBack(_) => Stage::Stable,
-                Stage::OnProbation(way_back, None) => Stage::OnProbation(
-                    WayBack {
-                        together,
-                        ..way_back
-                    },
-                    until,
-                ),
-                same => same,
-            };
-        } else {
-            let trial = offer.and_then(|offer| offer.trial);
-            let is_unfit = old.is_some_and(|old| old.vitals.unfitness().is_some());
-            let does_not_work = is_unfit || old.is_some_and(|old| old.vitals.has_only_failed);
-            let way_back = match earlier {
-                Stage::OnTrial(way_back, _) => Some(way_back),
-                Stage::OnProbation(way_back, _) if does_not_work => Some(way_back),
-                Stage::GoingBack(way_back) => Some(WayBack {
-                    previous: self.last_good.clone(),
-                    ..way_back
-                }),
-                // The old version is failing too, so it is no way back. But a canary has to return to it.
-                _ if is_unfit && trial.is_none() => None,
-                _ => {
-                    keeps_state = true;
-                    Some(WayBack {
-                        previous: self.last_good.clone(),
-                        together: Vec::new(),
-                        built: old.map(|old| Box::new((old.version.clone(), old.built.clone()))),
-                    })
+                // Who switched with it is not stored, so its source has to say.
+                Stage::OnProbation(way_back, None) => {
+                    let together = arrival
+                        .offer
+                        .map_or(Vec::new(), |offer| offer.together.clone());
+                    Stage::OnProbation(
+                        WayBack {
+                            together,
+                            ..way_back
+                        },
+                        until,
+                    )
                 }
-            };
-            self.stage = match (
-                way_back.map(|way_back| WayBack {
+                same => same,
+            }
+        } else {
+            let trial = arrival.offer.and_then(|offer| offer.trial);
+            let inherited = self.inherited_way_back(earlier, arrival.old);
+            // An old version that is failing too is no way back. But a canary has to return to it.
+            let is_old_unfit = arrival
+                .old
+                .is_some_and(|old| old.vitals.unfitness().is_some());
+            keeps_state = inherited.is_none() && (trial.is_some() || !is_old_unfit);
+            let to_old = keeps_state.then(|| WayBack {
+                previous: self.last_good.clone(),
+                together: Vec::new(),
+                built: arrival
+                    .old
+                    .map(|old| Box::new((old.version.clone(), old.built.clone()))),
+            });
+            let together = arrival.together.to_vec();
+            match (
+                inherited.or(to_old).map(|way_back| WayBack {
                     together,
                     ..way_back
                 }),
                 trial,
             ) {
                 (Some(way_back), Some(trial)) => Stage::OnTrial(way_back, trial),
-                (Some(way_back), None) if way_back.leads_away_from(new) && !probation.is_zero() => {
+                (Some(way_back), None)
+                    if way_back.leads_away_from(new) && !arrival.probation.is_zero() =>
+                {
                     Stage::OnProbation(way_back, until)
                 }
                 _ => Stage::Stable,
-            };
-        }
-        self.set_last_good(new.sourced.clone());
-        let is_marked = self.way_back().is_some() && new.can_end_the_process();
-        // After a canary's restart the stable version serves first, which says nothing of the candidate.
-        let is_over = |revision| match self.stage {
-            Stage::Stable => revision == new.revision(),
-            _ => revision != new.revision() || !is_marked,
+            }
         };
-        self.marks.remove(is_over, step);
-        if is_marked {
+        self.set_last_good(new.sourced.clone());
+        if self.way_back().is_some() && new.can_end_the_process() {
             self.marks.set(new.revision(), step);
+        } else {
+            self.marks
+                .remove(|revision| revision == new.revision(), step);
         }
         keeps_state
+    }
+
+    /// The way back that the next version takes over, where `old` itself is nothing to go back to.
+    fn inherited_way_back(&self, stage: Stage, old: Option<&Serving>) -> Option<WayBack> {
+        let does_not_work =
+            |old: &Serving| old.vitals.unfitness().is_some() || old.vitals.has_only_failed;
+        match stage {
+            Stage::OnTrial(way_back, _) => Some(way_back),
+            Stage::OnProbation(way_back, _) if old.is_some_and(does_not_work) => Some(way_back),
+            Stage::GoingBack(way_back) => Some(WayBack {
+                previous: self.last_good.clone(),
+                ..way_back
+            }),
+            Stage::OnProbation(..) | Stage::Stable => None,
+        }
     }
 
     /// One trial may have followed another of the same source before this node looked.
@@ -332,6 +367,12 @@ impl Standing {
         self.marks.remove(|_| true, step);
     }
 
+    /// For when the newest source serves. Until then, a version that has a mark may be about to.
+    pub fn remove_other_marks(&mut self, step: &mut Step) {
+        let own = self.last_good().map(Sourced::revision);
+        self.marks.remove(|revision| Some(revision) != own, step);
+    }
+
     /// Whether there is nothing to remember.
     pub fn is_blank(&self) -> bool {
         self.stored == Stored::default() && self.marks.is_empty() && !self.is_unread
@@ -360,6 +401,7 @@ impl Standing {
                 rejection: self.rejection.clone(),
             };
             transition.add(&self.name, old, &new);
+            self.is_unread &= new.last_good.is_none();
             self.stored = new;
         }
     }

@@ -24,17 +24,10 @@ impl SetAside {
     ) -> Option<Self> {
         let durable = new.description().durable.clone();
         let (states, reason) = match transfer {
-            StateTransfer::Carry => {
-                let each = Vec::from_iter(
-                    dropped
-                        .iter()
-                        .map(|(state, what)| format!("{what} of {state}")),
-                );
-                (
-                    dropped.keys().cloned().collect(),
-                    format!("a version did not keep {}", each.join("; ")),
-                )
-            }
+            StateTransfer::Carry | StateTransfer::CarryWhole => (
+                dropped.keys().cloned().collect(),
+                format!("a version did not keep {}", in_words(dropped)),
+            ),
             StateTransfer::FromBeforeUpdate => {
                 (durable, "the previous version could not read it".into())
             }
@@ -81,4 +74,12 @@ impl SetAside {
         let kept = hooks::run(new, keep).await;
         kept.map_err(|error| hooks::explain(new, "keeping a copy of its durable state", error))
     }
+}
+
+/// What has been dropped, given that of each state.
+pub(super) fn in_words(dropped: &BTreeMap<String, String>) -> String {
+    let each = dropped
+        .iter()
+        .map(|(state, what)| format!("{what} of {state}"));
+    Vec::from_iter(each).join("; ")
 }

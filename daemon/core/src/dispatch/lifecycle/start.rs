@@ -261,3 +261,74 @@ async fn wait_for_hook<T>(
     let outcome = outcome.unwrap_or_else(|| Err(CallError::timeout(limit)));
     outcome.map_err(|error| hooks::explain(generation, what, error))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::policy::Policy;
+    use crate::dispatch::environment::Environment;
+    use crate::dispatch::generation::host_calls::HostCalls;
+    use crate::model::limits::{Bounds, Limits};
+    use crate::runner::interface::{Instance, Sink};
+    use replug_sdk::abi::{Op, Request, Status};
+
+    /// It describes itself as this, and does nothing else.
+    struct Described(&'static str);
+
+    impl Instance for Described {
+        fn request(
+            &self,
+            request: &Request<'_>,
+            _: Bounds,
+            answer: &mut dyn Sink,
+        ) -> Result<Status, CallError> {
+            if request.op == Op::DESCRIBE {
+                answer.write(self.0.as_bytes());
+            }
+            Ok(Status::OK)
+        }
+    }
+
+    async fn has_started_within(limit: Duration, description: &'static str) -> bool {
+        let environment = Environment::new(Limits::default(), tokio::runtime::Handle::current());
+        let (registry, name) = (Arc::new(Registry::new(environment)), "p".parse().unwrap());
+        let (slot, neighbours) = (registry.slot(&name), Arc::<Registry>::downgrade(&registry));
+        let host = HostCalls::new(
+            slot.resources().clone(),
+            neighbours,
+            Vec::new(),
+            Box::new(|_| {}),
+        );
+        let (instance, run_config) = (
+            Box::new(Described(description)),
+            Policy::default().run_config(&name, ""),
+        );
+        let generation =
+            Generation::new(instance, host.into(), Default::default(), &run_config, None);
+        let (loaded, superseded) = (Loaded::new(generation.unwrap()), CancellationToken::new());
+        let newcomer = Newcomer {
+            slot,
+            loaded,
+            transfer: StateTransfer::Carry,
+            superseded,
+        };
+        let started = timeout(
+            limit,
+            start(vec![newcomer], Duration::from_secs(3600), registry),
+        )
+        .await;
+        started.is_ok_and(|started| started.is_ok())
+    }
+
+    #[tokio::test]
+    async fn a_start_lingers_only_while_it_holds_no_calls() {
+        assert!(!has_started_within(Duration::from_millis(200), "{}").await);
+        assert!(
+            has_started_within(
+                Duration::from_secs(60),
+                r#"{"states":["HITS"],"streams_state":true}"#
+            )
+            .await
+        );
+    }
+}

@@ -5,7 +5,7 @@
 
 use super::exclusive::Displaced;
 use super::handover::HandOver;
-use super::set_aside::SetAside;
+use super::set_aside::{self, SetAside};
 use super::team::{Member, no_longer_wanted};
 use crate::dispatch::generation::saved_state::SavedState;
 use crate::dispatch::generation::{Generation, hooks};
@@ -235,10 +235,19 @@ impl Succession {
     /// Gives the new version what the old one has `saved`, and sees what it makes of that.
     async fn give(&mut self, saved: SavedState) -> Result<(), LoadError> {
         let given = saved.restore(&self.new, self.transfer).await?;
-        if self.transfer == StateTransfer::Carry {
-            (self.dropped, self.present) = (given.dropped_by(&self.new).await, given);
-        } else {
+        if !matches!(
+            self.transfer,
+            StateTransfer::Carry | StateTransfer::CarryWhole
+        ) {
             self.present = saved;
+            return Ok(());
+        }
+        (self.dropped, self.present) = (given.dropped_by(&self.new).await, given);
+        if self.transfer == StateTransfer::CarryWhole && !self.dropped.is_empty() {
+            return Err(LoadError::permanent(format!(
+                "it would not keep {}",
+                set_aside::in_words(&self.dropped)
+            )));
         }
         Ok(())
     }

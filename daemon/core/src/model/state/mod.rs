@@ -14,6 +14,8 @@ pub(crate) const SEAL_LENGTH: usize = SEAL_PREFIX.len() + 64 + 1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum StateTransfer {
     Carry,
+    /// As `Carry`, but it does not start if it would drop anything.
+    CarryWhole,
     /// As `Carry`, except for the durable states that are in the copy with this number.
     FromCopy(u32),
     /// For going back to the previous version: its durable states as they were before the update.
@@ -24,7 +26,7 @@ pub(crate) enum StateTransfer {
 impl StateTransfer {
     /// Whether any of the present values go on.
     pub fn carries(self) -> bool {
-        matches!(self, Self::Carry | Self::FromCopy(_))
+        matches!(self, Self::Carry | Self::CarryWhole | Self::FromCopy(_))
     }
 
     /// The number of the copy that is put back.

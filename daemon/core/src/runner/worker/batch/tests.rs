@@ -30,7 +30,7 @@ impl Rig {
             match request.name.get() {
                 b"wait" => released.lock().recv().unwrap_or_default(),
                 b"crash" => std::panic::resume_unwind(Box::new(())),
-                b"slow" => std::thread::sleep(BATCH_TIMEOUT / 3),
+                b"slow" => std::thread::sleep(MAX_WAIT_IN_BATCH / 3),
                 _ => {}
             }
             let length = length_of_answer(request.name.get());
@@ -55,7 +55,6 @@ impl Rig {
     /// Each call's payload is its number.
     fn queue(&self, names: &[&str]) -> Vec<Arc<Call>> {
         self.begun.lock().clear();
-        self.batches.queue.lock().singles = 0;
         let queue = |(number, name): (u8, &&str)| {
             let payload = [number];
             self.batches.queue(&Request::new(Op::CALL, name, &payload))
