@@ -148,7 +148,7 @@ fn files_in_circles(source: &Path, folder: &str) -> Vec<String> {
         used.extend(files.keys().filter(is_used_child).cloned());
         // `use super::{a, b}` reads as a use of the parent.
         used.retain(|other| {
-            other != module && !(module.starts_with(other) && !names_a_type_of_its_parent(code))
+            other != module && (!module.starts_with(other) || names_a_type_of_its_parent(code))
         });
         uses.insert(module.clone(), used);
     }

@@ -26,6 +26,8 @@ pub enum Turn {
     Theirs {
         /// Its name.
         node: String,
+        /// Why that node may not have made the run after all.
+        doubt: Option<String>,
     },
     /// Nobody, because an earlier run may not have ended.
     StillRunning,

@@ -17,7 +17,7 @@ fn shop(fields: &str, more: &str) -> String {
 }
 
 fn set(daemon: &Daemon, shop: &Value) {
-    daemon.call("p", "set", &json!([shop]).to_string()).ok();
+    daemon.call("p", "set", json!([shop]).to_string()).ok();
 }
 
 fn reasons(daemon: &Daemon) -> Vec<String> {

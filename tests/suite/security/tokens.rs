@@ -46,6 +46,7 @@ fn every_route_with_every_kind_of_token() {
         ("GET /v1/plugins/{name}/source", "read"),
         ("GET /v1/plugins/{name}/pages/{id}", "read"),
         ("GET /v1/plugins/{name}/log", "read"),
+        ("GET /v1/plugins/{name}/state-copies", "read"),
         ("GET /v1/plugins/{name}/settings", "read"),
         ("GET /v1/topics/{topic}", "read"),
         ("PUT /v1/plugins/{name}/settings", ""),

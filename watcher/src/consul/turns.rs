@@ -70,16 +70,22 @@ impl Consul {
                 (_, Some((session, record))) => {
                     return Ok(self.hold(session, run_key, record, read_at));
                 }
-                // Taking the run could repeat one, and passing it over would hide that none is made.
-                (Some(last), _) if last.due > due.time + MAX_SKEW_MS => {
-                    return Err(ConsulError::Invalid(format!(
-                        "{} has taken a run that is not due for {} s by this clock: put the clocks \
-                         right, and delete the key {run_key}",
-                        last.node,
-                        (last.due - due.time) / 1000
-                    )));
+                (
+                    Some(Record {
+                        due: taken, node, ..
+                    }),
+                    _,
+                ) if taken >= due.time => {
+                    // Taking the run could repeat one, and saying nothing would hide that none is made.
+                    let doubt = (taken > due.time + MAX_SKEW_MS).then(|| {
+                        let ahead = (taken - due.time) / 1000;
+                        format!(
+                            "{node} has taken a run that is not due for {ahead} s by this clock: put \
+                             the clocks right, and delete the key {run_key}"
+                        )
+                    });
+                    break Turn::Theirs { node, doubt };
                 }
-                (Some(last), _) if last.due >= due.time => break Turn::Theirs { node: last.node },
                 (Some(last), _) if last.running_until > Some(release::now()) => {
                     break Turn::StillRunning;
                 }

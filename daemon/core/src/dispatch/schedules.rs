@@ -1,6 +1,7 @@
 //! Runs a plugin's scheduled functions, when its `runs` say that they are due.
 
 use super::generation::Generation;
+use super::resources::Resources;
 use super::runs::{MAX_LATENESS_MS, Next};
 use super::slot::Slot;
 use super::waiting::Waiter;
@@ -53,12 +54,17 @@ async fn follow(slot: Arc<Slot>, timetable: Timetable) {
                 );
                 slot.resources().write_log(LogLevel::Warn, None, &message);
             }
-            Next::StillAsking(due) => {
-                not_run(
-                    &slot,
-                    &timetable,
-                    due,
-                    "Consul has not answered since the last run was due",
+            Next::StillAsking(time) => {
+                let cause = "Consul has not answered since the last run was due";
+                let error = Some(not_run(slot.resources(), &timetable, cause));
+                slot.runs().set_last(
+                    &timetable.name,
+                    Run {
+                        time,
+                        took_ms: None,
+                        error,
+                        node: None,
+                    },
                 );
             }
         }
@@ -101,14 +107,20 @@ async fn take_turn(slot: Arc<Slot>, timetable: Timetable, due: u64, running: Arc
         slot.runs().set_asking(name, false);
         match taken {
             Ok(Turn::Ours(held)) => turn = Some(held),
-            Ok(Turn::Theirs { node }) => return tell(None, None, Some(node)),
+            Ok(Turn::Theirs { node, doubt }) => {
+                return tell(
+                    None,
+                    doubt.map(|doubt| not_run(plugin, &timetable, &doubt)),
+                    Some(node),
+                );
+            }
             Ok(Turn::StillRunning) => {
                 let message = format!(
                     "{name} is skipped this time, as a run on another node may not have ended"
                 );
                 return plugin.write_log(LogLevel::Info, None, &message);
             }
-            Err(cause) => return not_run(&slot, &timetable, due, &cause),
+            Err(cause) => return tell(None, Some(not_run(plugin, &timetable, &cause)), None),
         }
     }
     tell(None, None, None);
@@ -186,9 +198,10 @@ async fn run(
     }
 }
 
-/// Logs and counts a run that this node could not take. That says nothing against a version.
-fn not_run(slot: &Slot, timetable: &Timetable, due: u64, cause: &str) {
-    let (plugin, name) = (slot.resources(), &timetable.name);
+/// Logs and counts a run that this node could not take, and gives the message. That says nothing
+/// against a version.
+fn not_run(plugin: &Resources, timetable: &Timetable, cause: &str) -> String {
+    let name = &timetable.name;
     let message = format!(
         "{name} is not run on this node, which cannot tell whether another runs it: {cause}"
     );
@@ -198,13 +211,5 @@ fn not_run(slot: &Slot, timetable: &Timetable, due: u64, cause: &str) {
         .series
         .named(&timetable.label)
         .add_error(ErrorCode::Unavailable);
-    slot.runs().set_last(
-        name,
-        Run {
-            time: due,
-            took_ms: None,
-            error: Some(message),
-            node: None,
-        },
-    );
+    message
 }

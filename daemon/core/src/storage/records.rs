@@ -129,7 +129,7 @@ impl Records {
                 Ok(version) => records.plugins.entry(name).or_default().last_good = version,
                 Err(error) => {
                     tracing::warn!(
-                        "cannot read {LAST_GOOD}/{name} in the data directory: {error}; it will be tried again"
+                        "cannot read the data directory's {LAST_GOOD}/{name}: {error}; it will be tried again"
                     );
                     records.unread.insert(name);
                 }
@@ -185,7 +185,7 @@ fn read_or_ignore<T>(
 
 fn or_ignore<T>(path: &str, read: io::Result<Option<T>>) -> Option<T> {
     read.unwrap_or_else(|error| {
-        tracing::warn!("ignoring {path} in the data directory: {error}");
+        tracing::warn!("ignoring the data directory's {path}: {error}");
         None
     })
 }

@@ -111,7 +111,8 @@ impl Entry {
 
 impl SimulatedRules {
     pub fn allow(&self, id: Id, code: Code) -> bool {
-        !self.revoked.contains(&(id, code)) && !(self.needs_signatures && code == Code::Unsigned)
+        let lacks_signature = self.needs_signatures && code == Code::Unsigned;
+        !lacks_signature && !self.revoked.contains(&(id, code))
     }
 }
 
