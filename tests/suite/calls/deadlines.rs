@@ -150,6 +150,7 @@ fn timeouts_may_be_as_long_as_a_duration_can_be() {
     let mut limits = Limits::default();
     limits.call_timeout = Duration::MAX;
     limits.hook_timeout = Duration::MAX;
+    limits.probation = Duration::MAX;
     limits.health_interval = Duration::MAX;
     limits.build_timeout = Duration::MAX;
     let replug = builder(&project)

@@ -96,10 +96,27 @@ fn an_older_version_does_not_stand_in_at_the_cost_of_what_the_newest_can_read() 
     let daemon = project
         .launcher(&["plugins", "--data-dir", "data", "--hook-timeout", "5m"])
         .spawn();
-    daemon.await_log("it would not keep `refunds` of SHOP");
+    daemon.await_log("does not stand in for its newest source: it did not keep `refunds` of SHOP");
     project.write("go", "");
     daemon.await_answer("p", json!({"refunds": 7}));
     assert_eq!(reasons(&daemon), [""; 0]);
+}
+
+#[test]
+fn a_checkpoint_outlasts_versions_in_which_its_state_is_renamed_or_not_durable() {
+    let source = shop("refunds: i64", "");
+    let project = Project::with("p.rs", &source);
+    let daemon = project.start(&DATA);
+    set(&daemon, &json!({"refunds": 7}));
+    project.save("p.rs", source.replace("SHOP", "STORE"));
+    daemon.await_log("it no longer has the durable state SHOP");
+    project.save("p.rs", source.replace("(durable)", ""));
+    daemon.await_log("it no longer has the durable state STORE");
+    project.save("p.rs", source);
+    daemon.await_log("set aside as copy 1, as a state became durable again");
+    wait_until("the reload", || daemon.plugin("p")["generation"] == 4);
+    daemon.cli(&["reload", "p", "--restore-state", "1"]).ok();
+    assert_eq!(daemon.ask("p").ok(), json!({"refunds": 7}));
 }
 
 #[test]
@@ -153,6 +170,39 @@ fn each_reset_keeps_every_write_that_was_answered_in_a_copy_of_its_own() {
 }
 
 #[test]
+fn a_reset_waits_for_a_slow_call_and_says_when_a_hung_one_has_kept_it_from_the_last_writes() {
+    let slow = r#"#[command] fn slow(secs: u64) {
+        log::info!("begun"); std::thread::sleep(std::time::Duration::from_secs(secs)); SHOP.lock().refunds = 7
+    }"#;
+    let project = Project::with("p.rs", shop("refunds: i64", slow));
+    let daemon = project.start(&[
+        "--data-dir",
+        "data",
+        "--isolation",
+        "in-process",
+        "--call-timeout",
+        "6s",
+    ]);
+    std::thread::scope(|scope| {
+        scope.spawn(|| daemon.call("p", "slow", "[3]").ok());
+        daemon.await_log("begun");
+        assert!(
+            !daemon
+                .cli(&["reload", "p", "--reset-state"])
+                .ok()
+                .contains("may lack")
+        );
+    });
+    daemon.cli(&["reload", "p", "--restore-state", "1"]).ok();
+    assert_eq!(daemon.ask("p").ok(), json!({"refunds": 7}));
+    daemon.call("p", "slow", "[600]").error(504, "timeout");
+    assert_contains(
+        daemon.cli(&["reload", "p", "--reset-state"]).ok(),
+        "It may lack the last writes",
+    );
+}
+
+#[test]
 fn a_damaged_checkpoint_is_refused_and_kept() {
     let project = Project::with("p.rs", shop("note: String", ""));
     let daemon = project.start(&DATA);
@@ -168,7 +218,7 @@ fn a_damaged_checkpoint_is_refused_and_kept() {
         daemon
             .cli(&["reload", "p", "--restore-state", "1"])
             .fails(1),
-        "it is damaged",
+        "copy 1 was not put back: taking over the state failed: cannot read",
     );
     assert_eq!(daemon.ask("p").ok(), json!({"note": ""}));
 }

@@ -358,7 +358,7 @@ fn checkpoints_1_and_2_and_their_copies() {
     let daemon = project.start(&["--data-dir", "data"]);
     let listed = daemon.cli(&["show", "p", "--state-copies"]).ok();
     assert_contains(&listed, "2026-12-20T07:00:00Z  NAMES   the state was reset");
-    assert_contains(&listed, "replug 0.1.1 set it aside");
+    assert_contains(&listed, "an earlier replug set it aside");
     for (copy, names) in [("5", ("oat", 1)), ("4", ("tea", -2))] {
         daemon.cli(&["reload", "p", "--restore-state", copy]).ok();
         assert_eq!(daemon.ask("p").ok(), serde_json::json!([names]));

@@ -23,7 +23,7 @@ struct Job {
     when: String,
     /// Everything that was due up to this time has been run or passed over.
     handled: u64,
-    /// The time that came due last. It does not come again when the clock is put back.
+    /// The time that came due last. When the clock is put back, it does not come twice in a row.
     last_due: Option<u64>,
     running: Weak<()>,
     /// It is not running yet, but waits to hear whether it is this node's turn.

@@ -91,6 +91,7 @@ impl Limits {
         Self {
             call_timeout: self.call_timeout.min(FOREVER),
             hook_timeout: self.hook_timeout.min(FOREVER),
+            probation: self.probation.min(FOREVER),
             health_interval: self.health_interval.min(FOREVER),
             build_timeout: self.build_timeout.min(FOREVER),
             ..self

@@ -174,7 +174,7 @@ impl Checkpoints {
                 );
                 self.add_copy(
                     &[(state.into_owned(), File::open(&path)?)],
-                    "replug 0.1.1 set it aside",
+                    "an earlier replug set it aside",
                     None,
                 )?;
                 fs::remove_file(path)?;

@@ -26,6 +26,8 @@ pub(super) enum Progress {
     /// Built, and reported as lacking something that it needs.
     Blocked,
     Starting,
+    /// Built, but it cannot take over the state, which the desired version is about to.
+    Deferred,
     /// It has failed, and is built again at this time.
     BackingOff(Instant),
 }
@@ -80,7 +82,10 @@ impl Attempt {
 
     /// Whether it gets further without help, and without a retry.
     pub fn is_under_way(&self) -> bool {
-        !matches!(self.progress, Progress::Blocked | Progress::BackingOff(_))
+        !matches!(
+            self.progress,
+            Progress::Blocked | Progress::Deferred | Progress::BackingOff(_)
+        )
     }
 
     pub fn retry_at(&self) -> Option<Instant> {

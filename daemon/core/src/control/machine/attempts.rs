@@ -150,6 +150,22 @@ impl Attempts {
         self.build(self.all.len() - 1, situation, step);
     }
 
+    /// Once the desired version has failed, there is nothing to keep the state whole for. True if the
+    /// last good version can now start as usual.
+    pub fn end_stopgap(&mut self, situation: Situation<'_>) -> bool {
+        let is_over = |attempt: &Attempt| {
+            attempt.transfer == StateTransfer::CarryWhole
+                && attempt.progress != Progress::Starting
+                && !self.is_stopgap(attempt, situation)
+        };
+        let Some(index) = self.all.iter().position(is_over) else {
+            return false;
+        };
+        (self.all[index].transfer, self.all[index].progress) =
+            (StateTransfer::Carry, Progress::Waiting);
+        true
+    }
+
     pub fn retry_due(&mut self, situation: Situation<'_>, step: &mut Step) {
         for index in 0..self.all.len() {
             if step.is_due(self.all[index].retry_at()) {
@@ -239,8 +255,6 @@ impl Attempts {
         self.all[index].progress = Progress::Starting;
         if self.is_stopgap(&self.all[index], situation) {
             self.all[index].transfer = StateTransfer::CarryWhole;
-        } else if self.all[index].transfer == StateTransfer::CarryWhole {
-            self.all[index].transfer = StateTransfer::Carry;
         }
         let attempt = &self.all[index];
         StartJob {
@@ -280,12 +294,17 @@ impl Attempts {
             is_kept && phase == StartPhase::Loading && !error.is_transient;
         let may_give_up_state =
             situation.goes_back_with(attempt) && self.asked_transfer(attempt).is_none();
-        let is_stopgap = self.is_stopgap(attempt, situation);
         // It has started before, so what it lacks now, such as a database, may only be late.
         error.is_transient |= situation.depends_on(attempt);
-        if error.is_about_state && !is_stopgap {
-            // The newest source has failed while this started, so there is nothing to keep the state for.
+        if let Some(copy) = self.asked_transfer(attempt).and_then(StateTransfer::copy) {
+            error = error.reworded(|cause| {
+                format!("copy {copy} was not put back: {cause}; `replug reload {name}` goes on with the present state")
+            });
+        } else if error.is_about_state {
             if attempt.transfer == StateTransfer::CarryWhole {
+                let cause = one_line(&error.message);
+                step.log(Level::WARN, format!("{name}: its last good version does not stand in for its newest source: {cause}"));
+                self.all[index].progress = Progress::Deferred;
                 return None;
             }
             if may_give_up_state && self.all[index].give_up_state() {

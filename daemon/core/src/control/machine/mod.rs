@@ -316,6 +316,17 @@ impl Machine {
             plugin.ensure_a_version(step);
         }
         self.scheduler.start_ready(&mut self.plugins, step);
+        // Afterwards, as a desired version may only now have turned out to be blocked.
+        if self
+            .plugins
+            .values_mut()
+            .map(Plugin::end_stopgap)
+            .filter(|has_ended| *has_ended)
+            .count()
+            > 0
+        {
+            self.scheduler.start_ready(&mut self.plugins, step);
+        }
         self.plugins.retain(|_, plugin| {
             plugin.tidy(step);
             plugin.standing_mut().store(&mut transition);

@@ -174,9 +174,10 @@ impl Plugin {
     }
 
     pub(super) fn set_offer(&mut self, mut offer: Option<Offer>, now: Instant) {
-        let trial = |offer: &Option<Offer>| Some(offer.as_ref()?.trial?.version);
-        // No plugin begins or ends a trial by itself, and holding it then would hide that.
-        if trial(&offer) != trial(&self.offer) {
+        // New terms come from a push, and holding that would hide the end of a trial or split a team.
+        let is_pushed =
+            |(new, old): (&Offer, &Offer)| (new.trial, &new.together) != (old.trial, &old.together);
+        if offer.as_ref().zip(self.offer()).is_some_and(is_pushed) {
             self.loop_guard = None;
         }
         let is_building = self.is_building();
@@ -311,6 +312,11 @@ impl Plugin {
         if desired != self.fallback.as_ref() {
             self.fall_back(step);
         }
+    }
+
+    pub(super) fn end_stopgap(&mut self) -> bool {
+        self.attempts
+            .end_stopgap(situation(&self.serving, &self.standing, &self.fallback))
     }
 
     /// The last thing in each step.

@@ -158,15 +158,8 @@ impl Sources {
                 ));
                 false
             });
+            let mut teams = teams_of(&named, listing);
             for (name, place) in &named {
-                let terms = listing.terms.get(*place).cloned().unwrap_or_default();
-                // A manifest may have left some of them out, or renamed them.
-                let names_of = |wanted: &Name| {
-                    let others = named
-                        .iter()
-                        .filter(|(other, place)| other != name && ***place == **wanted);
-                    Vec::from_iter(others.map(|(other, _)| other.clone()))
-                };
                 let offer = Offer {
                     found: plugins[*place].clone(),
                     source: watched.id.clone(),
@@ -174,8 +167,8 @@ impl Sources {
                     is_last_good: watched.listing.is_none(),
                     core: listing.cores.get(*place).cloned(),
                     narrowed: None,
-                    together: terms.together.iter().flat_map(names_of).collect(),
-                    trial: terms.trial,
+                    together: teams.remove(name).into_iter().flatten().collect(),
+                    trial: listing.terms.get(*place).and_then(|terms| terms.trial),
                 };
                 offers.insert(name.clone(), offer);
             }
@@ -268,4 +261,28 @@ impl Watched {
         own.map(|version| (version.place.clone(), Ok(version.snapshot.clone())))
             .collect()
     }
+}
+
+/// For each of the `named` plugins, those that are to switch with it. It is enough for one of two to
+/// name the other. So a fix that is pushed alone for the one that failed still switches with the rest.
+fn teams_of(named: &[(Name, &Arc<str>)], listing: &Listing) -> BTreeMap<Name, BTreeSet<Name>> {
+    let mut teams = BTreeMap::<Name, BTreeSet<Name>>::new();
+    for (name, place) in named {
+        for wanted in listing
+            .terms
+            .get(*place)
+            .into_iter()
+            .flat_map(|terms| &terms.together)
+        {
+            // A manifest may have left some of them out, or renamed them.
+            for (other, _) in named
+                .iter()
+                .filter(|(other, place)| other != name && ***place == **wanted)
+            {
+                teams.entry(name.clone()).or_default().insert(other.clone());
+                teams.entry(other.clone()).or_default().insert(name.clone());
+            }
+        }
+    }
+    teams
 }

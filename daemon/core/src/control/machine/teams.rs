@@ -62,26 +62,20 @@ pub(super) fn team_of<'a>(
     }
 }
 
-/// It is enough for one of two plugins to name the other. So a fix that is pushed alone for the one
-/// that failed still switches with the rest.
+/// The plugin, and all that are linked to it and have not switched yet.
 fn switching_with<'a>(name: &'a Name, plugins: &'a Plugins) -> BTreeSet<&'a Name> {
-    let names_it = |plugin: &Plugin, other: &Name| {
-        plugin
-            .offer()
-            .is_some_and(|offer| offer.together.contains(other))
-    };
+    let is_yet_to_switch = |name: &&Name| plugins.get(*name).is_some_and(Plugin::is_yet_to_switch);
     let (mut names, mut unvisited) = (BTreeSet::from([name]), vec![name]);
-    while let Some(name) = unvisited.pop() {
-        let plugin = &plugins[name];
-        if !plugin.is_yet_to_switch() {
-            continue;
-        }
-        for (other_name, other) in plugins {
-            let is_linked = names_it(plugin, other_name) || names_it(other, name);
-            if is_linked && other.is_yet_to_switch() && names.insert(other_name) {
-                unvisited.push(other_name);
-            }
-        }
+    while let Some(name) = unvisited.pop().filter(is_yet_to_switch) {
+        let linked = plugins[name]
+            .offer()
+            .into_iter()
+            .flat_map(|offer| &offer.together);
+        unvisited.extend(
+            linked
+                .filter(is_yet_to_switch)
+                .filter(|other| names.insert(other)),
+        );
     }
     names
 }

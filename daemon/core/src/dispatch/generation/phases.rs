@@ -90,14 +90,21 @@ impl Initialising {
     /// For an `#[init]` that has failed, which frees the state by itself, or has timed out. In-process
     /// that cannot be stopped. It may yet take a port, which only its `#[shutdown]` gives up.
     pub async fn abandon(mut self, context: Context) {
-        if self.thread.is_none() || self.generation.can_interrupt {
-            return stop(&self.generation).await;
-        }
-        tokio::spawn(async move {
+        let (generation, has_ended) = (
+            self.generation.clone(),
+            self.thread.as_ref().map(JoinHandle::is_finished),
+        );
+        let shut_down = async move {
             if let Ok(running) = self.outcome().await {
                 running.shut_down(context).await;
             }
-        });
+        };
+        match has_ended {
+            Some(true) => shut_down.await,
+            Some(false) if !generation.can_interrupt => return drop(tokio::spawn(shut_down)),
+            _ => {}
+        }
+        stop(&generation).await;
     }
 }
 
@@ -127,7 +134,12 @@ impl Running {
         let last_state = async {
             let outcome = hooks::run(&generation, shut_down).await;
             outcome.map_err(|error| hooks::explain(&generation, "#[shutdown]", error))?;
-            checkpoint::take_last(&generation).await;
+            // What is saved here lives on, in the next version or in this one again.
+            if !is_saved {
+                checkpoint::take_last(&generation).await;
+            } else if let Err(error) = checkpoint::take(&generation).await {
+                hooks::warn(&generation, &error);
+            }
             SavedState::save(
                 &generation,
                 if is_saved { states } else { Vec::new() },

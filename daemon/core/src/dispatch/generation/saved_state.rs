@@ -13,6 +13,7 @@ use crate::storage::data_dir::SCRATCH;
 use replug_sdk::abi::{Op, Request};
 use rustix::fs::{MemfdFlags, memfd_create};
 use std::collections::BTreeMap;
+use std::fmt;
 use std::fs::File;
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -144,7 +145,7 @@ impl SavedState {
     ///
     /// A type may pass over a field, or settle for another value, and still say that all is well. So
     /// this has each state saved again, and compares the two.
-    pub async fn dropped_by(&self, new: &Arc<Generation>) -> BTreeMap<String, String> {
+    pub async fn dropped_by(&self, new: &Arc<Generation>) -> Dropped {
         let mut dropped = BTreeMap::new();
         let is_stored = |name: &String| {
             new.description.durable.contains(name)
@@ -162,12 +163,39 @@ impl SavedState {
                     [&*given, &kept].map(|file| interface::map(file).map_err(shortage));
                 Ok(state::dropped(&given?, &kept?))
             };
-            let what = hooks::run(new, compare).await;
-            let what =
-                what.unwrap_or_else(|error| Some(format!("what could not be checked ({error})")));
+            let what = match hooks::run(new, compare).await {
+                Ok(lost) => lost.map(|lost| format!("did not keep {lost} of {name}")),
+                Err(error) => {
+                    hooks::warn(
+                        new,
+                        &hooks::explain(new, &format!("checking what it keeps of {name}"), error),
+                    );
+                    Some(format!("could not be checked for keeping all of {name}"))
+                }
+            };
             dropped.extend(what.map(|what| (name.clone(), what)));
         }
-        dropped
+        Dropped(dropped)
+    }
+}
+
+/// For each state of which a version has not kept all: what to say of that version.
+#[derive(Default)]
+pub(crate) struct Dropped(BTreeMap<String, String>);
+
+impl Dropped {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn states(&self) -> impl Iterator<Item = &String> {
+        self.0.keys()
+    }
+}
+
+impl fmt::Display for Dropped {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.0.values().cloned()).join(", and "))
     }
 }
 

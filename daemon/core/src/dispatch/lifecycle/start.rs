@@ -92,6 +92,7 @@ pub(crate) async fn start(
 pub(crate) async fn abandon(mut all: Vec<Started>) {
     for started in &mut all {
         started.succession.reject(no_longer_wanted());
+        started.member.disband();
     }
     for Started {
         phase,
@@ -102,14 +103,15 @@ pub(crate) async fn abandon(mut all: Vec<Started>) {
     } in all
     {
         let context = member.context();
-        match phase {
-            Phase::Loaded(loaded) => loaded.discard(context).await,
-            Phase::Initialising(initialising) => initialising.abandon(context).await,
-            // Its `#[shutdown]` may be the first to lock a state.
-            Phase::Running(running) => {
-                succession.wait(None, running.shut_down(context)).await;
+        let end = async {
+            match phase {
+                Phase::Loaded(loaded) => loaded.discard(context).await,
+                Phase::Initialising(initialising) => initialising.abandon(context).await,
+                Phase::Running(running) => running.shut_down(context).await,
             }
-        }
+        };
+        // Its `#[shutdown]` may be the first to lock a state.
+        succession.wait(None, end).await;
         succession.undo().await;
     }
 }

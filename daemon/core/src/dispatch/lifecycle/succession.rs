@@ -5,20 +5,23 @@
 
 use super::exclusive::Displaced;
 use super::handover::HandOver;
-use super::set_aside::{self, SetAside};
+use super::set_aside::{self, Takeover};
 use super::team::{Member, no_longer_wanted};
-use crate::dispatch::generation::saved_state::SavedState;
+use crate::dispatch::generation::saved_state::{Dropped, SavedState};
 use crate::dispatch::generation::{Generation, hooks};
 use crate::dispatch::slot::Slot;
 use crate::model::error::LoadError;
 use crate::model::state::StateTransfer;
-use std::collections::BTreeMap;
+use crate::model::time::FOREVER;
+use crate::telemetry::log::LogLevel;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, timeout};
 
 /// How long a copy of the state is waited for that a start can do without.
 const MAX_WAIT_FOR_EXTRA_COPY: Duration = Duration::from_secs(2);
+const MAY_LACK_WRITES: &str =
+    "It may lack the last writes, as the old version could not be paused and saved in time";
 
 /// Dropping it gives any waiting calls back to the version that serves.
 pub(super) struct Succession {
@@ -34,7 +37,7 @@ pub(super) struct Succession {
     /// The values that the old version or the checkpoints had then.
     present: SavedState,
     /// What the new version has not kept of them.
-    dropped: BTreeMap<String, String>,
+    dropped: Dropped,
 }
 
 impl Succession {
@@ -53,7 +56,7 @@ impl Succession {
             displaced: None,
             outcome: None,
             present: SavedState::default(),
-            dropped: BTreeMap::new(),
+            dropped: Dropped::default(),
         }
     }
 
@@ -90,16 +93,38 @@ impl Succession {
             self.begin_hand_over(|_| true).await?;
         }
         self.take_state().await?;
+        let is_given_up = !self.transfer.carries() && !self.new.description().durable.is_empty();
+        let mut is_exact =
+            !is_given_up || self.displaced.is_some() || self.save_durable_states().await;
         self.member.check_wanted()?;
-        let Some(set_aside) = SetAside::after(&self.new, self.transfer, &self.dropped) else {
-            return Ok(None);
+        let takeover = Takeover {
+            old: self.slot.serving().ok(),
+            transfer: self.transfer,
+            present: self.present.clone(),
+            dropped: std::mem::take(&mut self.dropped),
         };
-        if !self.transfer.carries() && self.displaced.is_none() {
-            // A reset is the remedy for a version that hangs, so the checkpoints may have to do.
-            let present = timeout(MAX_WAIT_FOR_EXTRA_COPY, self.save_durable_states()).await;
-            self.present = present.ok().flatten().unwrap_or_default();
+        let mut keep = std::pin::pin!(set_aside::keep_copies(&self.new, takeover));
+        let told = tokio::select! {
+            told = &mut keep => told,
+            error = overdue(self.hand_over.as_deref()) => {
+                if !is_given_up || !self.member.is_alone() {
+                    return Err(error);
+                }
+                (self.hand_over, is_exact) = (None, false);
+                keep.await
+            }
+        };
+        let told = told?.map(|told| {
+            if is_exact {
+                told
+            } else {
+                format!("{told}. {MAY_LACK_WRITES}")
+            }
+        });
+        if let Some(told) = &told {
+            self.new.host().log(LogLevel::Warn, None, told);
         }
-        set_aside.keep(&self.new, self.present.clone()).await
+        Ok(told)
     }
 
     /// Waits for `work`, and meanwhile hands over the state if the plugin's code asks for it. The time
@@ -244,10 +269,7 @@ impl Succession {
         }
         (self.dropped, self.present) = (given.dropped_by(&self.new).await, given);
         if self.transfer == StateTransfer::CarryWhole && !self.dropped.is_empty() {
-            return Err(LoadError::permanent(format!(
-                "it would not keep {}",
-                set_aside::in_words(&self.dropped)
-            )));
+            return Err(LoadError::permanent(format!("it {}", self.dropped)));
         }
         Ok(())
     }
@@ -289,17 +311,36 @@ impl Succession {
         self.set_outcome(outcome)
     }
 
-    /// The present values, with the calls held so that none writes any later.
-    async fn save_durable_states(&mut self) -> Option<SavedState> {
-        let old = self.slot.serving().ok()?;
+    /// Saves the values that are given up, with the calls held so that none writes any later. Giving
+    /// them up is the remedy for a version that hangs, so this may fail. It then returns false, and
+    /// the checkpoints have to do.
+    async fn save_durable_states(&mut self) -> bool {
+        let Ok(old) = self.slot.serving() else {
+            return true;
+        };
+        let is_hanging = old.host().health().abandoned_calls() > 0;
+        let limit = if is_hanging {
+            MAX_WAIT_FOR_EXTRA_COPY
+        } else {
+            FOREVER
+        };
         if self.member.is_alone() {
             // The hand-over so far holds no calls, as no state is carried.
             self.hand_over = None;
-            self.begin_hand_over(|_| true).await.ok()?;
+            let _ = timeout(limit, self.begin_hand_over(|_| true)).await;
         }
+        let Some(hand_over) = self.hand_over.clone() else {
+            return false;
+        };
         let mut states = self.new.description().durable.clone();
         states.retain(|name| old.description().states.contains(name));
-        SavedState::save(&old, states, &self.new).await.ok()
+        let saved = tokio::select! {
+            saved = SavedState::save(&old, states, &self.new) => saved,
+            error = hand_over.overdue() => Err(error),
+        };
+        self.hand_over
+            .take_if(|_| saved.is_err() && self.member.is_alone());
+        saved.map(|saved| self.present = saved).is_ok()
     }
 
     async fn begin_hand_over(

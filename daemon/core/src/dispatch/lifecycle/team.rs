@@ -84,6 +84,13 @@ impl Team {
         self.progress.borrow().failure.clone()
     }
 
+    /// The generations hold each other as siblings until this is called.
+    fn disband(&self) {
+        for generation in &self.generations {
+            generation.host().clear_siblings();
+        }
+    }
+
     /// A failure ends every wait.
     async fn wait_for(&self, is_enough: impl Fn(&Progress) -> bool) {
         let is_over = |progress: &Progress| progress.failure.is_some() || is_enough(progress);
@@ -91,12 +98,9 @@ impl Team {
     }
 }
 
-/// The generations hold each other as siblings until now.
 impl Drop for Team {
     fn drop(&mut self) {
-        for generation in &self.generations {
-            generation.host().clear_siblings();
-        }
+        self.disband();
     }
 }
 
@@ -154,6 +158,11 @@ impl Member {
         self.team
             .progress
             .send_modify(|progress| progress.ready.extend([self.position]));
+    }
+
+    /// From now on all members' hooks reach the versions that serve again.
+    pub fn disband(&self) {
+        self.team.disband();
     }
 
     /// Waits for the hooks of the members that this one requires.

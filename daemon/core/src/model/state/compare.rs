@@ -8,6 +8,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 /// Below this depth, any difference counts as a loss.
 const MAX_DEPTH: usize = 64;
+const SMALL: usize = 1024;
 const MAX_NAMED: usize = 5;
 
 /// What `before` has and `after` lacks, in words. Both are one state as the SDK saves it.
@@ -33,20 +34,38 @@ struct Losses<'a> {
 impl<'a> Losses<'a> {
     /// `field` is the innermost one that the two values lie in.
     fn find(&mut self, before: &'a [u8], after: &[u8], field: Option<&'a str>, depth: usize) {
-        if before == after || fingerprint(before).is_some_and(|own| Some(own) == fingerprint(after))
-        {
+        // A small struct is quicker to go through than to hash.
+        let is_small_map = before.len() < SMALL
+            && matches!(token(before), Some((Token::Map, _)))
+            && depth < MAX_DEPTH;
+        let has_same_content =
+            || fingerprint(before).is_some_and(|own| Some(own) == fingerprint(after));
+        if before == after || (!is_small_map && has_same_content()) {
             return;
         }
         match (token(before), token(after)) {
             (Some((Token::Map, before)), Some((Token::Map, after))) if depth < MAX_DEPTH => {
-                let kept = HashMap::<_, _>::from_iter(
-                    entries(after).map(|(key, value)| (fingerprint(key), value)),
-                );
+                // The entries of a struct come in the same order, so as a rule none has to be remembered.
+                let (mut unseen, mut passed) = (entries(after), HashMap::new());
                 for (key, value) in entries(before) {
-                    let field = field_name(key).or(field);
-                    match kept.get(&fingerprint(key)) {
-                        Some(kept) => self.find(value, kept, field, depth + 1),
-                        None => self.add(value, field),
+                    let mut kept = if passed.is_empty() {
+                        None
+                    } else {
+                        passed.remove(&fingerprint(key))
+                    };
+                    while kept.is_none()
+                        && let Some((other, value)) = unseen.next()
+                    {
+                        if other == key || fingerprint(other) == fingerprint(key) {
+                            kept = Some(value);
+                        } else {
+                            passed.insert(fingerprint(other), value);
+                        }
+                    }
+                    match kept {
+                        Some(kept) if kept == value => {}
+                        Some(kept) => self.find(value, kept, field_name(key).or(field), depth + 1),
+                        None => self.add(value, field_name(key).or(field)),
                     }
                 }
             }

@@ -5,6 +5,7 @@ use super::disk::{OnDisk, SimulatedDisk};
 use super::ensure;
 use super::world::{Entries, Entry, PROBATION, SimulatedRules};
 use crate::control::machine::Machine;
+use crate::control::machine::attempt::{Attempt, Progress};
 use crate::control::machine::messages::{Change, Effect, Input, StartJob, Ticket};
 use crate::control::machine::plugin::Plugin;
 use crate::control::machine::version::VersionStatus;
@@ -259,6 +260,14 @@ impl Model {
                 ensure!(
                     facts.is_believed_to_serve == facts.serving.is_some(),
                     "{change:?} of {name} is told before it happens"
+                );
+            }
+            Effect::Tried { name, .. } => {
+                let is_deferred = |attempt: &Attempt| attempt.progress == Progress::Deferred;
+                let attempts = machine.plugin(name).map_or(&[][..], Plugin::attempts);
+                ensure!(
+                    !attempts.iter().any(is_deferred),
+                    "{name} counts as tried, and its last good version has not been"
                 );
             }
             Effect::FirstScanDone => self.first_scans += 1,
