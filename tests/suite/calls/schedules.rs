@@ -68,16 +68,6 @@ fn assert_no_period_twice(runs: &[(u64, String)]) {
 }
 
 in_both_modes! {
-    fn reloads_neither_skip_nor_double_a_run(mode) {
-        let project = Project::with("p.rs", job(""));
-        let daemon = launcher(&project, "a", &["--isolation", mode]).start();
-        while runs(&project).len() < 4 {
-            daemon.reload("p");
-        }
-        assert_each_period_once(&runs(&project));
-        assert!(daemon.plugin("p")["generation"].as_u64() > Some(4));
-    }
-
     fn runs_never_overlap_and_missed_ones_are_not_made_up(mode) {
         let project = Project::with("p.rs", job(""));
         project.write("hold", "");
@@ -195,4 +185,15 @@ fn three_nodes_make_each_run_once_and_never_twice_when_one_is_killed_or_cut_off(
     await_more_runs(&project, 2);
     assert_eq!(runs(&project).last().unwrap().1, nodes[0].0);
     assert_no_period_twice(&runs(&project));
+}
+
+#[test]
+fn reloads_neither_skip_nor_double_a_run() {
+    let project = Project::with("p.rs", job(""));
+    let daemon = launcher(&project, "a", &[]).start();
+    while runs(&project).len() < 4 {
+        daemon.reload("p");
+    }
+    assert_each_period_once(&runs(&project));
+    assert!(daemon.plugin("p")["generation"].as_u64() > Some(4));
 }

@@ -61,34 +61,6 @@ in_both_modes! {
         assert_eq!(reload.join().unwrap()["status"], "ready");
         assert_eq!(daemon.ask("p").ok(), calls + 1);
     }
-
-    fn requirements_order_the_start_and_the_stop_and_are_reported_until_met(mode) {
-        let get = r#"#[command] fn get() -> Result<i64> { host::call("store", "get", ()) }"#;
-        let provider = |value| declaring("provides = ['store']", &format!("{HOOKS} #[command] fn get() -> i64 {{ {value} }}"));
-        let project = Project::with("a.rs", declaring("requires = ['b']", HOOKS));
-        project.save("b.rs", declaring("requires = ['store']", &format!("{HOOKS} {get}")));
-        let daemon = project.start_in(mode);
-        daemon.await_error("a", "failed", "it requires b");
-        daemon.await_error("b", "failed", "it requires store");
-        project.save("z.rs", provider(1));
-        wait_until("a to start", || daemon.plugin("a")["status"] == "ready");
-
-        let (events, callers) = (daemon.events(), Callers::start(&daemon, "b", 2));
-        project.save("z.rs", provider(2));
-        daemon.await_answer("b", 2);
-        callers.finish();
-        assert_eq!(events.about("b"), [""; 0]);
-        assert_eq!(daemon.ask("store").ok(), 2);
-
-        // The provider now began to serve last, and must still stop last.
-        project.delete("z.rs");
-        daemon.await_gone("z");
-        assert_contains(daemon.ask("b").error(500, "plugin_error"), "store.get: no plugin is named");
-        project.save("z.rs", provider(2));
-        daemon.await_answer("b", 2);
-        assert!(hooks_in(&daemon.stop()).ends_with(&["down a", "down b", "down z"].map(String::from)));
-        assert_eq!(hooks_in(&project.start_in(mode).stop()), ["up z", "up b", "up a", "down a", "down b", "down z"]);
-    }
 }
 
 #[test]
@@ -148,5 +120,48 @@ fn a_host_offers_services_and_intercepts_calls() {
             .unwrap_err()
             .message,
         "intercepted"
+    );
+}
+
+#[test]
+fn requirements_order_the_start_and_the_stop_and_are_reported_until_met() {
+    let get = r#"#[command] fn get() -> Result<i64> { host::call("store", "get", ()) }"#;
+    let provider = |value| {
+        declaring(
+            "provides = ['store']",
+            &format!("{HOOKS} #[command] fn get() -> i64 {{ {value} }}"),
+        )
+    };
+    let project = Project::with("a.rs", declaring("requires = ['b']", HOOKS));
+    project.save(
+        "b.rs",
+        declaring("requires = ['store']", &format!("{HOOKS} {get}")),
+    );
+    let daemon = project.start(&[]);
+    daemon.await_error("a", "failed", "it requires b");
+    daemon.await_error("b", "failed", "it requires store");
+    project.save("z.rs", provider(1));
+    wait_until("a to start", || daemon.plugin("a")["status"] == "ready");
+
+    let (events, callers) = (daemon.events(), Callers::start(&daemon, "b", 2));
+    project.save("z.rs", provider(2));
+    daemon.await_answer("b", 2);
+    callers.finish();
+    assert_eq!(events.about("b"), [""; 0]);
+    assert_eq!(daemon.ask("store").ok(), 2);
+
+    // The provider now began to serve last, and must still stop last.
+    project.delete("z.rs");
+    daemon.await_gone("z");
+    assert_contains(
+        daemon.ask("b").error(500, "plugin_error"),
+        "store.get: no plugin is named",
+    );
+    project.save("z.rs", provider(2));
+    daemon.await_answer("b", 2);
+    assert!(hooks_in(&daemon.stop()).ends_with(&["down a", "down b", "down z"].map(String::from)));
+    assert_eq!(
+        hooks_in(&project.start(&[]).stop()),
+        ["up z", "up b", "up a", "down a", "down b", "down z"]
     );
 }

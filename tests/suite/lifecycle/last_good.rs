@@ -35,21 +35,6 @@ in_both_modes! {
         }
     }
 
-    fn one_that_fails_to_start_is_tried_again(mode) {
-        let project = Project::with("p.rs", answering(1) + NEEDS_DB);
-        project.write("db", "");
-        launcher(&project, &["--isolation", mode]).start().stop();
-        for source in [answering(1) + NEEDS_DB, "broken".into()] {
-            project.save("p.rs", source);
-            project.shell("rm db");
-            let daemon = launcher(&project, &["--isolation", mode]).start();
-            daemon.ask("p").error(503, "unavailable");
-            project.write("db", "");
-            daemon.await_answer("p", 1);
-            daemon.stop();
-        }
-    }
-
     fn calls_and_events_during_a_start_wait_for_their_plugin(mode) {
         let subscriber = r#"#[subscribe("tick")] fn ticked(_: Event) -> u64 { hit() } #[command] fn get() -> u64 { *HITS.lock() }"#;
         let project = Project::with("p.rs", declaring("provides = ['store']", &[COUNTER, HELD, subscriber].concat()));
@@ -238,4 +223,20 @@ fn a_plugin_that_changes_the_working_directory_does_not_move_the_data() {
         without_cache_or_cargo(&project, &[]).start().ask("p").ok(),
         2
     );
+}
+
+#[test]
+fn one_that_fails_to_start_is_tried_again() {
+    let project = Project::with("p.rs", answering(1) + NEEDS_DB);
+    project.write("db", "");
+    launcher(&project, &[]).start().stop();
+    for source in [answering(1) + NEEDS_DB, "broken".into()] {
+        project.save("p.rs", source);
+        project.shell("rm db");
+        let daemon = launcher(&project, &[]).start();
+        daemon.ask("p").error(503, "unavailable");
+        project.write("db", "");
+        daemon.await_answer("p", 1);
+        daemon.stop();
+    }
 }

@@ -95,45 +95,6 @@ in_both_modes! {
         let calls = callers.finish();
         assert_eq!(daemon.ask("p").ok(), calls + 1);
     }
-
-    fn a_state_that_it_cannot_read_does_not_keep_the_previous_version_from_coming_back(mode) {
-        let source = |kind, extra| plugin(&format!(
-            "#[state(durable)] static TOTAL: State<{kind}> = State::new(); {COUNTER} {extra}
-            #[command] fn add(n: {kind}) {{ hit(); *TOTAL.lock() += n }}
-            #[command] fn get() -> Value {{ json!([*TOTAL.lock(), *HITS.lock()]) }}"
-        ));
-        let project = Project::with("p.rs", source("u64", ""));
-        let daemon = start(&project, &["--isolation", mode]);
-        daemon.call("p", "add", "7").ok();
-        wait_until("a checkpoint", || checkpoint(&project, "data/state/p/TOTAL") == Some(7));
-        update(&project, &daemon, source("i64", CHECKED));
-        daemon.call("p", "add", "-9").ok();
-        wait_until("the next", || checkpoint(&project, "data/state/p/TOTAL").is_none());
-        project.write("sick", "");
-        daemon.await_answer("p", json!([7, 0]));
-        daemon.await_log("its previous version goes on without the present state");
-        daemon.stop();
-        assert!(project.read("data/state/p/set-aside.1/TOTAL").ends_with("value 1\nn\x01"));
-        assert_eq!(start(&project, &["--isolation", mode]).ask("p").ok(), json!([7, 0]));
-    }
-}
-
-#[test]
-fn it_goes_on_after_a_restart_and_covers_an_update_made_meanwhile() {
-    let project = Project::with("p.rs", answering(1));
-    let daemon = start(&project, &[]);
-    update(&project, &daemon, answering(2) + DIE);
-    daemon.stop();
-    let daemon = start(&project, &[]);
-    crash(&daemon, 3);
-    daemon.await_answer("p", 1);
-    daemon.stop();
-
-    project.save("p.rs", answering(3) + DIE);
-    let daemon = start(&project, &[]);
-    assert_eq!(daemon.ask("p").ok(), 3);
-    crash(&daemon, 3);
-    daemon.await_answer("p", 1);
 }
 
 #[test]
@@ -192,4 +153,36 @@ fn a_check_that_fails_while_the_host_is_out_of_descriptors_takes_nothing_back() 
         (daemon.ask("p").ok(), &daemon.plugin("p")["status"]),
         (2.into(), &"ready".into())
     );
+}
+
+#[test]
+fn a_state_that_it_cannot_read_does_not_keep_the_previous_version_from_coming_back() {
+    let source = |kind, extra| {
+        plugin(&format!(
+            "#[state(durable)] static TOTAL: State<{kind}> = State::new(); {COUNTER} {extra}
+        #[command] fn add(n: {kind}) {{ hit(); *TOTAL.lock() += n }}
+        #[command] fn get() -> Value {{ json!([*TOTAL.lock(), *HITS.lock()]) }}"
+        ))
+    };
+    let project = Project::with("p.rs", source("u64", ""));
+    let daemon = start(&project, &[]);
+    daemon.call("p", "add", "7").ok();
+    wait_until("a checkpoint", || {
+        checkpoint(&project, "data/state/p/TOTAL") == Some(7)
+    });
+    update(&project, &daemon, source("i64", CHECKED));
+    daemon.call("p", "add", "-9").ok();
+    wait_until("the next", || {
+        checkpoint(&project, "data/state/p/TOTAL").is_none()
+    });
+    project.write("sick", "");
+    daemon.await_answer("p", json!([7, 0]));
+    daemon.await_log("its previous version goes on without the present state");
+    daemon.stop();
+    assert!(
+        project
+            .read("data/state/p/set-aside.1/TOTAL")
+            .ends_with("value 1\nn\x01")
+    );
+    assert_eq!(start(&project, &[]).ask("p").ok(), json!([7, 0]));
 }

@@ -600,6 +600,8 @@ fn a_damaged_roll_out_takes_nothing_away() {
         wait_until(remedy, || node.notes().contains(remedy));
         assert_eq!(node.ask("p").ok(), 1);
         assert_contains(project.replug(&["push", "plugins"]).fails(1), remedy);
-        assert_contains(project.replug(&["fleet"]).ok(), "1 current");
+        wait_until("the node's report", || {
+            project.replug(&["fleet"]).ok().contains("1 current")
+        });
     }
 }

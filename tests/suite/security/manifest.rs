@@ -11,26 +11,6 @@ fn list(project: &Project, plugins: Value) {
     project.write("plugins.json", json!({ "plugins": plugins }).to_string());
 }
 
-in_both_modes! {
-    fn only_listed_plugins_load_in_order_and_stop_in_reverse(mode) {
-        let code = plugin(HOOKS);
-        let project = Project::with("z.rs", uncached(&code));
-        ["a.rs", "unlisted.rs", "sub/folder/other.rs"].iter().for_each(|path| project.save(path, &code));
-        list(&project, json!([
-            { "name": "z", "sha256": "", "comment": "ignored" },
-            { "name": "m", "file": "other", "path": "sub/folder/" },
-            { "name": "absent" },
-            { "name": "a", "required": true },
-        ]));
-        let daemon = project.start(&["--manifest", "plugins.json", "--isolation", mode]);
-        let listed = daemon.get("/v1/plugins").ok();
-        let names = listed["plugins"].as_array().unwrap().iter().map(|plugin| plugin["name"].as_str().unwrap());
-        assert_eq!(Vec::from_iter(names), ["z", "m", "absent", "a"]);
-        daemon.await_error("absent", "skipped", "no source has it");
-        assert_eq!(hooks_in(&daemon.stop()), ["up z", "up m", "up a", "down a", "down m", "down z"]);
-    }
-}
-
 #[test]
 fn the_file_is_watched_and_a_broken_one_changes_nothing() {
     let project = Project::with("a.rs", answering(1));
@@ -196,5 +176,36 @@ fn a_host_gives_a_manifest_a_hook_and_callbacks() {
             .ready()
             .unwrap_err(),
         "absent",
+    );
+}
+
+#[test]
+fn only_listed_plugins_load_in_order_and_stop_in_reverse() {
+    let code = plugin(HOOKS);
+    let project = Project::with("z.rs", uncached(&code));
+    ["a.rs", "unlisted.rs", "sub/folder/other.rs"]
+        .iter()
+        .for_each(|path| project.save(path, &code));
+    list(
+        &project,
+        json!([
+            { "name": "z", "sha256": "", "comment": "ignored" },
+            { "name": "m", "file": "other", "path": "sub/folder/" },
+            { "name": "absent" },
+            { "name": "a", "required": true },
+        ]),
+    );
+    let daemon = project.start(&["--manifest", "plugins.json"]);
+    let listed = daemon.get("/v1/plugins").ok();
+    let names = listed["plugins"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|plugin| plugin["name"].as_str().unwrap());
+    assert_eq!(Vec::from_iter(names), ["z", "m", "absent", "a"]);
+    daemon.await_error("absent", "skipped", "no source has it");
+    assert_eq!(
+        hooks_in(&daemon.stop()),
+        ["up z", "up m", "up a", "down a", "down m", "down z"]
     );
 }

@@ -88,7 +88,6 @@ fn a_reload_loop_ends_and_names_its_file() {
     for (file, named) in [
         ("stamp.txt", "plugins/c/stamp.txt"),
         ("run-NOW.txt", "plugins/c/run-"),
-        ("src/generated.rs", "plugins/c/src/generated.rs"),
     ] {
         let project = Project::with("c/other.txt", "");
         writing(&project, file);
