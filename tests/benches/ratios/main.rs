@@ -15,6 +15,7 @@ mod servers;
 mod simulated;
 mod soak;
 mod start;
+mod state;
 mod subjects;
 mod subsecond;
 mod twins;
@@ -37,6 +38,7 @@ const FIGURES: Figures = &[
     ("worker", calls::to_a_worker),
     ("http", calls::over_http),
     ("swaps", calls::during_swaps),
+    ("durable", state::durable),
     ("web", web::requests),
     ("web-edit", web::edit),
     ("servers", python::calls),
