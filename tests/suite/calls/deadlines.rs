@@ -172,7 +172,7 @@ fn timeouts_may_be_as_long_as_a_duration_can_be() {
 }
 
 #[test]
-fn a_panic_of_the_supervisor_ends_the_subscriptions() {
+fn a_panic_of_the_driver_ends_the_subscriptions() {
     struct Panicking;
     impl Source for Panicking {
         fn id(&self) -> String {
@@ -180,7 +180,7 @@ fn a_panic_of_the_supervisor_ends_the_subscriptions() {
         }
 
         fn watch(&self, _: Feed) -> Watching {
-            panic!("on the supervisor's thread")
+            panic!("on the driver's thread")
         }
     }
     let replug = builder(&Project::new()).source(Panicking).start().unwrap();

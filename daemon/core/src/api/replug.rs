@@ -6,7 +6,7 @@ use super::fan_out::{self, Selection};
 use super::plugin::{self, Plugin};
 use crate::bus::Collector;
 use crate::bus::listener::Messages;
-use crate::control::driver::inbox::{Inbox, Message};
+use crate::control::driver::inbox::{DriverMessage, Inbox};
 use crate::control::machine::messages::Reload;
 use crate::control::policy::Rules;
 use crate::control::status::{StatusStore, Subscription};
@@ -49,7 +49,7 @@ struct StopOnDrop(Inbox);
 
 impl Drop for StopOnDrop {
     fn drop(&mut self) {
-        self.0.send(Message::Stop);
+        self.0.send(DriverMessage::Stop);
     }
 }
 
@@ -97,7 +97,7 @@ impl Replug {
 
     /// As [`shutdown`](Self::shutdown).
     pub async fn shutdown_async(&self) {
-        self.driver.0.send(Message::Stop);
+        self.driver.0.send(DriverMessage::Stop);
         self.stopped.cancelled().await;
     }
 }
@@ -138,7 +138,7 @@ impl Replug {
     /// Waits for the loop that makes every change to answer, for a watchdog. False if that has ended.
     pub async fn ping_async(&self) -> bool {
         let (ping, answer) = oneshot::channel();
-        self.driver.0.send(Message::Ping(ping));
+        self.driver.0.send(DriverMessage::Ping(ping));
         answer.await.is_ok()
     }
 
@@ -320,7 +320,7 @@ impl Replug {
     /// Replaces the rules, and returns at once. A plugin that they no longer allow is removed, and
     /// one that they build or run differently is reloaded.
     pub fn set_rules(&self, rules: Rules) {
-        self.driver.0.send(Message::Rules(Box::new(rules)));
+        self.driver.0.send(DriverMessage::Rules(Box::new(rules)));
     }
 
     /// Starts a plugin's newest source again, and blocks until it serves or has failed. The
@@ -380,7 +380,7 @@ impl Replug {
         reuse: Reuse,
     ) -> Result<Plugin, CallError> {
         let (reply, reloaded) = oneshot::channel();
-        self.driver.0.send(Message::Reload(
+        self.driver.0.send(DriverMessage::Reload(
             plugin.to_owned(),
             Reload { transfer, reuse },
             reply,

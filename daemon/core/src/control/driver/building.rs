@@ -1,6 +1,6 @@
 //! Gets a version's library: from the build cache, from the data directory, or by compiling it.
 
-use super::inbox::{Inbox, Message};
+use super::inbox::{DriverMessage, Inbox};
 use crate::control::machine::messages::{BuildJob, Input, KeptLibrary};
 use crate::dispatch::lifecycle::built::BuiltPlugin;
 use crate::model::error::LoadError;
@@ -59,7 +59,7 @@ impl Builds {
             .spawn(cancelled.run_until_cancelled_owned(async move { builds.build(job).await }));
         tokio::spawn(async move {
             if let Some(built) = build.await.unwrap_or_else(|panic| Some(Err(panic.into()))) {
-                inbox.send(Message::Input(Input::Built(ticket, Box::new(built))));
+                inbox.send(DriverMessage::Input(Input::Built(ticket, Box::new(built))));
             }
         });
     }
@@ -94,8 +94,9 @@ impl Builds {
         }
         if build.kept == KeptLibrary::Report {
             let report = || {
-                self.inbox
-                    .send(Message::Input(Input::StandInFound(build.ticket.clone())))
+                self.inbox.send(DriverMessage::Input(Input::StandInFound(
+                    build.ticket.clone(),
+                )))
             };
             if is_exact {
                 report();

@@ -10,7 +10,7 @@ use replug_watcher::Name;
 use std::sync::Arc;
 use tokio::sync::{mpsc, oneshot};
 
-pub(crate) enum Message {
+pub(crate) enum DriverMessage {
     /// It goes to the machine as it is.
     Input(Input),
     Rules(Box<Rules>),
@@ -31,9 +31,9 @@ pub(crate) type Reply = oneshot::Sender<Result<Arc<PluginRecord>, CallError>>;
 
 /// The way to the driver.
 #[derive(Clone)]
-pub(crate) struct Inbox(mpsc::UnboundedSender<Message>);
+pub(crate) struct Inbox(mpsc::UnboundedSender<DriverMessage>);
 
-pub(crate) type Received = mpsc::UnboundedReceiver<Message>;
+pub(crate) type Received = mpsc::UnboundedReceiver<DriverMessage>;
 
 impl Inbox {
     pub fn new() -> (Self, Received) {
@@ -42,7 +42,7 @@ impl Inbox {
     }
 
     /// After a stop the message is dropped, and with it any way to reply.
-    pub fn send(&self, message: Message) {
+    pub fn send(&self, message: DriverMessage) {
         let _ = self.0.send(message);
     }
 }

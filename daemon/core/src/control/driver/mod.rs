@@ -26,7 +26,7 @@ use crate::storage::data_dir::DataDir;
 use crate::storage::records::{self, Record, Records};
 use announce::{Announcer, Callbacks};
 use building::Builds;
-use inbox::{Inbox, Message, Received, Reply};
+use inbox::{DriverMessage, Inbox, Received, Reply};
 use replug_watcher::Name;
 use replug_watcher::text::one_line;
 use starting::{Placed, Starts};
@@ -91,7 +91,7 @@ pub(crate) async fn run(parts: Parts, mut messages: Received) {
             .unwrap_or_else(|| Instant::now() + FOREVER);
         tokio::select! {
             message = messages.recv() => match message {
-                Some(Message::Stop) | None => break,
+                Some(DriverMessage::Stop) | None => break,
                 Some(message) => driver.handle(message),
             },
             () = sleep_until(deadline.into()) => driver.step(Input::Tick),
@@ -144,26 +144,26 @@ impl Driver {
         }
     }
 
-    fn handle(&mut self, message: Message) {
+    fn handle(&mut self, message: DriverMessage) {
         match message {
-            Message::Input(input) => self.step(input),
-            Message::Rules(rules) => self.set_rules(*rules),
-            Message::Manifest(manifest) => {
+            DriverMessage::Input(input) => self.step(input),
+            DriverMessage::Rules(rules) => self.set_rules(*rules),
+            DriverMessage::Manifest(manifest) => {
                 if let Some(rules) = self.watching.rules_with(manifest) {
                     self.set_rules(rules);
                 }
             }
-            Message::Started(team, outcome) => self.started(team, outcome),
-            Message::Vitals(name) => self.report_vitals(&name),
-            Message::Reload(name, reload, reply) => match self.status.plugin(&name) {
+            DriverMessage::Started(team, outcome) => self.started(team, outcome),
+            DriverMessage::Vitals(name) => self.report_vitals(&name),
+            DriverMessage::Reload(name, reload, reply) => match self.status.plugin(&name) {
                 Some(plugin) => {
                     self.replies.push((plugin.info.name.clone(), reply));
                     self.step(Input::Reload(plugin.info.name.clone(), reload));
                 }
                 None => drop(reply.send(Err(CallError::unknown_plugin(&name)))),
             },
-            Message::Ping(reply) => drop(reply.send(())),
-            Message::Stop => {}
+            DriverMessage::Ping(reply) => drop(reply.send(())),
+            DriverMessage::Stop => {}
         }
     }
 
@@ -197,7 +197,7 @@ impl Driver {
                     && let Ok(version) = records::read_last_good(data_dir.disk(), &name)
                 {
                     self.inbox
-                        .send(Message::Input(Input::LastGoodRead(name, version)));
+                        .send(DriverMessage::Input(Input::LastGoodRead(name, version)));
                 }
             }
             Effect::Build(job) => {
@@ -314,7 +314,7 @@ impl Driver {
                     error: panic.into(),
                 })
             });
-            inbox.send(Message::Started(tickets, outcome));
+            inbox.send(DriverMessage::Started(tickets, outcome));
         });
     }
 
@@ -357,7 +357,7 @@ impl Driver {
         }
         let slot = self.registry.slot(&name);
         let monitor = monitor::monitor(slot, generation, move || {
-            inbox.send(Message::Vitals(name.clone()))
+            inbox.send(DriverMessage::Vitals(name.clone()))
         });
         self.monitors.insert(
             ticket.name.clone(),
@@ -432,7 +432,7 @@ impl Driver {
         loop {
             // A start that has just ended may be holding calls for its hand-over.
             while let Ok(message) = messages.try_recv() {
-                if let Message::Started(team, outcome) = message {
+                if let DriverMessage::Started(team, outcome) = message {
                     self.started(team, outcome);
                 }
             }

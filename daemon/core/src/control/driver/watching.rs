@@ -1,6 +1,6 @@
 //! Watches the sources and the manifest's file, and sends what they say to the inbox.
 
-use super::inbox::{Inbox, Message};
+use super::inbox::{DriverMessage, Inbox};
 use crate::control::machine::messages::Input;
 use crate::control::policy::Rules;
 use crate::control::trust::manifest::Manifest;
@@ -58,7 +58,7 @@ impl Watching {
         for (index, (id, source)) in self.sources.iter().enumerate() {
             let inbox = self.inbox.clone();
             let receiver = move |report| {
-                inbox.send(Message::Input(Input::Report {
+                inbox.send(DriverMessage::Input(Input::Report {
                     round,
                     index,
                     report,
@@ -110,7 +110,7 @@ async fn watch_manifest(current: Manifest, inbox: Inbox) {
         let file = path.to_owned();
         match tokio::task::spawn_blocking(move || Manifest::read(file)).await {
             Ok(Ok(manifest)) if manifest != current => {
-                return inbox.send(Message::Manifest(manifest));
+                return inbox.send(DriverMessage::Manifest(manifest));
             }
             Ok(Ok(_)) => logged_error = None,
             Ok(Err(error)) => {

@@ -168,7 +168,7 @@ impl Machine {
             }
             Input::LastGoodRead(name, version) => {
                 if let Some(plugin) = self.plugins.get_mut(&name)
-                    && plugin.standing_mut().take_unread(version)
+                    && plugin.take_unread(version)
                 {
                     step.log(
                         Level::INFO,

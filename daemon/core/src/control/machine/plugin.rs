@@ -11,7 +11,7 @@ use super::version::{Desired, Offer, Serving, Version, VersionStatus};
 use crate::dispatch::lifecycle::built::BuiltPlugin;
 use crate::model::error::LoadError;
 use crate::model::health::Vitals;
-use crate::storage::records::{Risk, Stored};
+use crate::storage::records::{Risk, Sourced, Stored};
 use replug_watcher::{Digest, Name};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -166,6 +166,10 @@ impl Plugin {
             Risk::Starting => self.attempts.found_mark(revision, count),
             Risk::OnProbation => self.standing.found_mark(revision, count, step),
         }
+    }
+
+    pub(super) fn take_unread(&mut self, version: Option<Sourced>) -> bool {
+        self.standing.take_unread(version, self.serving.is_some())
     }
 
     /// After a change that moves the last good version, the sources must be listed again.

@@ -196,12 +196,16 @@ impl Standing {
     }
 
     /// Takes the last good version that could not be read at the start. True if it is of use.
-    pub fn take_unread(&mut self, version: Option<Sourced>) -> bool {
+    pub fn take_unread(&mut self, version: Option<Sourced>, serves: bool) -> bool {
         let is_of_use = std::mem::take(&mut self.is_unread) && version.is_some();
         if is_of_use {
             self.stored.last_good.clone_from(&version);
             match &mut self.stage {
                 Stage::OnTrial(way_back, _) => way_back.previous = version,
+                // It is a withdrawn candidate, as any other version would have replaced the file.
+                _ if serves => {
+                    (self.last_good, self.stage) = (version, Stage::GoingBack(WayBack::default()))
+                }
                 _ => self.last_good = version,
             }
         }

@@ -126,8 +126,9 @@ fn check_plugin(world: &World, id: Id, on_disk: OnDisk) {
     };
     let reason = match plugin.status() {
         VersionStatus::Ready => {
-            let is_held = serving.and_then(Code::rewrites_to).is_some()
-                || entry.code.and_then(Code::rewrites_to).is_some();
+            // An edit that comes during a start cannot be told from the loop going on.
+            let is_held = world.model.has_looped(id)
+                && plugin.notes().any(|note| note.contains("reload loop"));
             ensure!(
                 serving == entry.code || is_held,
                 "{id:?} is ready with {serving:?}, and its source has {:?}",

@@ -14,13 +14,13 @@ mod world;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering};
-use steps::{Node, Step};
+use steps::{Action, Node};
 use world::World;
 
 const STEPS_IN_A_RUN: u64 = 100;
 
 /// Gives the first invariant that has not held.
-fn run(node: Node, steps: &[Step]) -> Result<(), String> {
+fn run(node: Node, steps: &[Action]) -> Result<(), String> {
     let run = AssertUnwindSafe(|| {
         let mut world = World::new(node);
         for step in steps {
@@ -48,7 +48,7 @@ macro_rules! ensure {
 use ensure;
 
 /// Leaves out ever smaller stretches of steps, for as long as the run still fails.
-fn shrink(node: Node, mut steps: Vec<Step>) -> Vec<Step> {
+fn shrink(node: Node, mut steps: Vec<Action>) -> Vec<Action> {
     for length in [32, 16, 8, 4, 2, 1, 2, 1, 1] {
         for start in (0..steps.len()).rev() {
             let mut fewer = steps.clone();
@@ -64,7 +64,7 @@ fn shrink(node: Node, mut steps: Vec<Step>) -> Vec<Step> {
 fn check_seed(seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
     let node = Node::random(&mut random);
-    let steps = Step::random_list(STEPS_IN_A_RUN, &mut random);
+    let steps = steps::random_list(STEPS_IN_A_RUN, &mut random);
     if run(node, &steps).is_err() {
         let steps = shrink(node, steps);
         let (cause, shown) = (

@@ -102,6 +102,12 @@ impl Model {
         self.plugins[id as usize].failed.contains(&code)
     }
 
+    pub fn has_looped(&self, id: Id) -> bool {
+        [Code::Loops1, Code::Loops2]
+            .iter()
+            .any(|code| self.released.contains(&(id, *code)))
+    }
+
     pub fn is_live(&self, ticket: &Ticket) -> bool {
         self.live.contains(ticket)
     }
@@ -245,7 +251,10 @@ impl Model {
                     .is_some_and(|last| rules.allow(id, last));
                 let is_allowed = code.is_some_and(|code| rules.allow(id, code));
                 ensure!(
-                    !may_stay || !is_allowed || self.lost == Some(id),
+                    !may_stay
+                        || !is_allowed
+                        || self.lost == Some(id)
+                        || !machine.sources.have_reported(),
                     "{id:?} is retired for no reason"
                 );
             }

@@ -1,4 +1,5 @@
-//! What can happen to a simulated node. Each step is possible at any time, so any may be left out.
+//! What can happen to a simulated node. Each step of a run is one action. Any is possible at any
+//! time, so any may be left out.
 
 use super::code::{CODES, Code, Id, PLUGINS};
 use super::converge;
@@ -20,7 +21,7 @@ pub struct Node {
 }
 
 #[derive(Clone, Debug)]
-pub enum Step {
+pub enum Action {
     /// In the first source. `None` cannot be read.
     Save(Id, Option<Code>),
     Delete(Id),
@@ -88,152 +89,142 @@ impl Node {
     }
 }
 
-impl Step {
-    /// Each list leaves some kinds of step out, and so has more of the rest. With all kinds in every
-    /// list, few plugins would live long enough to reach the later stages.
-    pub fn random_list(length: u64, random: &mut Rng) -> Vec<Self> {
-        const WEIGHTS: [usize; 28] = [
-            12, 12, 14, 4, 2, 2, 2, 5, 2, 2, 2, 2, 1, 2, 1, 2, 3, 7, 1, 2, 1, 4, 5, 2, 2, 8, 3, 2,
-        ];
-        let mut kinds = Vec::new();
-        for (kind, weight) in WEIGHTS.into_iter().enumerate() {
-            if kind < 3 || random.u8(..3) > 0 {
-                kinds.extend(std::iter::repeat_n(kind, weight));
-            }
-        }
-        (0..length)
-            .map(|_| Self::random(*random.choice(&kinds).unwrap(), random))
-            .collect()
-    }
+/// Makes one kind of action.
+type Kind = fn(&mut Rng) -> Action;
 
-    fn random(kind: usize, random: &mut Rng) -> Self {
-        let (id, one_in_three) = (random.choice(PLUGINS).unwrap(), random.u8(..3) == 0);
-        let mut code = || {
-            CODES[if random.bool() {
-                random.usize(..3)
-            } else {
-                random.usize(..CODES.len() - 1)
-            }]
-        };
-        let codes = PLUGINS.map(|id| (id, code()));
-        match kind {
-            0 => Self::Save(id, Some(codes[0].1).filter(|_| random.u8(..12) > 0)),
-            1 => Self::FinishAll,
-            2 => Self::Finish(
-                random.u8(..4),
-                random
-                    .choice([Luck::Good, Luck::Good, Luck::Bad, Luck::NoDatabase])
-                    .unwrap(),
+/// Each with how often it comes. The first three are in every list.
+const KINDS: [(usize, Kind); 32] = [
+    (12, |random| Action::Save(id(random), Some(code(random)))),
+    (12, |_| Action::FinishAll),
+    (14, |random| {
+        Action::Finish(
+            random.u8(..4),
+            any(
+                random,
+                [Luck::Good, Luck::Good, Luck::Bad, Luck::NoDatabase],
             ),
-            3 => Self::StoreAll,
-            4 => Self::Delete(id),
-            5 => Self::SaveBehind(id, Some(codes[0].1).filter(|_| !one_in_three)),
-            6 => Self::Converge,
-            7 => Self::Push {
-                codes: codes[..random.usize(1..=3)].to_vec(),
-                is_trial: random.bool(),
-            },
-            8 => Self::Promote,
-            9 => Self::Abort,
-            10 => Self::Outage {
-                source: usize::from(one_in_three),
-                is_down: random.bool(),
-            },
-            11 => {
-                if one_in_three {
-                    Self::RevokePrevious(id)
-                } else {
-                    Self::Revoke(id)
-                }
-            }
-            12 => Self::AllowAll,
-            13 => Self::Manifest(Some(random.bool()).filter(|_| !one_in_three)),
-            14 => Self::ChangeIsolation,
-            15 => {
-                if random.bool() {
-                    Self::LoseCache
-                } else {
-                    Self::EndScheduledRun
-                }
-            }
-            16 => Self::Reload(
-                id,
-                if one_in_three {
-                    StateTransfer::Reset
-                } else {
-                    StateTransfer::Carry
-                },
-            ),
-            17 => Self::Sicken {
-                id,
-                is_own_fault: !one_in_three,
-            },
-            18 => Self::Recover(id),
-            19 => Self::FailCalls(id),
-            20 => Self::Lose(id),
-            21 => Self::Store,
-            22 => Self::Kill(Some(random.u8(..5)).filter(|_| random.u8(..5) > 0)),
-            23 => Self::Restart,
-            24 => {
-                if random.bool() {
-                    Self::DiskFull(random.bool())
-                } else {
-                    Self::DiskUnreadable(random.bool())
-                }
-            }
-            25 => Self::Wait {
-                ms: random
-                    .choice([100, 600, 1_000, 2_500, 6_000, 25_000])
-                    .unwrap(),
-            },
-            26 => Self::SetClock {
-                seconds_ahead: random
-                    .choice([0, 0, 30, -30, 3_600, 200_000, -200_000])
-                    .unwrap(),
-            },
-            _ => Self::EndScheduledRun,
+        )
+    }),
+    (1, |random| Action::Save(id(random), None)),
+    (2, |random| Action::Delete(id(random))),
+    (2, |random| {
+        Action::SaveBehind(id(random), random.bool().then(|| code(random)))
+    }),
+    (5, |random| {
+        let plugins = &PLUGINS[..random.usize(1..=3)];
+        Action::Push {
+            codes: plugins.iter().map(|id| (*id, code(random))).collect(),
+            is_trial: random.bool(),
         }
+    }),
+    (2, |_| Action::Promote),
+    (2, |_| Action::Abort),
+    (2, |random| Action::Outage {
+        source: any(random, [0, 0, 1]),
+        is_down: random.bool(),
+    }),
+    (1, |random| Action::Revoke(id(random))),
+    (1, |random| Action::RevokePrevious(id(random))),
+    (1, |_| Action::AllowAll),
+    (1, |_| Action::ChangeIsolation),
+    (2, |random| {
+        Action::Manifest(any(random, [None, Some(false), Some(true)]))
+    }),
+    (2, |random| Action::Reload(id(random), StateTransfer::Carry)),
+    (1, |random| Action::Reload(id(random), StateTransfer::Reset)),
+    (7, |random| Action::Sicken {
+        id: id(random),
+        is_own_fault: any(random, [true, true, false]),
+    }),
+    (1, |random| Action::Recover(id(random))),
+    (2, |random| Action::FailCalls(id(random))),
+    (1, |random| Action::Lose(id(random))),
+    (4, |_| Action::Store),
+    (4, |_| Action::StoreAll),
+    (5, |random| Action::Kill(random.u8(..6).checked_sub(1))),
+    (2, |_| Action::Restart),
+    (1, |random| Action::DiskFull(random.bool())),
+    (1, |random| Action::DiskUnreadable(random.bool())),
+    (1, |_| Action::LoseCache),
+    (8, |random| Action::Wait {
+        ms: any(random, [100, 600, 1_000, 2_500, 6_000, 25_000]),
+    }),
+    (3, |random| Action::SetClock {
+        seconds_ahead: any(random, [0, 0, 30, -30, 3_600, 200_000, -200_000]),
+    }),
+    (3, |_| Action::EndScheduledRun),
+    (2, |_| Action::Converge),
+];
+
+/// Each list leaves some kinds out, and so has more of the rest. With all kinds in every list, few
+/// plugins would live long enough to reach the later stages.
+pub fn random_list(length: u64, random: &mut Rng) -> Vec<Action> {
+    let mut kinds = Vec::new();
+    for (position, (weight, kind)) in KINDS.into_iter().enumerate() {
+        if position < 3 || random.u8(..3) > 0 {
+            kinds.extend(std::iter::repeat_n(kind, weight));
+        }
+    }
+    (0..length)
+        .map(|_| kinds[random.usize(..kinds.len())](random))
+        .collect()
+}
+
+fn any<T, const N: usize>(random: &mut Rng, choices: [T; N]) -> T {
+    random.choice(choices).unwrap()
+}
+
+fn id(random: &mut Rng) -> Id {
+    any(random, PLUGINS)
+}
+
+/// More than half of them are good.
+fn code(random: &mut Rng) -> Code {
+    if random.bool() {
+        any(random, [Code::Good1, Code::Good2, Code::Good3])
+    } else {
+        any(random, CODES)
     }
 }
 
-pub fn take(world: &mut World, step: &Step) {
+pub fn take(world: &mut World, step: &Action) {
     match step.clone() {
-        Step::Save(id, code) => {
+        Action::Save(id, code) => {
             world.edit(0, |entries| drop(entries.insert(id, Entry::plain(code))))
         }
-        Step::Delete(id) => world.edit(0, |entries| drop(entries.remove(&id))),
-        Step::SaveBehind(id, None) => world.edit(1, |entries| drop(entries.remove(&id))),
-        Step::SaveBehind(id, code) => {
+        Action::Delete(id) => world.edit(0, |entries| drop(entries.remove(&id))),
+        Action::SaveBehind(id, None) => world.edit(1, |entries| drop(entries.remove(&id))),
+        Action::SaveBehind(id, code) => {
             world.edit(1, |entries| drop(entries.insert(id, Entry::plain(code))))
         }
-        Step::Push { codes, is_trial } => world.push(&codes, is_trial),
-        Step::Promote => world.edit(0, |entries| {
+        Action::Push { codes, is_trial } => world.push(&codes, is_trial),
+        Action::Promote => world.edit(0, |entries| {
             entries.values_mut().for_each(|entry| entry.trial = None)
         }),
-        Step::Abort => world.abort(),
-        Step::Outage { source, is_down } => world.set_outage(source, is_down),
-        Step::Revoke(id) => world.change_rules(|rules, model| {
+        Action::Abort => world.abort(),
+        Action::Outage { source, is_down } => world.set_outage(source, is_down),
+        Action::Revoke(id) => world.change_rules(|rules, model| {
             rules
                 .revoked
                 .extend(model.serving(id).map(|code| (id, code)))
         }),
-        Step::RevokePrevious(id) => world.change_rules(|rules, model| {
+        Action::RevokePrevious(id) => world.change_rules(|rules, model| {
             rules
                 .revoked
                 .extend(model.previous(id).map(|code| (id, code)))
         }),
-        Step::AllowAll => world.change_rules(|rules, _| rules.revoked.clear()),
-        Step::ChangeIsolation => {
+        Action::AllowAll => world.change_rules(|rules, _| rules.revoked.clear()),
+        Action::ChangeIsolation => {
             let has_workers = world.node.has_workers;
             world.change_rules(|rules, _| rules.is_in_process ^= has_workers);
         }
-        Step::Manifest(manifest) => world.change_rules(|rules, _| rules.manifest = manifest),
-        Step::Reload(id, transfer) => world.reload(id, transfer),
-        Step::Finish(which, luck) => world.finish(which.into(), luck),
-        Step::FinishAll => world.finish_many(30),
-        Step::Sicken { id, is_own_fault } => world.report_vitals(id, sick(is_own_fault)),
-        Step::Recover(id) => world.report_vitals(id, Vitals::default()),
-        Step::FailCalls(id) => {
+        Action::Manifest(manifest) => world.change_rules(|rules, _| rules.manifest = manifest),
+        Action::Reload(id, transfer) => world.reload(id, transfer),
+        Action::Finish(which, luck) => world.finish(which.into(), luck),
+        Action::FinishAll => world.finish_many(30),
+        Action::Sicken { id, is_own_fault } => world.report_vitals(id, sick(is_own_fault)),
+        Action::Recover(id) => world.report_vitals(id, Vitals::default()),
+        Action::FailCalls(id) => {
             let evidence = Some(Evidence {
                 calls: 50,
                 errors: 50,
@@ -247,29 +238,29 @@ pub fn take(world: &mut World, step: &Step) {
                 },
             );
         }
-        Step::Lose(id) => world.report_vitals(
+        Action::Lose(id) => world.report_vitals(
             id,
             Vitals {
                 is_lost: true,
                 ..Vitals::default()
             },
         ),
-        Step::Store => world.store(1),
-        Step::StoreAll => world.store(usize::MAX),
-        Step::Kill(None) => world.disk.is_killed.set(true),
-        Step::Kill(writes) => world.disk.writes_left.set(writes),
-        Step::Restart => {
+        Action::Store => world.store(1),
+        Action::StoreAll => world.store(usize::MAX),
+        Action::Kill(None) => world.disk.is_killed.set(true),
+        Action::Kill(writes) => world.disk.writes_left.set(writes),
+        Action::Restart => {
             world.input(Input::Stop);
             world.store(usize::MAX);
             world.disk.is_killed.set(true);
         }
-        Step::DiskFull(is_full) => world.disk.is_full = is_full,
-        Step::DiskUnreadable(is_unreadable) => world.disk.is_unreadable = is_unreadable,
-        Step::LoseCache => world.cache.clear(),
-        Step::Wait { ms } => world.wait(Duration::from_millis(ms)),
-        Step::SetClock { seconds_ahead } => world.set_clock(seconds_ahead),
-        Step::EndScheduledRun => world.schedules.end_run(),
-        Step::Converge => converge::converge(world),
+        Action::DiskFull(is_full) => world.disk.is_full = is_full,
+        Action::DiskUnreadable(is_unreadable) => world.disk.is_unreadable = is_unreadable,
+        Action::LoseCache => world.cache.clear(),
+        Action::Wait { ms } => world.wait(Duration::from_millis(ms)),
+        Action::SetClock { seconds_ahead } => world.set_clock(seconds_ahead),
+        Action::EndScheduledRun => world.schedules.end_run(),
+        Action::Converge => converge::converge(world),
     }
     world.restart_if_killed();
 }
