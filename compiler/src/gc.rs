@@ -13,10 +13,14 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 /// Deletes one cache entry unless it is in use. True if it was deleted.
 type Evict = fn(&Path) -> bool;
 
-/// Evicts entries until the cache holds at most `limit` bytes. Does nothing if another process is
-/// already collecting.
+/// Evicts entries until the cache holds at most `limit` bytes. It waits for a collection that is
+/// under way, which may have passed over what was in use a moment ago.
 pub(crate) fn shrink_to(root: &Path, limit: u64) {
-    let Ok(Some(_lock)) = try_lock(&root.join("collect.lock")) else {
+    let file = File::options()
+        .append(true)
+        .create(true)
+        .open(root.join("collect.lock"));
+    let Ok(_lock) = file.and_then(|file| file.lock().map(|()| file)) else {
         return;
     };
     let mut folders: Vec<(PathBuf, Evict)> = vec![
