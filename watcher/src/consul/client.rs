@@ -127,6 +127,13 @@ impl Client {
             drop(query);
             // Consul adds up to a sixteenth of the wait as jitter.
             *request.timeout_mut() = Some(wait + wait / 16 + TIMEOUT.min(wait));
+        } else {
+            // A server that has just restarted and become the leader would otherwise answer from
+            // before it has applied its whole log, and a key would pass for deleted.
+            request
+                .url_mut()
+                .query_pairs_mut()
+                .append_key_only("consistent");
         }
         let response = self.send(request, || format!("reading {prefix}")).await?;
         Ok(Listed {
