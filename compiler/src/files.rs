@@ -9,8 +9,7 @@ pub use replug_watcher::files::{Durability, write_atomically};
 
 /// Takes an exclusive lock, if nobody holds it. It lasts until the file is closed.
 pub(crate) fn try_lock(path: &Path) -> io::Result<Option<File>> {
-    fs::create_dir_all(path.parent().unwrap_or(path))?;
-    let file = File::options().append(true).create(true).open(path)?;
+    let file = open_lock_file(path)?;
     match file.try_lock() {
         // The collector unlinks a lock while holding it, and a lock on that file excludes nobody.
         Ok(()) if rustix::fs::fstat(&file)?.st_nlink == 0 => Ok(None),
@@ -18,6 +17,12 @@ pub(crate) fn try_lock(path: &Path) -> io::Result<Option<File>> {
         Err(TryLockError::WouldBlock) => Ok(None),
         Err(TryLockError::Error(error)) => Err(error),
     }
+}
+
+/// Creates it if need be, and does not lock it yet.
+pub(crate) fn open_lock_file(path: &Path) -> io::Result<File> {
+    fs::create_dir_all(path.parent().unwrap_or(path))?;
+    File::options().append(true).create(true).open(path)
 }
 
 /// Waits for an exclusive lock. It polls, because a blocked `flock` cannot be cancelled.

@@ -1,7 +1,7 @@
 //! The garbage collector. It keeps the cache within its size limit by evicting the least recently
 //! used entries, and never one that is in use.
 
-use crate::files::{entries, remove, try_lock};
+use crate::files::{entries, open_lock_file, remove, try_lock};
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -16,10 +16,7 @@ type Evict = fn(&Path) -> bool;
 /// Evicts entries until the cache holds at most `limit` bytes. It waits for a collection that is
 /// under way, which may have passed over what was in use a moment ago.
 pub(crate) fn shrink_to(root: &Path, limit: u64) {
-    let file = File::options()
-        .append(true)
-        .create(true)
-        .open(root.join("collect.lock"));
+    let file = open_lock_file(&root.join("collect.lock"));
     let Ok(_lock) = file.and_then(|file| file.lock().map(|()| file)) else {
         return;
     };

@@ -53,18 +53,18 @@ impl Runs {
         if job.handled > now + MAX_LATENESS_MS {
             job.handled = now;
         }
-        let after = |time| timetable.next_after(time);
-        let mut due = match after(job.handled.max(now.saturating_sub(MAX_LATENESS_MS))) {
-            Some(due) if due <= now => due,
-            later => return Next::Wait(later),
-        };
+        let mut due =
+            match timetable.next_after(job.handled.max(now.saturating_sub(MAX_LATENESS_MS))) {
+                Some(due) if due <= now => due,
+                later => return Next::Wait(later),
+            };
         // Of several that have come due, only the last is run.
-        while let Some(next) = after(due).filter(|next| *next <= now) {
+        while let Some(next) = timetable.next_after(due).filter(|next| *next <= now) {
             due = next;
         }
         job.handled = due;
         if job.last_due.replace(due) == Some(due) {
-            return Next::Wait(after(due));
+            return Next::Wait(timetable.next_after(due));
         }
         if job.is_asking {
             return Next::StillAsking(due);

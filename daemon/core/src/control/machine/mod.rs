@@ -317,14 +317,11 @@ impl Machine {
         }
         self.scheduler.start_ready(&mut self.plugins, step);
         // Afterwards, as a desired version may only now have turned out to be blocked.
-        if self
-            .plugins
-            .values_mut()
-            .map(Plugin::end_stopgap)
-            .filter(|has_ended| *has_ended)
-            .count()
-            > 0
-        {
+        let mut has_stopgap_ended = false;
+        for plugin in self.plugins.values_mut() {
+            has_stopgap_ended |= plugin.end_stopgap();
+        }
+        if has_stopgap_ended {
             self.scheduler.start_ready(&mut self.plugins, step);
         }
         self.plugins.retain(|_, plugin| {
