@@ -17,6 +17,8 @@ pub const ENTRY: &str = "replug_plugin";
 
 /// The name of the generated function that calls each annotated one. A short backtrace ends there.
 pub const CALLER: &str = "__replug_call";
+/// The same for a [task](tasks), which rustc names as a closure within this.
+pub const TASK: &str = "__replug_task";
 
 /// The `name` of [`Op::INIT`] where the plugin has been given all its state. With either name, the
 /// host also says that it keeps durable state and knows [`Status::INTERRUPTED`]. The first release
@@ -159,6 +161,24 @@ impl Op {
     pub const WEB: Self = Self(13);
     /// To a plugin: run the scheduled function `name`.
     pub const SCHEDULED: Self = Self(14);
+    /// To a plugin: begin a [task](tasks) that runs the `async` command `name`.
+    pub const BEGIN_CALL: Self = Self(15);
+    /// To a plugin: begin a task in which its router answers the [web request](web) in `payload`.
+    /// If more of the request follows, `name` is [`tasks::UPGRADE`], [`tasks::UNKNOWN_LENGTH`], or
+    /// the length of the body in decimal digits.
+    pub const BEGIN_WEB: Self = Self(16);
+    /// To a plugin: begin a task that moves the fence around its states to `name`, which is
+    /// [`tasks::FENCE_CLOSED`] or one of the two after it. It ends at once, with
+    /// [`Status::CONFLICT`] if a state is still locked.
+    pub const BEGIN_FENCE: Self = Self(17);
+    /// To a plugin: drop a task. It still ends with [`Op::END`].
+    pub const CANCEL: Self = Self(18);
+    /// To a plugin: the rest of a task's request will never come.
+    pub const CUT: Self = Self(19);
+    /// To either: the next bytes of a task's request or answer. None at all are its end.
+    pub const DATA: Self = Self(32);
+    /// To either: so many more bytes of [`Op::DATA`] may be sent, as a [number](web).
+    pub const CREDIT: Self = Self(33);
     /// To a host: log the plain text `payload` at the level `name`.
     pub const LOG: Self = Self(64);
     /// To a host: call `name`, which is `TARGET/COMMAND`.
@@ -175,6 +195,12 @@ impl Op {
     pub const BACKTRACE: Self = Self(70);
     /// To a host: hand over the state now. It is answered after [`Op::RESTORE`].
     pub const NEED_STATE: Self = Self(71);
+    /// To a host: a task's answer follows as [`Op::DATA`]. The payload is a web response without its
+    /// body, or the length of a command's result as a number.
+    pub const HEAD: Self = Self(72);
+    /// To a host: a task's last message. `name` is its [`Status`] as a number. The payload is the
+    /// message of a failure, or the whole answer if there was no [`Op::HEAD`].
+    pub const END: Self = Self(73);
 }
 
 /// How a request ended. With [`Status::OK`] the reply is JSON, otherwise a message.
@@ -203,6 +229,40 @@ impl Status {
     pub const UNPROCESSABLE: Self = Self(8);
     /// It gave up at the end of the time that the request allowed.
     pub const TIMED_OUT: Self = Self(9);
+    /// It was ended as it locked a state that the next version has taken over.
+    pub const HANDED_OVER: Self = Self(10);
+}
+
+/// Tasks: requests that run on the plugin's async runtime, and hold no thread while they wait.
+///
+/// The two sides send each other messages. Those are requests that return at once and have no reply,
+/// and their `context` says which task they belong to. A host begins tasks only in a plugin whose
+/// description offers that.
+///
+/// Neither side sends more [`Op::DATA`] than it has credit for, so a slow reader slows its own task
+/// and no other. A plugin starts with [`WINDOW`](tasks::WINDOW) for each task. A host starts with none,
+/// so it does not ask a client for a body that nothing reads.
+pub mod tasks {
+    use super::Op;
+
+    /// The most bytes that are on their way in one direction of one task.
+    pub const WINDOW: usize = 256 << 10;
+    /// The client asks for another protocol. After the status 101, the data both ways is in that.
+    pub const UPGRADE: &str = "upgrade";
+    /// A body follows, whose length is not known.
+    pub const UNKNOWN_LENGTH: &str = "unknown-length";
+    /// The states are being handed over. Code that locks one waits for the outcome.
+    pub const FENCE_CLOSED: &str = "closed";
+    /// They have not been handed over after all.
+    pub const FENCE_OPEN: &str = "open";
+    /// They have. Code that locks one is ended, unless it is a hook.
+    pub const FENCE_FINAL: &str = "final";
+
+    /// Whether a request to a host is such a message.
+    #[inline]
+    pub fn is_message(op: Op) -> bool {
+        matches!(op, Op::DATA | Op::CREDIT | Op::HEAD | Op::END)
+    }
 }
 
 /// The bytes of a web request and of its response.
@@ -213,10 +273,13 @@ impl Status {
 /// A request is the milliseconds that it may take, the largest size of its response, three parts (the
 /// method, the path with any query, and the client's IP address or nothing), the list of the route's
 /// parameters, the list of headers, and then the body. A response is its status as a number, the
-/// list of headers, and then the body.
+/// list of headers, and then the body. In a task, the client's address may have a port.
 #[allow(missing_docs, reason = "the module says what each writes or reads")]
 pub mod web {
     pub type Pair<'a> = (&'a [u8], &'a [u8]);
+
+    /// The header that has a request's whole path, with the mount, as the client sent it.
+    pub const PATH_HEADER: &str = "x-replug-path";
 
     #[inline]
     pub fn put_number(bytes: &mut Vec<u8>, number: usize) {

@@ -30,7 +30,8 @@ enum Shape {
 }
 
 impl<'a> Arguments<'a> {
-    pub(crate) fn new(function: &'static Function, json: &'a [u8]) -> Self {
+    /// Those in `json`, for this function.
+    pub fn new(function: &'static Function, json: &'a [u8]) -> Self {
         let (shape, rest) = match skip_space(json) {
             [] => (Shape::Nothing, &b""[..]),
             [b'n', b'u', b'l', b'l', rest @ ..] if skip_space(rest).is_empty() => {

@@ -51,9 +51,34 @@ pub(crate) fn request_host(op: Op, name: &str, payload: &[u8]) -> crate::Result<
         ..Request::new(op, name, payload)
     };
     let mut answer = Vec::new();
-    // SAFETY: `invoke` is called with the `data` that the host paired it with.
-    match unsafe { (host.invoke)(host.data, &request, &mut Reply::into(&mut answer)) } {
+    let mut status = Status::ERROR;
+    let mut ask = || status = invoke(host, &request, &mut answer);
+    // These two wait for other plugins, which may call this one in turn.
+    if matches!(op, Op::HOST_CALL | Op::COLLECT) {
+        crate::runtime::blocking(&mut ask);
+    } else {
+        ask();
+    }
+    match status {
         Status::OK => Ok(answer),
         _ => Err(String::from_utf8_lossy(&answer).into()),
     }
+}
+
+/// Sends the host a message about the task with this context.
+pub(crate) fn tell_host(op: Op, context: u64, name: &[u8], payload: &[u8]) {
+    let message = Request {
+        op,
+        context,
+        name: name.into(),
+        payload: payload.into(),
+    };
+    if let Some(host) = host() {
+        invoke(host, &message, &mut Vec::new());
+    }
+}
+
+fn invoke(host: &Host, request: &Request<'_>, answer: &mut Vec<u8>) -> Status {
+    // SAFETY: `invoke` is called with the `data` that the host paired it with.
+    unsafe { (host.invoke)(host.data, request, &mut Reply::into(answer)) }
 }

@@ -29,6 +29,14 @@ struct Description {
     subscriptions: Vec<Vec<&'static str>>,
     routes: Vec<&'static str>,
     has_router: bool,
+    /// Its router's requests can be run as tasks.
+    has_router_tasks: bool,
+    /// Those can also take a body in parts, and upgrade their connections.
+    streams_requests: bool,
+    /// The commands that can be run as tasks.
+    task_commands: Vec<&'static str>,
+    /// The numbers of the subscribers that get events after their version has been replaced.
+    all_versions: Vec<usize>,
     schedules: Vec<&'static Schedule>,
     /// By command.
     schemas: Vec<(&'static str, Schemas)>,
@@ -80,7 +88,13 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
             Err(at) => all.states.insert(at, name),
         }
     }
+    for command in crate::tasks::command::all() {
+        all.task_commands.push(command.name);
+    }
     for subscriber in subscribers() {
+        if subscriber.kind == Kind::AllVersionsSubscriber {
+            all.all_versions.push(all.subscriptions.len());
+        }
         all.subscriptions.push(subscriber.name.split(' ').collect());
     }
     for item in item::all() {
@@ -91,8 +105,12 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
                     "more than one function has #[router]: keep one, and merge the others into it";
                 return Err(Failure::new(Status::ERROR, message));
             }
-            // Making the application is part of `#[init]`.
-            Item::Router(_) => (all.has_router, all.has_init) = (true, true),
+            Item::Router(router) => {
+                (all.has_router, all.has_router_tasks) = (true, true);
+                all.streams_requests = (router.has_server)();
+                // Making the application is part of `#[init]`.
+                all.has_init = true;
+            }
             Item::Schedule(schedule) => all.schedules.push(schedule),
             Item::Schemas(command, schemas) => {
                 // A schema only documents, so one that panics is left out.
@@ -101,7 +119,7 @@ pub(crate) fn describe(output: &mut Output) -> Result<(), Failure> {
                     Ok(())
                 });
             }
-            Item::Nothing | Item::Function(_) | Item::State(..) => {}
+            Item::Nothing | Item::Function(_) | Item::AsyncCommand(_) | Item::State(..) => {}
         }
     }
     encode(all, output)

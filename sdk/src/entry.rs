@@ -6,8 +6,9 @@ use crate::describe::describe;
 use crate::item::{self, Function, Item, Kind, durable_states, functions, states, subscribers};
 use crate::outcome::Failure;
 use crate::output::{HOST_TAKES_PARTS, Output};
+use crate::state::fence;
 use crate::web::router;
-use crate::{connection, logger, panics, reclaim, runtime, state};
+use crate::{connection, logger, panics, reclaim, runtime, state, tasks};
 use std::sync::atomic::Ordering;
 
 #[unsafe(export_name = "replug_plugin")]
@@ -34,9 +35,25 @@ extern "C" fn attach(host: &'static abi::Host) -> u32 {
 pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) -> Status {
     let mut send = |part: &[u8]| reply.write(part);
     let mut output = Output::new(&mut send);
-    let served = connection::with_context(request.context, || {
-        panics::catch_panic(|| serve(request, &mut output))
-    });
+    let mut serve = || {
+        connection::with_context(request.context, || {
+            panics::catch_panic(|| serve(request, &mut output))
+        })
+    };
+    let served = match request.op {
+        Op::CALL | Op::EVENT | Op::WEB | Op::SCHEDULED => serve(),
+        Op::BEGIN_CALL
+        | Op::BEGIN_WEB
+        | Op::BEGIN_FENCE
+        | Op::CANCEL
+        | Op::CUT
+        | Op::DATA
+        | Op::CREDIT => {
+            tasks::receive(request);
+            return Status::OK;
+        }
+        _ => fence::as_hook(serve),
+    };
     match served.map_err(Failure::into_parts) {
         Ok(()) => {
             output.finish();
@@ -93,6 +110,7 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
         Op::INIT => init(name, output).inspect_err(|_| release()),
         Op::HEALTH => hook(Kind::Health, output),
         Op::SHUTDOWN => {
+            fence::open();
             let stopped = hook(Kind::Shutdown, output);
             if name != abi::KEEP_STATE.as_bytes() {
                 release();
@@ -128,8 +146,8 @@ fn init(name: &[u8], output: &mut Output) -> Result<(), Failure> {
 
 fn start_router() -> Result<(), Failure> {
     for item in item::all() {
-        if let Item::Router(start) = item {
-            router::set(Some(start()?));
+        if let Item::Router(router) = item {
+            router::set(Some((router.start)()?));
         }
     }
     Ok(())
@@ -143,6 +161,7 @@ fn hook(kind: Kind, output: &mut Output) -> Result<(), Failure> {
 fn release() {
     router::set(None);
     runtime::stop();
+    tasks::clear();
     for (_, state) in states() {
         state.clear();
     }

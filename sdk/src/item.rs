@@ -6,7 +6,8 @@ use crate::outcome::Failure;
 use crate::output::Output;
 use crate::schema::Schemas;
 use crate::state::Carried;
-use crate::web::router::Application;
+use crate::tasks::command::AsyncCommand;
+use crate::web::router::Router;
 use serde::Serialize;
 
 /// One annotated item.
@@ -19,8 +20,10 @@ pub enum Item {
     State(&'static str, &'static dyn Carried, Lifetime),
     /// A route, such as `POST /hooks/{id}`, and what answers it.
     Route(&'static str, fn(&[u8], &mut Output) -> Result<(), Failure>),
-    /// What makes the plugin's axum application.
-    Router(fn() -> Result<Application, Failure>),
+    /// The plugin's axum application.
+    Router(&'static Router),
+    /// A command that is also a [`Function`].
+    AsyncCommand(&'static AsyncCommand),
     /// When to run a function of the kind [`Kind::Scheduled`].
     Schedule(&'static Schedule),
     /// A command's name, and what gives its schemas.
@@ -92,6 +95,8 @@ pub enum Kind {
     Shutdown,
     /// `#[subscribe]`. Its name is its topics, with spaces between.
     Subscriber,
+    /// `#[subscribe]` with `all_versions`, which counts as a `Subscriber` too.
+    AllVersionsSubscriber,
     /// `#[every]` or `#[cron]`
     Scheduled,
 }
@@ -169,13 +174,7 @@ macro_rules! __register {
                 arguments: &mut $crate::__private::Arguments<'_>,
                 output: &mut $crate::__private::Output,
             ) -> ::core::result::Result<(), $crate::__private::Failure> {
-                $($(#[$cfg])? let mut $variable: ::core::option::Option<$owned> = ::core::option::Option::None;)*
-                while let ::core::option::Option::Some(_index) = $crate::__try!(arguments.next_index()) {
-                    $($(#[$cfg])? if _index == $index {
-                        $crate::__try!(arguments.decode(&mut $variable));
-                    })*
-                }
-                $($(#[$cfg])? let $variable = $crate::__try!(arguments.or_absent($index, $variable));)*
+                $crate::__decode!(arguments $(([$index] $(#[$cfg])? $variable [$owned]))*);
                 let value = $crate::__try!($crate::__outcome!($crate::__finish!($how $function($($(#[$cfg])? $passed),*))));
                 $crate::__private::encode(value, output)
             }
@@ -192,6 +191,21 @@ macro_rules! __register {
                 run: $module::Caller::__replug_call,
             }));
         };
+    };
+}
+
+/// Declares a variable for each parameter, with its value from the [`Arguments`].
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __decode {
+    ($arguments:ident $(([$index:expr] $(#[$cfg:meta])? $variable:ident [$owned:ty]))*) => {
+        $($(#[$cfg])? let mut $variable: ::core::option::Option<$owned> = ::core::option::Option::None;)*
+        while let ::core::option::Option::Some(_index) = $crate::__try!($arguments.next_index()) {
+            $($(#[$cfg])? if _index == $index {
+                $crate::__try!($arguments.decode(&mut $variable));
+            })*
+        }
+        $($(#[$cfg])? let $variable = $crate::__try!($arguments.or_absent($index, $variable));)*
     };
 }
 
@@ -221,20 +235,6 @@ macro_rules! __try {
             ::core::result::Result::Ok(value) => value,
             ::core::result::Result::Err(failure) => return ::core::result::Result::Err(failure),
         }
-    };
-}
-
-/// The plugin's one async runtime.
-#[doc(hidden)]
-#[macro_export]
-macro_rules! __runtime {
-    () => {
-        $crate::__private::runtime(|| {
-            ::tokio::runtime::Builder::new_multi_thread()
-                .worker_threads(2)
-                .enable_all()
-                .build()
-        })
     };
 }
 
@@ -269,7 +269,11 @@ pub(crate) fn all() -> &'static [Item] {
 }
 
 pub(crate) fn functions(kind: Kind) -> impl Iterator<Item = &'static Function> {
-    let is_wanted = move |own| own == kind || (own, kind) == (Kind::ExclusiveInit, Kind::Init);
+    let is_wanted = move |own| {
+        own == kind
+            || (own, kind) == (Kind::ExclusiveInit, Kind::Init)
+            || (own, kind) == (Kind::AllVersionsSubscriber, Kind::Subscriber)
+    };
     all().iter().filter_map(move |item| match item {
         Item::Function(function) if is_wanted(function.kind) => Some(*function),
         _ => None,

@@ -33,6 +33,7 @@ mod reclaim;
 mod runtime;
 mod schema;
 mod state;
+mod tasks;
 pub mod testing;
 pub mod web;
 
@@ -57,7 +58,8 @@ pub use state::{State, StateGuard};
 /// ```
 ///
 /// A plugin that depends on `tokio` with the feature `rt-multi-thread` may write `async fn`, here
-/// and under the other attributes. It gets one runtime, which ends after `#[shutdown]`.
+/// and under the other attributes. It gets one runtime, which ends after `#[shutdown]`. An `async`
+/// command is a task on that, so it should not block: use `spawn_blocking`, as in any tokio program.
 ///
 /// ```
 /// #[replug_sdk::command]
@@ -107,6 +109,15 @@ pub use replug_sdk_macros::state;
 /// fn seen(event: Event) -> String {
 ///     format!("{} of {}", event.topic, event.data["item"])
 /// }
+/// ```
+///
+/// Events go to the version that serves. With `all_versions` after the topics, the function also gets
+/// them in each replaced version that still has open streams, and so can pass them on to those.
+///
+/// ```
+/// # use replug_sdk::prelude::*;
+/// #[subscribe("chat.said", all_versions)]
+/// fn to_my_sockets(event: Event<String>) {}
 /// ```
 pub use replug_sdk_macros::subscribe;
 
@@ -233,6 +244,8 @@ pub use replug_sdk_macros::route;
 /// The plugin must depend on axum 0.8, and on tokio with `rt-multi-thread`. The function runs once
 /// for each version, just after `#[init]`. It may be `async`, and may return a `Result`.
 ///
+/// Each request is a task on the plugin's runtime. Bodies are streams, and WebSockets work.
+///
 /// ```
 /// use axum::{Router, extract::Path, routing::get};
 ///
@@ -316,10 +329,13 @@ pub mod prelude {
 pub mod __private {
     pub use crate::arguments::Arguments;
     pub use crate::item::{Function, Item, Kind, Lifetime, Parameter, Schedule};
-    pub use crate::outcome::{Failure, Returned, encode, probes};
+    pub use crate::outcome::{Failure, Returned, encode, probes, to_json};
     pub use crate::output::Output;
     pub use crate::runtime::runtime;
     pub use crate::schema::{NoSchema, Probe, Schemas, never, schema_json};
-    pub use crate::web::router::{Application, application, run_within, web_failure};
-    pub use crate::web::serve::{Received, read_request, write_parts, write_response};
+    pub use crate::tasks::command::{AsyncCommand, SendProbe, found, send_probes};
+    pub use crate::tasks::task::Task;
+    pub use crate::web::pipe::{Handoff, Pipe, PipeEnd};
+    pub use crate::web::router::{Application, Router, absent, run_within, web_failure};
+    pub use crate::web::serve::{Received, encode_head, read_request, write_response};
 }

@@ -2,6 +2,7 @@
 
 use crate::abi::Op;
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use std::fmt::{self, Write};
 
 struct ToHost;
 
@@ -38,7 +39,12 @@ impl Log for ToHost {
     }
 
     fn log(&self, record: &Record<'_>) {
-        let text = record.args().to_string();
+        let mut text = Text::default();
+        // If a `Display` fails, what it has written is still logged.
+        let _ = write!(text, "{}", record.args());
+        if record.target().starts_with("tracing::span") || text.is_span() {
+            return;
+        }
         // Old versions of `log`, which a plugin's lock file may hold, lack `Level::as_str`.
         let level = match record.level() {
             Level::Error => "ERROR",
@@ -48,8 +54,39 @@ impl Log for ToHost {
             Level::Trace => "TRACE",
         };
         // A message that cannot be logged has nowhere else to go.
-        let _ = crate::connection::request_host(Op::LOG, level, text.as_bytes());
+        let _ = crate::connection::request_host(Op::LOG, level, text.written.as_bytes());
     }
 
     fn flush(&self) {}
+}
+
+/// A record's text, which notes how it was put together.
+///
+/// Without a subscriber, `tracing` makes a record of each span. One without fields has a target of its
+/// own. One with fields looks like any message, except that it is written in the pieces `name`, `;`,
+/// ` `, `field` and `=`. A message in a format string has `; ` as one piece.
+#[derive(Default)]
+struct Text {
+    written: String,
+    pieces: usize,
+    /// How many of the three fixed pieces were in their places.
+    marks: usize,
+}
+
+impl Text {
+    fn is_span(&self) -> bool {
+        self.marks == 3
+    }
+}
+
+impl Write for Text {
+    fn write_str(&mut self, piece: &str) -> fmt::Result {
+        self.marks += usize::from(matches!(
+            (self.pieces, piece),
+            (1, ";") | (2, " ") | (4, "=")
+        ));
+        self.pieces += 1;
+        self.written.push_str(piece);
+        Ok(())
+    }
 }

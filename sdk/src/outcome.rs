@@ -41,6 +41,11 @@ pub fn encode<T: Serialize>(value: T, output: &mut Output) -> Result<(), Failure
     serde_json::to_writer(output, &value).map_err(Failure::unencodable)
 }
 
+/// The same, into bytes of its own.
+pub fn to_json<T: Serialize>(value: T) -> Result<Vec<u8>, Failure> {
+    serde_json::to_vec(&value).map_err(Failure::unencodable)
+}
+
 /// An error that a function returned. Probe it as `&&&&&Returned(error)`.
 pub struct Returned<E>(pub E);
 

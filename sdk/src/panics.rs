@@ -2,6 +2,7 @@
 
 use crate::abi::{Op, Status};
 use crate::outcome::Failure;
+use crate::state::fence::HandedOver;
 use std::any::Any;
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
@@ -17,6 +18,7 @@ thread_local! {
 /// cache debug information that no unload gives back. The host makes the backtrace instead.
 pub(crate) fn install() {
     std::panic::set_hook(Box::new(|panic| {
+        HandedOver::forget();
         let location = panic.location().map(|location| format!(" at {location}"));
         let location = location.unwrap_or_default();
         log::error!("panicked{location}: {}", message(panic.payload()));
@@ -31,6 +33,9 @@ pub(crate) fn install() {
 /// Runs `serve`, and turns a panic in it into a failure.
 pub(crate) fn catch_panic(serve: impl FnOnce() -> Result<(), Failure>) -> Result<(), Failure> {
     catch_unwind(AssertUnwindSafe(serve)).unwrap_or_else(|payload| {
+        if payload.is::<HandedOver>() {
+            return Err(HandedOver::failure());
+        }
         let location = replace_location(String::new());
         let text = format!("panicked{location}: {}", message(&*payload));
         // The payload's destructor may panic as well.

@@ -36,6 +36,7 @@ pub mod public {
     pub use crate::control::trust::signature::TrustedKey;
     pub use crate::dispatch::intercept::{Call, Next};
     pub use crate::dispatch::results::ResultBytes;
+    pub use crate::dispatch::web::body::WebBody;
     pub use crate::model::contributions::{MenuEntry, Page, Shortcut};
     pub use crate::model::error::{CallError, ErrorCode, StartError, StartErrorKind};
     pub use crate::model::executables::{Convention, Executables};

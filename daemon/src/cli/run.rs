@@ -79,6 +79,7 @@ impl LoadedConfig {
         let access = Access {
             grants: Grant::load_all(options.token_file.as_deref(), &tokens)?,
             mounts,
+            proxies: options.trusted_proxies.clone(),
             tls: tls_acceptor(options.tls_cert.as_deref(), options.tls_key.as_deref())?,
         };
         Ok(Self {

@@ -246,11 +246,13 @@ fn parse_overrides(table: &DeTable<'_>) -> Result<Overrides, ParseError> {
         isolation,
         profile,
         call_timeout,
+        max_payload_size,
         max_memory,
     } = parse_arguments(flags, Vec::new())?;
     overrides.isolation = isolation.map(Into::into);
     overrides.profile = profile.map(Into::into);
     overrides.call_timeout = call_timeout.map(Into::into);
+    overrides.max_payload_size = max_payload_size.map(Into::into);
     overrides.max_memory = max_memory.map(Into::into);
     Ok(overrides)
 }

@@ -8,5 +8,6 @@ pub mod file;
 pub mod mounts;
 pub mod options;
 pub mod paths;
+pub mod proxies;
 pub mod tokens;
 pub mod units;

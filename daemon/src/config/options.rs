@@ -1,6 +1,7 @@
 //! The options of `replug run`.
 
 use super::address::Address;
+use super::proxies::Proxy;
 use super::units::{Count, Size, Time, TimeOrZero};
 use clap::{Args, ValueEnum};
 use replug_core::{Isolation, Limits, Profile};
@@ -40,6 +41,15 @@ pub struct RunOptions {
     /// Also serve the plugins' own web routes here, and nothing else: HOST:PORT or unix:PATH
     #[arg(long, env = "REPLUG_WEB", value_name = "ADDR")]
     pub web: Option<Address>,
+    /// Keep the x-forwarded-prefix of a proxy at this address or network, or `unix` for any on a Unix socket
+    #[arg(
+        long = "trusted-proxy",
+        alias = "trusted-proxies",
+        env = "REPLUG_TRUSTED_PROXY",
+        value_name = "ADDR",
+        value_delimiter = ','
+    )]
+    pub trusted_proxies: Vec<Proxy>,
     /// Keeps the last good versions [default: under ~/.local/state/replug, one per set of sources]
     #[arg(long, env = "REPLUG_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
@@ -118,6 +128,7 @@ impl RunOptions {
             access_log: None,
             manifest: None,
             trusted_keys: Vec::new(),
+            trusted_proxies: Vec::new(),
             token_file: None,
             tls_cert: None,
             tls_key: None,
@@ -139,6 +150,8 @@ pub struct OverrideOptions {
     pub profile: Option<ProfileName>,
     #[arg(long, alias = "timeout")]
     pub call_timeout: Option<Time>,
+    #[arg(long)]
+    pub max_payload_size: Option<Size>,
     #[arg(long, alias = "memory")]
     pub max_memory: Option<Size>,
 }
@@ -203,6 +216,7 @@ macro_rules! limits {
                 $(if let Some(given) = self.$name {
                     limits.$name = given.into();
                 })*
+                limits.is_max_running_calls_given = self.max_running_calls.is_some();
                 limits
             }
         }
@@ -218,6 +232,8 @@ limits! {
     health_interval: Time, "REPLUG_HEALTH_INTERVAL";
     /// How long after an update the previous version can take over again; 0 is off [default: 30s]
     probation: TimeOrZero, "REPLUG_PROBATION";
+    /// How long a replaced version keeps its open streams and sockets [default: 5m]
+    stream_grace: TimeOrZero, "REPLUG_STREAM_GRACE";
     /// A build [default: 15m]
     build_timeout: Time, "REPLUG_BUILD_TIMEOUT";
     /// One plugin's source [default: 16MiB]
@@ -230,7 +246,7 @@ limits! {
     max_payload_size: Size, "REPLUG_MAX_PAYLOAD_SIZE";
     /// Nesting in a request [default: 128]
     max_json_depth: Count, "REPLUG_MAX_JSON_DEPTH";
-    /// Calls that run at once in one plugin [default: 64]
+    /// Calls that run at once in one plugin [default: 64, and no limit for routers and async commands]
     max_running_calls: Count, "REPLUG_MAX_RUNNING_CALLS";
     /// Calls that wait for one plugin [default: 1024]
     max_waiting_calls: Count, "REPLUG_MAX_WAITING_CALLS";

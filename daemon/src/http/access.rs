@@ -2,6 +2,7 @@
 
 use super::error::ApiError;
 use crate::config::mounts::Mounts;
+use crate::config::proxies::Proxy;
 use crate::config::tokens::{Grant, Need};
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN};
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
@@ -14,6 +15,7 @@ pub struct Access {
     pub grants: Vec<Grant>,
     pub tls: Option<TlsAcceptor>,
     pub mounts: Mounts,
+    pub proxies: Vec<Proxy>,
 }
 
 impl Access {

@@ -3,23 +3,26 @@
 use super::access::{self, Access};
 use super::api::Api;
 use super::audit::{self, Visit};
-use super::bodies::BodyReader;
-use super::connections::{ConnectionState, SharedState};
+use super::connections::{Busy, SharedState};
 use super::error::ApiError;
 use super::live::LiveRequest;
 use super::request::Request;
 use super::router::{Found, Router};
-use super::{encoding, routes, web};
+use super::tunnel::{self, Tunnel};
+use super::{encoding, host, routes, web};
+use crate::config::tokens::Need;
 use arc_swap::ArcSwap;
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::http::header::AUTHORIZATION;
 use axum::http::request::Parts;
 use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures_util::StreamExt;
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use replug_core::RequestId;
-use std::net::IpAddr;
+use replug_core::tools::{self, BodyReader};
+use replug_core::{CallError, ErrorCode, RequestId};
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Instant;
@@ -34,22 +37,32 @@ pub enum Role {
     Web,
 }
 
-/// All that answers on the listeners of one role. Each role has its own memory budget for bodies, so
-/// that the public cannot lock an operator out.
+/// All that answers on the listeners of one role.
 pub(super) struct Answerer {
     role: Role,
     api: Arc<Api>,
     pub access: Arc<ArcSwap<Access>>,
     router: Router,
+    /// For the API. The web's bodies have another budget, so that the public cannot lock an operator out.
     bodies: BodyReader,
 }
 
-/// A response that was made before the request's body had been read.
-pub(super) struct Refused(pub Response);
+pub(super) struct Answer {
+    pub response: Response,
+    /// False if some of the request's body may be unread.
+    pub has_read_body: bool,
+    /// What the connection goes on as, after a 101.
+    pub tunnel: Option<Tunnel>,
+}
 
-impl From<ApiError> for Refused {
-    fn from(error: ApiError) -> Self {
-        Self(error.into_response())
+impl Answer {
+    /// For a request whose body has not been read.
+    fn early(response: impl IntoResponse) -> Self {
+        Self {
+            response: response.into_response(),
+            has_read_body: false,
+            tunnel: None,
+        }
     }
 }
 
@@ -57,7 +70,7 @@ impl Answerer {
     pub fn new(role: Role, api: Arc<Api>, access: Arc<ArcSwap<Access>>) -> Self {
         Self {
             role,
-            bodies: BodyReader::new(*api.replug.limits()),
+            bodies: BodyReader::new(api.replug.limits(), tokio::runtime::Handle::current()),
             router: Router::new(routes::all()),
             api,
             access,
@@ -68,9 +81,9 @@ impl Answerer {
     pub async fn answer(
         &self,
         request: hyper::Request<Incoming>,
-        peer: Option<IpAddr>,
+        peer: Option<SocketAddr>,
         state: &SharedState,
-    ) -> Result<Response, Refused> {
+    ) -> Answer {
         let (mut head, body) = request.into_parts();
         let traceparent = head
             .headers
@@ -83,7 +96,7 @@ impl Answerer {
         let (method, uri) = (head.method.clone(), head.uri.clone());
         let mut visit = Visit {
             id,
-            peer,
+            peer: peer.map(|peer| peer.ip()),
             method,
             uri,
             token: None,
@@ -91,22 +104,32 @@ impl Answerer {
             began: audit::is_access_logged().then(Instant::now),
             status: None,
         };
-        let mut outcome = match self.role {
-            Role::Api => {
+        let admitted = if state.is_turned_away() {
+            let message = "all connections are in use: try later, or raise max-connections";
+            Err(CallError::new(ErrorCode::Overloaded, message).into())
+        } else {
+            host::settle(&mut head).map_err(ApiError::bad_request)
+        };
+        let mut answer = match (self.role, admitted) {
+            (Role::Api, Err(error)) => Answer::early(error),
+            (Role::Web, Err(error)) => Answer::early(web::bare(error.status, &visit)),
+            (Role::Api, Ok(())) => {
                 let answer = pin!(self.answer_api(head, body, &mut visit, state));
-                id.scope(answer).await
+                id.scope(answer).await.unwrap_or_else(Answer::early)
             }
-            Role::Web => {
+            (Role::Web, Ok(())) => {
                 visit.release_path();
                 head.headers.insert(REQUEST_ID, id_header.clone());
+                if let Some(peer) = peer {
+                    head.extensions.insert(peer);
+                }
                 let answer = pin!(self.answer_web(head, body, &visit, state));
                 id.scope(answer).await
             }
         };
-        let (Ok(response) | Err(Refused(response))) = &mut outcome;
-        response.headers_mut().insert(REQUEST_ID, id_header);
-        visit.status = Some(response.status());
-        outcome
+        answer.response.headers_mut().insert(REQUEST_ID, id_header);
+        visit.status = Some(answer.response.status());
+        answer
     }
 
     async fn answer_api(
@@ -115,12 +138,12 @@ impl Answerer {
         body: Incoming,
         visit: &mut Visit,
         state: &SharedState,
-    ) -> Result<Response, Refused> {
+    ) -> Result<Answer, ApiError> {
         let (route, path_parameters) = match self.admit(&head, visit) {
             Ok(Found::Route(route, parameters)) => (route, parameters),
             Ok(Found::Answer(response)) => {
-                state.set(ConnectionState::Idle);
-                return Err(Refused(response));
+                state.set_known();
+                return Ok(Answer::early(response));
             }
             Err(error) => {
                 if matches!(
@@ -129,17 +152,25 @@ impl Answerer {
                 ) {
                     self.api.refusals.add(visit, error.status);
                 }
-                return Err(error.into());
+                return Err(error);
             }
         };
-        let (body, _reservation) = self.bodies.read(body).await?;
-        let body = encoding::to_utf8(body, self.api.replug.limits().max_payload_size);
-        let body = body.map_err(ApiError::from)?.into();
+        let replug = &self.api.replug;
+        let (max_size, _sending) = match (route.need)(&path_parameters) {
+            Need::Call {
+                plugin: Some(plugin),
+                ..
+            } => (tools::max_payload_size(replug, plugin), Some(state.busy())),
+            // Some of these need no token, and anyone could keep connections busy with slow bodies.
+            _ => (replug.limits().max_payload_size, None),
+        };
+        let (body, _reservation) = self.bodies.read(body, max_size).await?;
+        let body = encoding::to_utf8(body, max_size)?.into();
         if route.is_change {
             visit.log_change();
         }
         visit.release_path();
-        state.set(ConnectionState::Busy);
+        let _busy = state.busy();
         let api = self.api.clone();
         let authorization = route
             .is_stream()
@@ -152,10 +183,13 @@ impl Answerer {
                 path_parameters,
             })
             .await;
-        state.set(ConnectionState::Idle);
-        Ok(match authorization {
-            Some(given) => response.map(|body| self.until_revoked(body, given)),
-            None => response,
+        Ok(Answer {
+            response: match authorization {
+                Some(given) => response.map(|body| self.until_revoked(body, given)),
+                None => response,
+            },
+            has_read_body: true,
+            tunnel: None,
         })
     }
 
@@ -185,29 +219,49 @@ impl Answerer {
         body: Incoming,
         visit: &Visit,
         state: &SharedState,
-    ) -> Result<Response, Refused> {
+    ) -> Answer {
         let (replug, access) = (&self.api.replug, self.access.load_full());
-        let refuse = |status| Refused(web::bare(status, visit));
         let live = LiveRequest::of(&self.api, &mut head, visit.peer);
         if let Some(own) = live
             .as_ref()
             .and_then(|live| live.own_answer(head.uri.path()))
         {
-            return Err(Refused(own));
+            return Answer::early(own);
         }
-        let target = web::find(replug, &access.mounts, &head).await;
-        let target = match target {
+        let target = match web::find(replug, &access, &head, visit).await {
             Ok(target) => target,
-            Err(status) => return Err(Refused(web::not_found(status, &head, visit, live))),
+            Err(status) => return Answer::early(web::not_found(status, &head, visit, live)),
         };
-        let (body, _reservation) = self
-            .bodies
-            .read(body)
-            .await
-            .map_err(|error| refuse(error.status))?;
-        state.set(ConnectionState::Busy);
+        let busy = state.busy();
+        let (entrance, body) = if tools::asks_for_upgrade(&head) {
+            let (entrance, body) = tunnel::body();
+            (Some(entrance), body)
+        } else {
+            (None, Body::new(body))
+        };
         let response = web::answer(replug, target, head, body, visit, live).await;
-        state.set(ConnectionState::Idle);
-        Ok(response)
+        // A router may answer without reading the body.
+        let mut answer = Answer::early(response.map(|body| busy_until_sent(body, busy)));
+        if let Some(entrance) =
+            entrance.filter(|_| answer.response.status() == StatusCode::SWITCHING_PROTOCOLS)
+        {
+            let from_plugin = std::mem::take(answer.response.body_mut());
+            answer.tunnel = Some(Tunnel {
+                entrance,
+                from_plugin,
+            });
+        }
+        answer
     }
+}
+
+fn busy_until_sent(body: Body, busy: Busy) -> Body {
+    if body.is_end_stream() {
+        return body;
+    }
+    // Unlike `map_frame`, this keeps the body's length.
+    Body::new(body.map_err(move |error| {
+        let _busy = &busy;
+        error
+    }))
 }

@@ -2,50 +2,87 @@
 
 use super::stop::EarlierRequest;
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tokio::task::{AbortHandle, Id};
 
-/// How far a connection has got. The least advanced is closed first.
-#[derive(Clone, Copy)]
-pub(super) enum ConnectionState {
-    /// It has not yet sent a whole request that was allowed.
+/// So many connections beyond the limit may be open, to be told that there is no room.
+const MAX_TURNED_AWAY: usize = 64;
+/// A connection that has sent no request for this long is as good as idle.
+const TIME_TO_SEND: Duration = Duration::from_secs(1);
+
+/// How far a connection has got.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    /// It has not yet sent a request that was allowed.
     New,
     /// It is between requests.
     Idle,
-    /// It is waiting for a response.
+    /// It is sending a request, waiting for a response or reading one.
     Busy,
 }
 
 /// What a connection is doing. Its handler, its socket and the limiter each have a clone.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct SharedState(Arc<Shared>);
 
+#[derive(Default)]
 struct Shared {
-    state: AtomicU8,
+    is_known: AtomicBool,
+    /// How many of [`Busy`] there are.
+    busy: AtomicUsize,
+    is_write_stalled: AtomicBool,
+    is_turned_away: AtomicBool,
     has_traffic: AtomicBool,
     /// A request whose response is made, but not yet written.
     unwritten: Mutex<Option<EarlierRequest>>,
 }
 
+/// Its connection is busy for as long as this lives.
+pub(super) struct Busy(SharedState);
+
+impl Drop for Busy {
+    fn drop(&mut self) {
+        self.0.0.busy.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
 impl SharedState {
-    pub fn new() -> Self {
-        Self(Arc::new(Shared {
-            state: AtomicU8::new(ConnectionState::New as u8),
-            has_traffic: AtomicBool::new(false),
-            unwritten: Mutex::new(None),
-        }))
+    /// It has sent a request that was allowed.
+    pub fn set_known(&self) {
+        self.0.is_known.store(true, Ordering::Relaxed);
     }
 
-    pub fn set(&self, state: ConnectionState) {
-        self.0.state.store(state as u8, Ordering::Relaxed);
+    pub fn busy(&self) -> Busy {
+        self.set_known();
+        self.0.busy.fetch_add(1, Ordering::Relaxed);
+        Busy(self.clone())
     }
 
-    fn rank(&self) -> u8 {
-        self.0.state.load(Ordering::Relaxed)
+    /// Whether a response is waiting for room in the socket.
+    pub fn set_write_stalled(&self, is_stalled: bool) {
+        self.0.is_write_stalled.store(is_stalled, Ordering::Relaxed);
+    }
+
+    /// Whether it is beyond the limit, and so is to get 503.
+    pub fn is_turned_away(&self) -> bool {
+        self.0.is_turned_away.load(Ordering::Relaxed)
+    }
+
+    fn stage(&self) -> Stage {
+        let shared = &self.0;
+        if !shared.is_known.load(Ordering::Relaxed) {
+            Stage::New
+        } else if shared.busy.load(Ordering::Relaxed) > 0
+            || shared.is_write_stalled.load(Ordering::Relaxed)
+        {
+            Stage::Busy
+        } else {
+            Stage::Idle
+        }
     }
 
     pub fn note_traffic(&self) {
@@ -75,10 +112,12 @@ struct Connection {
     opened: Instant,
 }
 
-/// The open connections. A new one always gets in: at the limit, another is closed for it.
+/// The open connections. At the limit another is closed for a new one, or else that is turned away.
 pub(super) struct ConnectionLimiter {
     max: usize,
     connections: HashMap<Id, Connection>,
+    /// The oldest first.
+    turned_away: VecDeque<AbortHandle>,
 }
 
 impl ConnectionLimiter {
@@ -86,44 +125,63 @@ impl ConnectionLimiter {
         Self {
             max,
             connections: HashMap::new(),
+            turned_away: VecDeque::new(),
         }
     }
 
-    pub fn add(&mut self, task: AbortHandle, peer: Option<IpAddr>, state: SharedState) {
-        if self.connections.len() >= self.max {
-            self.close_one();
+    /// `spawn` starts the task that serves it.
+    pub fn add(&mut self, peer: Option<IpAddr>, spawn: impl FnOnce(SharedState) -> AbortHandle) {
+        let state = SharedState::default();
+        if self.connections.len() >= self.max && !self.close_one_for(peer) {
+            state.0.is_turned_away.store(true, Ordering::Relaxed);
+            self.turned_away.push_back(spawn(state));
+            if self.turned_away.len() > MAX_TURNED_AWAY {
+                self.turned_away
+                    .pop_front()
+                    .inspect(|oldest| oldest.abort());
+            }
+            return;
         }
-        self.connections.insert(
-            task.id(),
-            Connection {
-                task,
-                peer,
-                state,
-                opened: Instant::now(),
-            },
-        );
+        let connection = Connection {
+            task: spawn(state.clone()),
+            peer,
+            state,
+            opened: Instant::now(),
+        };
+        self.connections.insert(connection.task.id(), connection);
     }
 
     pub fn remove(&mut self, task: Id) {
-        self.connections.remove(&task);
+        if self.connections.remove(&task).is_none() {
+            self.turned_away.retain(|other| other.id() != task);
+        }
     }
 
-    /// Chooses the peer with the most connections, then its least advanced, then the oldest.
-    fn close_one(&mut self) {
+    /// Chooses one that is not busy: of the peer with the most connections, then the least advanced,
+    /// then the oldest. False if none may be closed for this `newcomer`.
+    fn close_one_for(&mut self, newcomer: Option<IpAddr>) -> bool {
         let mut per_peer = HashMap::<_, usize>::new();
         for open in self.connections.values() {
             *per_peer.entry(open.peer).or_default() += 1;
         }
-        let order = |open: &&Connection| {
-            (
-                Reverse(per_peer[&open.peer]),
-                open.state.rank(),
-                open.opened,
-            )
+        let own = per_peer.get(&newcomer).copied().unwrap_or_default();
+        let candidates = self.connections.values().filter_map(|open| {
+            let (stage, count) = (open.state.stage(), per_peer[&open.peer]);
+            let may_close = match stage {
+                // A flood must not close other peers' connections before they can send anything.
+                Stage::New => count >= own || open.opened.elapsed() > TIME_TO_SEND,
+                Stage::Idle => true,
+                // One peer must not be able to lock the others out by keeping all of them busy.
+                Stage::Busy => count > (self.max / 2).max(own + 1),
+            };
+            let order = (stage == Stage::Busy, Reverse(count), stage, open.opened);
+            may_close.then_some((order, open))
+        });
+        let Some((_, chosen)) = candidates.min_by_key(|(order, _)| *order) else {
+            return false;
         };
-        if let Some(chosen) = self.connections.values().min_by_key(order) {
-            chosen.task.abort();
-            self.remove(chosen.task.id());
-        }
+        chosen.task.abort();
+        self.remove(chosen.task.id());
+        true
     }
 }

@@ -4,6 +4,7 @@ use axum::Json;
 use axum::http::StatusCode;
 use axum::http::header::WWW_AUTHENTICATE;
 use axum::response::{IntoResponse, Response};
+use replug_core::tools::BodyError;
 use replug_core::{CallError, ErrorCode};
 use serde_json::{Value, json};
 
@@ -46,6 +47,19 @@ impl From<CallError> for ApiError {
             error["fields"] = json!(fields);
         }
         Self { status, error }
+    }
+}
+
+impl From<BodyError> for ApiError {
+    fn from(cause: BodyError) -> Self {
+        match cause {
+            BodyError::Refused(error) => error.into(),
+            BodyError::Slow(timeout) => {
+                let message = format!("the body did not arrive within {timeout:?}");
+                Self::new(StatusCode::REQUEST_TIMEOUT, "slow_request", message)
+            }
+            BodyError::Cut(why) => Self::bad_request(format!("the body is cut short: {why}")),
+        }
     }
 }
 

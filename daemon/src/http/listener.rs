@@ -7,7 +7,7 @@ use crate::config::address::Address;
 use anyhow::{Context, Result, bail};
 use rustix::net::{AddressFamily, SocketType, sockopt};
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -41,7 +41,7 @@ enum Owner {
 /// A connection, and for TCP, who made it.
 pub(super) struct Accepted {
     pub socket: Box<dyn Socket>,
-    pub peer: Option<IpAddr>,
+    pub peer: Option<SocketAddr>,
 }
 
 impl Listener {
@@ -191,7 +191,7 @@ impl Accepted {
         let _ = stream.set_nodelay(true);
         Self {
             socket: Box::new(stream),
-            peer: Some(peer.ip()),
+            peer: Some(peer),
         }
     }
 

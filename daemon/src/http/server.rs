@@ -1,7 +1,7 @@
 //! Accepts connections, admits their requests, and takes them through the stages of a stop.
 
 use super::access::Access;
-use super::answer::{Answerer, Refused, Role};
+use super::answer::{Answer, Answerer, Role};
 use super::api::Api;
 use super::connections::{ConnectionLimiter, SharedState};
 use super::listener::Accepted;
@@ -10,6 +10,7 @@ use super::transport::Transport;
 use crate::config::credentials::Stream;
 use crate::system::limits;
 use arc_swap::ArcSwap;
+use axum::body::Bytes;
 use axum::http::HeaderValue;
 use axum::http::header::CONNECTION;
 use hyper::Request;
@@ -17,10 +18,10 @@ use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::convert::Infallible;
-use std::net::IpAddr;
-use std::pin::pin;
-use std::sync::Arc;
+use std::net::SocketAddr;
+use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -74,9 +75,9 @@ pub async fn serve(
             },
             accepted = listeners.accept() => match accepted {
                 Ok(accepted) => {
-                    let (peer, state) = (accepted.peer, SharedState::new());
-                    let connection = server.clone().serve_connection(accepted, state.clone());
-                    limiter.add(tasks.spawn(connection), peer, state);
+                    limiter.add(accepted.peer.map(|peer| peer.ip()), |state| {
+                        tasks.spawn(server.clone().serve_connection(accepted, state))
+                    });
                 }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
@@ -89,10 +90,11 @@ pub async fn serve(
         tasks.spawn(
             server
                 .clone()
-                .serve_connection(accepted, SharedState::new()),
+                .serve_connection(accepted, SharedState::default()),
         );
     }
     stop.begin_closing();
+    replug_core::tools::end_streams(&server.api.replug);
     let all_closed = async { while tasks.join_next().await.is_some() {} };
     if timeout(server.stage_timeout(), all_closed).await.is_err() {
         tracing::warn!(
@@ -133,22 +135,27 @@ impl Server {
         }
     }
 
-    /// Speaks HTTP until the connection ends. Returns true if the last request had a body and was
-    /// refused, so that some of the body may be unread.
+    /// Speaks HTTP until the connection ends, and then any protocol that it has been upgraded to.
+    /// Returns true if some of the last request's body may be unread.
     async fn serve_requests(
         &self,
         stream: &mut Box<dyn Stream>,
-        peer: Option<IpAddr>,
+        peer: Option<SocketAddr>,
         state: &SharedState,
     ) -> bool {
-        let was_refused = AtomicBool::new(false);
+        let (may_be_sending, upgraded) = (AtomicBool::new(false), Mutex::new(None));
         let service = hyper::service::service_fn(|request: Request<Incoming>| async {
             let tracked = self.api.stop.track_request();
             let has_body = !request.body().is_end_stream();
-            let answer = self.answerer.answer(request, peer, state).await;
-            was_refused.store(has_body && answer.is_err(), Ordering::Relaxed);
-            let (Ok(mut response) | Err(Refused(mut response))) = answer;
-            if self.api.stop.has_begun() {
+            let Answer {
+                mut response,
+                has_read_body,
+                tunnel,
+            } = self.answerer.answer(request, peer, state).await;
+            may_be_sending.store(has_body && !has_read_body, Ordering::Relaxed);
+            if let Some(tunnel) = tunnel {
+                *upgraded.lock().unwrap_or_else(PoisonError::into_inner) = Some(tunnel);
+            } else if self.api.stop.has_begun() || state.is_turned_away() {
                 // A client that knows of the close sends no request that could cross it.
                 let close = HeaderValue::from_static("close");
                 response.headers_mut().insert(CONNECTION, close);
@@ -160,18 +167,25 @@ impl Server {
         http.timer(TokioTimer::new())
             .header_read_timeout(HEAD_TIMEOUT)
             .max_buf_size(MAX_HEAD_SIZE);
-        let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
+        let mut connection = http.serve_connection(TokioIo::new(&mut *stream), service);
         let ended = tokio::select! {
             biased;
             ended = &mut connection => ended,
             () = self.quiet_while_closing(state) => {
                 // This closes the connection at once only if no request is running on it.
-                connection.as_mut().graceful_shutdown();
+                Pin::new(&mut connection).graceful_shutdown();
                 let _ = connection.await;
                 return false;
             }
         };
-        ended.is_ok() && was_refused.load(Ordering::Relaxed)
+        let early = Bytes::copy_from_slice(&connection.into_parts().read_buf);
+        let upgraded = upgraded
+            .into_inner()
+            .unwrap_or_else(PoisonError::into_inner);
+        if let Some(tunnel) = upgraded.filter(|_| ended.is_ok()) {
+            tunnel.run(stream, early).await;
+        }
+        ended.is_ok() && may_be_sending.load(Ordering::Relaxed)
     }
 
     /// Waits until the server no longer listens, and this connection has then been quiet for a

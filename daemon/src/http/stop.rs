@@ -3,7 +3,7 @@
 //! 1. **Draining**, from the signal until the requests that were running then are answered. The
 //!    server accepts and answers as before, but is not ready, and each response closes its
 //!    connection. Later requests do not prolong this stage, so it ends under any load.
-//! 2. **Closing.** The server no longer listens, and event streams end. Each connection that is
+//! 2. **Closing.** The server no longer listens, and streams and sockets end. Each connection that is
 //!    still open may send one more request, and is closed once it has been quiet for a moment.
 
 use tokio::sync::watch;

@@ -102,6 +102,7 @@ impl AsyncWrite for Transport {
         let written = match Pin::new(&mut self.socket).poll_write_vectored(context, parts) {
             Poll::Ready(written) => written,
             Poll::Pending => {
+                self.state.set_write_stalled(true);
                 let first = parts.iter().find(|part| !part.is_empty());
                 ready!(self.poll_stalled(context, first.map_or(&[], |part| part)))
             }
@@ -119,6 +120,7 @@ impl AsyncWrite for Transport {
     /// hyper flushes once it has written all that it has.
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(Pin::new(&mut self.socket).poll_flush(context))?;
+        self.state.set_write_stalled(false);
         self.state.note_flushed();
         Poll::Ready(Ok(()))
     }

@@ -2,10 +2,10 @@
 //!
 //! It may face the public, so a failure says only its status and its request id.
 
+use super::access::Access;
 use super::audit::Visit;
 use super::live::{LiveRequest, PluginRequest};
-use crate::config::mounts::Mounts;
-use axum::body::Bytes;
+use axum::body::Body;
 use axum::http::header::{HeaderName, HeaderValue};
 use axum::http::request::Parts;
 use axum::http::{Method, Request, StatusCode, Uri};
@@ -14,18 +14,24 @@ use replug_core::{CallError, ErrorCode, Readiness, Replug};
 
 /// Where the plugin is mounted, under the name that proxies give this.
 const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+/// The whole path, by which a plugin can tell `/app` from `/app/`.
+const PATH: HeaderName = HeaderName::from_static(replug_core::tools::PATH_HEADER);
 
 /// The plugin that has a path, and the length of its mount.
 pub(super) struct Target {
     plugin: String,
     mount_length: usize,
+    is_from_proxy: bool,
 }
 
 /// The longest mount wins. A plugin's own name is one only while the plugin has routes.
 pub(super) async fn find(
     replug: &Replug,
-    mounts: &Mounts,
+    Access {
+        mounts, proxies, ..
+    }: &Access,
     head: &Parts,
+    visit: &Visit,
 ) -> Result<Target, StatusCode> {
     // hyper would turn a connection into a tunnel if a CONNECT succeeded.
     let path = head.uri.path();
@@ -44,6 +50,7 @@ pub(super) async fn find(
     Ok(Target {
         plugin: plugin.into(),
         mount_length,
+        is_from_proxy: proxies.iter().any(|proxy| proxy.is(visit.peer)),
     })
 }
 
@@ -83,9 +90,10 @@ pub(super) async fn answer(
     Target {
         plugin,
         mount_length,
+        is_from_proxy,
     }: Target,
     mut head: Parts,
-    body: Vec<u8>,
+    body: Body,
     visit: &Visit,
     live: Option<LiveRequest<'_>>,
 ) -> Response {
@@ -100,22 +108,26 @@ pub(super) async fn answer(
     } else {
         Uri::try_from(format!("/{rest}"))
     };
-    let (Ok(uri), Ok(mount)) = (uri, HeaderValue::from_str(mount)) else {
+    let outer = head.headers.get(PREFIX).filter(|_| is_from_proxy);
+    let outer = outer
+        .and_then(|outer| outer.to_str().ok())
+        .unwrap_or_default();
+    let below_outer =
+        |path: &str| HeaderValue::try_from([outer.trim_end_matches('/'), path].concat());
+    let (Ok(uri), Ok(prefix), Ok(path)) = (uri, below_outer(mount), below_outer(head.uri.path()))
+    else {
         return bare(StatusCode::BAD_REQUEST, visit);
     };
     head.uri = uri;
-    head.headers.insert(PREFIX, mount);
-    if let Some(peer) = visit.peer {
-        head.extensions.insert(peer);
-    }
+    head.headers.insert(PREFIX, prefix);
+    head.headers.insert(PATH, path);
     match replug
-        .serve_web(&plugin, Request::from_parts(head, body))
+        .stream_web(&plugin, Request::from_parts(head, body))
         .await
     {
         Ok(response) => match live {
-            Some(live) => live.finish(response).map(Into::into),
-            // A large body keeps its part of the memory budget until it has been written.
-            None => response.map(|body| Bytes::from_owner(body).into()),
+            Some(live) => live.finish(response.map(Body::new)),
+            None => response.map(Body::new),
         },
         Err(error) => failure(&plugin, error, visit, live),
     }

@@ -32,6 +32,9 @@ pub fn command(attribute: TokenStream, item: TokenStream) -> TokenStream {
         let function = Function::parse("command", item)?;
         let input = registration("Command", &function.plain_name(), &function);
         let mut output = invoke("__register", input.clone());
+        if function.is_async {
+            output.extend(invoke("__async_command", input.clone()));
+        }
         if *HAS_SCHEMARS {
             output.extend(invoke("__schemas", input));
         }
@@ -74,10 +77,16 @@ pub fn shutdown(attribute: TokenStream, item: TokenStream) -> TokenStream {
 pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
     append_expansion(inlined(item), |item| {
         let function = Function::parse("subscribe", item)?;
-        let given = attribute
+        let (options, given): (Vec<_>, Vec<_>) = attribute
             .into_iter()
-            .filter(|token| !tokens::is_punct(token, ','));
-        let topics: Option<Vec<_>> = given.map(|token| tokens::string_value(&token)).collect();
+            .filter(|token| !tokens::is_punct(token, ','))
+            .partition(|token| tokens::is_word(token, "all_versions"));
+        let kind = if options.is_empty() {
+            "Subscriber"
+        } else {
+            "AllVersionsSubscriber"
+        };
+        let topics: Option<Vec<_>> = given.iter().map(tokens::string_value).collect();
         let is_valid = |topics: &Vec<String>| !topics.is_empty() && !topics.concat().contains(' ');
         let Some(topics) = topics.filter(is_valid) else {
             let message = "name its topics, without spaces: write `#[subscribe(\"orders.*\")]`";
@@ -90,7 +99,7 @@ pub fn subscribe(attribute: TokenStream, item: TokenStream) -> TokenStream {
             );
             return Err(Misuse::new(function.name.span(), message));
         }
-        Ok(register("Subscriber", &topics.join(" "), &function))
+        Ok(register(kind, &topics.join(" "), &function))
     })
 }
 

@@ -1,5 +1,6 @@
 //! Values that are carried from one version of a plugin to the next.
 
+pub(crate) mod fence;
 #[doc(hidden)]
 pub mod format;
 mod hand_over;
@@ -41,7 +42,11 @@ pub struct State<T> {
 /// let mut hits: replug_sdk::StateGuard<u64> = HITS.lock();
 /// *hits += 1;
 /// ```
-pub struct StateGuard<'a, T>(MutexGuard<'a, Option<T>>);
+pub struct StateGuard<'a, T> {
+    value: MutexGuard<'a, Option<T>>,
+    /// Dropped after the lock. The SDK's own uses need none.
+    _pass: Option<fence::Pass>,
+}
 
 impl<T> State<T> {
     /// A state that starts as `T::default()`, or as the previous version left it.
@@ -53,12 +58,17 @@ impl<T> State<T> {
     }
 
     /// Waits for the lock. A panic while it is held leaves the value as it was at that moment.
+    ///
+    /// A router's stream or slow request may outlast a reload. If it then calls this, it is ended
+    /// as by a panic, since the value belongs to the next version.
     pub fn lock(&self) -> StateGuard<'_, T>
     where
         T: Default,
     {
         hand_over::wait();
-        let guard = self.lock_as_it_is();
+        let pass = fence::Pass::take();
+        let mut guard = self.lock_as_it_is();
+        guard._pass = Some(pass);
         // Set under the lock, so that a checkpoint which sees it also waits for the change.
         self.is_touched.store(true, Ordering::Relaxed);
         guard
@@ -70,7 +80,7 @@ impl<T> State<T> {
     {
         let mut value = self.value.lock().unwrap_or_else(PoisonError::into_inner);
         value.get_or_insert_default();
-        StateGuard(value)
+        StateGuard { value, _pass: None }
     }
 }
 
@@ -78,13 +88,13 @@ impl<T> Deref for StateGuard<'_, T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        self.0.as_ref().expect("`lock` has filled it")
+        self.value.as_ref().expect("`lock` has filled it")
     }
 }
 
 impl<T> DerefMut for StateGuard<'_, T> {
     fn deref_mut(&mut self) -> &mut T {
-        self.0.as_mut().expect("`lock` has filled it")
+        self.value.as_mut().expect("`lock` has filled it")
     }
 }
 

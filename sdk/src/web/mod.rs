@@ -3,7 +3,8 @@
 //! A module that has a route sees these two types without importing them. They are not in the
 //! prelude, where they would clash with a plugin's own.
 
-// All in this folder is generic or `#[inline]`, so a plugin without routes has no code made for it.
+// Most in this folder is generic or `#[inline]`, so a plugin without routes has no code made for it.
+pub(crate) mod pipe;
 pub(crate) mod router;
 pub(crate) mod serve;
 

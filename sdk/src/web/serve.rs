@@ -5,7 +5,7 @@ use crate::abi::Status;
 use crate::abi::web::{self, Pair};
 use crate::outcome::Failure;
 use crate::output::Output;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 /// A request as the host sent it.
@@ -15,31 +15,44 @@ pub struct Received<'a> {
     pub max_size: usize,
     pub method: &'a [u8],
     pub target: &'a [u8],
-    pub peer: Option<IpAddr>,
+    /// Its port is 0 where the host gives none.
+    pub peer: Option<SocketAddr>,
     pub params: Vec<Pair<'a>>,
     pub headers: Vec<Pair<'a>>,
     pub body: &'a [u8],
 }
 
 impl<'a> Received<'a> {
+    /// From the payload of the host's request.
     #[inline]
-    pub(crate) fn read(payload: &'a [u8]) -> Result<Self, Failure> {
+    pub fn read(payload: &'a [u8]) -> Result<Self, Failure> {
+        let address = |text: &str| {
+            text.parse()
+                .or(text.parse().map(|ip| SocketAddr::new(ip, 0)))
+                .ok()
+        };
         let read = |mut rest: &'a [u8]| {
             Some(Self {
                 time_left: Duration::from_millis(web::take_number(&mut rest)? as u64),
                 max_size: web::take_number(&mut rest)?,
                 method: web::take_part(&mut rest)?,
                 target: web::take_part(&mut rest)?,
-                peer: str::from_utf8(web::take_part(&mut rest)?)
-                    .ok()?
-                    .parse()
-                    .ok(),
+                peer: address(str::from_utf8(web::take_part(&mut rest)?).ok()?),
                 params: web::take_list(&mut rest)?,
                 headers: web::take_list(&mut rest)?,
                 body: rest,
             })
         };
         read(payload).ok_or_else(|| Failure::new(Status::ERROR, "the web request is cut short"))
+    }
+
+    /// The path with the mount, and the query.
+    #[inline]
+    pub fn original_target(&self) -> Option<Vec<u8>> {
+        let is_path = |(name, _): &&Pair<'_>| *name == web::PATH_HEADER.as_bytes();
+        let (_, path) = self.headers.iter().find(is_path)?;
+        let query = self.target.iter().position(|byte| *byte == b'?');
+        Some([*path, query.map_or(&[][..], |at| &self.target[at..])].concat())
     }
 }
 
@@ -59,7 +72,7 @@ pub fn read_request(payload: &[u8]) -> Result<Request, Failure> {
         params: texts(&received.params),
         headers: texts(&received.headers),
         body: received.body.to_vec(),
-        peer: received.peer,
+        peer: received.peer.map(|peer| peer.ip()),
         ..Request::new(&text(received.method), &text(received.target))
     })
 }
@@ -69,29 +82,25 @@ pub fn read_request(payload: &[u8]) -> Result<Request, Failure> {
 pub fn write_response(response: Response, output: &mut Output) -> Result<(), Failure> {
     let headers = response.headers.iter();
     let headers = headers.map(|(name, value)| (name.as_bytes(), value.as_bytes()));
-    write_parts(
+    output.append(&encode_head(
         response.status,
         response.headers.len(),
         headers,
-        &response.body,
-        output,
-    );
+    ));
+    output.append(&response.body);
     Ok(())
 }
 
-/// Sends a response with `count` headers.
-pub fn write_parts<'a>(
+/// All of a response but its body. It has `count` headers.
+pub fn encode_head<'a>(
     status: u16,
     count: usize,
     headers: impl Iterator<Item = Pair<'a>>,
-    body: &[u8],
-    output: &mut Output,
-) {
+) -> Vec<u8> {
     let mut head = Vec::with_capacity(256);
     web::put_number(&mut head, status.into());
     web::put_list(&mut head, count, headers);
-    output.append(&head);
-    output.append(body);
+    head
 }
 
 /// Adds a route to the table. Its caller has a module of its own for the reason that a command's has.

@@ -12,6 +12,7 @@ use crate::control::policy::Rules;
 use crate::control::status::{StatusStore, Subscription};
 use crate::dispatch::registry::Registry;
 use crate::dispatch::results::ResultBytes;
+use crate::dispatch::web::body::WebBody;
 use crate::dispatch::{commands, web};
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode, StartError};
@@ -38,7 +39,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 /// one starts a shutdown and does not wait for it.
 #[derive(Clone)]
 pub struct Replug {
-    registry: Arc<Registry>,
+    pub(super) registry: Arc<Registry>,
     status: Arc<StatusStore>,
     recorder: Arc<BuildRecorder>,
     driver: Arc<StopOnDrop>,
@@ -255,11 +256,34 @@ impl Replug {
         found.is_ok_and(|(slot, _)| web::has_routes(&slot))
     }
 
-    /// Has a plugin answer a web request, whose path starts where the plugin is mounted. An
-    /// [`IpAddr`](std::net::IpAddr) among the request's extensions is given as its peer.
+    /// Has a plugin answer a web request, whose path starts where the plugin is mounted. A
+    /// [`SocketAddr`](std::net::SocketAddr) or an [`IpAddr`](std::net::IpAddr) among the request's
+    /// extensions is given as its peer. Both bodies may be streams, and dropping the future drops a
+    /// router's handler.
     ///
     /// The response is safe to send: it has no header that frames it. An error's message may hold
     /// the plugin's secrets, unless its code blames the caller. Interceptors see only commands.
+    ///
+    /// An HTTP/1.1 request with an `upgrade` header, and none that announces a body, may get the
+    /// status 101. Its body is read only then, as what the client sends in the new protocol, and the
+    /// response's body is what the plugin sends.
+    pub async fn stream_web<B>(
+        &self,
+        plugin: &str,
+        request: http::Request<B>,
+    ) -> Result<http::Response<WebBody>, CallError>
+    where
+        B: http_body::Body<Data = bytes::Bytes, Error: std::fmt::Display> + Send + Unpin + 'static,
+    {
+        let (slot, context) = self
+            .registry
+            .find_plugin(plugin, Context::in_scope())
+            .await?;
+        web::stream(&slot, context, request).await
+    }
+
+    /// As [`stream_web`](Self::stream_web), with both bodies whole and no upgrades. The request holds
+    /// a thread, as a call does.
     pub async fn serve_web(
         &self,
         plugin: &str,
@@ -269,7 +293,7 @@ impl Replug {
             .registry
             .find_plugin(plugin, Context::in_scope())
             .await?;
-        web::serve(&slot, context, request).await
+        web::whole::serve(&slot, context, request).await
     }
 }
 

@@ -1,9 +1,11 @@
-//! What the command line needs to build, check and sign plugins as a daemon would, without one.
+//! What the command line needs to build, check and sign plugins as a daemon would, without one, and
+//! what the HTTP server shares with the core.
 //!
 //! These name types of the compiler and of minisign, so `replug` does not re-export them, and they
 //! may change.
 
 use super::plugin::Plugin;
+use super::replug::Replug;
 use crate::bus::topic::Pattern;
 use crate::control::driver::building;
 use crate::control::policy::Policy;
@@ -24,12 +26,15 @@ use tokio_util::sync::CancellationToken;
 pub use crate::control::trust::error::TrustError;
 pub use crate::control::trust::manifest::ManifestEntry;
 pub use crate::control::trust::signature::{is_plausible, public_key_of, sign, verify};
+pub use crate::dispatch::bodies::{BodyError, BodyReader};
+pub use crate::dispatch::web::messages::asks_for_upgrade;
 pub use crate::model::error::LoadError;
 pub use crate::model::json::compact;
 pub use crate::model::run_config::{Desk, Dotenv};
 pub use crate::runner::c_output::flush_c_output_by_line;
 pub use crate::runner::memory::return_large_blocks;
 pub use crate::storage::locations::open_compiler;
+pub use replug_sdk::abi::web::PATH_HEADER;
 
 /// The `owner` under which a daemon that watches the plugin's folder builds it. Using the same one
 /// shares that daemon's incremental build.
@@ -85,4 +90,17 @@ pub fn check_topic_pattern(pattern: &str) -> Result<(), CallError> {
 /// How the version that serves has fared, if this node serves it as a canary.
 pub fn evidence(plugin: &Plugin) -> Option<Evidence> {
     plugin.record.slot.serving().ok()?.vitals().evidence
+}
+
+/// The most bytes in a call to the plugin or service with this name.
+pub fn max_payload_size(replug: &Replug, name: &str) -> usize {
+    let own = replug
+        .registry
+        .with(name, |slot| Ok(slot.resources().max_payload_size()));
+    own.unwrap_or(replug.limits().max_payload_size)
+}
+
+/// Ends every stream and socket, also those that are yet to begin, ahead of the shutdown.
+pub fn end_streams(replug: &Replug) {
+    replug.registry.environment.stopping.cancel();
 }

@@ -63,6 +63,7 @@ impl Policy {
             call_timeout: call_timeout
                 .unwrap_or(self.default_call_timeout)
                 .min(FOREVER),
+            max_payload_size: own.max_payload_size,
             max_memory: own.max_memory,
             env: own.env,
             dotenv: desk.own_dotenvs.get(name).unwrap_or(&desk.dotenv).clone(),

@@ -2,16 +2,18 @@
 //!
 //! A call is checked, enters the slot, and passes the host's interceptors. It runs on another thread,
 //! so that the caller can give up at its deadline. Only a blocking call with no deadline stays on its
-//! caller's thread.
+//! caller's thread, and an asynchronous call of an `async` command is a task in the plugin.
 
 use super::generation::Generation;
 use super::intercept::{self, Call};
 use super::results::ResultBytes;
-use super::slot::Slot;
+use super::slot::{Admitted, Slot};
+use super::tasks;
 use super::waiting::Waiter;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode};
 use replug_sdk::abi::Op;
+use scopeguard::ScopeGuard;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -79,8 +81,16 @@ async fn call_on_another_thread(
 ) -> Result<ResultBytes, CallError> {
     let began = Instant::now();
     check(slot, command, json.as_ref())?;
-    let admitted = slot.enter(context, waiter(began)).await?;
+    let waiter = waiter(began);
+    // A nested or blocking call holds its caller's thread anyway.
+    let is_task = |generation: &Generation| {
+        matches!(waiter, Waiter::Call(_)) && generation.runs_as_task(command)
+    };
+    let admitted = slot.enter_for(context, waiter, is_task).await?;
     let (generation, context) = (admitted.generation(), admitted.limit(context)?);
+    if is_task(generation) {
+        return call_as_task(admitted, context, began, command.to_owned(), json).await;
+    }
     let (recorder, owned_command) = (generation.recorder().clone(), Arc::<str>::from(command));
     let (late_recorder, late_command) = (recorder.clone(), owned_command.clone());
     let count_late = move |outcome| {
@@ -105,6 +115,30 @@ async fn call_on_another_thread(
     recorder.command(command).record_timed(began, outcome)
 }
 
+/// As any command, it runs on and is counted if its caller goes away.
+async fn call_as_task(
+    admitted: Admitted<'_>,
+    context: Context,
+    began: Instant,
+    command: String,
+    json: impl AsRef<[u8]> + Send + 'static,
+) -> Result<ResultBytes, CallError> {
+    let generation = admitted.generation().clone();
+    let runtime = generation.resources().environment.runtime.clone();
+    let (deadline, claim) = admitted.into_claim();
+    let call = Box::pin(async move {
+        let outcome = tasks::call(&generation, context, deadline, &command, json, claim).await;
+        generation
+            .recorder()
+            .command(&command)
+            .record_timed(began, outcome)
+    });
+    let mut call = scopeguard::guard(call, move |unfinished| drop(runtime.spawn(unfinished)));
+    let outcome = call.as_mut().await;
+    drop(ScopeGuard::into_inner(call));
+    outcome
+}
+
 /// Every call of a command passes here first, wherever it comes from.
 #[inline]
 fn check(slot: &Slot, command: &str, json: &[u8]) -> Result<(), CallError> {
@@ -118,7 +152,7 @@ fn check(slot: &Slot, command: &str, json: &[u8]) -> Result<(), CallError> {
     plugin
         .environment
         .limits
-        .check_payload(json)
+        .check_json(json, plugin.max_payload_size())
         .or_else(|error| plugin.refuse(error))
 }
 
@@ -157,7 +191,10 @@ fn run_intercepted(
     let plugin = generation.resources();
     let innermost = |json: &[u8]| {
         let mut answer = Vec::new();
-        plugin.environment.limits.check_payload(json)?;
+        plugin
+            .environment
+            .limits
+            .check_json(json, plugin.max_payload_size())?;
         generation.call(Op::CALL, context, command, json, &mut answer)?;
         Ok(answer)
     };

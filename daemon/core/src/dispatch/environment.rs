@@ -1,5 +1,6 @@
 //! What the slots of all plugins share.
 
+use super::bodies::BodyReader;
 use super::intercept::Interceptor;
 use super::limiter::Limiter;
 use super::results::Budget;
@@ -13,6 +14,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use tokio::runtime::Handle;
+use tokio_util::sync::CancellationToken;
 
 /// A service of the embedding program: from a command and its arguments to a result.
 pub(crate) type Service = Box<dyn Fn(&str, Value) -> Result<Value, String> + Send + Sync>;
@@ -32,6 +34,10 @@ pub(crate) struct Environment {
     pub limiter: Limiter,
     /// The bytes that large results may take.
     pub results: Arc<Budget>,
+    /// For the web requests that are read whole.
+    pub web_bodies: BodyReader,
+    /// Cancelled at a stop, which ends every stream.
+    pub stopping: CancellationToken,
     /// Decides which node runs a `fleet` schedule. Without it, this one is alone.
     pub turns: Option<Arc<dyn Turns>>,
 }
@@ -39,6 +45,8 @@ pub(crate) struct Environment {
 impl Environment {
     pub fn new(limits: Limits, runtime: Handle) -> Self {
         Self {
+            web_bodies: BodyReader::new(&limits, runtime.clone()),
+            stopping: CancellationToken::new(),
             limits,
             runtime,
             data_dir: None,

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use replug_watcher::Name;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 pub(crate) struct Resources {
     pub name: Name,
@@ -21,6 +21,8 @@ pub(crate) struct Resources {
     pub recorder: PluginRecorder,
     /// `None` without a data directory.
     pub checkpoints: Option<Checkpoints>,
+    /// That of the version that serves, or last did.
+    max_payload_size: AtomicUsize,
     /// How many versions have served.
     generations: AtomicU64,
     /// The plugins that it has called or collected from, each with the latest generation that did.
@@ -34,6 +36,7 @@ impl Resources {
             settings: Settings::new(name.clone(), data_dir, environment.configured.clone()),
             checkpoints: data_dir.map(|folder| Checkpoints::new(folder, &name)),
             log: PluginLog::new(name.clone()),
+            max_payload_size: environment.limits.max_payload_size.into(),
             name,
             environment,
             recorder: PluginRecorder::default(),
@@ -49,6 +52,16 @@ impl Resources {
 
     pub(super) fn next_generation(&self) -> u64 {
         self.generations.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    /// The most bytes in a request to it.
+    #[inline]
+    pub fn max_payload_size(&self) -> usize {
+        self.max_payload_size.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn set_max_payload_size(&self, bytes: usize) {
+        self.max_payload_size.store(bytes, Ordering::Relaxed);
     }
 
     /// Writes a line of replug's own to the plugin's log, under the latest generation.

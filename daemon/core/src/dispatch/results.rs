@@ -10,6 +10,7 @@ use crate::runner::interface::Sink;
 use parking_lot::{Condvar, Mutex};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tokio::sync::Notify;
 
 /// A result up to this size is not counted, and never waits.
 const SMALL: usize = 1 << 20;
@@ -62,10 +63,12 @@ impl std::fmt::Debug for ResultBytes {
     }
 }
 
-/// It is waited for inside the plugin's own call, so it blocks rather than use the runtime.
+/// A blocking call waits for it inside the plugin's own code, and so cannot use the runtime.
 pub(crate) struct Budget {
     free: Mutex<usize>,
     returned: Condvar,
+    /// The same, for tasks.
+    returned_async: Notify,
 }
 
 /// Dropping it gives its amount back.
@@ -84,6 +87,7 @@ impl Budget {
         Arc::new(Self {
             free: Mutex::new(amount),
             returned: Condvar::new(),
+            returned_async: Notify::new(),
         })
     }
 
@@ -97,6 +101,16 @@ impl Budget {
             amount,
         })
     }
+
+    async fn take_async(self: &Arc<Self>, amount: usize) -> Reservation {
+        loop {
+            let returned = self.returned_async.notified();
+            if let Some(taken) = self.take(amount, Instant::now()) {
+                return taken;
+            }
+            returned.await;
+        }
+    }
 }
 
 impl Reservation {
@@ -104,6 +118,7 @@ impl Reservation {
         *self.budget.free.lock() += self.amount - amount;
         self.amount = amount;
         self.budget.returned.notify_all();
+        self.budget.returned_async.notify_waiters();
     }
 }
 
@@ -129,6 +144,22 @@ impl ResultLimits {
             shared,
             own: Budget::new(LARGE_RESULTS / 2),
         }
+    }
+
+    /// The largest result of a plugin whose `own` limit is this. It leaves half the budget to others.
+    pub fn max_size(own: usize, limits: &Limits) -> usize {
+        own.min(limits.max_payload_size.saturating_mul(LARGE_RESULTS / 2))
+    }
+
+    /// For a task, which says how large its result is before it sends that. Waits for room.
+    pub async fn reserve(&self, size: usize) -> Result<Option<Reservation>, CallError> {
+        if size > self.bounds.max_size {
+            return Err(CallError::answer_too_large("result", self.bounds.max_size));
+        }
+        if size <= SMALL {
+            return Ok(None);
+        }
+        Ok(Some(self.shared.take_async(size).await))
     }
 }
 

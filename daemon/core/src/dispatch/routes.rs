@@ -3,6 +3,7 @@
 use crate::model::error::LoadError;
 use http::Method;
 use percent_encoding::percent_decode_str;
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 /// What stands for a router, in lists and in metrics.
@@ -39,7 +40,7 @@ impl Routes {
             |name: &str, why: &str| LoadError::permanent(format!("the route {name:?} {why}"));
         let mut names = declared.to_vec();
         names.sort();
-        let mut by_path = BTreeMap::<&str, Vec<Route>>::new();
+        let mut by_path = BTreeMap::<Cow<str>, Vec<Route>>::new();
         for name in &names {
             let (method, path) = split(name).ok_or_else(|| {
                 refuse(name, "is not valid: write a method in capitals and a path in ASCII, as in `POST /hooks/{id}`")
@@ -50,8 +51,9 @@ impl Routes {
                     "has a parameter in another form: write `{id}`, or `{*rest}`",
                 ));
             }
-            let routes = by_path.entry(path).or_default();
-            if routes.iter().any(|other| other.method == method) {
+            let routes = by_path.entry(with_capital_escapes(path)).or_default();
+            // Two that differ only in the case of an escape are one, and the first answers.
+            if routes.iter().any(|other| other.name == *name) {
                 return Err(refuse(name, "is there twice: keep one"));
             }
             routes.push(Route {
@@ -61,9 +63,12 @@ impl Routes {
         }
         let mut paths = matchit::Router::new();
         for (path, routes) in by_path {
-            let inserted = paths.insert(path, routes);
+            let inserted = paths.insert(&*path, routes);
             inserted.map_err(|error| {
-                refuse(path, &format!("cannot be added ({error}): change its path"))
+                refuse(
+                    &path,
+                    &format!("cannot be added ({error}): change its path"),
+                )
             })?;
         }
         names.extend(has_router.then(|| ROUTER.into()));
@@ -79,7 +84,8 @@ impl Routes {
     }
 
     pub fn find(&self, method: &Method, path: &str) -> Found<'_> {
-        let Ok(matched) = self.paths.at(path) else {
+        let path = with_capital_escapes(path);
+        let Ok(matched) = self.paths.at(&path) else {
             return if self.has_router {
                 Found::Router
             } else {
@@ -108,6 +114,21 @@ impl Routes {
             }
         }
     }
+}
+
+/// `%c3` and `%C3` are the same (RFC 3986, 2.1).
+fn with_capital_escapes(path: &str) -> Cow<'_, str> {
+    let mut path = Cow::Borrowed(path);
+    let mut from = 0;
+    while let Some(found) = path[from..].find('%') {
+        from += found + 1;
+        let digits = from..from + 2;
+        let is_hex = |digits: &str| digits.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if path.get(digits.clone()).is_some_and(is_hex) {
+            path.to_mut()[digits].make_ascii_uppercase();
+        }
+    }
+    path
 }
 
 fn split(route: &str) -> Option<(Option<Method>, &str)> {

@@ -5,6 +5,8 @@ use super::environment::Environment;
 use super::gate::{Draining, Entry, Gate, Lease};
 use super::generation::Generation;
 use super::generation::phases::Running;
+use super::generation::requests::Admission;
+use super::kept::Kept;
 use super::resources::Resources;
 use super::runs::Runs;
 use super::waiting::{Waiter, WaitingRoom};
@@ -31,6 +33,7 @@ pub(crate) struct Slot {
     /// The generations that are starting, and those that no longer serve but have not ended yet.
     starting: TaskTracker,
     retiring: TaskTracker,
+    kept: Kept,
     /// Held by the start that is next to be the only one.
     next_to_start: tokio::sync::Mutex<()>,
     waiting: WaitingRoom,
@@ -43,7 +46,7 @@ pub(crate) struct Slot {
 pub(super) struct Admitted<'a> {
     slot: &'a Slot,
     lease: Arc<Lease>,
-    /// `None` for a nested call.
+    /// `None` for a nested call, and for a task that needs none.
     permit: Option<OwnedSemaphorePermit>,
     deadline: Deadline,
 }
@@ -53,7 +56,7 @@ pub(crate) struct Retired {
     draining: Draining,
     running: Option<Running>,
     /// If the plugin comes back meanwhile, it finds this slot, and waits for the last checkpoint.
-    _slot: Arc<Slot>,
+    slot: Arc<Slot>,
     _counted: TaskTrackerToken,
 }
 
@@ -70,6 +73,7 @@ impl Slot {
             running: Mutex::default(),
             starting,
             retiring,
+            kept: Kept::default(),
             next_to_start: tokio::sync::Mutex::default(),
             waiting: WaitingRoom::default(),
             runs: Runs::default(),
@@ -88,9 +92,20 @@ impl Slot {
 
     pub fn counters(&self) -> PluginCounters {
         let serving = self.gate.serving();
-        self.resources
-            .recorder
-            .read(serving.as_ref().map(|generation| &**generation.recorder()))
+        let serving = serving.as_ref().map(|generation| &**generation.recorder());
+        PluginCounters {
+            kept_versions: self.kept.count() as u64,
+            ..self.resources.recorder.read(serving)
+        }
+    }
+
+    /// Ends the streams of those replaced versions that are `chosen`, before their grace is over.
+    pub fn end_old_streams(&self, chosen: impl FnMut(&Generation) -> bool) {
+        self.kept.end_streams(chosen);
+    }
+
+    pub(super) fn kept(&self) -> &Kept {
+        &self.kept
     }
 
     /// The scheduled functions of the generation that serves.
@@ -124,33 +139,75 @@ impl Slot {
         context: Context,
         waiter: Waiter,
     ) -> Result<Admitted<'_>, CallError> {
-        self.try_to_enter(context, waiter)
+        self.enter_for(context, waiter, |_| false).await
+    }
+
+    /// The same for work that may be a task. That takes no thread, and queues only if an operator has
+    /// set the limit.
+    pub(super) async fn enter_for(
+        &self,
+        context: Context,
+        waiter: Waiter,
+        is_task: impl Fn(&Generation) -> bool,
+    ) -> Result<Admitted<'_>, CallError> {
+        self.try_to_enter(context, waiter, is_task)
             .await
             .or_else(|error| self.resources.refuse(error))
+    }
+
+    /// The same for a request to the router of `generation`, which takes no lease. `None` if that no
+    /// longer serves.
+    pub(super) async fn enter_router(
+        &self,
+        generation: &Generation,
+        context: Context,
+        waiter: Waiter,
+    ) -> Result<Option<(Admission, Option<OwnedSemaphorePermit>)>, CallError> {
+        let (requests, mut permit) = (generation.requests(), None);
+        if self.resources.environment.limits.counts_tasks() {
+            permit = self.permit(context, waiter, generation).await?;
+        }
+        while !requests.has_retired() {
+            if let Some(admission) = requests.admit() {
+                return Ok(Some((admission, permit)));
+            }
+            self.wait(context, waiter, generation, requests.released())
+                .await?;
+        }
+        Ok(None)
+    }
+
+    /// `None` if that generation has been replaced meanwhile.
+    async fn permit(
+        &self,
+        context: Context,
+        waiter: Waiter,
+        generation: &Generation,
+    ) -> Result<Option<OwnedSemaphorePermit>, CallError> {
+        let permits = generation.permits();
+        if let Ok(permit) = permits.clone().try_acquire_owned() {
+            return Ok(Some(permit));
+        }
+        let acquired = self.wait(context, waiter, generation, permits.clone().acquire_owned());
+        Ok(acquired.await?.ok())
     }
 
     async fn try_to_enter(
         &self,
         context: Context,
         waiter: Waiter,
+        is_task: impl Fn(&Generation) -> bool,
     ) -> Result<Admitted<'_>, CallError> {
         loop {
             let lease = self.lease(context, waiter).await?;
             let (generation, mut permit) = (&lease.generation, None);
             if let Waiter::NestedCall(_) = waiter {
                 generation.check_abandoned_calls()?;
-            } else {
-                let permits = generation.permits();
-                let acquired = match permits.clone().try_acquire_owned() {
-                    Ok(permit) => Ok(permit),
-                    Err(_) => {
-                        self.wait(context, waiter, generation, permits.clone().acquire_owned())
-                            .await?
-                    }
-                };
-                // It fails only if that generation has been replaced meanwhile.
-                let Ok(acquired) = acquired else { continue };
-                permit = Some(acquired);
+            } else if !is_task(generation) || self.resources.environment.limits.counts_tasks() {
+                permit = self.permit(context, waiter, generation).await?;
+                if permit.is_none() {
+                    continue;
+                }
             }
             let deadline = waiter.deadline(
                 context,
@@ -218,16 +275,24 @@ impl Slot {
         // First, so that a start which finds nothing serving also finds this.
         let counted = self.retiring.token();
         let mut running = self.running.lock();
+        // Before it leaves the gate, so that it misses no event.
+        if let Some(old) = self.gate.serving() {
+            self.kept.add(&old);
+        }
+        if generation.is_none() {
+            self.kept.end_streams(|_| true);
+        }
         let (old, draining) = (
             std::mem::replace(&mut *running, next),
             self.gate.swap(generation)?,
         );
         // This wakes the calls that are queued for the old one, and they move on to the new one.
+        draining.generation.requests().retire();
         draining.generation.permits().close();
         Some(Retired {
             draining,
             running: old,
-            _slot: self.clone(),
+            slot: self.clone(),
             _counted: counted,
         })
     }
@@ -293,6 +358,11 @@ impl Admitted<'_> {
         }
     }
 
+    /// For a task, which keeps the second result until it has ended.
+    pub fn into_claim(self) -> (Deadline, impl Send + Sync + use<>) {
+        (self.deadline, (self.lease, self.permit))
+    }
+
     /// Runs `work` on another thread, and waits for it until the deadline. If the caller goes away
     /// before that, `on_unclaimed` gets the outcome, which must still be counted.
     ///
@@ -345,12 +415,26 @@ impl Retired {
         &self.draining.generation
     }
 
-    /// Waits for its last call.
+    /// Waits for its last call and its last stream. Streams are ended after their grace.
     pub async fn drained(&self) {
-        self.draining.drained().await;
+        let (generation, requests) = (self.generation(), self.generation().requests());
+        let grace = generation.resources().environment.limits.stream_grace;
+        let all_ended = async {
+            self.draining.drained().await;
+            generation.instance().retire();
+            requests.all_closed().await;
+            self.slot.kept.remove(generation);
+            // It may have been given an event just before.
+            requests.all_closed().await;
+        };
+        let mut all_ended = std::pin::pin!(all_ended);
+        if tokio::time::timeout(grace, &mut all_ended).await.is_err() {
+            requests.end_streams();
+            all_ended.await;
+        }
     }
 
-    /// Waits for its last call, and shuts it down.
+    /// Waits for that, and shuts it down.
     pub async fn finish(mut self) {
         self.drained().await;
         if let Some(running) = self.running.take() {

@@ -75,7 +75,15 @@ pub(crate) struct Context {
 /// The contexts with a request id that one generation is serving. A number has no room for an id, so
 /// it carries a ticket for one of these.
 #[derive(Default)]
-pub(crate) struct Tickets(Mutex<(u64, BTreeMap<u64, Context>)>);
+pub(crate) struct Tickets(Mutex<(u64, BTreeMap<u64, Issued>)>);
+
+#[derive(Clone, Copy)]
+enum Issued {
+    Call(Context),
+    /// Of a stream. That has no deadline, and no hand-over waits for it, so each call that it makes
+    /// begins afresh.
+    Stream(Option<RequestId>),
+}
 
 /// Its number stands for its context until it is dropped.
 pub(crate) struct Ticket<T: Deref<Target = Tickets>> {
@@ -92,10 +100,25 @@ impl<T: Deref<Target = Tickets>> Ticket<T> {
                 issued: None,
             };
         }
+        Self::unique(tickets, context)
+    }
+
+    /// One whose number no other has while it lives, and which can therefore name a task.
+    pub fn unique(tickets: T, context: Context) -> Self {
         let ticket = tickets.issue(context);
         Self {
             number: context.with(HAS_TICKET, 1).with(BEGAN, ticket).bits,
             issued: Some((tickets, ticket)),
+        }
+    }
+
+    /// From now on it keeps only its request id.
+    pub fn turn_into_stream(&self) {
+        if let Some((tickets, ticket)) = &self.issued
+            && let Some(issued) = tickets.0.lock().1.get_mut(ticket)
+            && let Issued::Call(context) = *issued
+        {
+            *issued = Issued::Stream(context.request_id);
         }
     }
 }
@@ -108,7 +131,7 @@ impl Tickets {
         while issued.contains_key(last) {
             *last = (*last + 1) & BEGAN.max();
         }
-        issued.insert(*last, context);
+        issued.insert(*last, Issued::Call(context));
         *last
     }
 
@@ -122,13 +145,17 @@ impl Tickets {
         if given.get(HAS_TICKET) == 0 {
             return given;
         }
-        let issued = self.0.lock().1.get(&given.get(BEGAN)).copied();
-        // A worker's code may run on after its call has timed out.
-        issued.unwrap_or_else(|| {
-            given
+        match self.0.lock().1.get(&given.get(BEGAN)) {
+            Some(Issued::Call(context)) => *context,
+            Some(Issued::Stream(request_id)) => Context {
+                request_id: *request_id,
+                ..Context::root()
+            },
+            // A worker's code may run on after its call has timed out.
+            None => given
                 .with(HAS_TICKET, 0)
-                .with(BEGAN, EPOCH.load(Ordering::SeqCst))
-        })
+                .with(BEGAN, EPOCH.load(Ordering::SeqCst)),
+        }
     }
 }
 

@@ -235,6 +235,7 @@ impl CallError {
             Status::CONFLICT => ErrorCode::Conflict,
             Status::UNPROCESSABLE => ErrorCode::Unprocessable,
             Status::TIMED_OUT => ErrorCode::Timeout,
+            Status::HANDED_OVER => ErrorCode::Unavailable,
             _ => ErrorCode::PluginError,
         };
         Err(Self::new(code, String::from_utf8_lossy(answer)))

@@ -30,8 +30,14 @@ pub struct Limits {
     pub probation: Duration,
     /// A build: 15 minutes.
     pub build_timeout: Duration,
-    /// Asynchronous and HTTP calls that run at once in one plugin: 64.
+    /// How long a replaced version keeps its open streams and sockets: 5 minutes.
+    pub stream_grace: Duration,
+    /// Asynchronous and HTTP calls that run at once in one plugin: 64. A router's requests and `async`
+    /// commands hold no thread, and count only if this is changed.
     pub max_running_calls: usize,
+    /// Makes them count although `max_running_calls` is the default, as an operator has written that.
+    #[doc(hidden)]
+    pub is_max_running_calls_given: bool,
     /// Calls that wait for one plugin: 1,024.
     pub max_waiting_calls: usize,
     /// Events that wait for one subscriber: 65,536.
@@ -58,7 +64,9 @@ impl Default for Limits {
             health_interval: Duration::from_secs(10),
             probation: Duration::from_secs(30),
             build_timeout: Duration::from_secs(15 * 60),
+            stream_grace: Duration::from_secs(5 * 60),
             max_running_calls: 64,
+            is_max_running_calls_given: false,
             max_waiting_calls: 1024,
             max_waiting_events: 65_536,
             max_call_depth: 16,
@@ -80,10 +88,13 @@ impl Limits {
     /// Refuses a request of this many bytes if it is too large, so that it need not be read first.
     #[inline]
     pub fn check_request_size(&self, bytes: u64) -> Result<(), CallError> {
-        if bytes > self.max_payload_size as u64 {
-            return Err(CallError::request_too_large(self.max_payload_size));
-        }
-        Ok(())
+        check_size(bytes, self.max_payload_size)
+    }
+
+    /// Whether `max_running_calls` applies to tasks.
+    pub(crate) fn counts_tasks(&self) -> bool {
+        self.is_max_running_calls_given
+            || self.max_running_calls != Self::default().max_running_calls
     }
 
     /// With times that are safe to compute with, even where `Duration::MAX` was given.
@@ -94,6 +105,7 @@ impl Limits {
             probation: self.probation.min(FOREVER),
             health_interval: self.health_interval.min(FOREVER),
             build_timeout: self.build_timeout.min(FOREVER),
+            stream_grace: self.stream_grace.min(FOREVER),
             ..self
         }
     }
@@ -116,7 +128,13 @@ impl Limits {
     /// Refuses JSON that is too large, or deep enough to overflow a decoder's stack.
     #[inline]
     pub(crate) fn check_payload(&self, json: &[u8]) -> Result<(), CallError> {
-        self.check_request_size(json.len() as u64)?;
+        self.check_json(json, self.max_payload_size)
+    }
+
+    /// The same, for a plugin that takes `max_size` bytes.
+    #[inline]
+    pub(crate) fn check_json(&self, json: &[u8], max_size: usize) -> Result<(), CallError> {
+        check_size(json.len() as u64, max_size)?;
         let max = self.max_json_depth;
         if json.len() > max && depth(json) > max {
             let message =
@@ -125,6 +143,14 @@ impl Limits {
         }
         Ok(())
     }
+}
+
+#[inline]
+pub(crate) fn check_size(bytes: u64, max: usize) -> Result<(), CallError> {
+    if bytes > max as u64 {
+        return Err(CallError::request_too_large(max));
+    }
+    Ok(())
 }
 
 fn depth(json: &[u8]) -> usize {

@@ -32,6 +32,8 @@ pub struct Overrides {
     pub profile: Option<Profile>,
     /// The longest that one of its calls may take.
     pub call_timeout: Option<Duration>,
+    /// The most bytes in one of its requests or results.
+    pub max_payload_size: Option<usize>,
     /// The most bytes that its worker may allocate. Needs process isolation.
     pub max_memory: Option<u64>,
     /// Variables for its worker. Needs process isolation.
@@ -68,6 +70,8 @@ pub(crate) struct RunConfig {
     pub isolation: Isolation,
     pub profile: Profile,
     pub call_timeout: Duration,
+    /// `None` for that of the limits.
+    pub max_payload_size: Option<usize>,
     pub max_memory: Option<u64>,
     pub env: BTreeMap<String, String>,
     /// For its build and its worker, where `env` wins over it.

@@ -6,6 +6,7 @@ use crate::model::limits::{Bounds, Limits};
 use crate::model::run_config::RunConfig;
 use crate::model::state::{SEAL_LENGTH, SEAL_PREFIX};
 use crate::runner::native::image::Image;
+use crate::runner::tasks::Channel;
 use memmap2::{Mmap, MmapOptions};
 use replug_sdk::abi::{Op, Request, Status};
 use replug_watcher::{Name, Snapshot};
@@ -69,6 +70,18 @@ pub(crate) trait Instance: Send + Sync {
         None
     }
 
+    /// The way to its tasks, if its description offers any. This does not block. It is `None` for
+    /// the moment that a lost process takes to be replaced.
+    fn link(&self) -> Result<Option<Link>, CallError> {
+        Err(CallError::new(ErrorCode::Unavailable, "it runs no tasks"))
+    }
+
+    /// A task on this channel hangs, so any process that has it is to be replaced.
+    fn report_hang(&self, _: &Arc<Channel>, _reason: String) {}
+
+    /// It gets no more calls, so a process that is lost from now on is not replaced.
+    fn retire(&self) {}
+
     /// Whether it can answer now. This does not block.
     fn condition(&self) -> Condition {
         Condition::Up
@@ -89,6 +102,13 @@ pub(crate) trait Instance: Send + Sync {
     fn library(&self) -> Option<Arc<dyn Any + Send + Sync>> {
         None
     }
+}
+
+/// From [`Instance::link`].
+pub(crate) struct Link {
+    pub channel: Arc<Channel>,
+    /// While this lives, a process that has been replaced is not killed.
+    pub in_use: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 /// Whether a request is the plugin's own work, rather than a hook or the moving of state.

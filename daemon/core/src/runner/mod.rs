@@ -2,7 +2,7 @@
 //!
 //! `native` loads a library into this process. `worker` does the same in a process of its own, which
 //! `restart` replaces when it is lost. `executable` runs a program for each request, and `server` runs
-//! one that stays.
+//! one that stays. `tasks` has the requests that run on a library's own async runtime.
 
 pub(crate) mod c_output;
 pub(crate) mod child;
@@ -14,6 +14,7 @@ pub(crate) mod restart;
 #[cfg(feature = "servers")]
 mod server;
 mod session;
+pub(crate) mod tasks;
 pub(crate) mod worker;
 
 use crate::model::error::LoadError;

@@ -35,6 +35,10 @@ pub struct PluginCounters {
     pub crashes: u64,
     /// Events that were dropped because it was too far behind.
     pub missed_events: u64,
+    /// Its responses and sockets that are open, in all versions.
+    pub streams: u64,
+    /// The replaced versions that are kept for theirs.
+    pub kept_versions: u64,
     /// The share of the version that serves.
     pub serving: Option<GenerationCounters>,
 }
@@ -59,6 +63,7 @@ pub(crate) struct PluginRecorder {
     pub refused: CallRecorder,
     pub crashes: AtomicU64,
     pub missed_events: AtomicU64,
+    pub streams: AtomicU64,
     generations: Mutex<Generations>,
 }
 
@@ -78,6 +83,7 @@ impl Default for PluginRecorder {
             series,
             crashes: AtomicU64::new(0),
             missed_events: AtomicU64::new(0),
+            streams: AtomicU64::new(0),
             generations: Mutex::default(),
         }
     }
@@ -104,6 +110,8 @@ impl PluginRecorder {
             total,
             crashes: self.crashes.load(Relaxed),
             missed_events: self.missed_events.load(Relaxed),
+            streams: self.streams.load(Relaxed),
+            kept_versions: 0,
             serving: serving.map(GenerationRecorder::read),
         }
     }

@@ -12,12 +12,13 @@ pub use status::LivePages;
 use super::access::is_local;
 use super::api::Api;
 use super::events;
-use axum::body::Bytes;
+use axum::body::Body;
 use axum::http::header::{self, HeaderValue};
 use axum::http::request::Parts;
 use axum::http::{Method, Response, StatusCode};
 use axum::response::IntoResponse;
-use replug_core::{CallError, Name, ResultBytes};
+use futures_util::{StreamExt, stream};
+use replug_core::{CallError, Name};
 use status::Seen;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -53,7 +54,7 @@ impl<'a> LiveRequest<'a> {
                 None => text("accept").is_some_and(|accept| accept.contains("text/html")),
             };
         if is_page {
-            // The script can be added only to a whole page that is not compressed.
+            // The script can be added only to a page that is not compressed.
             for name in [
                 header::ACCEPT_ENCODING,
                 header::IF_NONE_MATCH,
@@ -107,7 +108,7 @@ pub(super) struct PluginRequest<'a> {
 
 impl PluginRequest<'_> {
     /// The plugin's response, with the script if it is a page.
-    pub fn finish(&self, mut response: Response<ResultBytes>) -> Response<Bytes> {
+    pub fn finish(&self, mut response: Response<Body>) -> Response<Body> {
         let headers = response.headers();
         let kind = headers
             .get(header::CONTENT_TYPE)
@@ -117,19 +118,16 @@ impl PluginRequest<'_> {
             && !kind.contains("utf-16")
             && !headers.contains_key(header::CONTENT_ENCODING)
             && !headers.contains_key(header::CONTENT_DISPOSITION)
-            && !matches!(response.status().as_u16(), 204..=206 | 300..400);
+            && !matches!(response.status().as_u16(), 101 | 204..=206 | 300..400);
         if !(self.request.is_page && is_html) {
-            return response.map(Bytes::from_owner);
+            return response;
         }
         // A page from the browser's cache would name an old version, and refresh for ever.
         response
             .headers_mut()
             .insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        response.map(|body| {
-            [body.as_ref(), self.script_tag().as_bytes()]
-                .concat()
-                .into()
-        })
+        let script = stream::iter([Ok(self.script_tag().into())]);
+        response.map(|body| Body::from_stream(body.into_data_stream().chain(script)))
     }
 
     /// Tells the plugin's open pages why a request has failed.

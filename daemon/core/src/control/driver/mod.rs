@@ -14,6 +14,7 @@ use super::machine::plugin::Plugin;
 use super::machine::{Machine, Setup};
 use super::policy::{Policy, Rules};
 use super::status::StatusStore;
+use crate::dispatch::generation::Generation;
 use crate::dispatch::lifecycle::monitor;
 use crate::dispatch::lifecycle::start::{self, Started};
 use crate::dispatch::registry::Registry;
@@ -285,6 +286,11 @@ impl Driver {
             }
         }
         self.step(Input::Rules(Box::new(rules)));
+        // The machine knows only the version that serves, and has withdrawn that if need be.
+        for name in self.monitors.keys() {
+            let is_revoked = |old: &Generation| !self.machine.allows(name, old.source());
+            self.registry.slot(name).end_old_streams(is_revoked);
+        }
     }
 
     fn begin_work(&mut self, ticket: &Ticket) -> CancellationToken {
@@ -395,6 +401,7 @@ impl Driver {
     /// Ends all work, then drains and shuts down the plugins in the reverse of their start order.
     async fn stop(mut self, mut messages: Received) {
         self.watching.stop();
+        self.registry.environment.stopping.cancel();
         self.registry.expect_only(|_| false);
         self.replies.clear();
         self.step(Input::Stop);

@@ -30,7 +30,7 @@ use crate::storage::transitions::Transition;
 use admission::Admission;
 use messages::{Effect, Input, Now, Readied, Reload, StartFailure, StartPhase, Step, Ticket};
 use plugin::{Plugin, Plugins, Switch};
-use replug_watcher::Name;
+use replug_watcher::{Name, Snapshot};
 use scheduler::Scheduler;
 use sources::{Outcome, Sources};
 use std::collections::{BTreeMap, BTreeSet};
@@ -137,6 +137,15 @@ impl Machine {
     /// The versions that a restart would begin from.
     pub fn stable_versions(&self) -> Vec<&Sourced> {
         stable_versions(&self.plugins)
+    }
+
+    /// Whether the rules in force vouch for this version of a plugin.
+    pub fn allows(&self, name: &Name, snapshot: &Snapshot) -> bool {
+        self.admission
+            .policy()
+            .trust()
+            .check(name, snapshot)
+            .is_ok()
     }
 
     /// The id of a source that keeps the node from being ready.

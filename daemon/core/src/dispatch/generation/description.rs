@@ -30,6 +30,14 @@ pub(crate) struct Description {
     /// Such as `POST /hooks/{id}`.
     pub routes: Vec<String>,
     pub has_router: bool,
+    /// False for a router that an earlier release built, which answers each request on a thread.
+    pub has_router_tasks: bool,
+    /// Whether its router can take a body in parts, and upgrade a connection.
+    pub streams_requests: bool,
+    /// The commands that can run as tasks.
+    pub task_commands: Vec<String>,
+    /// The numbers of the handlers that still get events once it has been replaced.
+    pub all_versions: Vec<usize>,
     pub schedules: Vec<Declared>,
     /// For each command, as JSON, those of its arguments and then that of its result.
     schemas: Vec<(String, Vec<Option<String>>)>,

@@ -218,7 +218,7 @@ impl HostCalls {
     }
 
     #[inline]
-    pub(super) fn tickets(&self) -> &Arc<Tickets> {
+    pub fn tickets(&self) -> &Arc<Tickets> {
         &self.tickets
     }
 

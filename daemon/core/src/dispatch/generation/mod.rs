@@ -9,6 +9,7 @@ pub(super) mod health;
 pub(super) mod hooks;
 pub(crate) mod host_calls;
 pub(crate) mod phases;
+pub(super) mod requests;
 pub(super) mod saved_state;
 mod trial;
 
@@ -29,6 +30,8 @@ use crate::telemetry::calls::GenerationRecorder;
 use description::Description;
 use host_calls::HostCalls;
 use replug_sdk::abi::{Op, Request, Status};
+use replug_watcher::Snapshot;
+use requests::Requests;
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::sync::Arc;
@@ -46,8 +49,12 @@ pub(crate) struct Generation {
     metadata: Metadata,
     routes: Routes,
     timetables: Vec<Timetable>,
+    /// What it was built from.
+    source: Snapshot,
     /// For calls and events.
     bounds: Bounds,
+    max_request_size: usize,
+    requests: Requests,
     host: Arc<HostCalls>,
     /// False in-process, where a blocking call has the caller's thread and cannot be given up on.
     can_interrupt: bool,
@@ -93,6 +100,7 @@ impl Generation {
     pub(super) fn new(
         instance: Box<dyn Instance>,
         host: Arc<HostCalls>,
+        source: Snapshot,
         metadata: Metadata,
         run_config: &RunConfig,
         cache_lock: Option<Arc<File>>,
@@ -124,9 +132,12 @@ impl Generation {
             &Vec::from_iter(handlers),
         );
         host.set_description(&description);
+        let max_request_size = run_config
+            .max_payload_size
+            .unwrap_or(limits.max_payload_size);
         let bounds = Bounds {
             timeout: run_config.call_timeout,
-            max_size: limits.max_payload_size,
+            max_size: ResultLimits::max_size(max_request_size, limits),
         };
         Ok(Self {
             can_interrupt: instance.library().is_none(),
@@ -136,7 +147,10 @@ impl Generation {
             description,
             routes,
             timetables,
+            source,
             bounds,
+            max_request_size,
+            requests: Requests::new(environment.stopping.clone()),
             permits: Arc::new(Semaphore::new(run_config.max_running_calls(limits))),
             results: ResultLimits::new(bounds, environment.results.clone()),
             host,
@@ -158,6 +172,28 @@ impl Generation {
 
     pub fn metadata(&self) -> &Metadata {
         &self.metadata
+    }
+
+    pub fn source(&self) -> &Snapshot {
+        &self.source
+    }
+
+    pub fn requests(&self) -> &Requests {
+        &self.requests
+    }
+
+    pub(super) fn results(&self) -> &ResultLimits {
+        &self.results
+    }
+
+    /// Whether an asynchronous call of this command runs as a task. Interceptors are blocking code
+    /// around a call, so with any it keeps a thread.
+    pub(super) fn runs_as_task(&self, command: &str) -> bool {
+        self.description
+            .task_commands
+            .iter()
+            .any(|own| own == command)
+            && self.resources().environment.interceptors.is_empty()
     }
 
     pub fn route_names(&self) -> impl Iterator<Item = &str> {
@@ -324,6 +360,7 @@ impl Generation {
         self.recorder()
             .number
             .store(plugin.next_generation(), Ordering::Relaxed);
+        plugin.set_max_payload_size(self.max_request_size);
         plugin.recorder.add(self.recorder().clone());
         if let Some(checkpoints) = &plugin.checkpoints {
             checkpoints.take_over(&self.description.states, self.id);
@@ -366,6 +403,15 @@ impl Generation {
         Err(CallError::new(ErrorCode::Overloaded, message))
     }
 
+    /// Counts in-process code as hanging until it has `ended`.
+    pub(super) async fn count_as_hung(host: &HostCalls, reason: &str, ended: impl Future) {
+        host.health()
+            .record_fault(reason, host.recorder().successes());
+        host.health().count_hung(1);
+        ended.await;
+        host.health().count_hung(-1);
+    }
+
     /// Follows a call that `began` then and has lost its caller, until it has `ended`. Nothing else
     /// would notice that in-process code hangs. A worker's hangs are its supervisor's concern.
     pub(super) fn follow_abandoned_call(&self, began: Instant, mut ended: oneshot::Receiver<()>) {
@@ -378,11 +424,7 @@ impl Generation {
                 let _ = ended.await;
             } else if overdue.await.is_err() {
                 let reason = format!("a call ran for more than {timeout:?}");
-                host.health()
-                    .record_fault(&reason, host.recorder().successes());
-                host.health().count_hung(1);
-                let _ = ended.await;
-                host.health().count_hung(-1);
+                Self::count_as_hung(&host, &reason, ended).await;
             }
             host.health().count_abandoned(-1);
         });

@@ -1,6 +1,8 @@
 //! The pause in which calls wait while state moves to a new version, or while several plugins switch
 //! at once.
 
+use super::fence::{self, HeldRouter, MOMENT};
+use crate::dispatch::gate::Paused;
 use crate::dispatch::generation::Generation;
 use crate::dispatch::slot::Slot;
 use crate::model::context::Context;
@@ -10,8 +12,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::OwnedMutexGuard;
 
-/// How long the first pause waits for the running calls. Each later one waits twice as long.
-const FIRST_DRAIN_TIMEOUT: Duration = Duration::from_secs(1);
+/// So many pauses are brief. Between them, the slow calls are waited for while the others go on.
+const BRIEF_PAUSES: u32 = 2;
+const BRIEF_TIMEOUT: Duration = Duration::from_millis(100);
+/// How long the next pause waits for the running calls. Each later one waits twice as long.
+const FIRST_LONG_TIMEOUT: Duration = Duration::from_secs(1);
 /// How often a pause looks for waiting calls.
 const POLL: Duration = Duration::from_millis(10);
 
@@ -26,6 +31,7 @@ pub(super) struct HandOver {
 struct HeldCalls {
     /// The versions whose calls are held. There may be none.
     paused: Vec<(Arc<Slot>, Arc<Generation>)>,
+    routers: Vec<HeldRouter>,
     start: Context,
     /// Since when calls have been waiting.
     holding_since: Mutex<Option<Instant>>,
@@ -80,6 +86,25 @@ impl HandOver {
 }
 
 impl HeldCalls {
+    fn begin(slots: &[&Arc<Slot>], start: Context) -> (Self, Vec<Paused>) {
+        let (mut gates, mut paused) = (Vec::new(), Vec::new());
+        Context::begin_epoch(|epoch| {
+            for slot in slots {
+                if let Some(gate) = slot.gate().pause(epoch, start) {
+                    paused.push((Arc::clone(slot), gate.all.generation.clone()));
+                    gates.push(gate);
+                }
+            }
+        });
+        let held = Self {
+            paused,
+            routers: Vec::new(),
+            start,
+            holding_since: Mutex::default(),
+        };
+        (held, gates)
+    }
+
     /// A call that has waited for half of its time still has the other half to run in.
     async fn overdue(&self) -> Duration {
         loop {
@@ -100,48 +125,61 @@ impl HeldCalls {
     }
 }
 
-/// A pause that does not drain is given up for a moment, which lets the waiting calls through and
-/// breaks any circle of calls that wait for each other.
+/// A pause that does not drain is given up, which lets the waiting calls through and breaks any circle
+/// of calls that wait for each other. Only if slow calls keep overlapping are the others held for long.
 async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<HeldCalls, LoadError> {
-    let (began, mut timeout) = (Instant::now(), FIRST_DRAIN_TIMEOUT);
+    let (began, mut pauses, mut long_timeout) = (Instant::now(), 0, FIRST_LONG_TIMEOUT);
     loop {
-        let (mut gates, mut paused) = (Vec::new(), Vec::new());
-        Context::begin_epoch(|epoch| {
-            for slot in slots {
-                if let Some(gate) = slot.gate().pause(epoch, start) {
-                    paused.push((Arc::clone(slot), gate.all.generation.clone()));
-                    gates.push(gate);
-                }
+        let (mut pause, gates) = HeldCalls::begin(slots, start);
+        let timeouts = pause.paused.iter().map(|(_, old)| old.bounds().timeout);
+        let call_timeout = timeouts.max().unwrap_or_default();
+        pauses += 1;
+        let is_brief = pauses <= BRIEF_PAUSES;
+        let (earlier, later): (Vec<_>, Vec<_>) = gates
+            .into_iter()
+            .map(|gate| (gate.earlier, (gate.open, gate.all)))
+            .unzip();
+        let earlier_drained = async || {
+            for calls in &earlier {
+                calls.drained().await;
             }
-        });
-        let call_timeout = paused
-            .iter()
-            .map(|(_, old)| old.bounds().timeout)
-            .max()
-            .unwrap_or_default();
-        let pause = HeldCalls {
-            paused,
-            start,
-            holding_since: Mutex::default(),
         };
+        let hold_routers = || fence::hold(pause.paused.iter().map(|(_, old)| old));
         let drained = async {
+            // In a long pause, a router's requests go on until the calls have drained.
+            let early = if is_brief {
+                Some(hold_routers().await)
+            } else {
+                None
+            };
             // A call that is running in one of them may yet call another, so none closes before then.
-            for gate in &gates {
-                gate.earlier.drained().await;
-            }
-            let (open, closing): (Vec<_>, Vec<_>) =
-                gates.into_iter().map(|gate| (gate.open, gate.all)).unzip();
+            earlier_drained().await;
+            let (open, closing): (Vec<_>, Vec<_>) = later.into_iter().unzip();
             drop(open);
             for all in closing {
                 all.drained().await;
             }
+            let mut routers = match early {
+                Some(routers) => routers,
+                None => hold_routers().await,
+            };
+            for router in &mut routers {
+                router.close_fence().await;
+            }
+            routers
         };
-        let has_drained = tokio::select! {
-            () = drained => true,
-            () = tokio::time::sleep(timeout) => false,
-            _ = pause.overdue() => false,
+        let timeout = if is_brief {
+            BRIEF_TIMEOUT
+        } else {
+            long_timeout
         };
-        if has_drained {
+        let routers = tokio::select! {
+            routers = drained => Some(routers),
+            () = tokio::time::sleep(timeout + MOMENT) => None,
+            _ = pause.overdue() => None,
+        };
+        if let Some(routers) = routers {
+            pause.routers = routers;
             return Ok(pause);
         }
         if began.elapsed() > call_timeout * 2 {
@@ -150,7 +188,12 @@ async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<HeldCalls, LoadEr
             )));
         }
         drop(pause);
+        if pauses < BRIEF_PAUSES {
+            let _ = tokio::time::timeout(call_timeout, earlier_drained()).await;
+        }
         tokio::time::sleep(timeout.min(call_timeout) / 10).await;
-        timeout = (timeout * 2).min(call_timeout);
+        if !is_brief {
+            long_timeout = (long_timeout * 2).min(call_timeout);
+        }
     }
 }

@@ -40,7 +40,7 @@ pub(crate) async fn load(
     ));
     let launch = Launch {
         name: plugin.name.clone(),
-        snapshot,
+        snapshot: snapshot.clone(),
         image,
         scratch: match &environment.data_dir {
             Some(root) => root.join(data_dir::SCRATCH),
@@ -57,6 +57,7 @@ pub(crate) async fn load(
         Generation::new(
             runner::load(launch)?,
             host,
+            snapshot,
             metadata,
             &run_config,
             cache_lock,

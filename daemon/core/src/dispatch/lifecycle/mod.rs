@@ -7,6 +7,7 @@
 
 pub(crate) mod built;
 mod exclusive;
+mod fence;
 mod handover;
 pub(crate) mod load;
 pub(crate) mod monitor;

@@ -305,8 +305,14 @@ mod tests {
             Box::new(Described(description)),
             Policy::default().run_config(&name, ""),
         );
-        let generation =
-            Generation::new(instance, host.into(), Default::default(), &run_config, None);
+        let generation = Generation::new(
+            instance,
+            host.into(),
+            replug_watcher::Snapshot::prebuilt(&name, b""),
+            Default::default(),
+            &run_config,
+            None,
+        );
         let (loaded, superseded) = (Loaded::new(generation.unwrap()), CancellationToken::new());
         let newcomer = Newcomer {
             slot,

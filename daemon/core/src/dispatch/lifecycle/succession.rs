@@ -4,6 +4,7 @@
 //! of the state, which is put off until the new version first locks a state or its hooks are done.
 
 use super::exclusive::Displaced;
+use super::fence;
 use super::handover::HandOver;
 use super::set_aside::{self, Takeover};
 use super::team::{Member, no_longer_wanted};
@@ -277,6 +278,7 @@ impl Succession {
     /// For `#[init(exclusive)]`: takes the state, and then shuts the old version down.
     async fn displace(&mut self) -> Result<(), LoadError> {
         // Earlier versions may still hold what it needs. If one hangs, `#[init]` will say so.
+        self.slot.end_old_streams(|_| true);
         let _ = timeout(hooks::timeout(&self.new) * 2, self.slot.all_retired()).await;
         self.begin_hand_over(|_| true).await?;
         let Some(hand_over) = self.hand_over.clone() else {
@@ -302,6 +304,7 @@ impl Succession {
         if let Some(old) = self.slot.displace(&old) {
             // From here on the calls cannot be given back before the old version has started again.
             self.hand_over = None;
+            fence::end_requests(old.generation()).await;
             let displaced =
                 Displaced::shut_down(old, saved, hand_over, self.member.context()).await;
             if let Some(last) = self.displaced.insert(displaced).last_state().cloned() {

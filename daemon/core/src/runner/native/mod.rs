@@ -12,15 +12,16 @@ pub(crate) mod static_tls;
 use crate::model::error::{CallError, ErrorCode, LoadError};
 use crate::model::limits::Bounds;
 use crate::model::run_config::Isolation;
-use crate::runner::interface::{Ending, Host, Instance, Launch, Runner, Sink};
+use crate::runner::interface::{Ending, Host, Instance, Launch, Link, Runner, Sink};
+use crate::runner::tasks::{Carrier, Channel};
 use arc_swap::ArcSwapOption;
 use image::Image;
 use library::{Library, lingering};
-use replug_sdk::abi::{Request, Status};
+use replug_sdk::abi::{Request, Status, tasks};
 use replug_watcher::Name;
 use std::any::Any;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 
 /// A library that bypasses the hooks can hold one of the process's 1,024 pthread keys for good.
 const MAX_LINGERING_IN_ALL: usize = 512;
@@ -58,12 +59,12 @@ impl Runner for InProcessRunner {
                  use process isolation, or raise max-lingering"
             )));
         }
-        let library = open(&name, &image, host.clone())?;
+        let first = open(&name, &image, host.clone())?;
         Ok(Box::new(InProcess {
             name,
             image,
             host,
-            first: Arc::new(library),
+            first,
             is_stopped: AtomicBool::new(false),
             loaded_again: ArcSwapOption::empty(),
         }))
@@ -75,28 +76,67 @@ struct InProcess {
     image: Arc<Image>,
     host: Arc<dyn Host>,
     /// It stays loaded for as long as this lives, so a call needs no guard for it.
-    first: Arc<Library>,
+    first: Opened,
     /// Whether `first` has been stopped.
     is_stopped: AtomicBool,
-    loaded_again: ArcSwapOption<Library>,
+    loaded_again: ArcSwapOption<Opened>,
 }
 
-fn open(name: &Name, image: &Arc<Image>, host: Arc<dyn Host>) -> Result<Library, LoadError> {
+#[derive(Clone)]
+struct Opened {
+    library: Arc<Library>,
+    channel: Arc<Channel>,
+}
+
+impl Carrier for Arc<Library> {
+    fn send(&self, message: &Request<'_>) {
+        self.invoke(message, &mut Vec::new());
+    }
+}
+
+fn open(name: &Name, image: &Arc<Image>, host: Arc<dyn Host>) -> Result<Opened, LoadError> {
     let image = image.for_loading(name).map_err(image::cannot_copy)?;
     let options = library::Options {
         name: name.clone(),
         isolation: Isolation::InProcess,
         log_level: library::log_level(),
     };
-    let serve = Box::new(move |request: &Request<'_>, answer: &mut _| host.serve(request, answer));
-    let library = Library::open(image, options, serve)?;
+    // The channel holds the library, so the library must not hold the channel.
+    let own_channel = Arc::new(OnceLock::<Weak<Channel>>::new());
+    let known_channel = own_channel.clone();
+    let serve = Box::new(move |request: &Request<'_>, answer: &mut _| {
+        if !tasks::is_message(request.op) {
+            return host.serve(request, answer);
+        }
+        if let Some(channel) = known_channel.get().and_then(Weak::upgrade) {
+            channel.receive(request);
+        }
+        Status::OK
+    });
+    let library = Arc::new(Library::open(image, options, serve)?);
     if !library.unwinds() {
         return Err(LoadError::permanent(
             "it was built with panic=abort, so a panic would end the host: build it with \
              panic=unwind, or use process isolation",
         ));
     }
-    Ok(library)
+    let channel = Channel::new(library.clone());
+    own_channel.get_or_init(|| Arc::downgrade(&channel));
+    Ok(Opened { library, channel })
+}
+
+impl InProcess {
+    /// `None` while it is stopped.
+    fn current(&self) -> Option<Opened> {
+        if !self.is_stopped.load(Ordering::Acquire) {
+            return Some(self.first.clone());
+        }
+        self.loaded_again.load().as_deref().cloned()
+    }
+}
+
+fn stopped() -> CallError {
+    CallError::new(ErrorCode::Unavailable, "it has been stopped")
 }
 
 impl Instance for InProcess {
@@ -107,33 +147,35 @@ impl Instance for InProcess {
         answer: &mut dyn Sink,
     ) -> Result<Status, CallError> {
         if !self.is_stopped.load(Ordering::Acquire) {
-            return Ok(self.first.invoke(request, answer));
+            return Ok(self.first.library.invoke(request, answer));
         }
-        match &*self.loaded_again.load() {
-            Some(library) => Ok(library.invoke(request, answer)),
-            None => Err(CallError::new(
-                ErrorCode::Unavailable,
-                "it has been stopped",
-            )),
-        }
+        let opened = self.current().ok_or_else(stopped)?;
+        Ok(opened.library.invoke(request, answer))
+    }
+
+    fn link(&self) -> Result<Option<Link>, CallError> {
+        Ok(Some(Link {
+            channel: self.current().ok_or_else(stopped)?.channel,
+            in_use: None,
+        }))
     }
 
     fn stop(&self) -> Ending {
+        if let Some(opened) = self.current() {
+            opened.channel.close(&stopped());
+        }
         self.is_stopped.store(true, Ordering::Release);
         self.loaded_again.store(None);
         Box::pin(async {})
     }
 
     fn load_again(&self) -> Result<(), LoadError> {
-        let library = open(&self.name, &self.image, self.host.clone())?;
-        self.loaded_again.store(Some(Arc::new(library)));
+        let opened = open(&self.name, &self.image, self.host.clone())?;
+        self.loaded_again.store(Some(Arc::new(opened)));
         Ok(())
     }
 
     fn library(&self) -> Option<Arc<dyn Any + Send + Sync>> {
-        if !self.is_stopped.load(Ordering::Acquire) {
-            return Some(self.first.clone());
-        }
-        Some(self.loaded_again.load_full()?)
+        Some(self.current()?.library)
     }
 }

@@ -13,7 +13,8 @@ mod verdict;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode, LoadError};
 use crate::model::limits::Bounds;
-use crate::runner::interface::{Condition, Ending, Host, Instance, Loss, Queued, Sink};
+use crate::runner::interface::{Condition, Ending, Host, Instance, Link, Loss, Queued, Sink};
+use crate::runner::tasks::Channel;
 use parking_lot::{Condvar, Mutex};
 use policy::{RestartPolicy, Run};
 use process::{Life, NoAnswer, Payload, Process};
@@ -84,7 +85,7 @@ impl<P: Process> Drop for Needed<P> {
 /// A process, as one request holds it.
 struct InUse<P: Process> {
     process: Arc<P>,
-    _needed: Option<Arc<Needed<P>>>,
+    needed: Option<Arc<Needed<P>>>,
 }
 
 impl<P: Process> Current<P> {
@@ -102,8 +103,35 @@ impl<P: Process> Current<P> {
         *was_called |= is_call;
         Some(InUse {
             process: process.clone(),
-            _needed: is_call.then(|| needed.clone()),
+            needed: is_call.then(|| needed.clone()),
         })
+    }
+}
+
+impl<P: Process> State<P> {
+    /// The process for one request. `None` if one is due soon, and the request `can_wait` for that.
+    fn in_use(&mut self, is_call: bool, can_wait: bool) -> Result<Option<InUse<P>>, CallError> {
+        let (reason, restart_at) = match &mut self.current {
+            running @ Current::Running { .. } => return Ok(running.in_use(is_call)),
+            Current::Lost {
+                reason, restart_at, ..
+            } => (reason, restart_at),
+            Current::Stopped => {
+                return Err(CallError::new(
+                    ErrorCode::Unavailable,
+                    "it has been stopped",
+                ));
+            }
+        };
+        let Some(restart_at) = restart_at.filter(|_| self.is_initialised) else {
+            return Err(CallError::new(ErrorCode::Crash, &*reason));
+        };
+        let wait = restart_at.saturating_duration_since(Instant::now());
+        if wait > MAX_WAIT_FOR_RESTART || !can_wait {
+            let message = format!("{reason}; it restarts in {wait:.0?}");
+            return Err(CallError::new(ErrorCode::Unavailable, message));
+        }
+        Ok(None)
     }
 }
 
@@ -195,35 +223,13 @@ impl<P: Process> WorkerSupervisor<P> {
             if *has_waited && let Some(sooner) = Context::from_number(request.context).deadline() {
                 deadline = deadline.min(sooner);
             }
-            let is_initialised = state.is_initialised;
-            let (reason, restart_at) = match &mut state.current {
-                Current::Running { .. } if *has_waited && Instant::now() >= deadline => {
-                    return Err(CallError::new(
-                        ErrorCode::Unavailable,
-                        format!("its {} was restarting", P::KIND),
-                    ));
-                }
-                running @ Current::Running { .. } => {
-                    return Ok(running.in_use(is_call).expect("it is running"));
-                }
-                Current::Lost {
-                    reason, restart_at, ..
-                } => (reason, restart_at),
-                Current::Stopped => {
-                    return Err(CallError::new(
-                        ErrorCode::Unavailable,
-                        "it has been stopped",
-                    ));
-                }
-            };
-            let Some(restart_at) = restart_at.filter(|_| is_initialised) else {
-                return Err(CallError::new(ErrorCode::Crash, &*reason));
-            };
-            let now = Instant::now();
-            if restart_at > now + MAX_WAIT_FOR_RESTART || now >= deadline || !is_call {
-                let wait = restart_at.saturating_duration_since(now);
-                let message = format!("{reason}; it restarts in {wait:.0?}");
+            let is_late = Instant::now() >= deadline;
+            if *has_waited && is_late && matches!(state.current, Current::Running { .. }) {
+                let message = format!("its {} was restarting", P::KIND);
                 return Err(CallError::new(ErrorCode::Unavailable, message));
+            }
+            if let Some(in_use) = state.in_use(is_call, is_call && !is_late)? {
+                return Ok(in_use);
             }
             if std::mem::replace(has_waited, true) {
                 self.changed.wait_until(&mut state, deadline);
@@ -412,6 +418,46 @@ impl<P: Process> Instance for Arc<WorkerSupervisor<P>> {
         Some(Box::new(move |request, bounds, answer| {
             supervisor.ask(request, None, Some((in_use, queued)), bounds, answer)
         }))
+    }
+
+    fn link(&self) -> Result<Option<Link>, CallError> {
+        let Some(InUse { process, needed }) = self.state.lock().in_use(true, true)? else {
+            return Ok(None);
+        };
+        match process.channel() {
+            Ok(channel) => Ok(Some(Link {
+                channel,
+                in_use: needed.map(|needed| needed as _),
+            })),
+            // It has ended, and is replaced as soon as the reason is known.
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset
+                ) =>
+            {
+                Ok(None)
+            }
+            Err(error) => {
+                let message = format!("cannot reach the {}: {error}", P::KIND);
+                Err(CallError::new(ErrorCode::Overloaded, message))
+            }
+        }
+    }
+
+    fn report_hang(&self, channel: &Arc<Channel>, reason: String) {
+        let current = self.state.lock().current.in_use(false);
+        if let Some(InUse { process, .. }) = current
+            && process
+                .channel()
+                .is_ok_and(|own| Arc::ptr_eq(&own, channel))
+        {
+            self.replace(&Arc::downgrade(&process), reason);
+        }
+    }
+
+    fn retire(&self) {
+        self.state.lock().is_initialised = false;
     }
 
     fn condition(&self) -> Condition {

@@ -3,9 +3,18 @@
 use crate::model::error::CallError;
 use crate::model::limits::Bounds;
 use crate::runner::interface::{Ending, Sink};
+use crate::runner::tasks::Channel;
 use replug_sdk::abi::{Request, Status};
 use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
 use tokio::sync::watch;
+
+/// How long a process that has closed a connection is given to end.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long it then takes at most to find out why it has.
+const EXPLANATION_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A process that runs a plugin. Dropping it kills it.
 pub(crate) trait Process: Send + Sync + 'static {
@@ -30,6 +39,11 @@ pub(crate) trait Process: Send + Sync + 'static {
         bounds: Bounds,
         answer: &mut dyn Sink,
     ) -> Result<Status, NoAnswer>;
+    /// The way to its tasks. This does not wait for the process.
+    fn channel(&self) -> io::Result<Arc<Channel>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     fn life(&self) -> watch::Receiver<Life>;
     fn kill(&self);
 }
@@ -62,4 +76,16 @@ pub(crate) enum NoAnswer {
     NotTaken,
     /// The connection closed with the request in hand.
     Dropped,
+}
+
+/// For a process of this `kind` that has closed a connection. `None` if it has not ended.
+pub(crate) async fn reason_for_end(mut life: watch::Receiver<Life>, kind: &str) -> Option<String> {
+    let exited = life.wait_for(|life| *life != Life::Running);
+    drop(tokio::time::timeout(EXIT_TIMEOUT, exited).await.ok()?);
+    let explained = life.wait_for(|life| matches!(life, Life::Explained(_)));
+    drop(tokio::time::timeout(EXPLANATION_TIMEOUT, explained).await);
+    Some(match &*life.borrow() {
+        Life::Explained(reason) => reason.clone(),
+        _ => format!("the {kind} has ended"),
+    })
 }

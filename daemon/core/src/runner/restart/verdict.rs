@@ -1,6 +1,6 @@
 //! Whether a process that gave no answer is really lost. Replacing one costs its state.
 
-use super::process::{Life, NoAnswer, Process};
+use super::process::{self, NoAnswer, Process};
 use super::{Current, WorkerSupervisor};
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::limits::Bounds;
@@ -9,11 +9,6 @@ use crate::runner::interface::is_call;
 use replug_sdk::abi::Op;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-
-/// How long a process that has closed a connection is given to end.
-const EXIT_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long it then takes at most to find out why it has.
-const EXPLANATION_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) enum Verdict {
     /// The request was not seen, and a successor is on its way.
@@ -127,16 +122,6 @@ impl<P: Process> WorkerSupervisor<P> {
     /// `None` if it has not ended.
     fn reason_for_end(&self, process: &P) -> Option<String> {
         let _runtime = self.runtime.enter();
-        let mut life = process.life();
-        pollster::block_on(async {
-            let exited = life.wait_for(|life| *life != Life::Running);
-            drop(tokio::time::timeout(EXIT_TIMEOUT, exited).await.ok()?);
-            let explained = life.wait_for(|life| matches!(life, Life::Explained(_)));
-            drop(tokio::time::timeout(EXPLANATION_TIMEOUT, explained).await);
-            Some(match &*life.borrow() {
-                Life::Explained(reason) => reason.clone(),
-                _ => format!("the {} has ended", P::KIND),
-            })
-        })
+        pollster::block_on(process::reason_for_end(process.life(), P::KIND))
     }
 }

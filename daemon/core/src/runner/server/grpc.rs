@@ -21,6 +21,8 @@ impl Grpc {
     pub fn new(endpoint: Endpoint) -> Self {
         let client = Client::builder(TokioExecutor::new())
             .http2_only(true)
+            // An error's message travels in a header.
+            .http2_max_header_list_size(MAX_ENVELOPE as u32)
             .pool_idle_timeout(None)
             .build(endpoint);
         let origin = Uri::from_static("http://localhost");

@@ -1,6 +1,7 @@
 //! The messages between the daemon and a worker. Both are the same executable, so the format has
 //! no version: a 20-byte header, then a name and a payload.
 
+use replug_sdk::abi::{Op, Request};
 use std::io::{self, IoSlice, Read, Write};
 
 pub(super) const HEADER: usize = 20;
@@ -69,6 +70,18 @@ pub(super) fn peek(bytes: &[u8]) -> Option<(usize, u32)> {
     let header = bytes.first_chunk()?;
     let length = HEADER + word(header, 12) as usize + word(header, 16) as usize;
     (length <= bytes.len()).then(|| (length, word(header, 0)))
+}
+
+/// The message that is all of `bytes`, whose length [`peek`] has given.
+pub(super) fn borrow(bytes: &[u8]) -> Option<Request<'_>> {
+    let (header, rest) = bytes.split_first_chunk()?;
+    let (name, payload) = rest.split_at_checked(word(header, 12) as usize)?;
+    Some(Request {
+        op: Op(word(header, 0)),
+        context: u64::from(word(header, 4)) | u64::from(word(header, 8)) << 32,
+        name: name.into(),
+        payload: payload.into(),
+    })
 }
 
 fn word(header: &[u8; HEADER], at: usize) -> u32 {

@@ -1,8 +1,9 @@
 //! The daemon's end of one worker process.
 
 use super::batch::{Batches, Call};
+use super::task_socket::{self, TaskSocket};
 use super::title::Title;
-use super::wire::{self, AskError, Connections};
+use super::wire::{self, AskError, Connections, Purpose};
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::limits::Bounds;
 use crate::runner::child;
@@ -11,6 +12,8 @@ use crate::runner::native::debug::crash::LastOutput;
 use crate::runner::native::image::Image;
 use crate::runner::native::{library, static_tls};
 use crate::runner::restart::process::{Life, NoAnswer, Payload, Process};
+use crate::runner::tasks::Channel;
+use parking_lot::Mutex;
 use replug_sdk::abi::{Op, Request, Status};
 use rustix::event::Timespec;
 use rustix::net::RecvFlags;
@@ -24,6 +27,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::net::unix::pipe;
 use tokio::process::{Child, Command};
+use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, oneshot, watch};
 
 /// The most threads that the daemon runs for one worker's own requests.
@@ -40,6 +44,9 @@ const LAST_OUTPUT_TIMEOUT: Duration = Duration::from_millis(100);
 pub(super) struct Worker {
     connections: Connections,
     batches: Batches,
+    /// Opened for its first task.
+    task_socket: Mutex<Option<TaskSocket>>,
+    runtime: Handle,
     life: watch::Receiver<Life>,
 }
 
@@ -95,6 +102,8 @@ impl Worker {
         Ok(Self {
             connections: Connections::new(control),
             batches: Batches::default(),
+            task_socket: Mutex::default(),
+            runtime: Handle::current(),
             life,
         })
     }
@@ -103,8 +112,7 @@ impl Worker {
 impl Process for Worker {
     const KIND: &str = "worker";
     const INIT: &str = "#[init]";
-    const REFUSAL: &str =
-        "the worker could not take the call: it is out of descriptors, threads or memory";
+    const REFUSAL: &str = task_socket::REFUSAL;
 
     type Queued = Arc<Call>;
 
@@ -156,6 +164,17 @@ impl Process for Worker {
                 })
             }
         })
+    }
+
+    fn channel(&self) -> io::Result<Arc<Channel>> {
+        let mut socket = self.task_socket.lock();
+        loop {
+            if let Some(channel) = socket.as_ref().and_then(TaskSocket::channel) {
+                return Ok(channel.clone());
+            }
+            let stream = self.connections.connect(Some(Purpose::Tasks), None)?;
+            *socket = Some(TaskSocket::open(stream, self.life(), &self.runtime)?);
+        }
     }
 
     fn life(&self) -> watch::Receiver<Life> {

@@ -1,13 +1,15 @@
 //! Runs a plugin in a worker: a process of its own, started from this same executable.
 //!
 //! `handle` is the daemon's end of one worker, and `serve` is what runs in it. They talk over the
-//! sockets of `wire`, in the messages of `frame`. `batch` sends quick calls together.
+//! sockets of `wire`, in the messages of `frame`. `batch` sends quick calls together, and
+//! `task_socket` carries the messages of tasks.
 
 mod batch;
 mod frame;
 mod handle;
 mod memory_cap;
 pub(crate) mod serve;
+mod task_socket;
 mod title;
 mod wire;
 

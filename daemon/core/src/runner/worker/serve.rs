@@ -2,8 +2,9 @@
 
 use super::batch;
 use super::memory_cap::MemoryCap;
+use super::task_socket::WorkerEnd;
 use super::title::Title;
-use super::wire::{self, Connections, Follower, Received};
+use super::wire::{self, Connections, Purpose, Received};
 use crate::model::error::LoadError;
 use crate::model::run_config::Isolation;
 use crate::runner::interface::{self, STACK, Sink};
@@ -11,7 +12,7 @@ use crate::runner::native::debug::signals::{self, SignalStack};
 use crate::runner::native::image::Image;
 use crate::runner::native::library::{self, Library};
 use crate::runner::{c_output, memory};
-use replug_sdk::abi::{Op, Request, Status};
+use replug_sdk::abi::{Op, Request, Status, tasks};
 use rustix::net::RecvFlags;
 use rustix::process::{Signal, kill_current_process_group};
 use std::fs::File;
@@ -70,7 +71,12 @@ fn run(title: Title) -> io::Result<std::convert::Infallible> {
 
     signals::install()?;
     let asked = daemon.clone();
+    let task_socket = &*Box::leak(Box::<WorkerEnd>::default());
     let ask = move |request: &Request<'_>, answer: &mut Vec<u8>| {
+        if tasks::is_message(request.op) {
+            task_socket.send(request);
+            return Status::OK;
+        }
         asked.ask(request, None, None, answer).unwrap_or_else(|_| {
             *answer = b"the daemon did not take the request: it is stopping or overloaded".into();
             Status::ERROR
@@ -105,7 +111,7 @@ fn run(title: Title) -> io::Result<std::convert::Infallible> {
         let spawned = thread.spawn(move || {
             let _signal_stack = SignalStack::install();
             // An error closes the connection, which fails that one request.
-            let _ = serve_connection(connection, answer);
+            let _ = serve_connection(connection, task_socket, answer);
             cap.remove_thread();
         });
         if spawned.is_err() {
@@ -116,20 +122,32 @@ fn run(title: Title) -> io::Result<std::convert::Infallible> {
 
 fn serve_connection(
     connection: Received,
+    task_socket: &WorkerEnd,
     answer: impl Fn(&Request<'_>, &mut dyn Sink) -> Status,
 ) -> io::Result<()> {
     let answer = |request: &Request<'_>, reply: &mut dyn Sink| {
         signals::serving(request, || answer(request, reply))
     };
-    let mut mapped = None;
-    if let Some(follower) = connection.follower {
+    let first_file = || {
         let received = wire::receive_file(&connection.file, RecvFlags::empty())?;
-        let file = File::from(received.ok_or(io::ErrorKind::InvalidInput)?.file);
-        match follower {
-            Follower::Payload => mapped = Some(interface::map(&file)?),
-            Follower::Notifier => return batch::serve(connection.file, file, answer),
+        io::Result::Ok(File::from(
+            received.ok_or(io::ErrorKind::InvalidInput)?.file,
+        ))
+    };
+    let mapped = match connection.purpose {
+        None => None,
+        Some(Purpose::Payload) => Some(interface::map(&first_file()?)?),
+        Some(Purpose::Batches) => {
+            let notifier = first_file()?;
+            return batch::serve(connection.file, notifier, answer);
         }
-    }
+        Some(Purpose::Tasks) => {
+            let deliver = |message: &Request<'_>| {
+                answer(message, &mut Vec::new());
+            };
+            return task_socket.serve(connection.file.into(), deliver);
+        }
+    };
     wire::serve(connection.file, usize::MAX, None, |request, reply| {
         let payload = mapped.as_deref().map_or(request.payload, Into::into);
         let request = Request {

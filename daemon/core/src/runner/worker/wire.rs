@@ -62,17 +62,19 @@ pub(super) enum AskError {
 /// A descriptor from the other side.
 pub(super) struct Received {
     pub file: OwnedFd,
-    /// If it is a connection on which another descriptor comes first.
-    pub follower: Option<Follower>,
+    /// If it is a connection for something other than plain requests.
+    pub purpose: Option<Purpose>,
 }
 
 /// A descriptor needs a byte to travel with. That is one of these, or else 0.
 #[derive(Clone, Copy)]
-pub(super) enum Follower {
-    /// A file with the payload of the connection's one request.
+pub(super) enum Purpose {
+    /// For one request. A file with its payload comes first on the connection.
     Payload = 1,
-    /// The eventfd of a connection for batches.
-    Notifier = 2,
+    /// For batches. Their eventfd comes first.
+    Batches = 2,
+    /// For the messages of tasks.
+    Tasks = 3,
 }
 
 impl Connections {
@@ -117,9 +119,9 @@ impl Connections {
         let mut connection = match idle {
             Some(connection) => connection,
             None => {
-                let follower = payload.map(|file| (Follower::Payload, file.as_fd()));
+                let purpose = payload.map(|_| Purpose::Payload);
                 Connection {
-                    stream: BufReader::new(self.connect(follower)?),
+                    stream: BufReader::new(self.connect(purpose, payload.map(File::as_fd))?),
                     timeout: None,
                 }
             }
@@ -132,11 +134,19 @@ impl Connections {
         Ok(connection)
     }
 
-    pub fn connect(&self, follower: Option<(Follower, BorrowedFd<'_>)>) -> io::Result<UnixStream> {
+    /// Makes a new connection, and sends any `first` descriptor on it.
+    pub fn connect(
+        &self,
+        purpose: Option<Purpose>,
+        first: Option<BorrowedFd<'_>>,
+    ) -> io::Result<UnixStream> {
         let (ours, theirs) = UnixStream::pair()?;
-        let mark = follower.map_or(0, |(kind, _)| kind as u8);
-        send(&self.control, theirs.as_fd(), mark)?;
-        if let Some((_, file)) = follower {
+        send(
+            &self.control,
+            theirs.as_fd(),
+            purpose.map_or(0, |purpose| purpose as u8),
+        )?;
+        if let Some(file) = first {
             send_file(&ours, file)?;
         }
         Ok(ours)
@@ -336,8 +346,8 @@ pub(super) fn receive_file(control: impl AsFd, flags: RecvFlags) -> io::Result<O
         RecvAncillaryMessage::ScmRights(mut files) => files.next(),
         _ => None,
     });
-    let follower = [Follower::Payload, Follower::Notifier]
+    let purpose = [Purpose::Payload, Purpose::Batches, Purpose::Tasks]
         .into_iter()
         .find(|kind| byte == [*kind as u8]);
-    Ok(file.map(|file| Received { file, follower }))
+    Ok(file.map(|file| Received { file, purpose }))
 }

@@ -72,7 +72,8 @@ impl<'a> Symbols<'a> {
     /// function that the host asked for.
     pub fn short_backtrace(&self, offsets: &[u64]) -> Vec<Frame> {
         let frames = offsets.iter().flat_map(|offset| self.frames(*offset));
-        let inside_the_call = frames.take_while(|frame| !frame.function.ends_with(abi::CALLER));
+        let is_caller = |name: &str| name.ends_with(abi::CALLER) || name.contains(abi::TASK);
+        let inside_the_call = frames.take_while(|frame| !is_caller(&frame.function));
         inside_the_call
             .filter(|frame| !frame.is_runtime())
             .collect()

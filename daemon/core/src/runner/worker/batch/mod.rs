@@ -11,7 +11,7 @@
 //! can be running. That one keeps the connection, and the others are sent again, each by itself.
 
 use super::frame;
-use super::wire::{self, AskError, Connections, DECLINED, Follower, Parts};
+use super::wire::{self, AskError, Connections, DECLINED, Parts, Purpose};
 use crate::model::limits::Bounds;
 use crate::runner::interface::{MAX_BATCH, MAX_WAIT_IN_BATCH, Sink};
 use parking_lot::Mutex;
@@ -150,7 +150,7 @@ impl Call {
 impl Channel {
     fn open(connections: &Connections) -> io::Result<Self> {
         let notifier = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
-        let stream = connections.connect(Some((Follower::Notifier, notifier.as_fd())))?;
+        let stream = connections.connect(Some(Purpose::Batches), Some(notifier.as_fd()))?;
         let notifier = notifier.into();
         Ok(Self { stream, notifier })
     }
