@@ -10,7 +10,7 @@ import { stateOf, store, titleOf } from "./store.js";
 
 /** @param {Plugin} plugin @returns {HTMLElement[]} */
 function facts(plugin) {
-  const all = {
+  return terms({
     Name: plugin.name,
     Version: plugin.version,
     Serving: plugin.serving
@@ -26,9 +26,13 @@ function facts(plugin) {
     Topics: plugin.subscriptions.join(", "),
     Routes: plugin.routes.join(", "),
     Source: plugin.source,
-  };
+  });
+}
+
+/** Leaves out what is empty or 0. @param {Record<string, string | number | null | undefined>} all */
+function terms(all) {
   return Object.entries(all).flatMap(([label, fact]) =>
-    fact ? [h("div", {}, h("dt", {}, label), h("dd", {}, fact))] : [],
+    fact ? [h("div", {}, h("dt", {}, label), h("dd", {}, String(fact)))] : [],
   );
 }
 
@@ -63,6 +67,7 @@ export function pluginView(name) {
     h("div", { class: "stack" }),
   ];
   const log = h("pre", { tabindex: "0", "aria-label": "Recent log" });
+  const streams = h("dl", { class: "facts" });
   const schedules = h("section", { "aria-label": "Schedules" });
   const click = () =>
     json(under(name, "reload"), { method: "POST" }).catch((error) => toast(reason(error), true));
@@ -88,6 +93,7 @@ export function pluginView(name) {
       return [
         plugin.description && h("p", {}, plugin.description),
         h("dl", { class: "facts" }, ...facts(plugin)),
+        streams,
         links.length > 0 && h("p", { class: "row" }, ...links),
       ];
     });
@@ -103,11 +109,17 @@ export function pluginView(name) {
     );
   }
 
-  /** A run is no event, so it has to be asked for. */
-  async function pollSchedules() {
-    const hasAny = Boolean(store.plugins.get(name)?.schedules.length);
-    /** @type {Schedule[]} */
-    const all = hasAny ? (await json(`plugins/${encodeURIComponent(name)}`)).schedules : [];
+  /** A run or a stream is no event, so it has to be asked for. */
+  async function pollActivity() {
+    const known = store.plugins.get(name);
+    /** @type {Plugin | undefined} */
+    const latest =
+      known?.schedules.length || known?.routes.length
+        ? await json(`plugins/${encodeURIComponent(name)}`)
+        : undefined;
+    const counts = { "Open streams": latest?.streams, "Old versions kept": latest?.kept_versions };
+    redraw(streams, counts, () => terms(counts));
+    const all = latest?.schedules ?? [];
     const headings = ["Schedule", "When", "Next", "Last"];
     redraw(schedules, all, () => [
       all.length > 0 && table(headings, h("tbody", {}, ...all.map(scheduleRow))),
@@ -115,7 +127,7 @@ export function pluginView(name) {
   }
 
   async function poll() {
-    await pollSchedules();
+    await pollActivity();
     /** @type {Log} */
     const { lines } = await json(under(name, "log"));
     const wasAtEnd = log.scrollHeight - log.scrollTop - log.clientHeight < 8;

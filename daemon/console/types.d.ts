@@ -17,6 +17,9 @@ export interface Plugin {
   subscriptions: string[];
   routes: string[];
   schedules: Schedule[];
+  /** Events lack these two. */
+  streams?: number;
+  kept_versions?: number;
   version: string | null;
   description: string | null;
   title: string | null;

@@ -29,3 +29,8 @@ fn the_console_in_chromium() {
 fn a_plugins_page_under_dev_in_chromium() {
     run_in_chromium("live.test.js", &[]);
 }
+
+#[test]
+fn the_example_chat_in_chromium() {
+    run_in_chromium("chat.test.js", &[]);
+}

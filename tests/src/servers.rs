@@ -39,7 +39,7 @@ import os, sys, time, signal, subprocess
 def serve(command, given):
     if command == "hang": time.sleep(600)
     if command == "crash": os._exit(7)
-    if command == "fail": raise ValueError("out of tea")
+    if command == "fail": raise ValueError("out of tea" + "!" * 17_000)
     if command == "echo": return given
     if command == "bytes": return bytes.fromhex(given.decode().strip('"'))
     return str(os.getpid() if command == "pid" else VERSION).encode()

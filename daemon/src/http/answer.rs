@@ -3,7 +3,7 @@
 use super::access::{self, Access};
 use super::api::Api;
 use super::audit::{self, Visit};
-use super::connections::{Busy, SharedState};
+use super::connections::{InStage, SharedState, Stage};
 use super::error::ApiError;
 use super::live::LiveRequest;
 use super::request::Request;
@@ -142,7 +142,7 @@ impl Answerer {
         let (route, path_parameters) = match self.admit(&head, visit) {
             Ok(Found::Route(route, parameters)) => (route, parameters),
             Ok(Found::Answer(response)) => {
-                state.set_known();
+                state.set(Stage::Idle);
                 return Ok(Answer::early(response));
             }
             Err(error) => {
@@ -156,21 +156,27 @@ impl Answerer {
             }
         };
         let replug = &self.api.replug;
-        let (max_size, _sending) = match (route.need)(&path_parameters) {
+        let max_size = match (route.need)(&path_parameters) {
             Need::Call {
                 plugin: Some(plugin),
                 ..
-            } => (tools::max_payload_size(replug, plugin), Some(state.busy())),
-            // Some of these need no token, and anyone could keep connections busy with slow bodies.
-            _ => (replug.limits().max_payload_size, None),
+            } => tools::max_payload_size(replug, plugin),
+            _ => replug.limits().max_payload_size,
         };
+        // Without a token that it needs, a connection stays new, and so the first to be closed.
+        let is_trusted = visit.token.is_some() || self.access.load().grants.is_empty();
+        let stage = state.enter(if is_trusted {
+            Stage::Sending
+        } else {
+            Stage::New
+        });
         let (body, _reservation) = self.bodies.read(body, max_size).await?;
         let body = encoding::to_utf8(body, max_size)?.into();
         if route.is_change {
             visit.log_change();
         }
         visit.release_path();
-        let _busy = state.busy();
+        stage.move_to(Stage::Busy);
         let api = self.api.clone();
         let authorization = route
             .is_stream()
@@ -185,7 +191,10 @@ impl Answerer {
             .await;
         Ok(Answer {
             response: match authorization {
-                Some(given) => response.map(|body| self.until_revoked(body, given)),
+                Some(given) => {
+                    stage.move_to(Stage::Following);
+                    response.map(|body| in_stage_until_sent(self.until_revoked(body, given), stage))
+                }
                 None => response,
             },
             has_read_body: true,
@@ -232,7 +241,7 @@ impl Answerer {
             Ok(target) => target,
             Err(status) => return Answer::early(web::not_found(status, &head, visit, live)),
         };
-        let busy = state.busy();
+        let busy = state.enter(Stage::Busy);
         let (entrance, body) = if tools::asks_for_upgrade(&head) {
             let (entrance, body) = tunnel::body();
             (Some(entrance), body)
@@ -241,7 +250,7 @@ impl Answerer {
         };
         let response = web::answer(replug, target, head, body, visit, live).await;
         // A router may answer without reading the body.
-        let mut answer = Answer::early(response.map(|body| busy_until_sent(body, busy)));
+        let mut answer = Answer::early(response.map(|body| in_stage_until_sent(body, busy)));
         if let Some(entrance) =
             entrance.filter(|_| answer.response.status() == StatusCode::SWITCHING_PROTOCOLS)
         {
@@ -255,13 +264,13 @@ impl Answerer {
     }
 }
 
-fn busy_until_sent(body: Body, busy: Busy) -> Body {
+fn in_stage_until_sent(body: Body, stage: InStage) -> Body {
     if body.is_end_stream() {
         return body;
     }
     // Unlike `map_frame`, this keeps the body's length.
     Body::new(body.map_err(move |error| {
-        let _busy = &busy;
+        let _held = &stage;
         error
     }))
 }

@@ -4,24 +4,31 @@ use super::stop::EarlierRequest;
 use std::cmp::Reverse;
 use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use tokio::task::{AbortHandle, Id};
 
 /// So many connections beyond the limit may be open, to be told that there is no room.
 const MAX_TURNED_AWAY: usize = 64;
+/// A peer with more than one of so many shares of the connections may lose a busy one to another peer.
+const FAIR_SHARES: usize = 16;
 /// A connection that has sent no request for this long is as good as idle.
 const TIME_TO_SEND: Duration = Duration::from_secs(1);
 
-/// How far a connection has got.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Stage {
+/// How far a connection has got. The least advanced is closed first.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Stage {
     /// It has not yet sent a request that was allowed.
+    #[default]
     New,
     /// It is between requests.
     Idle,
-    /// It is sending a request, waiting for a response or reading one.
+    /// It is sending the body of a call to the API. Nothing has been done for that yet.
+    Sending,
+    /// It follows one of the API's event streams, which can be resumed.
+    Following,
+    /// It is waiting for a response or reading one, or is sending a body to a plugin.
     Busy,
 }
 
@@ -31,9 +38,7 @@ pub(super) struct SharedState(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
-    is_known: AtomicBool,
-    /// How many of [`Busy`] there are.
-    busy: AtomicUsize,
+    stage: Mutex<Stage>,
     is_write_stalled: AtomicBool,
     is_turned_away: AtomicBool,
     has_traffic: AtomicBool,
@@ -41,25 +46,29 @@ struct Shared {
     unwritten: Mutex<Option<EarlierRequest>>,
 }
 
-/// Its connection is busy for as long as this lives.
-pub(super) struct Busy(SharedState);
+/// From [`SharedState::enter`]. Dropping it makes the connection idle.
+pub(super) struct InStage(SharedState);
 
-impl Drop for Busy {
+impl InStage {
+    pub fn move_to(&self, stage: Stage) {
+        self.0.set(stage);
+    }
+}
+
+impl Drop for InStage {
     fn drop(&mut self) {
-        self.0.0.busy.fetch_sub(1, Ordering::Relaxed);
+        self.0.set(Stage::Idle);
     }
 }
 
 impl SharedState {
-    /// It has sent a request that was allowed.
-    pub fn set_known(&self) {
-        self.0.is_known.store(true, Ordering::Relaxed);
+    pub fn set(&self, stage: Stage) {
+        *self.0.stage.lock().unwrap_or_else(PoisonError::into_inner) = stage;
     }
 
-    pub fn busy(&self) -> Busy {
-        self.set_known();
-        self.0.busy.fetch_add(1, Ordering::Relaxed);
-        Busy(self.clone())
+    pub fn enter(&self, stage: Stage) -> InStage {
+        self.set(stage);
+        InStage(self.clone())
     }
 
     /// Whether a response is waiting for room in the socket.
@@ -73,15 +82,9 @@ impl SharedState {
     }
 
     fn stage(&self) -> Stage {
-        let shared = &self.0;
-        if !shared.is_known.load(Ordering::Relaxed) {
-            Stage::New
-        } else if shared.busy.load(Ordering::Relaxed) > 0
-            || shared.is_write_stalled.load(Ordering::Relaxed)
-        {
-            Stage::Busy
-        } else {
-            Stage::Idle
+        match *self.0.stage.lock().unwrap_or_else(PoisonError::into_inner) {
+            Stage::Idle if self.0.is_write_stalled.load(Ordering::Relaxed) => Stage::Busy,
+            stage => stage,
         }
     }
 
@@ -157,7 +160,7 @@ impl ConnectionLimiter {
         }
     }
 
-    /// Chooses one that is not busy: of the peer with the most connections, then the least advanced,
+    /// Chooses an idle one if there is any: of the peer with the most connections, then the least advanced,
     /// then the oldest. False if none may be closed for this `newcomer`.
     fn close_one_for(&mut self, newcomer: Option<IpAddr>) -> bool {
         let mut per_peer = HashMap::<_, usize>::new();
@@ -170,11 +173,11 @@ impl ConnectionLimiter {
             let may_close = match stage {
                 // A flood must not close other peers' connections before they can send anything.
                 Stage::New => count >= own || open.opened.elapsed() > TIME_TO_SEND,
-                Stage::Idle => true,
-                // One peer must not be able to lock the others out by keeping all of them busy.
-                Stage::Busy => count > (self.max / 2).max(own + 1),
+                Stage::Idle | Stage::Sending | Stage::Following => true,
+                // A few peers must not be able to lock the others out by keeping all of them busy.
+                Stage::Busy => count > (self.max / FAIR_SHARES).max(own + 1),
             };
-            let order = (stage == Stage::Busy, Reverse(count), stage, open.opened);
+            let order = (stage > Stage::Idle, Reverse(count), stage, open.opened);
             may_close.then_some((order, open))
         });
         let Some((_, chosen)) = candidates.min_by_key(|(order, _)| *order) else {

@@ -229,6 +229,18 @@ fn write_plugins(page: &mut Page, plugins: &[Plugin]) {
         |_, counters| counters.missed_events,
     );
     per_plugin(
+        "streams",
+        "gauge",
+        "Streamed responses and sockets that are open.",
+        |_, counters| counters.streams,
+    );
+    per_plugin(
+        "kept_versions",
+        "gauge",
+        "Replaced versions that are kept for their streams.",
+        |_, counters| counters.kept_versions,
+    );
+    per_plugin(
         "crashes_total",
         "counter",
         "Workers that died or hung.",

@@ -16,21 +16,21 @@ use std::sync::Arc;
 pub(super) async fn list(request: Request) -> Response {
     #[derive(Serialize)]
     struct List {
-        plugins: Vec<PluginInfo>,
+        plugins: Vec<Current>,
         sources: Vec<SourceHealth>,
     }
     let replug = &request.api.replug;
     first_listing(replug).await;
     let plugins = replug.plugins();
     let list = List {
-        plugins: plugins.iter().map(with_latest_runs).collect(),
+        plugins: plugins.iter().map(Current::of).collect(),
         sources: replug.health().sources,
     };
     Json(list).into_response()
 }
 
 pub(super) async fn show(request: Request) -> Result<Response, ApiError> {
-    Ok(Json(with_latest_runs(&named_plugin(&request).await?)).into_response())
+    Ok(Json(Current::of(&named_plugin(&request).await?)).into_response())
 }
 
 pub(super) async fn source(request: Request) -> Result<Json<Value>, ApiError> {
@@ -139,10 +139,25 @@ async fn call_command(
     Ok(response)
 }
 
-fn with_latest_runs(plugin: &Plugin) -> PluginInfo {
-    let mut info = plugin.info().clone();
-    info.schedules = plugin.schedules();
-    info
+/// A plugin's info, with what changes too often to be an event.
+#[derive(Serialize)]
+struct Current {
+    #[serde(flatten)]
+    info: PluginInfo,
+    streams: u64,
+    kept_versions: u64,
+}
+
+impl Current {
+    fn of(plugin: &Plugin) -> Self {
+        let (mut info, counters) = (plugin.info().clone(), plugin.counters());
+        info.schedules = plugin.schedules();
+        Self {
+            info,
+            streams: counters.streams,
+            kept_versions: counters.kept_versions,
+        }
+    }
 }
 
 /// The plugin that the first placeholder of the path names.

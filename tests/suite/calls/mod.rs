@@ -1,5 +1,6 @@
 //! Commands, events and scheduled runs.
 
+mod async_commands;
 mod bus;
 pub mod deadlines;
 mod fan_out;

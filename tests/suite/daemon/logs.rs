@@ -90,3 +90,28 @@ fn what_a_c_library_prints_reaches_the_log_at_once() {
     daemon.ask("p").ok();
     daemon.await_log("said by C");
 }
+
+#[test]
+fn a_span_of_tracing_makes_no_line() {
+    let code = r#"---
+[dependencies]
+tracing = { version = "0.1", default-features = false, features = ["log", "std"] }
+---
+#[replug_sdk::command] fn get() {
+    let _bare = tracing::info_span!("bare").entered();
+    let _span = tracing::info_span!("request", method = "GET", id = 7).entered();
+    let (name, value) = (String::from("size"), 3);
+    tracing::info!(cups = 2, "poured");
+    log::info!("{name}; {name}={value}");
+}"#;
+    let project = Project::with("p.rs", code);
+    let daemon = project.start(&["--profile", "dev", "--log", "trace"]);
+    daemon.ask("p").ok();
+    let log = daemon.get("/v1/plugins/p/log").ok();
+    let messages = log["lines"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|line| &line["message"]);
+    assert_eq!(Vec::from_iter(messages), ["poured cups=2", "size; size=3"]);
+}

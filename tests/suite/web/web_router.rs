@@ -63,3 +63,37 @@ in_both_modes! {
         assert_eq!(daemon.metric(r#"crashes_total{plugin="guestbook"}"#), 0.0);
     }
 }
+
+in_both_modes! {
+    fn a_router_that_knows_no_tasks_is_asked_for_whole_answers(mode) {
+        // All that the first release with routers says and does. It answers with the peer's address.
+        let code = r##"
+            #include <stdint.h>
+            #include <string.h>
+            typedef struct { const char *start; size_t length; } Bytes;
+            typedef struct { uint32_t op; uint64_t context; Bytes name, payload; } Request;
+            typedef struct { void *sink; void (*append)(void *, Bytes); } Reply;
+            static uint32_t attach(void *host) { return 1; }
+            static uint32_t invoke(const Request *request, Reply *reply) {
+                const char *offers = "{\"has_router\":true}";
+                if (request->op == 1) reply->append(reply->sink, (Bytes){ offers, strlen(offers) });
+                if (request->op != 13) return request->op > 14 ? 2 : 0;
+                uint32_t head[] = { 201, 0 }, length = 4;
+                const char *part = request->payload.start + 4;
+                for (int i = 0; i < 3; i++) { part += length; memcpy(&length, part, 4); part += 4; }
+                reply->append(reply->sink, (Bytes){ (char *)head, sizeof head });
+                reply->append(reply->sink, (Bytes){ part, length });
+                return 0;
+            }
+            struct { uint32_t version; void *attach, *invoke; } replug_plugin = { 1, attach, invoke };"##;
+        let project = Project::new();
+        project.write("p.c", code);
+        project.shell("cc -shared -fPIC p.c -o plugins/p.so");
+        let (daemon, web) = start(&project, &["--isolation", mode]);
+        daemon.reload("p");
+        let answers = [web.send("POST", "/p/a", &[0; 1 << 20]), web.with_header("Upgrade", "websocket").get("/p/")];
+        for answer in answers {
+            assert_eq!((answer.status, &*answer.text), (201, "127.0.0.1"));
+        }
+    }
+}

@@ -52,7 +52,8 @@ impl Show {
                 serde_json::from_value(answer["copies"].clone())?,
             )
         } else {
-            print_description(&serde_json::from_value(answer)?)
+            let streams = describe_streams(&answer);
+            print_description(&serde_json::from_value(answer)?, streams)
         }
     }
 }
@@ -103,8 +104,19 @@ fn time(ms: u64) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(ms)).to_string()
 }
 
-fn print_description(plugin: &PluginInfo) -> Result<()> {
-    output::table(&fact_rows(plugin))?;
+/// Empty if there are none.
+fn describe_streams(answer: &Value) -> String {
+    let count = |name: &str| answer[name].as_u64().unwrap_or_default();
+    match (count("streams"), count("kept_versions")) {
+        (0, 0) => String::new(),
+        (open, 0) => format!("{open} open"),
+        (open, 1) => format!("{open} open; 1 old version is kept"),
+        (open, kept) => format!("{open} open; {kept} old versions are kept"),
+    }
+}
+
+fn print_description(plugin: &PluginInfo, streams: String) -> Result<()> {
+    output::table(&fact_rows(plugin, streams))?;
     if !plugin.schedules.is_empty() {
         output::line("")?;
         let header = output::header(&["SCHEDULE", "WHEN", "NEXT", "LAST"]);
@@ -131,7 +143,7 @@ fn print_description(plugin: &PluginInfo) -> Result<()> {
 }
 
 /// A label and a value for each fact that is not empty.
-fn fact_rows(plugin: &PluginInfo) -> Vec<Vec<String>> {
+fn fact_rows(plugin: &PluginInfo, streams: String) -> Vec<Vec<String>> {
     let metadata = &plugin.metadata;
     let serving = match plugin.serving {
         Some(digest) => format!("{digest} (generation {})", plugin.generation),
@@ -148,6 +160,7 @@ fn fact_rows(plugin: &PluginInfo) -> Vec<Vec<String>> {
         ("requires", metadata.requires.join(", ")),
         ("topics", plugin.subscriptions.join(", ")),
         ("routes", plugin.routes.join(", ")),
+        ("streams", streams),
         ("source", plugin.source.clone()),
         ("status", plugin.status.to_string()),
         ("serving", serving),
