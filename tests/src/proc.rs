@@ -1,5 +1,6 @@
 //! What `/proc` says about the processes that a test started.
 
+use rustix::process::{Resource, getrlimit, setrlimit};
 use std::fs;
 use std::path::Path;
 
@@ -78,4 +79,11 @@ pub fn disk_usage(path: &Path) -> u64 {
             .sum(),
         Err(_) => path.symlink_metadata().map_or(0, |file| file.len()),
     }
+}
+
+/// For thousands of connections from this process.
+pub fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum.map(|most| most.min(65_536));
+    setrlimit(Resource::Nofile, limit).unwrap();
 }

@@ -16,6 +16,7 @@ mod simulated;
 mod soak;
 mod start;
 mod state;
+mod streams;
 mod subjects;
 mod subsecond;
 mod twins;
@@ -40,6 +41,7 @@ const FIGURES: Figures = &[
     ("swaps", calls::during_swaps),
     ("durable", state::durable),
     ("web", web::requests),
+    ("streams", streams::all),
     ("web-edit", web::edit),
     ("servers", python::calls),
     ("consul", fleet::put_to_live),

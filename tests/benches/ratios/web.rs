@@ -90,7 +90,7 @@ pub fn requests() {
         ("Pages a second from axum, in-process", &near),
         baseline,
     );
-    at_least(0.45, ("The same, through a worker", &far), baseline);
+    at_least(0.5, ("The same, through a worker", &far), baseline);
 }
 
 pub fn edit() {

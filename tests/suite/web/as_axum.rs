@@ -200,7 +200,7 @@ in_both_modes! {
         for web in [&ours, &theirs] {
             clients_leave(web);
             let mut late = connect(web);
-            write!(late, "POST /p/sum-later HTTP/1.1\r\nHost: a\r\nContent-Length: 3000000\r\n\r\n").unwrap();
+            write!(late, "POST /p/sum-later HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: 3000000\r\n\r\n").unwrap();
             assert_eq!(app::status(&mut late), 202);
             late.write_all(&large).unwrap();
             await_notes(web, "3000000 ", 1);

@@ -2,7 +2,6 @@
 
 use super::app::{self, APP, Feed, Socket, ask, await_notes, read_head, status};
 use replug_tests::*;
-use rustix::process::{Resource, getrlimit, setrlimit};
 use std::io::{BufRead, BufReader};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -42,9 +41,7 @@ impl Usage {
 
 in_both_modes! {
     fn thousands_go_through_20_reloads_and_lose_no_message(mode) {
-        let mut limit = getrlimit(Resource::Nofile);
-        limit.current = limit.maximum.map(|most| most.min(65_536));
-        setrlimit(Resource::Nofile, limit).unwrap();
+        proc::raise_descriptor_limit();
         let project = Project::new();
         copy_tree(&repository().join("plugins/apps/chat"), &project.path("plugins/p"));
         let (daemon, web) = app::start(&project, mode, &["--max-connections", "2500"]);

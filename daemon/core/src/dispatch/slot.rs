@@ -16,6 +16,7 @@ use crate::model::context::Context;
 use crate::model::deadline::Deadline;
 use crate::model::error::{CallError, ErrorCode};
 use crate::model::schedule::Schedule;
+use crate::runner::memory;
 use crate::telemetry::calls::PluginCounters;
 use parking_lot::Mutex;
 use replug_watcher::Name;
@@ -436,6 +437,7 @@ impl Retired {
 
     /// Waits for that, and shuts it down.
     pub async fn finish(mut self) {
+        let had_streams = self.generation().requests().has_any();
         self.drained().await;
         if let Some(running) = self.running.take() {
             let _permit = self
@@ -446,6 +448,9 @@ impl Retired {
                 .acquire()
                 .await;
             running.shut_down(Context::root()).await;
+        }
+        if had_streams {
+            memory::trim_soon();
         }
     }
 
