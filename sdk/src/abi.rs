@@ -175,6 +175,9 @@ impl Op {
     pub const CANCEL: Self = Self(18);
     /// To a plugin: the rest of a task's request will never come.
     pub const CUT: Self = Self(19);
+    /// To a plugin: start the tasks that have been begun. Waking its runtime costs more than a quick
+    /// task does, so a host sends one of these after all the messages that it has ready.
+    pub const START: Self = Self(20);
     /// To either: the next bytes of a task's request or answer. None at all are its end.
     pub const DATA: Self = Self(32);
     /// To either: so many more bytes of [`Op::DATA`] may be sent, as a [number](web).

@@ -45,6 +45,7 @@ pub(crate) extern "C" fn invoke(request: &Request<'_>, reply: &mut Reply<'_>) ->
         Op::BEGIN_CALL
         | Op::BEGIN_WEB
         | Op::BEGIN_FENCE
+        | Op::START
         | Op::CANCEL
         | Op::CUT
         | Op::DATA

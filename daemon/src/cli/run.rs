@@ -382,5 +382,5 @@ fn builder(
     if let Some(folder) = &options.cache_dir {
         builder = builder.cache_dir(folder);
     }
-    Ok(builder)
+    Ok(replug_core::tools::pass_traffic_on_here(builder))
 }

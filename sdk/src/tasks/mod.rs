@@ -25,6 +25,19 @@ pub type Work = Pin<Box<dyn Future<Output = Result<Vec<u8>, Failure>> + Send>>;
 /// Those that have not ended, by their contexts.
 static RUNNING: Mutex<BTreeMap<u64, Task>> = Mutex::new(BTreeMap::new());
 
+/// Those of them that wait for `Op::START`.
+static UNSTARTED: Mutex<Vec<Unstarted>> = Mutex::new(Vec::new());
+
+struct Unstarted {
+    task: Task,
+    work: Work,
+    spawn: runtime::Spawn,
+}
+
+fn unstarted() -> MutexGuard<'static, Vec<Unstarted>> {
+    UNSTARTED.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 fn running() -> MutexGuard<'static, BTreeMap<u64, Task>> {
     RUNNING.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -36,6 +49,7 @@ pub(crate) fn receive(message: &Request<'_>) {
         Op::BEGIN_CALL => begin(message.context, |task| command::begin(task, name, payload)),
         Op::BEGIN_WEB => begin(message.context, |task| router::begin(task, name, payload)),
         Op::BEGIN_FENCE => Task::new(message.context).end(fence::set(name).map(|()| Vec::new())),
+        Op::START => start_all(),
         op => {
             // It may have ended while the message was on its way.
             let task = running().get(&message.context).cloned();
@@ -48,23 +62,44 @@ pub(crate) fn receive(message: &Request<'_>) {
 
 /// Forgets the tasks, once their runtime has stopped.
 pub(crate) fn clear() {
-    *running() = BTreeMap::new();
+    (*running(), *unstarted()) = Default::default();
 }
 
 fn begin(context: u64, make: impl FnOnce(Task) -> Result<(Work, runtime::Spawn), Failure>) {
     let task = Task::new(context);
     running().insert(context, task.clone());
-    let begun = catch_panic(|| {
-        let (work, spawn) = make(task.clone())?;
-        let (task, mut work) = (task.clone(), Some(work));
-        spawn(Box::pin(poll_fn(move |waker| {
-            runtime::in_task(|| connection::with_context(context, || poll(&task, &mut work, waker)))
-        })));
+    match make(task.clone()) {
+        Ok((work, spawn)) => unstarted().push(Unstarted { task, work, spawn }),
+        Err(failure) => end(&task, Err(failure)),
+    }
+}
+
+/// One task starts the others, from within the runtime.
+fn start_all() {
+    let all = std::mem::take(&mut *unstarted());
+    let Some(spawn) = all.first().map(|first| first.spawn) else {
+        return;
+    };
+    let tasks = Vec::from_iter(all.iter().map(|one| one.task.clone()));
+    // This may have to make the runtime, which fails if there are no threads to be had.
+    let started = catch_panic(|| {
+        spawn(Box::pin(async { all.into_iter().for_each(start) }));
         Ok(())
     });
-    if let Err(failure) = begun {
-        end(&task, Err(failure));
+    if let Err((status, message)) = started.map_err(Failure::into_parts) {
+        for task in tasks {
+            end(&task, Err(Failure::new(status, &message)));
+        }
     }
+}
+
+fn start(Unstarted { task, work, spawn }: Unstarted) {
+    let mut work = Some(work);
+    spawn(Box::pin(poll_fn(move |waker| {
+        runtime::in_task(|| {
+            connection::with_context(task.context(), || poll(&task, &mut work, waker))
+        })
+    })));
 }
 
 fn poll(task: &Task, work: &mut Option<Work>, context: &mut Context<'_>) -> Poll<()> {

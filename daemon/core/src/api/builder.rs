@@ -51,6 +51,7 @@ pub struct Builder {
     interceptors: Vec<Interceptor>,
     services: BTreeMap<Name, Service>,
     service_commands: BTreeMap<Name, Vec<String>>,
+    pub(super) traffic: Option<tokio::runtime::Handle>,
 }
 
 enum GivenSource {
@@ -293,6 +294,7 @@ impl Prepared {
         let builds = build_runtime().map_err(no_threads)?;
         let registry = Arc::new(Registry::new(Environment {
             data_dir: builder.data_dir,
+            traffic: builder.traffic.unwrap_or_else(|| runtime.handle().clone()),
             interceptors: builder.interceptors,
             services: builder.services,
             service_commands: builder.service_commands,

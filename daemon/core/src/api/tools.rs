@@ -4,6 +4,7 @@
 //! These name types of the compiler and of minisign, so `replug` does not re-export them, and they
 //! may change.
 
+use super::builder::Builder;
 use super::plugin::Plugin;
 use super::replug::Replug;
 use crate::bus::topic::Pattern;
@@ -103,4 +104,11 @@ pub fn max_payload_size(replug: &Replug, name: &str) -> usize {
 /// Ends every stream and socket, also those that are yet to begin, ahead of the shutdown.
 pub fn end_streams(replug: &Replug) {
     replug.registry.environment.stopping.cancel();
+}
+
+/// Has the requests and responses of tasks passed on by the current runtime, which is to serve HTTP.
+/// That must outlive the shutdown, and no plugin's code runs on it.
+pub fn pass_traffic_on_here(mut builder: Builder) -> Builder {
+    builder.traffic = Some(tokio::runtime::Handle::current());
+    builder
 }

@@ -22,6 +22,9 @@ pub(crate) type Service = Box<dyn Fn(&str, Value) -> Result<Value, String> + Sen
 pub(crate) struct Environment {
     pub limits: Limits,
     pub runtime: Handle,
+    /// Where the messages and the bodies of tasks are passed on. If that is where the requests are
+    /// served, a quick one wakes no other thread of the host's.
+    pub traffic: Handle,
     pub data_dir: Option<PathBuf>,
     /// The working directory at the start. A plugin may change that.
     pub start_dir: PathBuf,
@@ -47,6 +50,7 @@ impl Environment {
         Self {
             web_bodies: BodyReader::new(&limits, runtime.clone()),
             stopping: CancellationToken::new(),
+            traffic: runtime.clone(),
             limits,
             runtime,
             data_dir: None,

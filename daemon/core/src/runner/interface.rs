@@ -18,6 +18,7 @@ use std::path::PathBuf;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
 /// The stack of a thread that runs plugin code: that of a program's main thread.
@@ -195,6 +196,8 @@ pub(crate) struct Launch {
     /// What a relative path of the host's is relative to.
     pub start_dir: PathBuf,
     pub host: Arc<dyn Host>,
+    /// Where the messages of its tasks are passed on.
+    pub traffic: Handle,
     pub limits: Limits,
     pub run_config: RunConfig,
     /// Is cancelled when the version is no longer wanted.

@@ -48,6 +48,7 @@ pub(crate) async fn load(
         },
         start_dir: environment.start_dir.clone(),
         host: host.clone(),
+        traffic: environment.traffic.clone(),
         limits: environment.limits,
         run_config: run_config.clone(),
         superseded,

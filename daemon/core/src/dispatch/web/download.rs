@@ -67,7 +67,7 @@ impl Download {
     pub fn start(self) -> WebBody {
         let (sender, body) = WebBody::stream(self.kind.length());
         let generation = self.work.generation().clone();
-        let runtime = generation.resources().environment.runtime.clone();
+        let runtime = generation.resources().environment.traffic.clone();
         generation
             .resources()
             .recorder

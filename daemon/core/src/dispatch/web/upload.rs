@@ -96,7 +96,7 @@ impl Upload {
         F: Future<Output = ()> + Send + 'static,
     {
         let progress = Arc::new(Mutex::new(Progress::WaitingForPlugin(Instant::now())));
-        let runtime = &generation.resources().environment.runtime;
+        let runtime = &generation.resources().environment.traffic;
         Self {
             _pump: AbortOnDropHandle::new(runtime.spawn(pump(progress.clone()))),
             progress,

@@ -17,11 +17,12 @@ use crate::runner::tasks::{Carrier, Channel};
 use arc_swap::ArcSwapOption;
 use image::Image;
 use library::{Library, lingering};
-use replug_sdk::abi::{Request, Status, tasks};
+use replug_sdk::abi::{Op, Request, Status, tasks};
 use replug_watcher::Name;
 use std::any::Any;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
+use tokio::runtime::Handle;
 
 /// A library that bypasses the hooks can hold one of the process's 1,024 pthread keys for good.
 const MAX_LINGERING_IN_ALL: usize = 512;
@@ -34,6 +35,7 @@ impl Runner for InProcessRunner {
         let Launch {
             name,
             host,
+            traffic,
             limits,
             run_config,
             ..
@@ -59,11 +61,12 @@ impl Runner for InProcessRunner {
                  use process isolation, or raise max-lingering"
             )));
         }
-        let first = open(&name, &image, host.clone())?;
+        let first = open(&name, &image, host.clone(), traffic.clone())?;
         Ok(Box::new(InProcess {
             name,
             image,
             host,
+            traffic,
             first,
             is_stopped: AtomicBool::new(false),
             loaded_again: ArcSwapOption::empty(),
@@ -75,6 +78,7 @@ struct InProcess {
     name: Name,
     image: Arc<Image>,
     host: Arc<dyn Host>,
+    traffic: Handle,
     /// It stays loaded for as long as this lives, so a call needs no guard for it.
     first: Opened,
     /// Whether `first` has been stopped.
@@ -88,13 +92,37 @@ struct Opened {
     channel: Arc<Channel>,
 }
 
-impl Carrier for Arc<Library> {
+/// Takes the messages of tasks to a library by calling it.
+struct Direct {
+    library: Arc<Library>,
+    traffic: Handle,
+    is_start_due: AtomicBool,
+}
+
+impl Carrier for Arc<Direct> {
     fn send(&self, message: &Request<'_>) {
-        self.invoke(message, &mut Vec::new());
+        self.library.invoke(message, &mut Vec::new());
+        if !matches!(message.op, Op::BEGIN_CALL | Op::BEGIN_WEB)
+            || self.is_start_due.swap(true, Ordering::AcqRel)
+        {
+            return;
+        }
+        let direct = self.clone();
+        self.traffic.spawn(async move {
+            // The other requests that are ready get to begin first.
+            tokio::task::yield_now().await;
+            direct.is_start_due.swap(false, Ordering::AcqRel);
+            direct.send(&Request::new(Op::START, "", b""));
+        });
     }
 }
 
-fn open(name: &Name, image: &Arc<Image>, host: Arc<dyn Host>) -> Result<Opened, LoadError> {
+fn open(
+    name: &Name,
+    image: &Arc<Image>,
+    host: Arc<dyn Host>,
+    traffic: Handle,
+) -> Result<Opened, LoadError> {
     let image = image.for_loading(name).map_err(image::cannot_copy)?;
     let options = library::Options {
         name: name.clone(),
@@ -120,7 +148,11 @@ fn open(name: &Name, image: &Arc<Image>, host: Arc<dyn Host>) -> Result<Opened, 
              panic=unwind, or use process isolation",
         ));
     }
-    let channel = Channel::new(library.clone());
+    let channel = Channel::new(Arc::new(Direct {
+        library: library.clone(),
+        traffic,
+        is_start_due: AtomicBool::new(false),
+    }));
     own_channel.get_or_init(|| Arc::downgrade(&channel));
     Ok(Opened { library, channel })
 }
@@ -170,7 +202,12 @@ impl Instance for InProcess {
     }
 
     fn load_again(&self) -> Result<(), LoadError> {
-        let opened = open(&self.name, &self.image, self.host.clone())?;
+        let opened = open(
+            &self.name,
+            &self.image,
+            self.host.clone(),
+            self.traffic.clone(),
+        )?;
         self.loaded_again.store(Some(Arc::new(opened)));
         Ok(())
     }

@@ -46,7 +46,7 @@ pub(super) struct Worker {
     batches: Batches,
     /// Opened for its first task.
     task_socket: Mutex<Option<TaskSocket>>,
-    runtime: Handle,
+    traffic: Handle,
     life: watch::Receiver<Life>,
 }
 
@@ -103,7 +103,7 @@ impl Worker {
             connections: Connections::new(control),
             batches: Batches::default(),
             task_socket: Mutex::default(),
-            runtime: Handle::current(),
+            traffic: launch.traffic.clone(),
             life,
         })
     }
@@ -173,7 +173,7 @@ impl Process for Worker {
                 return Ok(channel.clone());
             }
             let stream = self.connections.connect(Some(Purpose::Tasks), None)?;
-            *socket = Some(TaskSocket::open(stream, self.life(), &self.runtime)?);
+            *socket = Some(TaskSocket::open(stream, self.life(), &self.traffic)?);
         }
     }
 

@@ -9,8 +9,8 @@ use crate::model::error::{CallError, ErrorCode};
 use crate::runner::restart::process::{self, Life};
 use crate::runner::tasks::{Carrier, Channel};
 use parking_lot::Mutex;
-use replug_sdk::abi::Request;
 use replug_sdk::abi::tasks::WINDOW;
+use replug_sdk::abi::{Op, Request};
 use std::io::{self, BufReader};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -117,6 +117,8 @@ async fn write_all(mut output: OwnedWriteHalf, outbox: &Outbox) -> io::Result<()
     let mut sending = Vec::new();
     loop {
         outbox.filled.notified().await;
+        // The other requests that are ready get to join this write.
+        tokio::task::yield_now().await;
         std::mem::swap(&mut sending, &mut outbox.unsent.lock());
         output.write_all(&sending).await?;
         sending.clear();
@@ -139,6 +141,10 @@ impl WorkerEnd {
             deliver(&wire::request_of(&head, &payload));
             payload.clear();
             payload.shrink_to(BUFFER);
+            // The next message may be long in coming, or be long itself.
+            if frame::peek(input.buffer()).is_none() {
+                deliver(&Request::new(Op::START, "", b""));
+            }
         }
     }
 
