@@ -111,7 +111,7 @@ fn serve(request: &Request<'_>, output: &mut Output) -> Result<(), Failure> {
         Op::INIT => init(name, output).inspect_err(|_| release()),
         Op::HEALTH => hook(Kind::Health, output),
         Op::SHUTDOWN => {
-            fence::open();
+            fence::remove();
             let stopped = hook(Kind::Shutdown, output);
             if name != abi::KEEP_STATE.as_bytes() {
                 release();

@@ -3,7 +3,11 @@
 use std::any::Any;
 use std::cell::Cell;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, TryLockError};
+use std::time::{Duration, Instant};
+
+/// Moving tasks to another thread is not worth it for a shorter wait.
+const BRIEF_WAIT: Duration = Duration::from_micros(500);
 
 /// Starts a task on the plugin's runtime.
 pub type Spawn = fn(Pin<Box<dyn Future<Output = ()> + Send>>);
@@ -18,15 +22,16 @@ thread_local! {
     static IS_IN_TASK: Cell<bool> = const { Cell::new(false) };
 }
 
-/// The plugin's one runtime, which `start` makes on first use, with so many threads.
+/// The plugin's one runtime, which `start` makes on first use, with so many threads, and stacks of
+/// this size.
 pub fn runtime<R: Any + Send + Sync>(
-    start: fn(usize) -> std::io::Result<R>,
+    start: fn(usize, usize) -> std::io::Result<R>,
     block_in_place: BlockInPlace,
 ) -> Arc<R> {
     let mut held = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
     let runtime = held.get_or_insert_with(|| {
         BLOCK_IN_PLACE.get_or_init(|| block_in_place);
-        Arc::new(start(thread_count()).expect("cannot start the async runtime"))
+        Arc::new(start(thread_count(), stack_size()).expect("cannot start the async runtime"))
     });
     runtime
         .clone()
@@ -43,6 +48,18 @@ fn thread_count() -> usize {
     chosen
         .filter(|count| *count > 0)
         .unwrap_or(cores.clamp(2, 8))
+}
+
+/// That of a blocking command. But under `max-memory`, which counts whole stacks, it is tokio's own.
+fn stack_size() -> usize {
+    let limits = std::fs::read_to_string("/proc/self/limits").unwrap_or_default();
+    let data = limits
+        .lines()
+        .find_map(|line| line.strip_prefix("Max data size"));
+    match data.and_then(|limit| limit.split_whitespace().next()) {
+        Some("unlimited") | None => 8 << 20,
+        Some(_) => 2 << 20,
+    }
 }
 
 /// Runs `poll`, which must not unwind, as part of a task.
@@ -62,6 +79,31 @@ pub(crate) fn blocking(wait: &mut dyn FnMut()) {
     }
 }
 
+/// Locks a mutex, also a poisoned one. Its holder may be waiting for the runtime, or be saving a large
+/// state. So a task that has to wait for long lets the other tasks move on.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    let lock = || mutex.lock().unwrap_or_else(PoisonError::into_inner);
+    if !IS_IN_TASK.get() {
+        return lock();
+    }
+    let mut began = None;
+    loop {
+        match mutex.try_lock() {
+            Ok(guard) => return guard,
+            Err(TryLockError::Poisoned(poisoned)) => return poisoned.into_inner(),
+            Err(TryLockError::WouldBlock)
+                if began.get_or_insert_with(Instant::now).elapsed() < BRIEF_WAIT =>
+            {
+                std::thread::yield_now()
+            }
+            Err(TryLockError::WouldBlock) => break,
+        }
+    }
+    let mut guard = None;
+    blocking(&mut || guard = Some(lock()));
+    guard.expect("`blocking` has run it")
+}
+
 /// Ends its threads, so that the plugin can be unloaded.
 pub(crate) fn stop() {
     let runtime = RUNTIME
@@ -77,9 +119,10 @@ pub(crate) fn stop() {
 macro_rules! __runtime {
     () => {
         $crate::__private::runtime(
-            |threads| {
+            |threads, stack_size| {
                 ::tokio::runtime::Builder::new_multi_thread()
                     .worker_threads(threads)
+                    .thread_stack_size(stack_size)
                     .enable_all()
                     .build()
             },

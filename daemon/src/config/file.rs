@@ -443,10 +443,9 @@ mod tests {
         let lines = sample.lines().filter(|line| !line.starts_with("# "));
         let all_on = Vec::from_iter(lines.map(|line| line.trim_start_matches('#'))).join("\n");
         let config = Config::parse(&all_on, Path::new("/etc/replug"), Vec::new()).unwrap();
-        assert_eq!(
-            config.options.limits.resolve(),
-            replug_core::Limits::default()
-        );
+        let mut defaults = replug_core::Limits::default();
+        defaults.is_max_running_calls_given = true;
+        assert_eq!(config.options.limits.resolve(), defaults);
         assert_eq!(config.overrides.len(), 1);
     }
 }

@@ -11,6 +11,7 @@ use tokio::task::{AbortHandle, Id};
 
 /// So many connections beyond the limit may be open, to be told that there is no room.
 const MAX_TURNED_AWAY: usize = 64;
+const WARN_EVERY: Duration = Duration::from_secs(60);
 /// A peer with more than one of so many shares of the connections may lose a busy one to another peer.
 const FAIR_SHARES: usize = 16;
 /// A connection that has sent no request for this long is as good as idle.
@@ -41,6 +42,7 @@ struct Shared {
     stage: Mutex<Stage>,
     is_write_stalled: AtomicBool,
     is_turned_away: AtomicBool,
+    must_reset: AtomicBool,
     has_traffic: AtomicBool,
     /// A request whose response is made, but not yet written.
     unwritten: Mutex<Option<EarlierRequest>>,
@@ -74,6 +76,15 @@ impl SharedState {
     /// Whether a response is waiting for room in the socket.
     pub fn set_write_stalled(&self, is_stalled: bool) {
         self.0.is_write_stalled.store(is_stalled, Ordering::Relaxed);
+    }
+
+    /// Whether closing it now would make a part of a response look like the whole.
+    pub fn set_must_reset(&self, must_reset: bool) {
+        self.0.must_reset.store(must_reset, Ordering::Relaxed);
+    }
+
+    pub fn must_reset(&self) -> bool {
+        self.0.must_reset.load(Ordering::Relaxed)
     }
 
     /// Whether it is beyond the limit, and so is to get 503.
@@ -121,6 +132,7 @@ pub(super) struct ConnectionLimiter {
     connections: HashMap<Id, Connection>,
     /// The oldest first.
     turned_away: VecDeque<AbortHandle>,
+    warned_at: Option<Instant>,
 }
 
 impl ConnectionLimiter {
@@ -129,6 +141,7 @@ impl ConnectionLimiter {
             max,
             connections: HashMap::new(),
             turned_away: VecDeque::new(),
+            warned_at: None,
         }
     }
 
@@ -136,6 +149,7 @@ impl ConnectionLimiter {
     pub fn add(&mut self, peer: Option<IpAddr>, spawn: impl FnOnce(SharedState) -> AbortHandle) {
         let state = SharedState::default();
         if self.connections.len() >= self.max && !self.close_one_for(peer) {
+            self.warn();
             state.0.is_turned_away.store(true, Ordering::Relaxed);
             self.turned_away.push_back(spawn(state));
             if self.turned_away.len() > MAX_TURNED_AWAY {
@@ -157,6 +171,19 @@ impl ConnectionLimiter {
     pub fn remove(&mut self, task: Id) {
         if self.connections.remove(&task).is_none() {
             self.turned_away.retain(|other| other.id() != task);
+        }
+    }
+
+    fn warn(&mut self) {
+        if self
+            .warned_at
+            .is_none_or(|then| then.elapsed() > WARN_EVERY)
+        {
+            self.warned_at = Some(Instant::now());
+            tracing::warn!(
+                "all {} connections are busy, so new ones get 503: raise max-connections, and the limit on open files",
+                self.max
+            );
         }
     }
 

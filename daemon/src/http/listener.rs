@@ -70,6 +70,8 @@ impl Listener {
                 let socket = TcpListener::bind(&candidates[..])
                     .await
                     .with_context(remedy)?;
+                // The default is 128, and thousands of clients connect at once when their streams end.
+                rustix::net::listen(&socket, MAX_BACKLOG as i32).with_context(remedy)?;
                 Self::tcp(socket, Owner::Daemon(None), access)
             }
         }

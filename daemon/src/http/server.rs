@@ -11,8 +11,8 @@ use crate::config::credentials::Stream;
 use crate::system::limits;
 use arc_swap::ArcSwap;
 use axum::body::Bytes;
-use axum::http::HeaderValue;
 use axum::http::header::CONNECTION;
+use axum::http::{HeaderValue, Version};
 use hyper::Request;
 use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
@@ -146,6 +146,7 @@ impl Server {
         let (may_be_sending, upgraded) = (AtomicBool::new(false), Mutex::new(None));
         let service = hyper::service::service_fn(|request: Request<Incoming>| async {
             let tracked = self.api.stop.track_request();
+            let has_no_chunks = request.version() == Version::HTTP_10;
             let has_body = !request.body().is_end_stream();
             let Answer {
                 mut response,
@@ -153,6 +154,7 @@ impl Server {
                 tunnel,
             } = self.answerer.answer(request, peer, state).await;
             may_be_sending.store(has_body && !has_read_body, Ordering::Relaxed);
+            state.set_must_reset(has_no_chunks && response.body().size_hint().exact().is_none());
             if let Some(tunnel) = tunnel {
                 *upgraded.lock().unwrap_or_else(PoisonError::into_inner) = Some(tunnel);
             } else if self.api.stop.has_begun() || state.is_turned_away() {
@@ -183,7 +185,7 @@ impl Server {
             .into_inner()
             .unwrap_or_else(PoisonError::into_inner);
         if let Some(tunnel) = upgraded.filter(|_| ended.is_ok()) {
-            tunnel.run(stream, early).await;
+            tunnel.run(stream, early, state).await;
         }
         ended.is_ok() && may_be_sending.load(Ordering::Relaxed)
     }

@@ -70,6 +70,15 @@ impl Transport {
     }
 }
 
+impl Drop for Transport {
+    fn drop(&mut self) {
+        if self.state.must_reset() {
+            // It fails only for a connection that is already dead.
+            let _ = sockopt::set_socket_linger(&self.socket, Some(Duration::ZERO));
+        }
+    }
+}
+
 impl AsyncRead for Transport {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -126,6 +135,8 @@ impl AsyncWrite for Transport {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // hyper does this only after a whole response.
+        self.state.set_must_reset(false);
         Pin::new(&mut self.socket).poll_shutdown(context)
     }
 }

@@ -1,5 +1,6 @@
 //! A connection after an upgrade, such as a WebSocket: bytes from the client to the plugin, and back.
 
+use super::connections::SharedState;
 use crate::config::credentials::Stream;
 use axum::body::{Body, Bytes};
 use http_body_util::BodyExt;
@@ -9,7 +10,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::mpsc;
 
 const READ_SIZE: usize = 16 << 10;
-/// How long a client gets to close its side, once the plugin has closed its own.
+/// How long one side gets to close, once the other has.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Takes what the client sends to the request's body.
@@ -34,7 +35,7 @@ pub(super) fn body() -> (Entrance, Body) {
 
 impl Tunnel {
     /// Until both sides have closed, or either fails. `early` has been read from `stream` already.
-    pub async fn run(self, stream: &mut Box<dyn Stream>, early: Bytes) {
+    pub async fn run(self, stream: &mut Box<dyn Stream>, early: Bytes, state: &SharedState) {
         let (input, output) = tokio::io::split(stream);
         let mut inward = std::pin::pin!(self.entrance.pass_on(early, input));
         let mut outward = std::pin::pin!(write_all(self.from_plugin, output));
@@ -45,9 +46,8 @@ impl Tunnel {
                 }
             }
             read = &mut inward => {
-                if read.is_ok() {
-                    let _ = outward.await;
-                }
+                // The client has closed its side. It has left, unless it goes on taking what is sent.
+                while read.is_ok() && tokio::time::timeout(CLOSE_TIMEOUT, &mut outward).await.is_err() && state.take_traffic() {}
             }
         }
     }

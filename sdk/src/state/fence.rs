@@ -17,11 +17,13 @@ enum Position {
     Open,
     Closed,
     Final,
+    /// Open for good. The host's last word on it may arrive after this.
+    Removed,
 }
 
 static POSITION: Mutex<Position> = Mutex::new(Position::Open);
 static MOVED: Condvar = Condvar::new();
-/// Whether `POSITION` is `Open`, without its lock.
+/// Whether `POSITION` lets code by, without its lock.
 static IS_OPEN: AtomicBool = AtomicBool::new(true);
 /// The threads that hold a state's lock, or are about to.
 static THREADS_INSIDE: AtomicUsize = AtomicUsize::new(0);
@@ -122,8 +124,8 @@ pub(crate) fn set(name: &[u8]) -> Result<(), Failure> {
 }
 
 /// For `#[shutdown]`, which may have the plugin's own threads use the state. No request is left then.
-pub(crate) fn open() {
-    move_to(Position::Open);
+pub(crate) fn remove() {
+    move_to(Position::Removed);
 }
 
 /// Runs `hook`, which must not unwind, past the fence.
@@ -136,8 +138,10 @@ pub(crate) fn as_hook<T>(hook: impl FnOnce() -> T) -> T {
 
 fn move_to(next: Position) {
     let mut now = position();
-    *now = next;
-    IS_OPEN.store(next == Position::Open, SeqCst);
+    if *now != Position::Removed {
+        *now = next;
+    }
+    IS_OPEN.store(matches!(*now, Position::Open | Position::Removed), SeqCst);
     MOVED.notify_all();
 }
 

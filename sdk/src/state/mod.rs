@@ -16,7 +16,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use writer::Writer;
 
 /// A value behind a lock, which [`#[state]`](macro@crate::state) carries over reloads.
@@ -78,7 +78,7 @@ impl<T> State<T> {
     where
         T: Default,
     {
-        let mut value = self.value.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut value = crate::runtime::lock(&self.value);
         value.get_or_insert_default();
         StateGuard { value, _pass: None }
     }

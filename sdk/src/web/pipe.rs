@@ -6,6 +6,7 @@
 //! extensions of the made-up one. hyper's response to that goes nowhere, but what is written after a
 //! 101 is the task's output.
 
+use crate::abi::Status;
 use crate::abi::tasks::{UNKNOWN_LENGTH, UPGRADE};
 use crate::outcome::Failure;
 use crate::state::fence::HandedOver;
@@ -56,6 +57,8 @@ pub struct Pipe {
     /// What is to be read before any more of the task's input, and how much of that has been.
     unread: Vec<u8>,
     position: usize,
+    /// Whether hyper has tried to read past the head.
+    has_been_read: bool,
     /// Whether the input is still to be given the framing of a chunked body.
     is_chunked: bool,
     is_upgrade: bool,
@@ -88,6 +91,7 @@ impl Pipe {
             task: task.clone(),
             unread: format!("POST / HTTP/1.1\r\n{headers}\r\n\r\n").into_bytes(),
             position: 0,
+            has_been_read: false,
             is_chunked: rest == UNKNOWN_LENGTH,
             is_upgrade: rest == UPGRADE,
             head_end: 0,
@@ -115,6 +119,11 @@ impl Pipe {
         take: impl FnOnce(&[u8]),
     ) -> Poll<io::Result<()>> {
         if self.position == self.unread.len() {
+            // hyper also reads once when a body is dropped. The client is not to be asked for that one.
+            if !std::mem::replace(&mut self.has_been_read, true) {
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
             (self.unread, self.position) = (Vec::new(), 0);
             self.unread = ready!(self.task.poll_input(context))?;
             if self.is_chunked {
@@ -162,6 +171,11 @@ impl Drop for Pipe {
     fn drop(&mut self) {
         self.dropped.put(if HandedOver::is_unwinding() {
             Err(HandedOver::failure())
+        } else if std::thread::panicking() {
+            Err(Failure::new(
+                Status::PANIC,
+                "the task that had its connection panicked",
+            ))
         } else {
             Ok(())
         });

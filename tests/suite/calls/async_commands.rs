@@ -17,13 +17,22 @@ async fn nap() { tokio::time::sleep(std::time::Duration::from_millis(20)).await 
 
 #[command] fn waiting() -> u32 { WAITING.load(SeqCst) }
 #[command] async fn count_after(file: &str) -> u32 {
-    WAITING.fetch_add(1, SeqCst);
+    WAITING.fetch_add(1, SeqCst); log::info!("begun {file}");
     while !std::path::Path::new(file).exists() { nap().await }
     let mut count = COUNT.lock();
     *count += 1;
     *count
 }
 #[command] async fn not_send() -> u32 { let count = COUNT.lock(); nap().await; *count }
+#[command] async fn hold_until(file: &str) {
+    let _count = COUNT.lock();
+    log::info!("holding");
+    while !std::path::Path::new(file).exists() { nap().await }
+}
+#[command] async fn deep(levels: u32) -> u8 {
+    fn down(levels: u32) -> u8 { let frame = [1; 1024]; if levels == 0 { 1 } else { down(levels - 1) * std::hint::black_box(&frame)[0] } }
+    down(levels)
+}
 #[command] async fn text(length: usize) -> String { "x".repeat(length) }
 #[command] async fn fail() -> Result<()> { Err(replug_sdk::ClientError::conflict("no tea").into()) }
 #[command] async fn panics() { nap().await; panic!("spilt") }
@@ -75,13 +84,43 @@ in_both_modes! {
         assert_contains(daemon.call("p", "text", 4_000_000).error(413, "too_large"), "the result is over");
         assert_contains(daemon.call("p", "text", "true").error(400, "bad_arguments"), "length");
         assert_eq!(daemon.call("p", "fail", "").error(409, "conflict"), "no tea");
-        assert_contains(daemon.call("p", "panics", "").error(500, "panic"), "p.rs:23:");
+        assert_contains(daemon.call("p", "panics", "").error(500, "panic"), "p.rs:32:");
+        assert_eq!(daemon.call("p", "deep", 4000).ok(), 1);
+        // The holder of the lock needs the runtime, whose threads the others must not all block.
+        std::thread::scope(|scope| {
+            scope.spawn(|| daemon.call("p", "hold_until", r#""release""#).ok());
+            daemon.await_log("holding");
+            for _ in 0..12 {
+                scope.spawn(|| daemon.call("p", "count_after", r#"".""#).ok());
+            }
+            wait_until("them to begin", || daemon.call("p", "waiting", "").ok() == 12);
+            project.write("release", "");
+        });
         // More of them wait for the plugin itself than its runtime has threads.
         std::thread::scope(|scope| {
             for _ in 0..12 {
                 scope.spawn(|| assert_eq!(daemon.call("p", "again", 3).ok(), 3));
             }
         });
+    }
+
+    fn one_whose_caller_has_less_time_runs_on(mode) {
+        let project = Project::with("p.rs", CODE);
+        let flags = ["--isolation", mode, "--profile", "dev", "--call-timeout", "4s", "--max-running-calls", "1"];
+        let daemon = project.start(&flags);
+        // The second spends most of its time in the queue, and has its own file only after its 504.
+        std::thread::scope(|scope| {
+            scope.spawn(|| daemon.call("p", "count_after", r#""first""#).ok());
+            scope.spawn(|| {
+                daemon.await_log("begun first");
+                daemon.call("p", "count_after", r#""second""#).error(504, "timeout");
+                project.write("second", "");
+            });
+            daemon.await_log("begun first");
+            std::thread::sleep(std::time::Duration::from_secs(2));
+            project.write("first", "");
+        });
+        assert_eq!(daemon.call("p", "not_send", "").ok(), 2);
     }
 
     fn one_that_never_ends_is_dropped_at_its_timeout_and_counts_as_a_hang(mode) {

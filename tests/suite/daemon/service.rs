@@ -209,7 +209,7 @@ fn the_openapi_document_describes_the_real_answers() {
 fn completions_and_the_man_page_cover_the_commands() {
     let project = Project::new();
     project.write("replug.bash", project.replug(&["completions", "bash"]).ok());
-    let complete = "source replug.bash; COMP_WORDS=(replug run --trus); COMP_CWORD=2; _replug replug --trus run; echo ${COMPREPLY[0]}";
+    let complete = "source replug.bash; COMP_WORDS=(replug run --trusted-k); COMP_CWORD=2; _replug replug --trusted-k run; echo ${COMPREPLY[0]}";
     assert_eq!(project.shell(complete), "--trusted-key");
     assert_contains(project.replug(&["man"]).ok(), "replug\\-rollback(1)");
 }

@@ -67,13 +67,12 @@ in_both_modes! {
         let http = daemon.http.clone();
         let reload = std::thread::spawn(move || http.post("/v1/plugins/p/reload", "").ok());
         events.first("building", "p");
-        // Other calls are held only for a while at a time, however long the slow one takes.
-        let mut others = 0;
-        wait_until("a call that was held, and then let through", || {
-            let began = std::time::Instant::now();
+        // Other calls go on meanwhile, however long the slow one takes.
+        let (mut others, began) = (0, std::time::Instant::now());
+        wait_until("the hand-over to have been tried", || {
             others += 1;
             assert_eq!(daemon.ask("p").ok(), others);
-            began.elapsed().as_millis() > 500
+            began.elapsed().as_secs() >= 2
         });
         assert_eq!(events.changes("p"), [""; 0]);
         project.write("go", "");

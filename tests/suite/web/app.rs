@@ -114,11 +114,17 @@ fn app() -> axum::Router {
         .route("/hit-after/{file}", get(async |Path(file): Path<String>| { note("begun"); until_file(&file).await; log::info!("reaching"); hit() }))
         .route("/block", get(async || while !std::path::Path::new("unblock").exists() { std::thread::sleep(Duration::from_millis(10)) }))
         .route("/crash", get(async || -> () { std::process::abort() }))
+        .route("/deaf", get(async |upgrade: WebSocketUpgrade| upgrade.on_upgrade(async |_socket| until_file("never").await)))
+        .route("/ws-apart", get(async |upgrade: WebSocketUpgrade| upgrade.on_upgrade(async |mut socket| {
+            socket.recv().await;
+            tokio::spawn(async { hit() }).await.ok();
+        })))
         .route("/ws", get(async |upgrade: WebSocketUpgrade| upgrade.protocols(["tea"]).on_upgrade(async |mut socket| {
             let _dropped = NoteDrop("socket dropped");
             while let Some(Ok(message)) = socket.recv().await {
                 let answer = match message {
                     Message::Text(text) if text == "hit" => Message::text(hit()),
+                    Message::Text(text) if text == "panic" => panic!("spilt"),
                     Message::Text(_) | Message::Binary(_) => message,
                     _ => continue,
                 };

@@ -76,13 +76,13 @@ in_both_modes! {
         let first = web.get("/p/version").text;
         assert_eq!(web.get("/p/block").status, 504);
         if mode == "process" {
-            daemon.await_log("crashed: async code blocked its thread for more than 2s");
+            daemon.await_log("crashed: a task could not be dropped for 2s");
             assert_ne!(web.get("/p/version").text, first);
             wait_until("the old worker to end", || proc::children(daemon.pid()).len() == 1);
         } else {
             let _more = [(); 2].map(|()| ask(&web, "/p/block"));
             wait_until("it to fail", || daemon.plugin("p")["health"] == "failing");
-            assert_contains(&daemon.plugin("p")["health_reason"], "blocked its thread");
+            assert_contains(&daemon.plugin("p")["health_reason"], "blocks its thread");
             project.write("unblock", "");
             wait_until("it to recover", || web.get("/p/version").status == 200 && daemon.plugin("p")["health"] == "ok");
         }
@@ -101,7 +101,7 @@ fn a_crash_ends_its_streams_and_fails_a_probation() {
     assert_eq!(web.get("/p/hit").text, "1");
     assert_eq!(
         daemon.metric(r#"command_errors_total{plugin="p",command="*",code="crash"}"#),
-        1.0
+        3.0
     );
 
     // Another source, which the cache has too.
@@ -115,9 +115,41 @@ fn a_crash_ends_its_streams_and_fails_a_probation() {
 }
 
 #[test]
+fn a_failure_after_the_head_is_told_and_counted_and_so_is_a_client_that_leaves() {
+    let project = Project::with("p.rs", APP);
+    let (daemon, web) = app::start(&project, "process", &[]);
+    let errors = |code| {
+        daemon.metric(&format!(
+            r#"command_errors_total{{plugin="p",command="*",code="{code}"}}"#
+        ))
+    };
+    let mut socket = Socket::open(&web, "/p/ws");
+    socket.0.send("panic".into()).unwrap();
+    assert_eq!((socket.close_code(), errors("panic")), (1011, 1.0));
+
+    // Without chunks, an ordinary close would say that the response is complete.
+    let without_chunks = |path| {
+        let mut stream = connect(&web);
+        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
+        stream.read_to_end(&mut Vec::new())
+    };
+    without_chunks("/p/broken").unwrap_err();
+    assert!(without_chunks("/p/big/3").unwrap() > 3 << 20);
+    assert_eq!(errors("plugin_error"), 1.0);
+
+    let waiting = ask(&web, "/p/wait/never");
+    await_notes(&web, "begun", 1);
+    drop((waiting, Socket::open(&web, "/p/deaf")));
+    wait_until("the socket to be given up", || {
+        daemon.plugin("p")["streams"] == 0
+    });
+    assert_eq!(errors("bad_arguments"), 1.0);
+}
+
+#[test]
 fn a_full_listener_closes_idle_connections_and_then_turns_new_ones_away() {
     let project = Project::with("p.rs", APP);
-    let (_daemon, web) = app::start(&project, "process", &["--max-connections", "4"]);
+    let (daemon, web) = app::start(&project, "process", &["--max-connections", "4"]);
     let mut upload = connect(&web);
     write!(
         upload,
@@ -138,6 +170,7 @@ fn a_full_listener_closes_idle_connections_and_then_turns_new_ones_away() {
         refusal.contains(" 503 ") && refusal.contains("connection: close"),
         "{refusal}"
     );
+    daemon.await_log("all 4 connections are busy");
     upload.write_all(b"abcd").unwrap();
     assert_eq!(status(&mut upload), 200);
     assert_eq!(socket.exchange("a"), "a".into());

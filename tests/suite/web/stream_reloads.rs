@@ -134,19 +134,32 @@ in_both_modes! {
         daemon.await_log("ended before their grace, as 3 later versions");
         assert_eq!(kept[0].1.exchange("a"), "a".into());
 
+        // A signature that is refused shows that the watcher has seen each change.
+        project.save("p.rs.minisig", "nonsense");
+        daemon.await_error("p", "skipped", "signature");
         sign("new");
-        wait_until("the new signature", || {
-            daemon.get("/v1/plugins/p/source").status == 200 && daemon.reload("p")["status"] == "ready"
-        });
+        wait_until("the new signature", || daemon.plugin("p")["status"] == "ready");
+        daemon.reload("p");
         let mut current = open();
         trust(r#"["new.pub"]"#);
         daemon.hang_up();
         kept.into_iter().for_each(assert_ends);
         assert_eq!(current.1.exchange("a"), "a".into());
 
+        // Here the version that serves loses its key, and does so until the next is ready.
+        project.write("staged/p.rs", APP.replace("#[init]", "#[init] #[inline]"));
+        project.replug(&["sign", "staged/p.rs", "--key", "old"]).ok();
+        project.shell("cp staged/* plugins/");
+        daemon.await_error("p", "skipped", "not trusted");
+        trust(r#"["old.pub"]"#);
+        daemon.hang_up();
+        assert_ends(current);
+
+        wait_until("the new version", || web.get("/p/version").status == 200);
+        let current = open();
         project.delete("p.rs");
         assert_ends(current);
-        project.save("p.rs", APP);
+        project.shell("cp staged/p.rs plugins/");
         wait_until("it to be back", || web.get("/p/version").status == 200);
         let (old, current) = (open_and_reload(), open());
         std::thread::scope(|scope| {
@@ -161,7 +174,7 @@ in_both_modes! {
         let (mut late, mut socket) = (ask(&web, "/p/hit-after/go"), Socket::open(&web, "/p/ws"));
         await_notes(&web, "begun", 1);
         assert_eq!(socket.exchange("hit"), "1".into());
-        let ticks = Feed::open(&web, "/p/hit-ticks");
+        let (ticks, mut apart) = (Feed::open(&web, "/p/hit-ticks"), Socket::open(&web, "/p/ws-apart"));
         daemon.reload("p");
         ticks.finish().expect_err("it is ended");
         daemon.await_log("GET /hit-ticks failed: it locked a #[state] that the next version has taken over");
@@ -175,6 +188,9 @@ in_both_modes! {
         socket.0.send("hit".into()).unwrap();
         assert_eq!(socket.close_code(), 1012);
         daemon.await_log("GET /ws failed: it locked a #[state]");
+        apart.0.send("hit".into()).unwrap();
+        assert_eq!(apart.close_code(), 1012);
+        daemon.await_log("a task or a thread of this version is ended");
         // The old version's own count shows that none of them has written, and its hook gets by.
         daemon.await_log(&format!("goodbye after {hits} hits"));
 

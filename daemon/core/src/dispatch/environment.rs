@@ -37,6 +37,8 @@ pub(crate) struct Environment {
     pub limiter: Limiter,
     /// The bytes that large results may take.
     pub results: Arc<Budget>,
+    /// The bytes that the arguments of `async` commands may take.
+    pub task_arguments: Arc<Budget>,
     /// For the web requests that are read whole.
     pub web_bodies: BodyReader,
     /// Cancelled at a stop, which ends every stream.
@@ -61,6 +63,7 @@ impl Environment {
             configured: Arc::default(),
             limiter: Limiter::default(),
             results: Budget::for_results(&limits),
+            task_arguments: Budget::for_arguments(&limits),
             turns: None,
         }
     }

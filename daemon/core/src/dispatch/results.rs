@@ -16,6 +16,8 @@ use tokio::sync::Notify;
 const SMALL: usize = 1 << 20;
 /// How many results of the largest size may be in memory at once.
 const LARGE_RESULTS: usize = 8;
+/// The same for the arguments of tasks.
+const LARGE_ARGUMENTS: usize = 32;
 
 /// A call's result as JSON, or the body of a web response. A large one counts towards replug's memory
 /// budget until it is dropped.
@@ -83,6 +85,20 @@ impl Budget {
         Self::new(limits.max_payload_size.saturating_mul(LARGE_RESULTS))
     }
 
+    /// In bytes, for the `async` commands that are running.
+    pub fn for_arguments(limits: &Limits) -> Arc<Self> {
+        Self::new(
+            limits
+                .max_payload_size
+                .max(SMALL)
+                .saturating_mul(LARGE_ARGUMENTS),
+        )
+    }
+
+    pub fn try_take(self: &Arc<Self>, amount: usize) -> Option<Reservation> {
+        self.take(amount, Instant::now())
+    }
+
     fn new(amount: usize) -> Arc<Self> {
         Arc::new(Self {
             free: Mutex::new(amount),
@@ -105,7 +121,7 @@ impl Budget {
     async fn take_async(self: &Arc<Self>, amount: usize) -> Reservation {
         loop {
             let returned = self.returned_async.notified();
-            if let Some(taken) = self.take(amount, Instant::now()) {
+            if let Some(taken) = self.try_take(amount) {
                 return taken;
             }
             returned.await;

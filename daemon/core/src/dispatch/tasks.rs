@@ -90,7 +90,8 @@ impl Work {
     /// not keep alive a worker that has been replaced.
     pub fn turn_into_stream(&mut self) {
         if let Some(held) = &mut self.held {
-            held.ticket.turn_into_stream();
+            held.ticket
+                .turn_into_stream(self.generation.bounds().timeout);
             held.in_use = None;
         }
     }
@@ -123,7 +124,9 @@ async fn follow_cancelled(task: Task, generation: Arc<Generation>, mut held: Hel
     {
         return;
     }
-    let reason = format!("async code blocked its thread for more than {timeout:?}");
+    let reason = format!(
+        "a task could not be dropped for {timeout:?}: async code blocks its thread, or the process is frozen"
+    );
     if generation.can_interrupt() {
         generation.instance().report_hang(task.channel(), reason);
         held.in_use = None;
@@ -133,7 +136,7 @@ async fn follow_cancelled(task: Task, generation: Arc<Generation>, mut held: Hel
     }
 }
 
-/// Runs an `async` command until its deadline, after which it is dropped.
+/// Runs an `async` command, and waits for it until the deadline.
 pub(super) async fn call(
     generation: &Arc<Generation>,
     context: Context,
@@ -142,24 +145,30 @@ pub(super) async fn call(
     json: impl AsRef<[u8]>,
     claim: impl Send + Sync + 'static,
 ) -> Result<ResultBytes, CallError> {
+    // It runs on if its caller leaves, so the bounds on connections and their bodies do not cover it.
+    let Some(arguments) = generation
+        .resources()
+        .environment
+        .task_arguments
+        .try_take(json.as_ref().len())
+    else {
+        return Err(CallError::new(
+            ErrorCode::Overloaded,
+            "too many large calls at once: try later",
+        ));
+    };
     let link = link(generation, deadline).await?;
     let work = Work::begin(
         generation.clone(),
         link,
         context,
         Request::new(Op::BEGIN_CALL, command, json.as_ref()),
-        claim,
+        (claim, arguments),
     )?;
     drop(json);
     let (runtime, began) = (&generation.resources().environment.runtime, Instant::now());
     let Some(answer) = timeout_on(runtime, deadline.time_left(), work.task().answer()).await else {
-        // A version whose commands never return must not pass its probation.
-        let host = generation.host();
-        if !host.has_waited_for_others(began) {
-            let reason = format!("a call ran for more than {:?}", generation.bounds().timeout);
-            host.health()
-                .record_fault(&reason, generation.recorder().successes());
-        }
+        runtime.spawn(run_on(work, began));
         return Err(deadline.error());
     };
     let result = timeout_on(runtime, deadline.time_left(), read_result(&work, answer?)).await;
@@ -167,6 +176,20 @@ pub(super) async fn call(
         let message = "the call ran, but too many large results are waiting to be read: try later";
         Err(CallError::new(ErrorCode::Overloaded, message))
     })
+}
+
+/// For a command that `began` then, and whose caller has been told of a timeout. That may have had less
+/// time, so the command is dropped only when it has had a whole `call-timeout`.
+async fn run_on(work: Work, began: Instant) {
+    let (generation, host) = (work.generation(), work.generation().host());
+    let timeout = generation.bounds().timeout;
+    let answer = tokio::time::timeout_at((began + timeout).into(), work.task().answer());
+    // A version whose commands never return must not pass its probation.
+    if answer.await.is_err() && !host.has_waited_for_others(began) {
+        let reason = format!("a call ran for more than {timeout:?}");
+        host.health()
+            .record_fault(&reason, generation.recorder().successes());
+    }
 }
 
 async fn read_result(work: &Work, answer: Answer) -> Result<ResultBytes, CallError> {

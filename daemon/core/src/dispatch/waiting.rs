@@ -36,11 +36,27 @@ impl Waiter {
 }
 
 #[derive(Default)]
-pub(super) struct WaitingRoom(AtomicUsize);
+pub(super) struct WaitingRoom {
+    calls: AtomicUsize,
+    router_requests: AtomicUsize,
+}
 
 impl WaitingRoom {
     pub fn is_empty(&self) -> bool {
-        self.0.load(Ordering::Relaxed) == 0
+        self.calls.load(Ordering::Relaxed) + self.router_requests.load(Ordering::Relaxed) == 0
+    }
+
+    /// For a router's request during a hand-over. As many may wait as could run.
+    pub async fn wait_for_router(
+        &self,
+        plugin: &Resources,
+        deadline: Deadline,
+        turn: impl Future<Output = ()>,
+    ) -> Result<(), CallError> {
+        self.router_requests.fetch_add(1, Ordering::Relaxed);
+        scopeguard::defer! { self.router_requests.fetch_sub(1, Ordering::Relaxed); }
+        let turn = timeout_on(&plugin.environment.runtime, deadline.time_left(), turn).await;
+        turn.ok_or_else(|| deadline.error())
     }
 
     /// Waits for `turn`, unless too many are waiting already.
@@ -51,8 +67,8 @@ impl WaitingRoom {
         turn: impl Future<Output = T>,
     ) -> Result<T, CallError> {
         let (name, max) = (&plugin.name, plugin.environment.limits.max_waiting_calls);
-        let others = self.0.fetch_add(1, Ordering::Relaxed);
-        scopeguard::defer! { self.0.fetch_sub(1, Ordering::Relaxed); }
+        let others = self.calls.fetch_add(1, Ordering::Relaxed);
+        scopeguard::defer! { self.calls.fetch_sub(1, Ordering::Relaxed); }
         if others >= max {
             let message = format!(
                 "{max} calls are waiting for {name}: try later, or raise max-waiting-calls"

@@ -80,9 +80,9 @@ pub(crate) struct Tickets(Mutex<(u64, BTreeMap<u64, Issued>)>);
 #[derive(Clone, Copy)]
 enum Issued {
     Call(Context),
-    /// Of a stream. That has no deadline, and no hand-over waits for it, so each call that it makes
-    /// begins afresh.
-    Stream(Option<RequestId>),
+    /// Of a stream. That has no deadline, and no hand-over waits for it. So each call that it makes
+    /// begins afresh, with this timeout.
+    Stream(Option<RequestId>, Duration),
 }
 
 /// Its number stands for its context until it is dropped.
@@ -112,13 +112,13 @@ impl<T: Deref<Target = Tickets>> Ticket<T> {
         }
     }
 
-    /// From now on it keeps only its request id.
-    pub fn turn_into_stream(&self) {
+    /// From now on it keeps only its request id, and each call that is made with it gets `timeout`.
+    pub fn turn_into_stream(&self, timeout: Duration) {
         if let Some((tickets, ticket)) = &self.issued
             && let Some(issued) = tickets.0.lock().1.get_mut(ticket)
             && let Issued::Call(context) = *issued
         {
-            *issued = Issued::Stream(context.request_id);
+            *issued = Issued::Stream(context.request_id, timeout);
         }
     }
 }
@@ -147,9 +147,9 @@ impl Tickets {
         }
         match self.0.lock().1.get(&given.get(BEGAN)) {
             Some(Issued::Call(context)) => *context,
-            Some(Issued::Stream(request_id)) => Context {
+            Some(Issued::Stream(request_id, timeout)) => Context {
                 request_id: *request_id,
-                ..Context::root()
+                ..Context::root().limited_to(*timeout)
             },
             // A worker's code may run on after its call has timed out.
             None => given

@@ -33,6 +33,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         .unwrap();
         assert!(bytes.starts_with(&written));
         assert_eq!(frame::peek(bytes), Some((written.len(), head.code)));
+        let borrowed = frame::borrow(&written).unwrap();
+        assert_eq!(
+            (borrowed.context, borrowed.payload.get()),
+            (head.context, &payload[..])
+        );
     }
 
     let ask = |op, payload: &[u8]| {

@@ -286,11 +286,15 @@ impl Driver {
             }
         }
         self.step(Input::Rules(Box::new(rules)));
-        // The machine knows only the version that serves, and has withdrawn that if need be.
-        for name in self.monitors.keys() {
-            let is_revoked = |old: &Generation| !self.machine.allows(name, old.source());
-            self.registry.slot(name).end_old_streams(is_revoked);
-        }
+        self.monitors
+            .keys()
+            .for_each(|name| self.end_revoked_streams(name));
+    }
+
+    /// Of the plugin's old versions. The machine knows only the one that serves.
+    fn end_revoked_streams(&self, name: &Name) {
+        let is_revoked = |old: &Generation| self.machine.is_revoked(old.source());
+        self.registry.slot(name).end_old_streams(is_revoked);
     }
 
     fn begin_work(&mut self, ticket: &Ticket) -> CancellationToken {
@@ -358,6 +362,7 @@ impl Driver {
         self.work.remove(ticket);
         self.monitors.remove(&name);
         self.retire(started.commit(keeps_state, &self.registry));
+        self.end_revoked_streams(&name);
         if let Some(serving) = self.machine.plugin(&name).and_then(Plugin::serving) {
             self.builds.recorder.record_reload(serving.took);
         }

@@ -24,6 +24,7 @@ pub(crate) mod version;
 
 use super::policy::Policy;
 use super::trust::manifest::Manifest;
+use crate::control::trust::signature;
 use crate::model::limits::Limits;
 use crate::storage::records::{Records, Sourced, Stored};
 use crate::storage::transitions::Transition;
@@ -139,13 +140,11 @@ impl Machine {
         stable_versions(&self.plugins)
     }
 
-    /// Whether the rules in force vouch for this version of a plugin.
-    pub fn allows(&self, name: &Name, snapshot: &Snapshot) -> bool {
-        self.admission
-            .policy()
-            .trust()
-            .check(name, snapshot)
-            .is_ok()
+    /// Whether this version lacks a signature that the keys in force require. A pin that has moved on
+    /// from it is an ordinary update.
+    pub fn is_revoked(&self, snapshot: &Snapshot) -> bool {
+        let keys = &self.admission.policy().rules.trusted_keys;
+        !keys.is_empty() && signature::verify(snapshot, keys).is_err()
     }
 
     /// The id of a source that keeps the node from being ready.

@@ -8,7 +8,13 @@ use replug_sdk::abi::Op;
 use replug_watcher::text::one_line;
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 use tokio::sync::OwnedMutexGuard;
+use tokio::time::sleep;
+
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
+/// Saving holds a state's lock, so for a large one the interval is this many times as long as that took.
+const CHECKPOINT_SHARE: u32 = 10;
 
 /// Whether it has a durable state that no later version has taken over.
 pub(crate) fn is_owner(generation: &Generation) -> bool {
@@ -20,6 +26,26 @@ pub(crate) fn is_owner(generation: &Generation) -> bool {
         .durable
         .iter()
         .any(|name| checkpoints.is_owner(name, generation.id))
+}
+
+/// Takes checkpoints for as long as it is their owner.
+pub(crate) async fn keep_taking(generation: &Arc<Generation>) {
+    while is_owner(generation) {
+        let permit = generation.resources().environment.limiter.acquire().await;
+        let began = Instant::now();
+        let failure = take(generation).await.err();
+        drop(permit);
+        let took = if failure.is_none() {
+            began.elapsed()
+        } else {
+            Duration::ZERO
+        };
+        generation
+            .host()
+            .health()
+            .record_checkpoint(failure.map(|error| error.message));
+        sleep(CHECKPOINT_INTERVAL.max(took * CHECKPOINT_SHARE)).await;
+    }
 }
 
 /// Saves those of its durable states that may have changed.

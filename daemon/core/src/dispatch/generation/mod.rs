@@ -403,6 +403,14 @@ impl Generation {
         Err(CallError::new(ErrorCode::Overloaded, message))
     }
 
+    /// Has the plugin drop all its tasks, which fail for this reason.
+    pub(super) fn cancel_tasks(&self, reason: &str) {
+        if let Ok(Some(link)) = self.instance.link() {
+            link.channel
+                .cancel_all(&CallError::new(ErrorCode::Unavailable, reason));
+        }
+    }
+
     /// Counts in-process code as hanging until it has `ended`.
     pub(super) async fn count_as_hung(host: &HostCalls, reason: &str, ended: impl Future) {
         host.health()

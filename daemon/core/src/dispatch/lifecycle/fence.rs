@@ -5,7 +5,7 @@
 
 use crate::dispatch::generation::Generation;
 use crate::model::context::{Context, Ticket};
-use crate::model::error::{CallError, ErrorCode};
+use crate::model::error::ErrorCode;
 use crate::runner::interface::Link;
 use crate::runner::tasks::{Channel, Task};
 use replug_sdk::abi::{Op, Request, tasks};
@@ -51,32 +51,36 @@ pub(super) async fn end_requests(generation: &Generation) {
     }
     requests.end_streams();
     let _ = timeout(MOMENT, requests.all_closed()).await;
-    if let Ok(Some(Link { channel, .. })) = generation.instance().link() {
-        let message = "it was ended to make way for an #[init(exclusive)]";
-        channel.cancel_all(&CallError::new(ErrorCode::Unavailable, message));
-    }
+    generation.cancel_tasks("it was ended to make way for an #[init(exclusive)]");
     requests.allow_streams();
 }
 
 impl HeldRouter {
-    /// Returns once no request can change the state.
-    pub async fn close_fence(&mut self) {
+    /// True once no request can change the state. False if one has kept it locked for a moment.
+    pub async fn close_fence(&mut self) -> bool {
+        let closed = async {
+            while !self.try_to_close_fence().await {
+                sleep(POLL).await;
+            }
+        };
+        timeout(MOMENT, closed).await.is_ok()
+    }
+
+    async fn try_to_close_fence(&mut self) -> bool {
         if self.generation.description().states.is_empty() || !self.generation.requests().has_any()
         {
-            return;
+            return true;
         }
-        // A worker that has been lost has no state to hand over.
-        let Ok(Some(Link { channel, .. })) = self.generation.instance().link() else {
-            return;
-        };
-        self.fenced = Some(channel);
-        while let Some(task) = self.move_fence(tasks::FENCE_CLOSED)
-            && task
-                .answer()
-                .await
-                .is_err_and(|error| error.code == ErrorCode::Conflict)
-        {
-            sleep(POLL).await;
+        match self.generation.instance().link() {
+            Ok(Some(Link { channel, .. })) => self.fenced = Some(channel),
+            // Requests are waiting for a new worker.
+            Ok(None) => return false,
+            // A worker that has been lost has no state to hand over.
+            Err(error) => return error.code != ErrorCode::Overloaded,
+        }
+        match self.move_fence(tasks::FENCE_CLOSED) {
+            Some(task) => task.answer().await.is_ok(),
+            None => false,
         }
     }
 

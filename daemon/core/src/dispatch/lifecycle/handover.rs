@@ -125,6 +125,14 @@ impl HeldCalls {
     }
 }
 
+/// How one pause has ended.
+enum Drain {
+    Done(Vec<HeldRouter>),
+    CallsRunning,
+    /// By something that a router's request has begun. Holding the others would not hasten that.
+    StateLocked,
+}
+
 /// A pause that does not drain is given up, which lets the waiting calls through and breaks any circle
 /// of calls that wait for each other. Only if slow calls keep overlapping are the others held for long.
 async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<HeldCalls, LoadError> {
@@ -164,34 +172,41 @@ async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<HeldCalls, LoadEr
                 None => hold_routers().await,
             };
             for router in &mut routers {
-                router.close_fence().await;
+                if !router.close_fence().await {
+                    return Drain::StateLocked;
+                }
             }
-            routers
+            Drain::Done(routers)
         };
         let timeout = if is_brief {
             BRIEF_TIMEOUT
         } else {
             long_timeout
         };
-        let routers = tokio::select! {
-            routers = drained => Some(routers),
-            () = tokio::time::sleep(timeout + MOMENT) => None,
-            _ = pause.overdue() => None,
+        let outcome = tokio::select! {
+            outcome = drained => outcome,
+            () = tokio::time::sleep(timeout + MOMENT) => Drain::CallsRunning,
+            _ = pause.overdue() => Drain::CallsRunning,
         };
-        if let Some(routers) = routers {
+        let rest = match outcome {
+            Drain::StateLocked => FIRST_LONG_TIMEOUT,
+            _ => timeout.min(call_timeout) / 10,
+        };
+        if let Drain::Done(routers) = outcome {
             pause.routers = routers;
             return Ok(pause);
         }
         if began.elapsed() > call_timeout * 2 {
             return Err(LoadError::permanent(format!(
-                "its state cannot be handed over, as a call has run for over {call_timeout:?}"
+                "its state cannot be handed over, as calls were running all the time for {:?}",
+                call_timeout * 2
             )));
         }
         drop(pause);
         if pauses < BRIEF_PAUSES {
             let _ = tokio::time::timeout(call_timeout, earlier_drained()).await;
         }
-        tokio::time::sleep(timeout.min(call_timeout) / 10).await;
+        tokio::time::sleep(rest).await;
         if !is_brief {
             long_timeout = (long_timeout * 2).min(call_timeout);
         }

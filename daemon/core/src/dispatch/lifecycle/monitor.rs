@@ -8,12 +8,9 @@ use crate::model::health::Vitals;
 use crate::model::time::FOREVER;
 use crate::runner::interface::Condition;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use tokio::time::{sleep, timeout};
 
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
-/// Saving holds a state's lock, so for a large one the interval is this many times as long as that took.
-const CHECKPOINT_SHARE: u32 = 10;
 /// Calls tell nobody how they went, so a generation is looked at this often while it is not well,
 const POLL_WHILE_ILL: Duration = Duration::from_millis(50);
 /// and this often while it is on trial.
@@ -24,7 +21,7 @@ pub(crate) async fn monitor(slot: Arc<Slot>, generation: Arc<Generation>, on_cha
     tokio::join!(
         report_changes(&generation, on_change),
         check_health(&generation),
-        take_checkpoints(&generation),
+        checkpoint::keep_taking(&generation),
         schedules::keep_time(&slot, &generation)
     );
 }
@@ -56,24 +53,5 @@ async fn check_health(generation: &Arc<Generation>) {
         sleep(environment.limits.health_interval).await;
         let _permit = environment.limiter.acquire().await;
         hooks::check_while_serving(generation).await;
-    }
-}
-
-async fn take_checkpoints(generation: &Arc<Generation>) {
-    while checkpoint::is_owner(generation) {
-        let permit = generation.resources().environment.limiter.acquire().await;
-        let began = Instant::now();
-        let failure = checkpoint::take(generation).await.err();
-        drop(permit);
-        let took = if failure.is_none() {
-            began.elapsed()
-        } else {
-            Duration::ZERO
-        };
-        generation
-            .host()
-            .health()
-            .record_checkpoint(failure.map(|error| error.message));
-        sleep(CHECKPOINT_INTERVAL.max(took * CHECKPOINT_SHARE)).await;
     }
 }

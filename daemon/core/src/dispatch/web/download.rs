@@ -5,6 +5,7 @@ use super::body::{BodySender, WebBody};
 use super::outcome;
 use super::upload::Upload;
 use super::websocket::{self, Frames};
+use crate::dispatch::routes::ROUTER;
 use crate::dispatch::tasks::Work;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode};
@@ -109,6 +110,13 @@ impl Download {
         if let Err(error) = &outcome {
             outcome::log_failure(&generation, self.context, &self.label, error);
             let is_restart = error.code == ErrorCode::Unavailable;
+            if !is_restart {
+                // Its head has been counted as a success, which alone would let a canary pass.
+                let _ = generation
+                    .recorder()
+                    .handler(ROUTER)
+                    .record::<()>(Err(error.clone()));
+            }
             self.close_socket(
                 &sender,
                 if is_restart {
@@ -118,6 +126,10 @@ impl Download {
                 },
             )
             .await;
+        }
+        // An old version's socket may be dropped as one of its tasks is ended at the fence.
+        if outcome.is_ok() && generation.requests().has_retired() {
+            self.close_socket(&sender, websocket::RESTART).await;
         }
         let is_complete = outcome.is_ok();
         sender.finish(outcome);
@@ -192,9 +204,10 @@ impl Download {
     }
 
     async fn close_socket(&mut self, sender: &BodySender, frame: &'static [u8]) {
-        if let Kind::WebSocket(frames) = &self.kind
+        if let Kind::WebSocket(frames) = &mut self.kind
             && frames.can_close()
         {
+            frames.pass(frame);
             let _ = timeout(LAST_CHANCE, sender.parts.send(Bytes::from_static(frame))).await;
         }
     }

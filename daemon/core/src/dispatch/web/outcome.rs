@@ -1,6 +1,7 @@
 //! Counts a web request, logs its failure, and makes the responses that are replug's own.
 
 use crate::dispatch::generation::Generation;
+use crate::dispatch::routes::ROUTER;
 use crate::model::context::Context;
 use crate::model::error::{CallError, ErrorCode};
 use crate::telemetry::log::LogLevel;
@@ -21,6 +22,16 @@ pub(super) fn count<B>(
         Ok(response) => code_of(response.status()),
         Err(error) => Some(error.code),
     };
+    count_code(generation, name, began, code);
+}
+
+/// For a router's request whose client has left before the answer. As a 499 would, that counts as the
+/// client's doing: it is how a long poll often ends.
+pub(super) fn count_abandoned(generation: &Generation, began: Instant) {
+    count_code(generation, ROUTER, began, Some(ErrorCode::BadArguments));
+}
+
+fn count_code(generation: &Generation, name: &str, began: Instant, code: Option<ErrorCode>) {
     let counted = code.map_or(Ok(()), |code| Err(CallError::new(code, "")));
     let _ = generation
         .recorder()

@@ -22,6 +22,7 @@ use http::request::Parts;
 use http::{Method, Response, StatusCode};
 use http_body::Body;
 use replug_sdk::abi::{Op, Request};
+use scopeguard::ScopeGuard;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Instant;
@@ -79,7 +80,9 @@ impl Admitted {
             head.method,
             &path[..path.floor_char_boundary(MAX_LOGGED_PATH)]
         );
+        let abandoned = scopeguard::guard((), |()| outcome::count_abandoned(&generation, began));
         let response = self.exchange(head, inline, rest, unread, &label).await;
+        ScopeGuard::into_inner(abandoned);
         outcome::count(&generation, ROUTER, began, &response);
         response.inspect_err(|error| outcome::log_failure(&generation, context, &label, error))
     }

@@ -38,23 +38,9 @@ impl Upload {
     where
         B: Body<Data = Bytes, Error: Display> + Send + Unpin + 'static,
     {
-        let (max_size, ending) = (
-            generation.resources().max_payload_size(),
-            generation.requests().ending(),
-        );
-        let call_timeout = generation.bounds().timeout;
+        let max_size = generation.resources().max_payload_size();
         Self::spawn(generation, |progress| async move {
-            let outlasted = async {
-                ending.cancelled().await;
-                tokio::time::sleep(call_timeout).await;
-            };
-            let outcome = tokio::select! {
-                outcome = pass_on_body(&task, body, max_size, &progress) => outcome,
-                () = outlasted => {
-                    let message = "its version was shut down before the upload was complete";
-                    return task.cancel(CallError::new(ErrorCode::Unavailable, message));
-                }
-            };
+            let outcome = pass_on_body(&task, body, max_size, &progress).await;
             *progress.lock() = Progress::WaitingForPlugin(Instant::now());
             match outcome {
                 Ok(()) => task.complete_request(),
