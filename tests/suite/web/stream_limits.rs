@@ -1,6 +1,10 @@
 //! What bounds a router's requests, and what still sees them.
 
 use super::app::{self, APP, Feed, Socket, ask, await_notes, connect, read_head, status};
+use axum::body::Body;
+use axum::http::Request;
+use http_body_util::BodyExt;
+use pollster::block_on;
 use replug_tests::*;
 use std::io::{Read, Write};
 
@@ -190,4 +194,38 @@ fn one_peer_cannot_keep_all_connections_from_the_others() {
         ))
     };
     assert_eq!([curl("127.0.0.1"), curl("127.0.0.2")], ["503", "204"]);
+}
+
+#[test]
+fn a_host_with_no_runtime_streams_from_a_router_until_it_shuts_down() {
+    let project = Project::with("p.rs", APP);
+    let builder = crate::embedding::library::builder(&project).profile(replug::Profile::Dev);
+    let replug = builder.watch(project.path("plugins")).start().unwrap();
+    replug.ready().unwrap();
+    let ask = |method, path, body: Vec<u8>| {
+        let request = Request::builder()
+            .method(method)
+            .uri(path)
+            .body(Body::from(body));
+        block_on(replug.stream_web("p", request.unwrap()))
+            .unwrap()
+            .into_body()
+    };
+    let echoed = block_on(ask("POST", "/echo", vec![7; 1 << 20]).collect()).unwrap();
+    assert!(echoed.to_bytes() == vec![7; 1 << 20]);
+    let whole = block_on(replug.serve_web("p", Request::get("/big/2").body(b"").unwrap()));
+    assert_eq!(whole.unwrap().body().as_ref().len(), 2 << 20);
+
+    let mut events = ask("GET", "/ticks", Vec::new());
+    let first = block_on(events.frame())
+        .unwrap()
+        .unwrap()
+        .into_data()
+        .unwrap();
+    assert!(first.starts_with(b"data: 0\n\n"));
+    wait_until("one stream", || {
+        replug.plugin("p").unwrap().counters().streams == 1
+    });
+    replug.shutdown();
+    block_on(events.collect()).expect("it ends cleanly");
 }

@@ -48,6 +48,7 @@ pub(super) struct Lease {
 }
 
 /// A generation that takes no new calls.
+#[derive(Clone)]
 pub(super) struct Draining {
     pub generation: Arc<Generation>,
     drained: CancellationToken,
@@ -57,9 +58,9 @@ pub(super) struct Draining {
 pub(super) struct Paused {
     /// The calls that were running.
     pub earlier: Draining,
-    /// Those, and the nested calls that are admitted for as long as any call runs or `open` lives.
+    /// Those, and the nested calls that are admitted for as long as any call runs or this lives.
     pub all: Draining,
-    pub open: Arc<Lease>,
+    _open: Arc<Lease>,
 }
 
 pub(super) enum Entry {
@@ -144,7 +145,7 @@ impl Gate {
             paused = Some(Paused {
                 earlier: serving.draining(),
                 all: renewed.draining(),
-                open,
+                _open: open,
             });
             *state = State {
                 serving: Some(renewed),

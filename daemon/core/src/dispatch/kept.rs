@@ -1,6 +1,7 @@
 //! The replaced versions of one plugin that are kept for their open streams and sockets.
 
-use super::generation::Generation;
+use super::gate::Draining;
+use super::generation::{Generation, checkpoint};
 use crate::telemetry::log::LogLevel;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -38,8 +39,27 @@ impl Kept {
         }
     }
 
-    pub fn remove(&self, generation: &Arc<Generation>) {
-        self.0.lock().retain(|kept| !Arc::ptr_eq(kept, generation));
+    /// Waits until a generation that has been replaced runs nothing, and forgets it.
+    pub async fn keep_until_done(&self, old: &Draining) {
+        let (generation, requests) = (&old.generation, old.generation.requests());
+        let done = async {
+            old.drained().await;
+            generation.instance().retire();
+            requests.all_closed().await;
+            self.0.lock().retain(|kept| !Arc::ptr_eq(kept, generation));
+            // It may have been given an event just before.
+            requests.all_closed().await;
+        };
+        // It may have a durable state that the next version lacks, and is not shut down for a while.
+        let save = async {
+            if requests.has_any() {
+                checkpoint::keep_taking(generation).await;
+            }
+        };
+        tokio::select! {
+            () = done => {}
+            _ = async { tokio::join!(end_in_time(old), save, std::future::pending::<()>()) } => {}
+        }
     }
 
     pub fn count(&self) -> usize {
@@ -68,4 +88,16 @@ impl Kept {
             kept.requests().end_streams();
         }
     }
+}
+
+/// Ends the streams after their grace, and drops whatever request is left a `call-timeout` later.
+async fn end_in_time(old: &Draining) {
+    let (generation, requests) = (&old.generation, old.generation.requests());
+    let grace = generation.resources().environment.limits.stream_grace;
+    let _ = tokio::time::timeout(grace, requests.ending().cancelled()).await;
+    requests.end_streams();
+    tokio::time::sleep(generation.bounds().timeout).await;
+    // Its commands are tasks too, and are never ended for a reload.
+    old.drained().await;
+    generation.cancel_tasks("its version was shut down before it was complete");
 }

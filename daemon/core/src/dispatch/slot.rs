@@ -3,9 +3,9 @@
 use super::call_executor::{Batching, Unfinished};
 use super::environment::Environment;
 use super::gate::{Draining, Entry, Gate, Lease};
+use super::generation::Generation;
 use super::generation::phases::Running;
 use super::generation::requests::Admission;
-use super::generation::{Generation, checkpoint};
 use super::kept::Kept;
 use super::resources::Resources;
 use super::runs::Runs;
@@ -418,36 +418,9 @@ impl Retired {
         &self.draining.generation
     }
 
-    /// Waits for its last call and its last stream. Streams are ended after their grace, and
-    /// whatever request is left a `call-timeout` later is dropped.
+    /// Waits for its last call and its last stream.
     pub async fn drained(&self) {
-        let (generation, requests) = (self.generation(), self.generation().requests());
-        let grace = generation.resources().environment.limits.stream_grace;
-        let all_ended = async {
-            self.draining.drained().await;
-            generation.instance().retire();
-            requests.all_closed().await;
-            self.slot.kept.remove(generation);
-            // It may have been given an event just before.
-            requests.all_closed().await;
-        };
-        let hasten = async {
-            let _ = tokio::time::timeout(grace, requests.ending().cancelled()).await;
-            requests.end_streams();
-            tokio::time::sleep(generation.bounds().timeout).await;
-            self.draining.drained().await;
-            generation.cancel_tasks("its version was shut down before it was complete");
-        };
-        // It may have a durable state that the next version lacks, and is not shut down for a while.
-        let save = async {
-            if requests.has_any() {
-                checkpoint::keep_taking(generation).await;
-            }
-        };
-        tokio::select! {
-            () = all_ended => {}
-            _ = async { tokio::join!(hasten, save, std::future::pending::<()>()) } => {}
-        }
+        self.slot.kept.keep_until_done(&self.draining).await;
     }
 
     /// Waits for that, and shuts it down.

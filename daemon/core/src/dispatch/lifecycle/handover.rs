@@ -2,7 +2,7 @@
 //! at once.
 
 use super::fence::{self, HeldRouter, MOMENT};
-use crate::dispatch::gate::Paused;
+use crate::dispatch::gate::{Draining, Paused};
 use crate::dispatch::generation::Generation;
 use crate::dispatch::slot::Slot;
 use crate::model::context::Context;
@@ -105,6 +105,30 @@ impl HeldCalls {
         (held, gates)
     }
 
+    /// Waits until nothing can change the states. In a pause that is not brief, a router's requests
+    /// go on until the calls have drained.
+    async fn drain(&self, gates: Vec<Paused>, is_brief: bool) -> Drain {
+        let hold_routers = || fence::hold(self.paused.iter().map(|(_, old)| old));
+        let mut routers = Vec::new();
+        if is_brief {
+            routers = hold_routers().await;
+        }
+        // A call that is running in one of them may yet call another, so none closes before then.
+        for gate in &gates {
+            gate.earlier.drained().await;
+        }
+        all_drained(&Vec::from_iter(gates.into_iter().map(|gate| gate.all))).await;
+        if !is_brief {
+            routers = hold_routers().await;
+        }
+        for router in &mut routers {
+            if !router.close_fence().await {
+                return Drain::StateLocked;
+            }
+        }
+        Drain::Done(routers)
+    }
+
     /// A call that has waited for half of its time still has the other half to run in.
     async fn overdue(&self) -> Duration {
         loop {
@@ -143,48 +167,14 @@ async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<HeldCalls, LoadEr
         let call_timeout = timeouts.max().unwrap_or_default();
         pauses += 1;
         let is_brief = pauses <= BRIEF_PAUSES;
-        let (earlier, later): (Vec<_>, Vec<_>) = gates
-            .into_iter()
-            .map(|gate| (gate.earlier, (gate.open, gate.all)))
-            .unzip();
-        let earlier_drained = async || {
-            for calls in &earlier {
-                calls.drained().await;
-            }
-        };
-        let hold_routers = || fence::hold(pause.paused.iter().map(|(_, old)| old));
-        let drained = async {
-            // In a long pause, a router's requests go on until the calls have drained.
-            let early = if is_brief {
-                Some(hold_routers().await)
-            } else {
-                None
-            };
-            // A call that is running in one of them may yet call another, so none closes before then.
-            earlier_drained().await;
-            let (open, closing): (Vec<_>, Vec<_>) = later.into_iter().unzip();
-            drop(open);
-            for all in closing {
-                all.drained().await;
-            }
-            let mut routers = match early {
-                Some(routers) => routers,
-                None => hold_routers().await,
-            };
-            for router in &mut routers {
-                if !router.close_fence().await {
-                    return Drain::StateLocked;
-                }
-            }
-            Drain::Done(routers)
-        };
+        let earlier = Vec::from_iter(gates.iter().map(|gate| gate.earlier.clone()));
         let timeout = if is_brief {
             BRIEF_TIMEOUT
         } else {
             long_timeout
         };
         let outcome = tokio::select! {
-            outcome = drained => outcome,
+            outcome = pause.drain(gates, is_brief) => outcome,
             () = tokio::time::sleep(timeout + MOMENT) => Drain::CallsRunning,
             _ = pause.overdue() => Drain::CallsRunning,
         };
@@ -204,11 +194,17 @@ async fn drain(slots: &[&Arc<Slot>], start: Context) -> Result<HeldCalls, LoadEr
         }
         drop(pause);
         if pauses < BRIEF_PAUSES {
-            let _ = tokio::time::timeout(call_timeout, earlier_drained()).await;
+            let _ = tokio::time::timeout(call_timeout, all_drained(&earlier)).await;
         }
         tokio::time::sleep(rest).await;
         if !is_brief {
             long_timeout = (long_timeout * 2).min(call_timeout);
         }
+    }
+}
+
+async fn all_drained(all: &[Draining]) {
+    for calls in all {
+        calls.drained().await;
     }
 }
