@@ -248,7 +248,7 @@ impl Status {
 pub mod tasks {
     use super::Op;
 
-    /// The most bytes that are on their way in one direction of one task.
+    /// The bytes that may be on their way in one direction of one task, unless more credit is given.
     pub const WINDOW: usize = 256 << 10;
     /// The client asks for another protocol. After the status 101, the data both ways is in that.
     pub const UPGRADE: &str = "upgrade";

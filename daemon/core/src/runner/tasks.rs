@@ -9,10 +9,13 @@ use replug_sdk::abi::tasks::WINDOW;
 use replug_sdk::abi::{Op, Request, Status, web};
 use std::collections::HashMap;
 use std::sync::Arc;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore, SemaphorePermit};
 
 /// Of one version. Each needs a ticket, and there are half a million of those.
 const MAX_TASKS: usize = 65_536;
+/// A large download stalls for credit with the usual window. So a few at a time get this one.
+const WIDE_WINDOW: usize = 4 * WINDOW;
+static WIDE_WINDOWS: Semaphore = Semaphore::const_new(32);
 
 /// Takes messages to the plugin.
 pub(super) trait Carrier: Send + Sync {
@@ -60,6 +63,18 @@ struct State {
     /// The credit that the plugin is still to be given.
     owed: usize,
     credit: usize,
+    wide_window: Option<SemaphorePermit<'static>>,
+}
+
+impl State {
+    /// The most of its answer that may be on its way.
+    fn window(&self) -> usize {
+        if self.wide_window.is_some() {
+            WIDE_WINDOW
+        } else {
+            WINDOW
+        }
+    }
 }
 
 /// The beginning of a task's answer.
@@ -140,7 +155,7 @@ impl Channel {
             Op::HEAD => state.head = Some(payload.to_vec()),
             _ if payload.is_empty() => state.is_answer_complete = true,
             // A worker may be corrupted, and must not be able to fill the daemon's memory.
-            _ if state.data.len() + payload.len() > WINDOW => {
+            _ if state.data.len() + payload.len() > state.window() => {
                 let error =
                     CallError::new(ErrorCode::BadResult, "it sent more than it was asked for");
                 state.outcome.get_or_insert(Err(error));
@@ -218,8 +233,12 @@ impl Task {
                 return Some(state.outcome.clone()?.map(|_| Vec::new()));
             }
             state.owed += state.data.len();
+            if state.data.len() >= WINDOW / 2 && state.wide_window.is_none() {
+                state.wide_window = WIDE_WINDOWS.try_acquire().ok();
+                state.owed += state.window() - WINDOW;
+            }
             // Credit is given in large amounts, as each takes a message.
-            if state.owed >= WINDOW / 4 && !state.has_ended {
+            if state.owed >= state.window() / 4 && !state.has_ended {
                 credit = std::mem::take(&mut state.owed) as u32;
             }
             Some(Ok(std::mem::take(&mut state.data)))

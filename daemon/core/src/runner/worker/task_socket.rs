@@ -99,7 +99,7 @@ pub(super) const REFUSAL: &str =
 async fn read_all(mut input: OwnedReadHalf, channel: &Channel) -> io::Result<()> {
     let mut received = Vec::new();
     while received.len() <= MAX_MESSAGE {
-        received.reserve(WINDOW);
+        received.reserve(BUFFER);
         if input.read_buf(&mut received).await? == 0 {
             break;
         }
@@ -133,6 +133,8 @@ pub(super) struct WorkerEnd(Mutex<Option<Arc<UnixStream>>>);
 impl WorkerEnd {
     /// Gives each of the daemon's messages to `deliver`, until the socket closes.
     pub fn serve(&self, stream: UnixStream, deliver: impl Fn(&Request<'_>)) -> io::Result<()> {
+        // With the default, a download waits for the daemon at every third part. The kernel may give less.
+        let _ = rustix::net::sockopt::set_socket_send_buffer_size(&stream, BUFFER);
         let stream = Arc::new(stream);
         *self.0.lock() = Some(stream.clone());
         let (mut input, mut payload) = (BufReader::with_capacity(64 << 10, &*stream), Vec::new());
