@@ -1,7 +1,7 @@
 // The example chat, in two tabs that are connected to different versions.
 
 import assert from "node:assert/strict";
-import { picture, scenario, until } from "./harness.js";
+import { PATIENCE, picture, scenario, until } from "./harness.js";
 
 const RUN = ["run", "plugins/apps"];
 const lines = (page) => page.getByRole("listitem").allTextContents();
@@ -24,7 +24,8 @@ scenario("the chat goes on through a reload and a restart", async (site, early) 
   await site.start(["--web", "127.0.0.1:0", "--profile", "dev"], {}, RUN);
   const web = site.log.match(/routes are on http:\/\/(.*)/)[1];
   const address = `http://${web}/chat`;
-  await until("the chat", async () => (await fetch(address)).ok);
+  // This may be the first build of axum, beside the other browser tests.
+  await until("the chat", async () => (await fetch(address)).ok, 4 * PATIENCE);
   const sockets = [];
   early.on("websocket", (socket) => sockets.push(socket));
   await early.goto(address);

@@ -18,8 +18,8 @@ const browser = await chromium.launch({
 });
 after(() => browser.close());
 
-export async function until(what, holds) {
-  for (const deadline = Date.now() + PATIENCE; !(await holds());) {
+export async function until(what, holds, patience = PATIENCE) {
+  for (const deadline = Date.now() + patience; !(await holds());) {
     assert.ok(Date.now() < deadline, `gave up waiting for ${what}`);
     await new Promise((resolve) => setTimeout(resolve, 20));
   }

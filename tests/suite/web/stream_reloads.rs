@@ -146,7 +146,7 @@ in_both_modes! {
         kept.into_iter().for_each(assert_ends);
         assert_eq!(current.1.exchange("a"), "a".into());
 
-        // Here the version that serves loses its key, and does so until the next is ready.
+        // Here the version that serves loses its key, and goes on until the next is built.
         project.write("staged/p.rs", APP.replace("#[init]", "#[init] #[inline]"));
         project.replug(&["sign", "staged/p.rs", "--key", "old"]).ok();
         project.shell("cp staged/* plugins/");
